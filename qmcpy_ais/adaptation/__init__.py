@@ -1,0 +1,1 @@
+"""Learning a proposal from evaluated points. Knows nothing of QMCPy, threads or files."""

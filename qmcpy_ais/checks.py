@@ -1,0 +1,57 @@
+"""Checks of what users type. Each returns the value in its plain form or says how to mend it."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from qmcpy.util import ParameterError
+
+__all__ = ["ParameterError", "as_choice", "as_count", "as_number", "as_vector"]
+
+
+def as_number(name: str, value: Any, *, above: float = -math.inf, below: float = math.inf) -> float:
+    """A real number strictly between two bounds."""
+    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
+        return float(value)
+    limits = [f" above {above:g}"] * (above > -math.inf) + [f" below {below:g}"] * (
+        below < math.inf
+    )
+    raise ParameterError(
+        f"{name}={value!r} is not allowed. Give a finite number{' and'.join(limits)}."
+    )
+
+
+def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
+    """A whole number, which may be typed as a float such as `1e6`."""
+    if not isinstance(value, Real) or isinstance(value, bool) or value % 1 != 0:
+        raise ParameterError(f"{name}={value!r} is not a whole number. Give one, such as {least}.")
+    count = math.floor(value)
+    if count < least:
+        raise ParameterError(f"{name}={count} is too small. Give at least {least}.")
+    if count > most:
+        raise ParameterError(f"{name}={count} is too large. Give at most {most}.")
+    return count
+
+
+def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """One of some lower-case names, typed in any letter case."""
+    names = list(choices)
+    if isinstance(value, str) and (choice := value.lower().replace("-", "_")) in names:
+        return choice
+    raise ParameterError(f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, names))}.")
+
+
+def as_vector(name: str, value: Any, d: int) -> NDArray[np.float64]:
+    """`d` finite numbers, from one for all coordinates or one for each."""
+    try:
+        vector = np.broadcast_to(np.asarray(value, dtype=float), (d,)).copy()
+    except (TypeError, ValueError):
+        raise ParameterError(
+            f"{name}={value!r} does not fit {d} coordinates. Give one number, or a list of {d}."
+        ) from None
+    if not np.isfinite(vector).all():
+        raise ParameterError(f"{name}={value!r} holds NaN or inf. Give finite numbers.")
+    return vector

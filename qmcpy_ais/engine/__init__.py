@@ -1,0 +1,1 @@
+"""Reading an integrand, the one loop, sums and intervals, execution and storage."""

@@ -1,0 +1,1 @@
+"""QMCPy stopping criteria."""
