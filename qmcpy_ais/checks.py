@@ -9,12 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 from qmcpy.util import ParameterError
 
-__all__ = ["ParameterError", "as_choice", "as_count", "as_number", "as_vector"]
+__all__ = ["ParameterError", "as_choice", "as_count", "as_function", "as_number", "as_vector"]
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def as_number(name: str, value: Any, *, above: float = -math.inf, below: float = math.inf) -> float:
     """A real number strictly between two bounds."""
-    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
+    if _is_real(value) and above < float(value) < below:
         return float(value)
     limits = [f" above {above:g}"] * (above > -math.inf) + [f" below {below:g}"] * (
         below < math.inf
@@ -26,9 +30,9 @@ def as_number(name: str, value: Any, *, above: float = -math.inf, below: float =
 
 def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
     """A whole number, which may be typed as a float such as `1e6`."""
-    if not isinstance(value, Real) or isinstance(value, bool) or value % 1 != 0:
+    if not _is_real(value) or value % 1 != 0:
         raise ParameterError(f"{name}={value!r} is not a whole number. Give one, such as {least}.")
-    count = math.floor(value)
+    count = int(value)
     if count < least:
         raise ParameterError(f"{name}={count} is too small. Give at least {least}.")
     if count > most:
@@ -42,6 +46,16 @@ def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     if isinstance(value, str) and (choice := value.lower().replace("-", "_")) in names:
         return choice
     raise ParameterError(f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, names))}.")
+
+
+def as_function(name: str, value: Any) -> Any:
+    """Something that can be called."""
+    if not callable(value):
+        raise ParameterError(
+            f"{name} is a {type(value).__name__}, not a function. Give one that takes points "
+            "of shape (n, d), such as lambda x: x.sum(-1)."
+        )
+    return value
 
 
 def as_vector(name: str, value: Any, d: int) -> NDArray[np.float64]:

@@ -1,9 +1,14 @@
-"""The one way in which this package compiles a function."""
+"""How this package compiles a function, and the few primitives that Numba lacks."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba import types
+from numba.extending import intrinsic as _intrinsic
+
+# Callers of an intrinsic leave out its first argument, which type checkers cannot know.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -17,3 +22,34 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the home directory is writable
         return numba.njit(**options)(function)
+
+
+@intrinsic
+def to_bits(_context: Any, value: Any) -> Any:
+    """The bits of a double, inside a kernel."""
+    return types.uint64(types.float64), _reinterpret
+
+
+@intrinsic
+def from_bits(_context: Any, bits: Any) -> Any:
+    """The double with these bits, inside a kernel."""
+    return types.float64(types.uint64), _reinterpret
+
+
+def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def polynomial(_context: Any, x: Any, coefficients: Any) -> Any:
+    """Horner's rule over a tuple, highest power first: unrolled, so that its caller vectorizes."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        total = builder.extract_value(arguments[1], 0)
+        for power in range(1, len(coefficients)):
+            product = builder.fmul(total, arguments[0], flags=("contract",))
+            term = builder.extract_value(arguments[1], power)
+            total = builder.fadd(product, term, flags=("contract",))
+        return total
+
+    return types.float64(types.float64, coefficients), emit

@@ -1,0 +1,18 @@
+"""Names for the kinds of array that every floor passes around."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Bits = NDArray[np.uint64]
+
+
+def freeze(owner: Any, **fields: ArrayLike) -> None:
+    """Set fields of a frozen dataclass to read-only copies: `frozen` does not guard contents."""
+    for name, value in fields.items():
+        array = np.array(value, dtype=float, order="C")
+        array.flags.writeable = False
+        object.__setattr__(owner, name, array)

@@ -1,0 +1,75 @@
+"""Maps of the rows of an `(n, d)` array, in place."""
+
+import math
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.jit import from_bits, kernel, polynomial, to_bits
+
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+_LOG2_E = 1 / math.log(2)
+# log 2 in two parts, the first so short that its multiples are exact.
+_LOG_2_HEAD, _LOG_2_REST = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+# Adding this rounds to a whole number k, and leaves k + 1023 in the lowest bits.
+_ROUND = 1.5 * 2.0**52 + 1023
+
+
+@kernel
+def stretch(loc: Array, scale: Array, points: Array, log_weight: Array) -> None:
+    """Move the leading columns to `loc + scale * x`, and add log φ(new) − log φ(old)."""
+    for i in range(points.shape[0]):
+        total = 0.0
+        for j in range(loc.size):
+            old = points[i, j]
+            new = loc[j] + scale[j] * old
+            total += (old - new) * (old + new)
+            points[i, j] = new
+        log_weight[i] += 0.5 * total
+
+
+@kernel
+def bend(edge: float, knots: Array, slopes: Array, points: Array, log_weight: Array) -> None:
+    """Send the leading columns through monotone splines, and add their log-weights.
+
+    Column `j` follows Gregory and Delbourgo's rational quadratic through `knots[j]` with
+    `slopes[j]`, at even steps from `-edge` to `edge`, and a straight line outside.
+    """
+    last = knots.shape[1] - 1
+    density = last / (2 * edge)
+    for i in range(points.shape[0]):
+        total, stretched = 0.0, 1.0
+        for j in range(knots.shape[0]):
+            old = points[i, j]
+            inside = min(max(old, -edge), edge)
+            k = min(int((inside + edge) * density), last - 1)
+            t = (inside + edge) * density - k
+            rise, left, right = knots[j, k + 1] - knots[j, k], slopes[j, k], slopes[j, k + 1]
+            mean, both = rise * density, t * (1 - t)
+            inverse = 1 / (mean + (left + right - 2 * mean) * both)
+            slope = (mean * inverse) ** 2 * (right * t * t + 2 * mean * both + left * (1 - t) ** 2)
+            new = knots[j, k] + rise * (mean * t * t + left * both) * inverse
+            new += slope * (old - inside)
+            total += 0.5 * (old - new) * (old + new)
+            stretched *= slope
+            if j & 7 == 7:  # one logarithm serves eight columns
+                total, stretched = total + math.log(stretched), 1.0
+            points[i, j] = new
+        log_weight[i] += total + math.log(stretched)
+
+
+@kernel
+def exponentiate(values: Array) -> None:
+    """exp of a flat array. Several times faster than NumPy's on processors without AVX-512."""
+    for i in range(values.size):
+        x = values[i]
+        x = -750.0 if x < -750.0 else x
+        x = 710.0 if x > 710.0 else x
+        # 2^k comes as two factors, so that overflow and underflow come out right.
+        whole = x * _LOG2_E + _ROUND
+        k = whole - _ROUND
+        half = 0.5 * k + _ROUND
+        rest = (whole - half) + _ROUND
+        small = polynomial(x - k * _LOG_2_HEAD - k * _LOG_2_REST, _TAYLOR)
+        small *= from_bits(to_bits(half) << np.uint64(52))
+        values[i] = small * from_bits(to_bits(rest) << np.uint64(52))
