@@ -1,0 +1,122 @@
+"""What a proposal is, and how proposals compose."""
+
+import zlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.normal import normal_quantile
+
+
+class Proposal(ABC):
+    r"""A density $q$ on $\mathbb{R}^d$ that stands in for the standard normal density $\phi$.
+
+    It maps standard normal noise to points $z \sim q$ with log-weights $\log \phi(z) / q(z)$, so
+    that the weighted mean of any function is its mean under $\phi$. Because such a map takes
+    $\phi$ in and gives a weighted $\phi$ out, proposals compose: see `Chain`.
+
+    Attributes:
+        d: The dimension.
+    """
+
+    d: int
+
+    @abstractmethod
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        """Points `(n, d)` and log-weights `(n,)` from C-ordered noise, which may be overwritten."""
+
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        """The noise behind some points, and their log-weights. `z` is left as it is."""
+        raise NotImplementedError(f"{type(self).__name__} cannot be inverted.")
+
+    def log_weight(self, z: Array) -> Array:
+        """log φ(z) − log q(z) for points `(n, d)`."""
+        return self.pull(z)[1]
+
+    def sample(self, u: Array) -> tuple[Array, Array]:
+        """Points `(n, d)` and log-weights `(n,)` from uniforms `(n, d)`."""
+        return self.push(normal_quantile(u))
+
+    def log_density(self, z: Array) -> Array:
+        """log q(z) for points `(n, d)`."""
+        return log_normal_density(z) - self.log_weight(z)
+
+    @property
+    def periodic(self) -> frozenset[int]:
+        """The input coordinates that this proposal periodizes; a lattice folds the others."""
+        return frozenset()
+
+    @property
+    def steps(self) -> tuple["Proposal", ...]:
+        """The simple maps that this one consists of."""
+        return (self,)
+
+    def fingerprint(self) -> int:
+        """A number that changes when the map does, but all but never with its rounding."""
+        z, log_weight = self.sample(np.random.default_rng(0).random((8, self.d)))
+        return zlib.crc32(np.column_stack([z, log_weight]).astype(np.float32).tobytes())
+
+    def __str__(self) -> str:
+        return type(self).__name__.lower()
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(Proposal):
+    """Maps applied in turn; their log-weights add. With none it is the nominal law itself."""
+
+    d: int
+    links: tuple[Proposal, ...] = ()
+
+    @classmethod
+    def of(cls, *proposals: Proposal) -> "Chain":
+        """A flat chain of one or more proposals, the first applied first."""
+        return cls(proposals[0].d, tuple(step for each in proposals for step in each.steps))
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        total = np.zeros(len(noise))
+        for link in self.links:
+            noise, log_weight = link.push(noise)
+            total += log_weight
+        return noise, total
+
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        total = np.zeros(len(z))
+        for link in reversed(self.links):
+            z, log_weight = link.pull(z)
+            total += log_weight
+        return z, total
+
+    def log_weight(self, z: Array) -> Array:
+        # The first link need not be invertible.
+        inner, total = Chain(self.d, self.links[1:]).pull(z)
+        return total + self.links[0].log_weight(inner) if self.links else total
+
+    @property
+    def periodic(self) -> frozenset[int]:
+        return self.links[0].periodic if self.links else frozenset()
+
+    @property
+    def steps(self) -> tuple[Proposal, ...]:
+        return self.links
+
+    def __str__(self) -> str:
+        return " → ".join(map(str, self.links)) or "nominal"
+
+
+def squared_norms(z: Array) -> Array:
+    """|z|² for each row."""
+    return np.einsum("ij,ij->i", z, z)
+
+
+def log_normal_density(z: Array) -> Array:
+    """log φ(z) for each row."""
+    return -0.5 * (squared_norms(z) + z.shape[1] * np.log(2 * np.pi))
+
+
+def log_sum_exp(terms: Array, axis: int = 0) -> Array:
+    """As SciPy's `logsumexp`, whose fixed cost of 0.1 ms a call would dominate small fits."""
+    top = np.nan_to_num(terms.max(axis, keepdims=True), neginf=0.0, posinf=0.0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(terms - top).sum(axis)) + top.squeeze(axis)

@@ -1,0 +1,66 @@
+"""Independent normal coordinates with their own means and scales."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.checks import ParameterError, as_count, as_vector
+from qmcpy_ais.kernels.maps import stretch
+from qmcpy_ais.proposals.base import Proposal, squared_norms
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Normal(Proposal):
+    """Independent coordinates `loc + scale * noise`.
+
+    Args:
+        d: The dimension.
+        loc: One mean for all coordinates, or one for each.
+        scale: One standard deviation for all coordinates, or one for each.
+
+    Examples:
+        >>> z, log_weight = Normal(1, loc=2).sample(np.array([[0.5]]))
+        >>> print(z, log_weight)
+        [[2.]] [-2.]
+    """
+
+    d: int
+    loc: Array
+    scale: Array
+
+    def __init__(self, d: int, *, loc: Array | float = 0.0, scale: Array | float = 1.0) -> None:
+        object.__setattr__(self, "d", as_count("d", d))
+        freeze(self, loc=as_vector("loc", loc, self.d), scale=as_vector("scale", scale, self.d))
+        if self.scale.min() <= 0:
+            raise ParameterError(f"scale={scale!r} is not positive. Give numbers above 0.")
+
+    @property
+    def _moved(self) -> int:
+        """How many leading coordinates differ from the nominal ones: only they cost time."""
+        changed = np.flatnonzero((self.loc != 0) | (self.scale != 1))
+        return int(changed[-1]) + 1 if changed.size else 0
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        k = self._moved
+        log_weight = np.full(len(noise), np.log(self.scale[:k]).sum())
+        stretch(self.loc[:k], self.scale[:k], noise, log_weight)
+        return noise, log_weight
+
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        noise = (z - self.loc) / self.scale
+        return noise, self._log_weight(z, noise)
+
+    def log_weight(self, z: Array) -> Array:
+        k = self._moved
+        return self._log_weight(z[:, :k], (z[:, :k] - self.loc[:k]) / self.scale[:k])
+
+    def _log_weight(self, z: Array, noise: Array) -> Array:
+        return 0.5 * (squared_norms(noise) - squared_norms(z)) + np.log(self.scale).sum()
+
+    def __str__(self) -> str:
+        low, high = self.scale.min(), self.scale.max()
+        parts = [f"shift {np.linalg.norm(self.loc):.3g}"] if self.loc.any() else []
+        if low != 1 or high != 1:
+            parts.append(f"scale {low:.3g}" + f"..{high:.3g}" * bool(high > low))
+        return ", ".join(parts) or "nominal"

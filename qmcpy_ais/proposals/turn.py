@@ -1,0 +1,75 @@
+"""Turning the axes, so that the best coordinates of a point set run where they matter."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import dgeqrt
+
+from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.proposals.base import Proposal
+
+
+@dataclass(frozen=True, eq=False)
+class Turn(Proposal):
+    """An orthogonal map whose leading coordinates run along given directions. Its weights are 1.
+
+    Householder reflections supply the other coordinates, so a point costs O(kd).
+
+    Args:
+        directions: Shape `(k, d)` with k ≤ d. Each is made orthogonal to those before it.
+
+    Examples:
+        >>> Turn(np.array([[3.0, 4.0]])).push(np.array([[1.0, 0.0]]))[0]
+        array([[0.6, 0.8]])
+    """
+
+    directions: Array
+
+    def __post_init__(self) -> None:
+        freeze(self, directions=np.atleast_2d(self.directions))
+        k, d = self.directions.shape
+        if not 0 < k <= d or not np.isfinite(self.directions).all():
+            raise ParameterError(
+                f"{k} directions cannot turn {d} axes. Give from 1 to {d} rows of finite numbers."
+            )
+        object.__setattr__(self, "d", d)
+
+    @cached_property
+    def _reflections(self) -> tuple[Array, Array, Array]:
+        """Signs s and factors Y, W such that a row y turns into ys − (ys)YW."""
+        k = len(self.directions)
+        packed, triangle, _ = dgeqrt(k, self.directions.T)
+        vectors = np.tril(packed, -1) + np.eye(self.d, k)
+        return np.where(packed.diagonal() < 0, -1.0, 1.0), vectors, triangle.T @ vectors.T
+
+    @cached_property
+    def axes(self) -> Array:
+        """All the new axes as the rows of a `(d, d)` matrix."""
+        return self._reflect(np.eye(self.d))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether one product with `axes` is faster than the reflections."""
+        return self.d <= 32 + 2 * len(self.directions)
+
+    def _reflect(self, y: Array) -> Array:
+        signs, vectors, mixed = self._reflections
+        y[:, : signs.size] *= signs
+        y -= (y @ vectors) @ mixed
+        return y
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        return noise @ self.axes if self.is_dense else self._reflect(noise), np.zeros(len(noise))
+
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        if self.is_dense:
+            return z @ self.axes.T, np.zeros(len(z))
+        signs, vectors, mixed = self._reflections
+        y = z - (z @ mixed.T) @ vectors.T
+        y[:, : signs.size] *= signs
+        return y, np.zeros(len(z))
+
+    def __str__(self) -> str:
+        return f"turn {len(self.directions)}"
