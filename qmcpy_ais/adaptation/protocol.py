@@ -1,0 +1,144 @@
+"""What the loop and a way of adapting expect of each other."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from qmcpy_ais.adaptation.sample import Sample
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.proposals import Proposal
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What the loop should sample from.
+
+    Attributes:
+        stage: A new number starts a new stage, with fresh randomizations. Under the same number
+            the proposal must be the same, and the loop extends the point sets.
+        proposal: The proposal of the stage.
+        points: Evaluations in its first block; `None` means `n_init`.
+        keep: How many points of each block the strategy wants to see, at most.
+        pooled: Whether earlier stages stay in the estimate. If not, the loop cannot stop before
+            it has sampled this one.
+        weight: The weight of an evaluation of this stage in a pooled estimate.
+        baseline: A constant for each output that is taken off before weighing and added after.
+        unseen: For each output, how much of the integral pilots found that the estimate so far
+            cannot have seen. It widens the interval, and the loop does not stop on it.
+        note: What the strategy has searched, for a warning.
+        parameter: A vector that describes the proposal, for the history of the run.
+    """
+
+    stage: int
+    proposal: Proposal
+    points: int | None = None
+    keep: int = 0
+    pooled: bool = False
+    weight: float = 1.0
+    baseline: Array | float = 0.0
+    unseen: Array | float = 0.0
+    note: str = ""
+    parameter: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    """Where the run stands after a block. Arrays have one entry for each output.
+
+    `mean` and `tolerance` are in units of `exp(log_scale)`, which is 1 except for ratios.
+
+    Attributes:
+        sample: The points of the block that the plan asked to keep.
+        peaks: A few points that contributed the most. They are no fair sample.
+        count: Evaluations behind the estimate.
+        mean: The estimate.
+        tolerance: The half-width that would do; the present one when the run spends a budget.
+        log_scale: See above.
+        excess: The factor by which the error must still fall; inf when spending a budget.
+        needed: The outputs that still need work.
+        hits: How many values were not zero.
+        doubtful: Whether hits are few or the tail is heavy.
+        disagrees: Whether this stage contradicts the one before.
+    """
+
+    sample: Sample
+    peaks: Sample
+    count: int
+    mean: Array
+    tolerance: Array
+    log_scale: float
+    excess: float
+    needed: Mask
+    hits: Array
+    doubtful: bool
+    disagrees: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A measurement of a proposal on points that stay out of the estimate.
+
+    Attributes:
+        log_error: log of each output's standard error; inf if the integrand gave NaN or inf.
+        peaks: As in `Review`.
+    """
+
+    log_error: Array
+    peaks: Sample
+
+
+class Lab(Protocol):
+    """A strategy's access to the integrand. Every evaluation counts toward `n_limit`.
+
+    Attributes:
+        d: The dimension.
+        outputs: The number of outputs.
+        ratio: Whether the last output is a denominator for the others.
+        lattice: Whether the points gain from a periodic integrand.
+        independent: Whether the points are IID.
+        space: The map from standard normal space to the measure's own, an `engine.spaces.Space`.
+    """
+
+    d: int
+    outputs: int
+    ratio: bool
+    lattice: bool
+    independent: bool
+    space: Any
+
+    @property
+    def spent(self) -> int:
+        """Evaluations so far."""
+
+    @property
+    def remaining(self) -> int:
+        """Evaluations left. Asking for more is a bug."""
+
+    def rng(self) -> np.random.Generator:
+        """A generator of its own for each call, derived from the run's seed."""
+
+    def sample(self, proposal: Proposal, n: int) -> Sample:
+        """Evaluate `n` points of one fresh randomization."""
+
+    def probe(self, z: Array) -> Sample:
+        """Evaluate these very points."""
+
+    def trial(self, proposal: Proposal, n: int, replications: int, baseline: Array) -> Trial:
+        """Measure the error of `replications` point sets of `n` points each."""
+
+
+class Strategy(Protocol):
+    """A way of adapting. It holds settings only; what it learns travels in its memory.
+
+    A memory is a tree of frozen dataclasses, tuples, arrays and scalars, so that it can be stored.
+    """
+
+    def start(self, lab: Lab) -> Any:
+        """The first memory."""
+
+    def plan(self, memory: Any) -> Plan:
+        """What to sample from, as a pure function of the memory."""
+
+    def review(self, memory: Any, review: Review, lab: Lab) -> Any:
+        """The memory after a block."""

@@ -1,0 +1,61 @@
+"""Evaluated points: all that a proposal is ever fitted on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Points in standard normal space, with what the integrand said there.
+
+    Output `k` of the integrand at point `i` is `values[k, i] * exp(log_factor[i])`.
+
+    Attributes:
+        z: The points, shape `(n, d)`.
+        log_weight: log φ/q under the proposal that drew them, shape `(n,)`.
+        values: Shape `(outputs, n)`.
+        log_factor: The part of the integrand that is kept in logs, such as a likelihood.
+        guide: For a rare event, the limit state less its threshold, shape `(n,)`.
+        invalid: How many points of a pilot gave NaN or inf. Their values read 0.
+    """
+
+    z: Array
+    log_weight: Array
+    values: Array
+    log_factor: Array
+    guide: Array | None = None
+    invalid: int = 0
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def take(self, rows: np.ndarray | slice) -> "Sample":
+        """Some of the points."""
+        guide = None if self.guide is None else self.guide[rows]
+        return Sample(
+            self.z[rows], self.log_weight[rows], self.values[:, rows], self.log_factor[rows], guide
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Sample"]) -> "Sample":
+        """All the points of several samples."""
+        if len(parts) == 1:
+            return parts[0]
+        guides = [part.guide for part in parts if part.guide is not None]
+        return Sample(
+            np.concatenate([part.z for part in parts]),
+            np.concatenate([part.log_weight for part in parts]),
+            np.concatenate([part.values for part in parts], axis=1),
+            np.concatenate([part.log_factor for part in parts]),
+            np.concatenate(guides) if guides else None,
+            sum(part.invalid for part in parts),
+        )
+
+    def log_sizes(self, baseline: Array | float = 0.0) -> Array:
+        """log |integrand − baseline|, shape `(outputs, n)`."""
+        with np.errstate(divide="ignore"):
+            return np.log(abs(self.values - np.reshape(baseline, (-1, 1)))) + self.log_factor

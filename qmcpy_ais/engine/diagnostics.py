@@ -1,0 +1,45 @@
+"""Signs that an error bar from replications alone would be too short."""
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+
+_NEIGHBOURS = 8
+
+
+def largest_jump(values: Array) -> Array:
+    """For each row, the largest step in the sorted values, as a share of their size; or 0.
+
+    A step is a gap far wider than the spread of the values on either side of it.
+    """
+    ordered, k = np.sort(values[:, :1024]), _NEIGHBOURS
+    if ordered.shape[1] < 2 * k + 2:
+        return np.zeros(len(values))
+    # Where a level at an end has few points, its one neighbour must do.
+    ordered = np.concatenate([ordered[:, [1] * k], ordered[:, 1:-1], ordered[:, [-2] * k]], axis=1)
+    gaps = ordered[:, k + 1 : -k] - ordered[:, k : -k - 1]
+    around = ordered[:, 2 * k + 1 :] - ordered[:, : -2 * k - 1] - gaps
+    size = np.maximum(abs(ordered[:, 0]), abs(ordered[:, -1]))
+    return np.where(gaps > 8 * around, gaps, 0).max(1) / np.where(size > 0, size, 1)
+
+
+def pareto_k(top: Array, hits: float) -> float:
+    """The shape k of a generalized Pareto law fitted to the largest values, sorted upward.
+
+    Moments of order 1/k and above are infinite. This is Zhang and Stephens' estimator, with the
+    weak prior of Pareto smoothed importance sampling. It is NaN when there are too few values,
+    and -inf when the largest are tied, as a bounded integrand's are.
+    """
+    size = min(top.size - 1, int(hits / 5))
+    if size < 10 or top[-1] == 0:
+        return np.nan
+    excess = (top[-size:] - top[-size - 1]) / top[-1]
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    if quartile < 1e-12:
+        return -np.inf
+    grid = 1 / excess[-1] + (1 - np.sqrt(24 / (np.arange(24) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-grid[:, None] * excess).mean(1)
+    profile = size * (np.log(-grid / shapes) - shapes)
+    weights = np.exp(profile - profile.max())
+    k = np.log1p(-(weights @ grid) / weights.sum() * excess).mean()
+    return float((size * k + 5) / (size + 10))

@@ -1,0 +1,82 @@
+"""The pilots that a strategy may run."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from qmcpy_ais.adaptation.protocol import Trial
+from qmcpy_ais.adaptation.sample import Sample
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.engine.streams import RankOne, child
+from qmcpy_ais.engine.sums import Pool
+from qmcpy_ais.engine.tasks import Execute, Probe, Result, Source, Task, chunk_rows, gather
+from qmcpy_ais.proposals import Proposal
+
+
+class Laboratory:
+    """`adaptation.protocol.Lab` for one step of a run. It counts what the step spends."""
+
+    def __init__(self, job: Job, state: State, execute: Execute) -> None:
+        self._job, self._state, self._execute = job, state, execute
+        self._draws, self._found, self.spent = state.draws, state.found, state.n_total
+        problem = job.problem
+        self.d, self.outputs, self.ratio = problem.d, problem.outputs, problem.ratio
+        self.space: Any = problem.space
+        self.lattice, self.independent = isinstance(job.stream, RankOne), job.independent
+
+    def close(self, memory: Any) -> State:
+        """The state after the step."""
+        counts = {"n_total": self.spent, "draws": self._draws, "found": self._found}
+        return replace(self._state, memory=memory, unreviewed=None, **counts)  # type: ignore[arg-type]
+
+    @property
+    def remaining(self) -> int:
+        return self._job.n_limit - self.spent
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed())
+
+    def sample(self, proposal: Proposal, n: int) -> Sample:
+        copies = int(-(-n // min(self._job.stream.limit, n)))
+        chunks = self._source(proposal, 0.0).chunks(range(copies), range(n // copies), keep=n)
+        return self._run(chunks, n // copies * copies).sample
+
+    def probe(self, z: Array) -> Sample:
+        rows = chunk_rows(self._job.problem)
+        probes = (Probe(self._job.problem, z[i : i + rows]) for i in range(0, len(z), rows))
+        return self._run(probes, len(z)).sample
+
+    def trial(self, proposal: Proposal, n: int, replications: int, baseline: Array) -> Trial:
+        if self.independent:
+            n, replications = n * replications, 1
+        n = int(min(n, self._job.stream.limit))
+        chunks = self._source(proposal, baseline).chunks(range(replications), range(n), keep=0)
+        result = self._run(chunks, n * replications, baseline)
+        tally = result.tally
+        error = Pool.of(tally, self.independent).errors()[0]
+        # As in the verdict, a jump limits the accuracy even if all replications agree.
+        error = np.maximum(error, 1.5 * tally.jump * tally.top[:, -1] / tally.count)
+        with np.errstate(divide="ignore"):
+            log_error = np.log(error + 1e-15 * tally.absolute / tally.count) + tally.log_scale
+        useless = (tally.hits == 0) | (result.sample.invalid > 0)
+        return Trial(np.where(useless, np.inf, log_error), result.peaks)
+
+    def _seed(self) -> SeedSequence:
+        self._draws += 1
+        return child(self._job.seed, self._draws - 1)
+
+    def _source(self, proposal: Proposal, baseline: Array | float) -> Source:
+        job, flags = self._job, np.ones(self.outputs, dtype=bool)
+        return Source(job.problem, job.stream, proposal, self._seed(), flags, baseline, pilot=True)
+
+    def _run(self, tasks: Iterable[Task], size: int, baseline: Array | float = 0.0) -> Result:
+        if size > self.remaining:
+            raise RuntimeError(f"A pilot of {size} points would pass n_limit.")
+        result = gather(self._execute(tasks), baseline)
+        self.spent += size
+        self._found |= bool(result.tally.hits.any())
+        return result

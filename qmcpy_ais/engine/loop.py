@@ -1,0 +1,188 @@
+"""The one loop: measure a block, let the strategy review it, and stop when the goal is met."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmcpy_ais.adaptation.protocol import Plan, Review
+from qmcpy_ais.engine import schedule
+from qmcpy_ais.engine.estimate import Estimate
+from qmcpy_ais.engine.lab import Laboratory
+from qmcpy_ais.engine.state import Job, Stage, State
+from qmcpy_ais.engine.streams import child
+from qmcpy_ais.engine.sums import Pool, Tally
+from qmcpy_ais.engine.tasks import Execute, Source, gather
+from qmcpy_ais.engine.verdict import LEAST_ESS, Verdict
+
+# Where to give up on an integrand that shows only zeros, or a tolerance below rounding error.
+_ZEROS_LIMIT = 2**20
+_ROUNDING_LIMIT = 2**24
+# A stage that contradicts the one before has the last word after this many blocks.
+_PROBATION = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A run after one step.
+
+    Attributes:
+        state: All that is needed to go on.
+        plan: What the strategy wants sampled.
+        verdict: On the latest estimate, if there is one.
+        status: Why the run ends here, if it does.
+    """
+
+    state: State
+    plan: Plan
+    verdict: Verdict | None
+    status: str | None = None
+
+    @property
+    def measured(self) -> bool:
+        """Whether the step was a block of the estimate, rather than a review."""
+        return self.state.unreviewed is not None
+
+
+def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
+    """Yield the state as given and then after each step. The last step has a status.
+
+    A step is a pure function of the job and the state before it, so a run can be left after any
+    step, or in the middle of one, and taken up again with the same result.
+    """
+    if state.memory is None:
+        lab = Laboratory(job, state, execute)
+        state = lab.close(job.strategy.start(lab))
+    plan = job.strategy.plan(state.memory)
+    verdict = judge(job, state, plan)
+    while True:
+        block = status = None
+        if state.unreviewed is None and not (status := _ending(job, state, plan, verdict)):
+            stage = _stage(job, state, plan, verdict)
+            block = _block(job, state, stage, plan, verdict)
+            status = None if block else "n_limit" if state.found else "all_zero"
+        yield Step(state, plan, verdict, status)
+        if status:
+            return
+        if block:
+            state = _measure(job, state, stage, plan, block, execute)
+            verdict = judge(job, state, plan)
+        else:
+            assert verdict is not None
+            state, unseen = _review(job, state, verdict, execute), plan.unseen
+            plan = job.strategy.plan(state.memory)
+            if np.any(unseen) or np.any(plan.unseen):
+                verdict = judge(job, state, plan)
+
+
+def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
+    """The verdict on the latest estimate."""
+    if state.estimate is None or state.stage is None:
+        return None
+    # A stage that was opened for a newly found region has seen it.
+    unseen = 0.0 if state.unreviewed and state.stage.blocks == 1 else plan.unseen
+    return job.goal.judge(state.estimate, unseen, early=state.stage.blocks < _PROBATION)
+
+
+def _ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str | None:
+    if verdict is None or state.stage is None or state.estimate is None:
+        return None
+    if not state.found:
+        return "all_zero" if state.n_total >= _ZEROS_LIMIT else None
+    if (plan.stage != state.stage.number and not plan.pooled) or state.estimate.is_blank:
+        return None
+    if not verdict.needed.any():
+        return "converged"
+    if any(doubt.any() for doubt in verdict.doubts.values()):
+        return None
+    hopeless = (state.estimate.rounding > verdict.allowed) & (state.n_total >= _ROUNDING_LIMIT)
+    stuck = verdict.rounded | hopeless | (state.estimate.hits == 0)
+    return "precision_limit" if stuck[verdict.needed].all() else None
+
+
+def _stage(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> Stage:
+    """The current stage if the plan still holds, or else a new one."""
+    old, estimate = state.stage, state.estimate
+    active = np.ones(job.problem.outputs, dtype=bool)
+    if old is None or old.tally is None or verdict is None or estimate is None:
+        return Stage(plan.stage, state.draws, active, plan.weight, None, None)
+    if verdict.needed.any() and not plan.pooled:
+        active = verdict.needed | (estimate.hits == 0) | job.problem.ratio
+    if plan.stage == old.number and not (active & ~old.active).any():
+        return replace(old, active=active)
+    if plan.pooled and old.active.all():
+        return Stage(plan.stage, state.draws, active, plan.weight, _pool(job, old, old.tally), None)
+    return Stage(plan.stage, state.draws, active, plan.weight, None, estimate)
+
+
+def _block(
+    job: Job, state: State, stage: Stage, plan: Plan, verdict: Verdict | None
+) -> schedule.Block | None:
+    room, limit = job.n_limit - state.n_total, job.stream.limit
+    if stage.tally is None or verdict is None:
+        spending = job.goal.tolerance.is_zero and stage.before is not None
+        usual = schedule.BUDGET_REPLICATIONS if spending else schedule.REPLICATIONS
+        copies = 1 if job.independent else job.replications or usual
+        return schedule.first_block(plan.points or job.n_init, copies, room, limit)
+    copies = stage.tally.totals.shape[1]
+    # Without a finite error to go by, doubling lets the strategy look in after each block.
+    excess = float(verdict.excess.max())
+    excess = excess if np.isfinite(excess) else 2.0
+    n = stage.tally.count // copies
+    return schedule.next_block(copies, n, excess, room, limit, fixed=job.replications is not None)
+
+
+def _measure(
+    job: Job, state: State, stage: Stage, plan: Plan, block: schedule.Block, execute: Execute
+) -> State:
+    seed = child(job.seed, stage.draw)
+    source = Source(job.problem, job.stream, plan.proposal, seed, stage.active, plan.baseline)
+    result = gather(execute(source.chunks(block.copies, block.index, plan.keep)), plan.baseline)
+    tally = result.tally if stage.tally is None else stage.tally + result.tally
+    pool = _pool(job, stage, tally)
+    freedom = (pool.count if job.independent else tally.totals.shape[1]) - 1
+    estimate = Estimate.of(pool, freedom, plan.baseline, job.problem.ratio)
+    error = estimate.error
+    longer = stage.tally and block.index.start and tally.log_scale == stage.tally.log_scale
+    if longer and not (job.independent or source.periodic):
+        # A fall faster than the points allow is luck in a variance from a few replications.
+        least = stage.error * (block.index.start / block.index.stop) ** job.stream.best_rate
+        estimate = replace(estimate, error=np.maximum(error, least))
+    if stage.before is not None:
+        trusted = (stage.before.ess >= LEAST_ESS) & ~(stage.before.pareto_k > 0.5)
+        estimate = estimate.against(stage.before, trusted & ~np.asarray(plan.unseen, dtype=bool))
+    if state.estimate is not None and not stage.active.all():
+        estimate = estimate.where(stage.active, state.estimate)
+    return State(
+        state.memory,
+        replace(stage, blocks=stage.blocks + 1, tally=tally, error=error),
+        estimate,
+        (result.sample, result.peaks),
+        state.n_total + block.size,
+        max(state.draws, stage.draw + 1),
+        state.found or bool(tally.hits.any()),
+    )
+
+
+def _pool(job: Job, stage: Stage, tally: Tally) -> Pool:
+    own = Pool.of(tally, job.independent, stage.weight)
+    return own if stage.earlier is None else stage.earlier + own
+
+
+def _review(job: Job, state: State, verdict: Verdict, execute: Execute) -> State:
+    estimate, doubts = state.estimate, verdict.doubts
+    assert estimate is not None and state.unreviewed is not None
+    review = Review(
+        *state.unreviewed,
+        count=int(estimate.count.max()),
+        mean=estimate.mean,
+        tolerance=verdict.allowed,
+        log_scale=estimate.log_scale,
+        excess=np.inf if job.goal.tolerance.is_zero else min(float(verdict.excess.max()), 1e30),
+        needed=verdict.needed,
+        hits=estimate.hits,
+        doubtful=bool((doubts["few hits"] | doubts["heavy tail"]).any()),
+        disagrees=bool(doubts["stages disagree"].any()),
+    )
+    lab = Laboratory(job, state, execute)
+    return lab.close(job.strategy.review(state.memory, review, lab))

@@ -1,0 +1,96 @@
+"""What a run is asked to do, and how far it has come. Both are values."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from qmcpy_ais.adaptation.protocol import Strategy
+from qmcpy_ais.adaptation.sample import Sample
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.engine.estimate import Estimate
+from qmcpy_ais.engine.problem import Problem
+from qmcpy_ais.engine.streams import Independent, Stream
+from qmcpy_ais.engine.sums import Pool, Tally
+from qmcpy_ais.engine.verdict import Goal
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Everything that determines a run, bit for bit.
+
+    Attributes:
+        problem: The integral.
+        stream: The kind of points.
+        seed: The root of all randomness.
+        strategy: The way of adapting.
+        goal: When to stop.
+        n_init: Evaluations in the first block.
+        n_limit: The most evaluations in all.
+        replications: Randomizations in a stage, if the user chose their number.
+    """
+
+    problem: Problem
+    stream: Stream
+    seed: SeedSequence
+    strategy: Strategy
+    goal: Goal
+    n_init: int
+    n_limit: int
+    replications: int | None = None
+
+    @property
+    def independent(self) -> bool:
+        """Whether the points are IID."""
+        return isinstance(self.stream, Independent)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One proposal under one set of randomizations.
+
+    Attributes:
+        number: `Plan.stage`.
+        draw: Which child of the job's seed randomizes it.
+        active: The outputs that all its blocks have computed.
+        weight: `Plan.weight`.
+        earlier: The stages that are pooled with it.
+        before: The estimate that it replaces, which it must agree with.
+        blocks: How many blocks it has.
+        tally: Their sums.
+        error: The standard errors after the last block, as the replications alone give them.
+    """
+
+    number: int
+    draw: int
+    active: Mask
+    weight: float
+    earlier: Pool | None
+    before: Estimate | None
+    blocks: int = 0
+    tally: Tally | None = None
+    error: Array | float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A run between two steps. With its job, this is all that is needed to go on.
+
+    Attributes:
+        memory: The strategy's memory; `None` before the start.
+        stage: The current stage.
+        estimate: The latest estimate of each output.
+        unreviewed: The sample and peaks of a block that the strategy has yet to see.
+        n_total: Evaluations so far, pilots included.
+        draws: How many children of the seed are used up.
+        found: Whether any point, in a pilot or not, has had a value other than 0.
+    """
+
+    memory: Any = None
+    stage: Stage | None = None
+    estimate: Estimate | None = None
+    unreviewed: tuple[Sample, Sample] | None = None
+    n_total: int = 0
+    draws: int = 0
+    found: bool = False

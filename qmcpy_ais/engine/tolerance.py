@@ -1,0 +1,133 @@
+"""What the user asked for: tolerances, and how outputs combine into the quantities they bound."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError, as_choice
+
+_ERROR_FUNCTIONS = {"either": np.maximum, "both": np.minimum}
+
+
+@dataclass(frozen=True, eq=False)
+class Tolerance:
+    """The error that is allowed at a true value: QMCPy's `error_fun(value, abs_tol, rel_tol)`."""
+
+    absolute: Array
+    relative: Array
+    error_fun: str | Callable[..., Any]
+
+    @classmethod
+    def parse(
+        cls, abs_tol: Any, rel_tol: Any, error_fun: Any, shape: tuple[int, ...]
+    ) -> "Tolerance":
+        """From what a user typed. Give one tolerance and the other is 0; neither means 0.01."""
+        if abs_tol is None:
+            abs_tol = 0.01 if rel_tol is None else 0.0
+        absolute = _as_tolerance("abs_tol", abs_tol, shape)
+        relative = _as_tolerance("rel_tol", 0.0 if rel_tol is None else rel_tol, shape)
+        if not callable(error_fun):
+            error_fun = as_choice("error_fun", error_fun, _ERROR_FUNCTIONS)
+        if error_fun == "both" and absolute.any() != relative.any():
+            raise ParameterError(
+                "error_fun='BOTH' with one tolerance at 0 can never be met. "
+                "Give both abs_tol and rel_tol, or leave error_fun at 'EITHER'."
+            )
+        return cls(absolute, relative, error_fun)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the run is to spend its budget."""
+        return not (callable(self.error_fun) or self.absolute.any() or self.relative.any())
+
+    def at(self, value: Array) -> Array:
+        """The error allowed if this is the true value."""
+        if callable(self.error_fun):
+            allowed = self.error_fun(value, self.absolute, self.relative)
+            return np.broadcast_to(np.asarray(allowed, dtype=float), np.shape(value))
+        return _ERROR_FUNCTIONS[self.error_fun](self.absolute, self.relative * abs(value))
+
+    def excess(self, solution: Array, low: Array, high: Array) -> Array:
+        """The error at the worse end of an interval, in tolerances. At most 1 means met."""
+        with np.errstate(all="ignore"):
+            below = np.where(solution == low, 0.0, (solution - low) / self.at(low))
+            above = np.where(solution == high, 0.0, (high - solution) / self.at(high))
+        return np.nan_to_num(np.maximum(below, above), nan=np.inf, posinf=np.inf)
+
+
+def _as_tolerance(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        if isinstance(value, str | bool):
+            raise TypeError
+        array = np.broadcast_to(np.asarray(value, dtype=float), shape)
+    except (TypeError, ValueError):
+        each = f", or an array of shape {shape} with one for each solution" if shape else ""
+        raise ParameterError(f"{name}={value!r} is not usable. Give a number{each}.") from None
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise ParameterError(
+            f"{name}={value!r} is negative or not finite. Give a positive number, "
+            "or 0 to switch this tolerance off."
+        )
+    return array
+
+
+@dataclass(frozen=True)
+class Combination:
+    """How the means of the outputs become solutions, as a QMCPy integrand defines it.
+
+    Attributes:
+        outputs: The shape of the outputs, `d_indv`.
+        solutions: The shape of the solutions, `d_comb`.
+        bound_fun: Bounds on the solutions from bounds on the means; `None` for the identity.
+        dependency: Finished outputs from finished solutions; `None` if the integrand has none.
+    """
+
+    outputs: tuple[int, ...]
+    solutions: tuple[int, ...]
+    bound_fun: Callable[..., Any] | None = None
+    dependency: Callable[..., Any] | None = None
+
+    def bounds(self, mean: Array, margin: Array) -> tuple[Array, Array, Array]:
+        """The solutions and their bounds, from flat means and half-widths."""
+        mean, margin = mean.reshape(self.outputs), margin.reshape(self.outputs)
+        if self.bound_fun is None:
+            return mean, mean - margin, mean + margin
+        low, high = self._apply(mean - margin, mean + margin)
+        with np.errstate(invalid="ignore"):
+            centre = np.add(*self._apply(mean.copy(), mean.copy())) / 2
+            return np.where((low <= centre) & (centre <= high), centre, (low + high) / 2), low, high
+
+    def _apply(self, low: Array, high: Array) -> tuple[Array, Array]:
+        assert self.bound_fun is not None
+        with np.errstate(all="ignore"):
+            ends = [np.asarray(end, dtype=float) for end in self.bound_fun(low, high)]
+        if any(end.size != math.prod(self.solutions) for end in ends):
+            raise ParameterError(
+                f"bound_fun returned shape {ends[0].shape}. Return two arrays of shape "
+                f"dimension_comb={self.solutions}."
+            )
+        return ends[0].reshape(self.solutions), ends[1].reshape(self.solutions)
+
+    def finished(self, met: Mask) -> Mask:
+        """A flat mask of the outputs that no unmet solution depends on."""
+        if self.dependency is not None:
+            done = np.asarray(self.dependency(met), dtype=bool)
+        else:
+            # QMCPy's own default is inverted when the shapes differ.
+            done = met if self.bound_fun is None else np.asarray(met.all())
+        return np.broadcast_to(done, self.outputs).flatten()
+
+    def alphas(self, alpha: float) -> Array:
+        """Each output's share of `alpha`, so that each solution's interval holds (Bonferroni)."""
+        sharers = np.ones(math.prod(self.outputs))
+        if self.bound_fun is not None:
+            for index in np.ndindex(self.solutions):
+                met = np.ones(self.solutions, dtype=bool)
+                met[index] = False
+                used = ~self.finished(met)
+                sharers = np.maximum(sharers, used * used.sum())
+        return alpha / sharers
