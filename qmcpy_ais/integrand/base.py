@@ -1,0 +1,46 @@
+"""What this package's integrands share: each is a `Problem`, which QMCPy sees through `g`."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from qmcpy import AbstractIntegrand
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.engine.problem import Problem, Response
+
+
+class ProblemIntegrand(AbstractIntegrand):
+    """An integrand that the adaptive criteria read as `_problem`, with logs and guides intact."""
+
+    _problem: Problem
+
+    def __init__(self, true_measure: Any, problem: Problem, solutions: tuple[int, ...]) -> None:
+        self._problem = problem
+        self.sampler = self.true_measure = true_measure
+        super().__init__(problem.shape, solutions, parallel=False)
+
+    def g(self, t: Array, compute_flags: Any = True) -> Array:
+        """The outputs at points `(*batch, d)` of the true measure, shape `(*d_indv, *batch)`."""
+        flags = np.broadcast_to(compute_flags, self.d_indv).flatten()
+        values = self._values(np.asarray(t, dtype=float).reshape(-1, self.d), flags)
+        return values.reshape(self.d_indv + t.shape[:-1])
+
+    def _values(self, points: Array, flags: Mask) -> Array:
+        return weighed(self._problem.respond(points, flags))
+
+    def _spawn(self, level: int, sampler: Any) -> "ProblemIntegrand":
+        """The same integral on other points."""
+        twin = copy.copy(self)
+        twin.sampler = twin.true_measure = sampler
+        twin.discrete_distrib = sampler.discrete_distrib
+        return twin
+
+
+def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:
+    """The values times their weights. Where either is 0 so is the product, whatever the other."""
+    if response.log_factor is not None:
+        log_weight = log_weight + response.log_factor
+    with np.errstate(over="ignore", invalid="ignore"):
+        weight = np.exp(log_weight)
+        return np.where((response.values == 0) | (weight == 0), 0.0, response.values * weight)

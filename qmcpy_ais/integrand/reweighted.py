@@ -1,0 +1,95 @@
+"""Any integrand under any proposal."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import qmcpy as qp
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError, as_vector
+from qmcpy_ais.engine.problem import Flagged, Problem
+from qmcpy_ais.engine.reading import read_combination, read_integrand, warn_if_narrow
+from qmcpy_ais.engine.spaces import Box, Pushed
+from qmcpy_ais.integrand.base import ProblemIntegrand, weighed
+from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.proposals import Normal, Proposal
+
+
+class Reweighted(ProblemIntegrand):
+    r"""The same integral, sampled from a proposal. Every QMCPy criterion accepts it.
+
+    With $T$ the map that takes standard normal $z$ to the integrand's measure,
+
+    $$E[g(X)] = E_q\big[g(T(z))\,\phi(z)/q(z)\big].$$
+
+    Args:
+        integrand: Any QMCPy integrand.
+        proposal: A density $q$ for $z$, such as `data.proposal` of an adaptive run.
+        baseline: A constant $c$ for each output. Only $g - c$ is weighed, which matters when
+            $g = c$ almost everywhere. An adaptive run reports its own as `data.baseline`.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> from qmcpy_ais.proposals import Normal
+        >>> tail = qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(1, seed=7)), lambda x: x[:, 0] > 9)
+        >>> print(f"{Reweighted(tail, Normal(1, loc=9))(2**14).mean():.2e}")
+        1.13e-19
+    """
+
+    def __init__(self, integrand: Any, proposal: Proposal, *, baseline: Any = 0.0) -> None:
+        inner = read_integrand(integrand)
+        check_proposal(proposal, inner.d)
+        scales = [step.scale.min() for step in proposal.steps if isinstance(step, Normal)]
+        if len(scales) == 1:
+            warn_if_narrow(scales[0])
+        self.integrand, self.proposal = integrand, proposal
+        self._baseline = as_vector("baseline", np.ravel(baseline), inner.outputs)[:, None]
+        self._weighted = problem = replace(inner, space=Pushed(proposal, inner.space))
+        self._combination = read_combination(integrand)
+        if self._baseline.any():
+            cube = Box(np.zeros(inner.d), np.ones(inner.d))
+            problem = Problem(inner.d, cube, Flagged(self.g, inner.shape), inner.shape)
+        # QMCPy's resume compares what is listed here, so this must tell proposals apart.
+        self.density = f"{proposal} [{proposal.fingerprint():08x}]"
+        self.parameters = ["integrand", "density"]
+        super().__init__(qp.Uniform(integrand.discrete_distrib), problem, integrand.d_comb)
+
+    def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
+        """QMCPy's `f`, except that no periodization is stacked on the proposal's own."""
+        periodic = self._weighted.space.periodic
+        asked = str(kwargs.get("periodization_transform")).upper()
+        if periodic and asked not in ("NONE", "FALSE"):
+            folded = [j for j in range(self.d) if j not in periodic]
+            x = x.copy()
+            x[..., folded] = 1 - abs(2 * x[..., folded] - 1)
+            kwargs["periodization_transform"] = "NONE"
+        return super().f(x, *args, **kwargs)
+
+    def _values(self, points: Array, flags: Mask) -> Array:
+        x, log_weight = self._weighted.space.points(normal_quantile(points))
+        response = self._weighted.respond(x, flags)
+        centred = response._replace(values=response.values - self._baseline)
+        return weighed(centred, log_weight) + self._baseline
+
+    def bound_fun(self, bound_low: Array, bound_high: Array) -> tuple[Array, Array]:
+        """The wrapped integrand's."""
+        return self.integrand.bound_fun(bound_low, bound_high)
+
+    def dependency(self, comb_flags: Mask) -> Mask:
+        """The wrapped integrand's."""
+        return self._combination.finished(np.asarray(comb_flags)).reshape(self.d_indv)
+
+
+def check_proposal(proposal: Any, d: int) -> None:
+    """Refuse what is no proposal for `d` dimensions."""
+    if not isinstance(proposal, Proposal):
+        raise ParameterError(
+            f"A {type(proposal).__name__} is not a proposal. Give data.proposal of an earlier "
+            "run, or one from qmcpy_ais.proposals such as Normal(d, loc=1)."
+        )
+    if proposal.d != d:
+        raise ParameterError(
+            f"The proposal has dimension {proposal.d} and the integrand {d}. "
+            "Give a proposal that was made for an integrand of this dimension."
+        )

@@ -1,0 +1,94 @@
+"""Means under a density that is known only up to a constant."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import as_function
+from qmcpy_ais.engine.problem import Problem, Response, call
+from qmcpy_ais.engine.reading import read_measure
+from qmcpy_ais.engine.spaces import Space
+from qmcpy_ais.integrand.base import ProblemIntegrand
+
+
+class SelfNormalized(ProblemIntegrand):
+    r"""$E[g(X)\,w(X)] / E[w(X)]$, such as a posterior mean with $w$ the likelihood.
+
+    The adaptive criteria keep $w$ in logs, give an interval for the ratio itself, and report
+    $\log E[w]$ as `data.log_evidence`. QMCPy's own criteria see the numerators and then $w$.
+
+    Args:
+        true_measure: The prior, or `qp.Lebesgue(...)` if `log_weight` includes the prior.
+        g: Takes points `(n, d)` and returns `(n,)`, or several outputs as `(..., n)` or
+            `(n, ...)`. So `lambda x: x` gives the mean of every coordinate.
+        log_weight: Takes points `(n, d)` and returns $\log w$, shape `(n,)`; it may be `-inf`.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> import qmcpy_ais as qa
+        >>> prior = qp.Gaussian(qp.DigitalNetB2(1, seed=7))
+        >>> posterior = SelfNormalized(prior, lambda x: x[:, 0], lambda x: x[:, 0] - 1500)
+        >>> mean, data = qa.CubQMCAdaptiveIS(posterior, abs_tol=1e-3).integrate()
+        >>> print(f"{mean:.2f} {data.log_evidence:.1f}")
+        1.00 -1499.5
+    """
+
+    def __init__(
+        self, true_measure: Any, g: Callable[[Array], Any], log_weight: Callable[[Array], Any]
+    ) -> None:
+        space, d = read_measure(true_measure), true_measure.d
+        self.log_weight = as_function("log_weight", log_weight)
+        shape, points_first = _layout(as_function("g", g), space, d)
+        respond = _Weighted(g, log_weight, shape, points_first)
+        problem = Problem(d, space, respond, (math.prod(shape) + 1,), ratio=True)
+        super().__init__(true_measure, problem, shape)
+
+    def bound_fun(self, bound_low: Array, bound_high: Array) -> tuple[Array, Array]:
+        """Bounds on the ratios from bounds on the numerators and the denominator."""
+        if bound_low[-1] <= 0:
+            return np.full(self.d_comb, -np.inf), np.full(self.d_comb, np.inf)
+        corners = np.array([bound_low[:-1], bound_high[:-1]])[:, None] / np.reshape(
+            [bound_low[-1], bound_high[-1]], (2, 1)
+        )
+        return corners.min((0, 1)).reshape(self.d_comb), corners.max((0, 1)).reshape(self.d_comb)
+
+    def dependency(self, comb_flags: Mask) -> Mask:
+        """The outputs finish together, since they share the denominator."""
+        return np.full(self.d_indv, np.all(comb_flags))
+
+
+@dataclass(frozen=True)
+class _Weighted:
+    g: Callable[[Array], Any]
+    log_weight: Callable[[Array], Any]
+    shape: tuple[int, ...]
+    points_first: bool
+
+    def __call__(self, x: Array, flags: Mask) -> Response:
+        log_factor = call("log_weight", self.log_weight, (), x.copy())
+        values = np.ones((flags.size, len(x)))
+        values[:-1] = call("g", self._outputs_first, self.shape, x).reshape(-1, len(x))
+        return Response(values, log_factor)
+
+    def _outputs_first(self, x: Array) -> Any:
+        return np.moveaxis(self.g(x), 0, -1) if self.points_first else self.g(x)
+
+
+def _layout(g: Callable[[Array], Any], space: Space, d: int) -> tuple[tuple[int, ...], bool]:
+    """The shape of g's outputs, and whether the axis of the points comes before it."""
+    # No points at all cost nothing, but not every function can bear that.
+    for n in (0, 7 if d != 7 else 11):
+        try:
+            with np.errstate(all="ignore"):
+                shape = np.shape(g(space.points(np.zeros((n, d)))[0]))
+        except Exception:  # if g is at fault, the run will say so with a traceback
+            continue
+        if shape[-1:] == (n,):
+            return shape[:-1], False
+        if shape[:1] == (n,):
+            return shape[1:], True
+    return (), False

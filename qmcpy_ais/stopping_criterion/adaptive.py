@@ -1,0 +1,200 @@
+"""The two adaptive criteria: QMCPy's interface to the one loop."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from os import PathLike
+from typing import Any, ClassVar
+
+from qmcpy import AbstractDiscreteDistribution, AbstractStoppingCriterion
+
+from qmcpy_ais.adaptation.choose import choose_strategy
+from qmcpy_ais.checks import ParameterError, as_count, as_number
+from qmcpy_ais.engine import reading, schedule
+from qmcpy_ais.engine.session import Options, drive
+from qmcpy_ais.engine.state import Job
+from qmcpy_ais.engine.streams import Independent, child
+from qmcpy_ais.engine.tolerance import Tolerance
+from qmcpy_ais.engine.verdict import Goal
+from qmcpy_ais.integrand.reweighted import check_proposal
+from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.stopping_criterion.result import AdaptiveData, warn_about
+
+MOST_EVALUATIONS = 2**40
+MOST_OUTPUTS = 2**14
+
+
+class CubQMCAdaptiveIS(AbstractStoppingCriterion):
+    """Randomized quasi-Monte Carlo that learns an importance sampling density between blocks.
+
+    A proposal is fixed within a stage and fitted on past points only. Each stage has fresh,
+    independent randomizations, and the interval is Student's over their means.
+
+    Args:
+        integrand: Any QMCPy integrand. Its sampler gives the kind of points, the seed and, if it
+            has them, the replications.
+        abs_tol: The absolute error allowed. Give one tolerance and the other is 0; give neither
+            and this is 0.01. Both at 0 means: spend `n_limit` as well as possible.
+        rel_tol: The relative error allowed. Either tolerance may be an array of shape `d_comb`.
+        alpha: The chance that a solution's interval misses.
+        n_init: Evaluations in the first block, over all replications.
+        n_limit: The most evaluations, pilots included.
+        error_fun: `"EITHER"`, `"BOTH"`, or a function of `(solution, abs_tol, rel_tol)` that
+            gives the error allowed.
+        family: The proposals to learn among: a name or an object.
+        objective: What a proposal should minimize: a name or an object.
+        optimizer: How to minimize it: a name or an object.
+        proposal: A proposal to start from, such as `data.proposal` of a similar integral.
+        time_limit: Seconds after which to return the estimate so far.
+        workers: Threads that evaluate the integrand; -1 means all cores.
+        executor: A `concurrent.futures.Executor` to evaluate it on instead.
+        checkpoint: A file to keep the run in as it goes, for `integrate(resume=...)`.
+        progress: Whether to show a bar. By default long runs do, in terminals and notebooks.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> option = qp.FinancialOption(qp.DigitalNetB2(32, seed=7))
+        >>> price, data = CubQMCAdaptiveIS(option, rel_tol=1e-4).integrate()
+        >>> print(f"{price:.3f}", data.status)
+        1.785 converged
+    """
+
+    _independent: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        integrand: Any,
+        abs_tol: Any = None,
+        rel_tol: Any = None,
+        *,
+        alpha: float = 0.01,
+        n_init: int = 2**10,
+        n_limit: int = 2**30,
+        error_fun: str | Callable[..., Any] = "EITHER",
+        family: Any = "auto",
+        objective: Any = "variance",
+        optimizer: Any = "saa",
+        proposal: Proposal | None = None,
+        time_limit: float | None = None,
+        workers: int = 1,
+        executor: Executor | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self._problem = reading.read_integrand(integrand)
+        self.integrand, self.true_measure = integrand, integrand.true_measure
+        self.discrete_distrib = integrand.discrete_distrib
+        self.parameters = ["abs_tol", "rel_tol", "alpha", "n_init", "n_limit"]
+        self.parameters += ["family", "objective", "optimizer"]
+        super().__init__([AbstractDiscreteDistribution], allow_vectorized_integrals=True)
+        self._stream = reading.read_sampler(self.discrete_distrib)
+        self._check_sampler()
+        self.alpha, self.n_init, self.n_limit = alpha, n_init, n_limit
+        self.error_fun, self.proposal = error_fun, proposal
+        self.family, self.objective, self.optimizer = family, objective, optimizer
+        self.time_limit, self.workers, self.executor = time_limit, workers, executor
+        self.checkpoint, self.progress = checkpoint, progress
+        self._set_tolerance(abs_tol, rel_tol)
+        # Bad input is refused at once. Attributes may still be changed before `integrate`.
+        job, _ = self._job(), self._options()
+        self.n_init, self.n_limit = job.n_init, job.n_limit
+
+    def integrate(self, resume: Any = None) -> tuple[Any, AdaptiveData]:
+        """Estimate the integral.
+
+        Args:
+            resume: The `data` of an earlier run of this integral, or the path of its checkpoint.
+                The run goes on from there, to the present tolerance and limits.
+
+        Returns:
+            The solution, and `data` with its bounds, status, diagnostics and history.
+        """
+        data = self._run(self._job(), resume)
+        warn_about(data)
+        return data.solution, data
+
+    def _run(self, job: Job, resume: Any) -> AdaptiveData:
+        start = time.perf_counter()
+        earlier = resume._outcome if isinstance(resume, AdaptiveData) else resume
+        data = AdaptiveData(job, drive(job, self._options(), earlier))
+        self._finalize_integration_data(data, time.perf_counter() - start)
+        data.discrete_distrib = self.discrete_distrib
+        return data
+
+    def set_tolerance(self, abs_tol: Any = None, rel_tol: Any = None, rmse_tol: Any = None) -> None:
+        """Change the tolerances that are given, and keep the other."""
+        if rmse_tol is not None:
+            raise ParameterError("rmse_tol is for multilevel criteria. Give abs_tol or rel_tol.")
+        self._set_tolerance(
+            self.abs_tol if abs_tol is None else abs_tol,
+            self.rel_tol if rel_tol is None else rel_tol,
+        )
+
+    def _set_tolerance(self, abs_tol: Any, rel_tol: Any) -> None:
+        tolerance = Tolerance.parse(abs_tol, rel_tol, self.error_fun, self.integrand.d_comb)
+        self.abs_tol, self.rel_tol = (
+            each.flat[0].item() if each.min() == each.max() else each.copy()
+            for each in (tolerance.absolute, tolerance.relative)
+        )
+
+    def _check_sampler(self) -> None:
+        if isinstance(self._stream, Independent) != self._independent:
+            kind, sampler, other = "low-discrepancy", "DigitalNetB2", "CubMCAdaptiveIS"
+            if self._independent:
+                kind, sampler, other = "IID", "IIDStdUniform", "CubQMCAdaptiveIS"
+            raise ParameterError(
+                f"{type(self).__name__} needs {kind} points, and the integrand's sampler is a "
+                f"{type(self.discrete_distrib).__name__}. Build the integrand on qp.{sampler}(d), "
+                f"or use qa.{other}."
+            )
+
+    def _options(self) -> Options:
+        return Options(self.time_limit, self.workers, self.executor, self.checkpoint, self.progress)
+
+    def _job(self) -> Job:
+        problem, seed = self._problem, reading.read_seed(self.discrete_distrib)
+        if problem.outputs > MOST_OUTPUTS:
+            raise ParameterError(
+                f"The integrand has {problem.outputs:,} outputs, and the limit is "
+                f"{MOST_OUTPUTS:,}. Integrate them in groups."
+            )
+        if self.proposal is not None:
+            check_proposal(self.proposal, problem.d)
+            # It may have been fitted on the very points that this seed would give.
+            seed = child(seed, 2**32 + self.proposal.fingerprint())
+        copies = self.discrete_distrib.replications
+        replications = copies if copies > 1 and not self._independent else None
+        least = 2 * (replications or schedule.REPLICATIONS)
+        goal = Goal(
+            Tolerance.parse(self.abs_tol, self.rel_tol, self.error_fun, self.integrand.d_comb),
+            reading.read_combination(self.integrand),
+            as_number("alpha", self.alpha, above=0, below=1),
+            problem.ratio,
+        )
+        return Job(
+            problem,
+            self._stream,
+            seed,
+            choose_strategy(self.family, self.objective, self.optimizer, self.proposal, problem),
+            goal,
+            max(as_count("n_init", self.n_init, most=MOST_EVALUATIONS), least),
+            as_count("n_limit", self.n_limit, least=least, most=MOST_EVALUATIONS),
+            replications,
+        )
+
+
+class CubMCAdaptiveIS(CubQMCAdaptiveIS):
+    """`CubQMCAdaptiveIS` on IID points, with the same arguments.
+
+    The weighted values are martingale differences about the integral, so the interval follows
+    from the martingale central limit theorem and their running variance.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> option = qp.FinancialOption(qp.IIDStdUniform(32, seed=7))
+        >>> price, data = CubMCAdaptiveIS(option, abs_tol=0.01).integrate()
+        >>> print(f"{price:.1f}", data.status)
+        1.8 converged
+    """
+
+    _independent = True

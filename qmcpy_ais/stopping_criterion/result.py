@@ -1,0 +1,215 @@
+"""The `data` that an adaptive run returns, and the warnings that go with it."""
+
+import html
+import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from qmcpy.util import CubatureWarning, MaxSamplesWarning
+from qmcpy.util.data import Data
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError, as_count
+from qmcpy_ais.engine import history
+from qmcpy_ais.engine.estimate import Estimate
+from qmcpy_ais.engine.session import Outcome
+from qmcpy_ais.engine.state import Job
+from qmcpy_ais.engine.streams import child
+from qmcpy_ais.engine.verdict import Verdict
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DOUBTS = {
+    "few hits": "a few points carry nearly all of the estimate",
+    "heavy tail": "the weighted values have so heavy a tail that their variance may be infinite",
+    "stages disagree": "the last two stages disagree by more than their error bars allow",
+    "unseen region": "pilots found a region that the estimate has not sampled",
+}
+_AFTERWORD = 2**31
+
+
+class AdaptiveData(Data):
+    """The result of `CubQMCAdaptiveIS` or `CubMCAdaptiveIS`.
+
+    Attributes:
+        solution: The estimate: a float, or an array of shape `d_comb`.
+        comb_bound_low: Its lower bound, at level `alpha`.
+        comb_bound_high: Its upper bound.
+        comb_bound_diff: The width of the interval.
+        comb_flags: Whether each solution is within its tolerance, with nothing in doubt.
+        status: `"converged"`, `"n_limit"`, `"time_limit"`, `"precision_limit"`, `"all_zero"` or
+            `"interrupted"`.
+        doubts: Why the interval may be too short, in words. Empty for a healthy run.
+        n_total: Every evaluation, pilots included.
+        n: The evaluations behind the estimate.
+        time_integrate: Seconds of wall time, learning included.
+        proposal: The last proposal, for `Reweighted` or another run's `proposal=`.
+        baseline: The constant that was taken off each output before weighing; usually 0.
+        ess: The effective sample size of each output's weighted values.
+        hits: How many of them are not 0.
+        max_share: The largest one's share of their sum.
+        pareto_k: The shape of their tail: above 0.5 suggests an infinite variance.
+        disagreement: The distance to the stage before, in standard errors; NaN if there is none.
+        log_evidence: For `SelfNormalized`, log E[w].
+        log_evidence_bound_low: Its lower bound.
+        log_evidence_bound_high: Its upper bound.
+    """
+
+    def __init__(self, job: Job, outcome: Outcome) -> None:
+        names = ["solution", "comb_bound_low", "comb_bound_high", "comb_bound_diff", "comb_flags"]
+        super().__init__([*names, "status", "n_total", "n", "proposal"])
+        self._job, self._outcome = job, outcome
+        plan, verdict = outcome.step.plan, outcome.step.verdict
+        self.status, self.n_total, self.proposal = outcome.status, outcome.n_total, plan.proposal
+        self.baseline = self._per_output(np.broadcast_to(plan.baseline, job.problem.outputs))
+        shape = job.goal.combination.solutions
+        solution, low, high = (np.full(shape, each) for each in (np.nan, -np.inf, np.inf))
+        flags = np.zeros(shape, dtype=bool)
+        self.n = 0
+        self.doubts: tuple[str, ...] = ()
+        if verdict and (estimate := outcome.step.state.estimate):
+            self._diagnose(estimate, verdict)
+            solution = verdict.solution
+            if not estimate.is_blank:
+                low, high = verdict.low, verdict.high
+                flags = (verdict.excess <= 1) & (not self.doubts)
+        self.solution, self.comb_bound_low, self.comb_bound_high = solution[()], low[()], high[()]
+        self.comb_bound_diff, self.comb_flags = (high - low)[()], flags[()]
+
+    def _per_output(self, values: Array) -> Any:
+        return values.reshape(self._job.problem.shape)[()]
+
+    def _diagnose(self, estimate: Estimate, verdict: Verdict) -> None:
+        self.n = int(estimate.count.max())
+        self.doubts = tuple(_DOUBTS[name] for name, mask in verdict.doubts.items() if mask.any())
+        for name, values in history.diagnostics(estimate).items():
+            setattr(self, name, self._per_output(values))
+        if self._job.problem.ratio:
+            ends = estimate.mean[-1] + np.array([0, -1, 1]) * verdict.margin[-1]
+            with np.errstate(divide="ignore"):
+                logs = np.log(np.maximum(ends, 0)) + estimate.log_scale
+            self.log_evidence, self.log_evidence_bound_low, self.log_evidence_bound_high = logs
+            self.parameters.append("log_evidence")
+
+    @cached_property
+    def history(self) -> "pd.DataFrame":
+        """A row for each block of the estimate. With several outputs, diagnostics are the worst."""
+        import pandas as pd
+
+        return pd.DataFrame(self._outcome.rows)
+
+    def summary(self) -> str:
+        """The result, its diagnostics and the last blocks, as a short text."""
+        facts = "\n".join(f"{name:<14}{value}" for name, value in self._facts().items())
+        if not self._outcome.rows:
+            return _Text(facts)
+        columns = ["stage", "n_total", "n", "error", "ess", "pareto_k", "proposal"]
+        blocks = self.history[columns].tail(10).to_string(index=False, float_format="{:.3g}".format)
+        return _Text(f"{facts}\n\n{blocks}")
+
+    def _facts(self) -> dict[str, str]:
+        error = np.maximum(
+            self.comb_bound_high - self.solution, self.solution - self.comb_bound_low
+        )
+        facts = {
+            "solution": _brief(self.solution, 8),
+            "error": f"{_brief(error, 2)} at {100 * (1 - self._job.goal.alpha):g}% confidence",
+            "status": self.status,
+            "evaluations": f"{self.n_total:,}, of which {self.n:,} in the estimate",
+            "time": f"{self.time_integrate:.3g} s",
+            "proposal": str(self.proposal),
+        }
+        if estimate := self._outcome.step.state.estimate:
+            if self._job.problem.ratio:
+                low, high = self.log_evidence_bound_low, self.log_evidence_bound_high
+                facts["log evidence"] = f"{self.log_evidence:.8g} in [{low:.8g}, {high:.8g}]"
+            worst = history.worst_diagnostics(estimate)
+            facts["diagnostics"] = ", ".join(f"{name} {value:.3g}" for name, value in worst.items())
+            facts["doubts"] = "; ".join(self.doubts) or "none"
+        return facts
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f'<tr><th style="text-align:left">{name}</th>'
+            f'<td style="text-align:left">{html.escape(value)}</td></tr>'
+            for name, value in self._facts().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the estimate and its error against evaluations: see `plots.convergence`."""
+        from qmcpy_ais import plots
+
+        return plots.convergence(self, ax=ax)
+
+    def weighted_samples(self, n: int) -> tuple[Array, Array]:
+        """Draw `n` new points from the proposal, at the cost of `n` more evaluations.
+
+        Returns:
+            Points of shape `(n, d)`, and weights that sum to 1. Together they stand for the
+            true measure, or for the posterior if the integrand is `SelfNormalized`.
+        """
+        job, n = self._job, as_count("n", n, most=self._job.stream.limit)
+        seed, problem = child(job.seed, _AFTERWORD), job.problem
+        u = job.stream.uniforms(seed, range(1), range(n), self.proposal.periodic)[0]
+        z, log_weight = self.proposal.sample(u)
+        x, log_factor = problem.space.points(z)
+        log_weight = log_weight + log_factor
+        if problem.ratio:
+            response = problem.respond(x.copy(), np.ones(problem.outputs, dtype=bool))
+            log_weight += np.asarray(response.log_factor)
+        if not np.isfinite(log_weight.max()):
+            raise ParameterError(
+                f"The largest log-weight of {n} points is {log_weight.max()}. "
+                "Ask for more points, or make log_weight finite or -inf everywhere."
+            )
+        weights = np.exp(log_weight - log_weight.max())
+        return x, weights / weights.sum()
+
+
+class _Text(str):
+    """A string that shows as itself at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _brief(values: Any, digits: int) -> str:
+    show = f"{{:.{digits}g}}".format
+    return np.array2string(np.asarray(values), threshold=12, formatter={"float_kind": show})
+
+
+def warn_about(data: AdaptiveData) -> None:
+    """Say in plain words why a result is less than what was asked for."""
+    job, note = data._job, data._outcome.step.plan.note
+    error = (
+        f"The error is {np.max(data.comb_bound_diff) / 2:.2g} after {data.n_total:,} evaluations"
+    )
+    spending = job.goal.tolerance.is_zero
+    messages = {
+        "all_zero": f"The integrand was 0 at all {data.n_total:,} points{note}. That does not show "
+        "that the integral is 0. For a rare event, qa.RareEvent follows a limit state to it.",
+        "n_limit": f"n_limit={job.n_limit:,} was reached first. {error}. Raise n_limit or the "
+        "tolerance, and go on with integrate(resume=data).",
+        "time_limit": f"time_limit was reached first. {error}. Go on with integrate(resume=data).",
+        "interrupted": f"Interrupted. {error}. Go on with integrate(resume=data).",
+        "precision_limit": f"The tolerance is beyond what doubles can resolve. {error}. Raise the "
+        "tolerance, and give an abs_tol if the integral may be 0.",
+    }
+    asked_for = spending and data.status in ("n_limit", "time_limit", "precision_limit")
+    message = (
+        "" if asked_for and np.isfinite(data.solution).all() else messages.get(data.status, "")
+    )
+    around_zero = (data.comb_bound_low * np.sign(data.comb_bound_high) <= 0) & (
+        job.goal.tolerance.absolute == 0
+    )
+    if data.doubts:
+        message += f" The error bar may be too short: {'; '.join(data.doubts)}."
+    elif message and data.status == "n_limit" and np.any(around_zero):
+        message += " The integral may be 0, which no rel_tol can confirm: give an abs_tol too."
+    if message:
+        out_of_budget = data.status in ("n_limit", "time_limit")
+        category = MaxSamplesWarning if out_of_budget else CubatureWarning
+        warnings.warn(message.strip(), category, stacklevel=3)
