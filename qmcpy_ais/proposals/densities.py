@@ -1,0 +1,112 @@
+"""Fixed densities by name, as proposals. Their parameters are checked here."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError, as_choice, as_count, as_vector
+from qmcpy_ais.proposals.base import Chain, Proposal
+from qmcpy_ais.proposals.cube_densities import MOST_ORDER, Korobov, Power, Sine
+from qmcpy_ais.proposals.density import Coordinatewise, Density, span
+from qmcpy_ais.proposals.normal import Normal
+from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
+
+DEFAULT_SCALES = {"sine": 2, "korobov": 2, "normal": 2, "logistic": 1, "t": 1, "gamma": 3}
+_DENSITIES: dict[str, Callable[[Array], Density]] = {
+    "sine": Sine,
+    "korobov": Korobov,
+    "logistic": Logistic,
+    "t": StudentT,
+    "gamma": Gamma,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Periodizing(Proposal):
+    """A proposal whose weights vanish at both ends of the coordinates `dims`."""
+
+    d: int
+    dims: tuple[int, ...]
+    inner: Proposal
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        return self.inner.push(noise)
+
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        return self.inner.pull(z)
+
+    @property
+    def periodic(self) -> frozenset[int]:
+        return frozenset(self.dims)
+
+    def __str__(self) -> str:
+        name = str(self.inner)
+        if isinstance(self.inner, Normal):
+            name = f"normal {span(self.inner.scale[list(self.dims)])}"
+        return f"{name} on {len(self.dims)} of {self.d}"
+
+
+def periodizing(
+    name: str, d: int, dims: Sequence[int], scale: float | Array | None = None
+) -> Proposal:
+    """The proposal that makes an integrand periodic in some coordinates and leaves the others.
+
+    Args:
+        name: "sine", "korobov", "normal", "logistic", "t" or "gamma".
+        d: The dimension.
+        dims: The coordinates to periodize, counted from 0.
+        scale: One number, or one for each of `dims`. For "sine" and "korobov" it is the order: the
+            power of u with which the weight vanishes at u = 0. The usual sine transform has 2.
+
+    Examples:
+        >>> proposal = periodizing("sine", 3, [0, 2])
+        >>> print(proposal, np.exp(proposal.sample(np.array([[0.25, 0.9, 0.5]]))[1]))
+        sine 2 on 2 of 3 [2.]
+    """
+    name, dims = as_choice("density", name, DEFAULT_SCALES), as_dims(dims, d)
+    if not dims:
+        return Chain(d)
+    scales = as_scales(name, scale, len(dims))
+    if name != "normal":
+        return Periodizing(d, dims, Coordinatewise(d, dims, _DENSITIES[name](scales)))
+    every = np.ones(d)
+    every[list(dims)] = scales
+    return Periodizing(d, dims, Normal(d, scale=every))
+
+
+def powered(d: int, power: Any) -> Proposal:
+    """The density ∏ (pⱼ + 1)·xⱼ^pⱼ on the unit cube, for x = Φ(z)."""
+    powers = as_vector("power", power, d)
+    if powers.min() <= -1:
+        raise ParameterError(f"power={power!r} makes no density. Give numbers above -1.")
+    return Coordinatewise(d, tuple(range(d)), Power(powers))
+
+
+def as_dims(dims: Any, d: int) -> tuple[int, ...]:
+    """Distinct coordinates of `d`."""
+    if isinstance(dims, str) or not np.iterable(dims):
+        raise ParameterError(f"dims={dims!r} is not a list. Give coordinates, such as [0, 2].")
+    chosen = tuple(as_count("dims", each, least=0, most=d - 1) for each in dims)
+    if len(set(chosen)) < len(chosen):
+        raise ParameterError(f"dims={list(chosen)} repeats a coordinate. Give each one once.")
+    return chosen
+
+
+def as_scales(name: str, scale: Any, count: int, *, label: str = "scale") -> Array:
+    """A named density's parameter for `count` coordinates, from what was typed as `label`."""
+    scales = as_vector(label, DEFAULT_SCALES[name] if scale is None else scale, count)
+    if name in ("sine", "korobov"):
+        if not np.isin(scales, range(1, MOST_ORDER + 1)).all():
+            raise ParameterError(
+                f"{label}={scale!r} is no order of the {name} transform. "
+                f"Give whole numbers from 1 to {MOST_ORDER}; 2 is the usual one."
+            )
+    elif scales.min() <= (least := 1 if name in ("normal", "gamma") else 0):
+        raise ParameterError(
+            f"{label}={scale!r} does not give the {name} density heavier tails than the input's. "
+            f"Give numbers above {least}."
+        )
+    return scales

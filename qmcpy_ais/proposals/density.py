@@ -1,0 +1,56 @@
+"""One-dimensional densities, and the proposal that puts one on chosen coordinates."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.proposals.base import Proposal
+
+
+class Density(ABC):
+    """An increasing map of standard normal noise to z, with parameters for k coordinates.
+
+    Arrays have shape `(k, n)` and parameters `(k, 1)`, as NumPy broadcasts long rows fastest.
+    """
+
+    @abstractmethod
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        """z and log φ(z) − log q(z) for each entry."""
+
+    @abstractmethod
+    def invert(self, z: Array) -> Array:
+        """The noise behind each entry."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinatewise(Proposal):
+    """A density on the coordinates `dims`. The others stay standard normal."""
+
+    d: int
+    dims: tuple[int, ...]
+    density: Density
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        z, log_weight = self.density.push(self._rows(noise))
+        for column, row in zip(self.dims, z, strict=True):
+            noise[:, column] = row
+        return noise, log_weight.sum(0)
+
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        noise, rows = z.copy(), self.density.invert(self._rows(z))
+        noise[:, self.dims] = rows.T
+        return noise, self.density.push(rows)[1].sum(0)
+
+    def _rows(self, points: Array) -> Array:
+        return np.array([points[:, column] for column in self.dims])
+
+    def __str__(self) -> str:
+        return str(self.density)
+
+
+def span(values: Array) -> str:
+    """A parameter in a few characters: its value, or its least and greatest."""
+    low, high = values.min(), values.max()
+    return f"{low:.3g}" + f"..{high:.3g}" * bool(high > low)

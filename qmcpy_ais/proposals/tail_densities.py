@@ -1,0 +1,97 @@
+"""Densities whose tails are heavier than those of a normal or an exponential input."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln, erf, erfinv, log_ndtr, ndtr, ndtri_exp, stdtr, stdtrit
+
+from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.proposals.density import Density, span
+
+_LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+# Student's tail stops here, where weights are long since 0, so that z² cannot overflow.
+_LEAST_TAIL = 1e-100
+# Below the exponential of this, erf(x) and 1 − exp(−x) are linear to the last digit.
+_LOG_SMALL = -40.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaled(Density):
+    scale: Array
+
+    def __post_init__(self) -> None:
+        freeze(self, scale=np.reshape(self.scale, (-1, 1)))
+
+    def _log_ratio(self, z: Array, log_unscaled_density: Array) -> Array:
+        return np.log(self.scale) - _LOG_ROOT_2PI - 0.5 * z * z - log_unscaled_density
+
+
+@dataclass(frozen=True, eq=False)
+class Logistic(_Scaled):
+    """z = scale·log(u / (1 − u)) for u = Φ(noise)."""
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        near = log_ndtr(-abs(noise))
+        far = np.log1p(-np.exp(near))
+        z = np.copysign(self.scale * (far - near), noise)
+        return z, self._log_ratio(z, near + far)
+
+    def invert(self, z: Array) -> Array:
+        return np.copysign(ndtri_exp(-np.logaddexp(0, abs(z) / self.scale)), z)
+
+    def __str__(self) -> str:
+        return f"logistic {span(self.scale)}"
+
+
+@dataclass(frozen=True, eq=False)
+class StudentT(_Scaled):
+    """z = scale·t, where t has `df` degrees of freedom."""
+
+    df: float = 5.0
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        t = stdtrit(self.df, np.maximum(ndtr(-abs(noise)), _LEAST_TAIL))
+        z = np.copysign(self.scale * t, noise)
+        log_peak = -betaln(self.df / 2, 0.5) - 0.5 * np.log(self.df)
+        return z, self._log_ratio(z, log_peak - (self.df + 1) / 2 * np.log1p(t * t / self.df))
+
+    def invert(self, z: Array) -> Array:
+        tail = np.maximum(stdtr(self.df, -abs(z) / self.scale), _LEAST_TAIL)
+        return np.copysign(ndtri_exp(np.log(tail)), z)
+
+    def __str__(self) -> str:
+        return f"t({self.df:g}) {span(self.scale)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Gamma(_Scaled):
+    """Gamma(1/2, scale) for the unit exponential x = −log Φ(−z): x = scale·erfinv(u)².
+
+    Its pole sends the weight to 0 at x = 0, and a scale above 1 does so at infinity.
+    """
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        log_tail, upper = log_ndtr(-abs(noise)), noise > 0
+        log_root = log_tail + np.log(np.sqrt(np.pi) / 2)
+        middle = ~upper & (log_tail > _LOG_SMALL)
+        log_root[middle] = np.log(erfinv(np.exp(log_tail[middle])))
+        log_root[upper] = np.log(-ndtri_exp(log_tail[upper] - np.log(2)) / np.sqrt(2))
+        log_x = np.log(self.scale) + 2 * log_root
+        x, small = np.exp(log_x), log_x < _LOG_SMALL
+        z = ndtri_exp(np.where(small, log_x, -x)) * np.where(small, 1, -1)
+        return z, 0.5 * (np.log(np.pi * self.scale) + log_x) - x * (1 - 1 / self.scale)
+
+    def invert(self, z: Array) -> Array:
+        log_x = log_ndtr(z)
+        plain = log_x > _LOG_SMALL
+        log_x[plain] = np.log(-log_ndtr(-z[plain]))
+        log_root = 0.5 * (log_x - np.log(self.scale))
+        root, upper = np.exp(log_root), log_root > np.log(0.5)
+        log_tail = log_root + np.log(2 / np.sqrt(np.pi))
+        middle = ~upper & (log_root > _LOG_SMALL)
+        log_tail[middle] = np.log(erf(root[middle]))
+        log_tail[upper] = np.log(2) + log_ndtr(-np.sqrt(2) * root[upper])
+        return ndtri_exp(log_tail) * np.where(upper, -1, 1)
+
+    def __str__(self) -> str:
+        return f"gamma {span(self.scale)}"
