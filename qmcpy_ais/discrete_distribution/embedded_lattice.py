@@ -14,8 +14,8 @@ from qmcpy_ais.discrete_distribution.cbc_lattice import as_randomization
 from qmcpy_ais.kernels.cbc import next_prime
 from qmcpy_ais.kernels.copy_rule import copy_rule_points, copy_rule_vector
 
-# The search for a generator takes memory in proportion to m.
-M_LIMIT = 2**22
+# The search for a generator takes memory in proportion to m. This is a prime.
+M_LIMIT = 2**22 - 3
 _D_LIMIT = 32
 
 

@@ -22,7 +22,7 @@ from scipy import fft, special
 from qmcpy_ais.arrays import Array, Bits
 
 # Bounds the rounding error of a correlation, in units of one factor's norm and the other's RMS.
-_ROUNDING = 32 * np.finfo(float).eps
+_ROUNDING = 32 * math.ulp(1.0)
 # Errors rank the candidates only if the least of them is this far above its rounding error.
 _RESOLVED = 100
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -150,7 +150,7 @@ class _Errors:
         under large weights it would drown the differences.
         """
         self._absorb(powers)
-        common = self.products[0] @ self.omegas[0] / 2  # the other points stand for two each
+        common = float(self.products[0] @ self.omegas[0]) / 2  # other points stand for two each
         sums, rounding = np.zeros(1), 0.0
         for n, product, spectrum in zip(self.moduli, self.products[1:], self.spectra, strict=True):
             correlation = fft.irfft(fft.rfft(product).conj() * spectrum, product.size)

@@ -37,4 +37,4 @@ def copy_rule_points(vector: Bits, m: int, shift: Array, start: int, out: Array)
             place -= 2 * m * (place >= 2 * m)
             if i == m:
                 copy, i = copy + 1, 0
-                place = m * ((copy >> j) & 1)
+                place = np.int64(m * ((copy >> j) & 1))

@@ -1,0 +1,242 @@
+"""A stopping criterion from the error estimate of Sloan and Joe's embedded lattice rules."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import qmcpy as qp
+from qmcpy.stopping_criterion.abstract_stopping_criterion import AbstractStoppingCriterion
+from qmcpy.util import CubatureWarning, MaxSamplesWarning
+from qmcpy.util.data import Data
+
+from qmcpy_ais.arrays import Array, Bits
+from qmcpy_ais.checks import ParameterError, as_count
+from qmcpy_ais.discrete_distribution.embedded_lattice import M_LIMIT, EmbeddedLattice
+from qmcpy_ais.engine.problem import Flagged
+from qmcpy_ais.engine.tolerance import Combination, Tolerance
+from qmcpy_ais.kernels.cbc import next_prime
+from qmcpy_ais.kernels.copy_rule import copy_rule_points, copy_rule_vector
+
+_CHUNK = 2**16  # numbers in a chunk of points or of values
+_ROUNDING = 16 * np.finfo(float).eps  # relative to the mean of |f|
+_ZEROS_LIMIT = 2**20
+_SHOWN = (
+    *("solution", "comb_bound_low", "comb_bound_high", "comb_bound_diff", "comb_flags"),
+    *("bound_kind", "error_estimate", "status", "m", "n_total"),
+)
+
+
+class _Rule(NamedTuple):
+    """What the copy rule of one size says. `error` is E and `spread` is S, for each output."""
+
+    m: int
+    value: Array
+    error: Array
+    spread: Array
+    rounding: Array
+
+
+class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
+    r"""Copy rules of $2^d m$ points, with $m$ doubling until a heuristic error bound is met.
+
+    The rule $Q$ holds $d$ rules $Q_j$ of half its size, each without the copies in one direction.
+    Sloan and Joe estimate its error by
+
+    $$E = \Big(\frac1d \sum_j (Q - Q_j)^2\Big)^{1/2}.$$
+
+    $E$ can understate the error, and is 0 for any integrand of period 1/2. So the bounds have the
+    half-width $2 \max(S, S'/4)$ plus rounding, where $S = \max(\sqrt{d}\,E, |Q - Q'|)$, and $Q'$
+    and $S'$ belong to the rule before. That is still a heuristic: it has no confidence level.
+
+    The integrand is taken as it is. Wrap it in `Periodized` unless it is periodic.
+
+    Args:
+        integrand: A QMCPy integrand whose sampler is an `EmbeddedLattice`. The sampler gives the
+            shift and the first `m`.
+        abs_tol: The absolute tolerance. Give one tolerance and the other is 0; give neither and
+            this is 0.01. With both 0, the rules grow to `n_limit` without a warning.
+        rel_tol: The relative tolerance.
+        n_limit: The most evaluations, over all rules.
+        error_fun: `"EITHER"`, `"BOTH"` or a function, as in QMCPy.
+
+    Examples:
+        >>> wave = lambda u: 1 / (1.25 + np.cos(2 * np.pi * u)).prod(-1)
+        >>> integrand = qp.CustomFun(qp.Uniform(EmbeddedLattice(3, seed=7)), wave)
+        >>> solution, data = CubQMCEmbeddedLattice(integrand, abs_tol=1e-8).integrate()
+        >>> print(f"{solution:.8f} {64 / 27:.8f} {data.status}")
+        2.37037037 2.37037037 converged
+    """
+
+    def __init__(
+        self,
+        integrand: Any,
+        abs_tol: Any = None,
+        rel_tol: Any = None,
+        *,
+        n_limit: int = 2**26,
+        error_fun: Any = "EITHER",
+    ) -> None:
+        self.n_limit = as_count("n_limit", n_limit)
+        _check(integrand, self.n_limit)
+        self.integrand = integrand
+        self.true_measure = integrand.true_measure
+        self.discrete_distrib = integrand.discrete_distrib
+        self.parameters = ["abs_tol", "rel_tol", "n_limit"]
+        super().__init__([EmbeddedLattice], allow_vectorized_integrals=True)
+        # QMCPy's default dependency is inverted when the shapes differ.
+        outputs, solutions = integrand.d_indv, integrand.d_comb
+        dependency = integrand.dependency if outputs == solutions else None
+        self._combination = Combination(outputs, solutions, integrand.bound_fun, dependency)
+        self.error_fun = error_fun
+        self._set(abs_tol, rel_tol)
+
+    def set_tolerance(self, abs_tol: Any = None, rel_tol: Any = None, rmse_tol: Any = None) -> None:
+        """Change the tolerances that are given, and keep the other."""
+        if rmse_tol is not None:
+            raise ParameterError("rmse_tol is for multilevel criteria. Give abs_tol or rel_tol.")
+        self._set(
+            self.abs_tol if abs_tol is None else abs_tol,
+            self.rel_tol if rel_tol is None else rel_tol,
+        )
+
+    def rule(self) -> tuple[Array, Array]:
+        """$Q$ and $E$ for the sampler's own $2^d m$ points, each of shape `integrand.d_indv`."""
+        rule, shape = self._rule(self.discrete_distrib.m), self.integrand.d_indv
+        return rule.value.reshape(shape)[()], rule.error.reshape(shape)[()]
+
+    def integrate(self, resume: None = None) -> tuple[Array, Data]:
+        """The solution, and a QMCPy `Data`.
+
+        Beside the usual fields, `data` has `m` and `error_estimate` ($E$) of the last rule, and a
+        `status`: `"converged"`, `"n_limit"`, `"precision_limit"` or `"all_zero"`.
+        """
+        if resume is not None:
+            raise ParameterError(
+                "Copy rules of different m share no points, so there is nothing to resume. "
+                "To skip the small rules, start from EmbeddedLattice(d, m=data.m)."
+            )
+        began, before = time.perf_counter(), None
+        data = Data(list(_SHOWN))
+        for m, n_total in self._sizes():
+            rule, data.n_total = self._rule(m, before), n_total
+            data.status, final = self._judge(rule, before, data)
+            if final:
+                break
+            before = rule
+        data.bound_kind = "heuristic"
+        self._finalize_integration_data(data, time.perf_counter() - began)
+        self._warn(data)
+        return data.solution, data
+
+    def _set(self, abs_tol: Any, rel_tol: Any) -> None:
+        self._tolerance = Tolerance.parse(abs_tol, rel_tol, self.error_fun, self.integrand.d_comb)
+        self.abs_tol, self.rel_tol = self._tolerance.absolute[()], self._tolerance.relative[()]
+
+    def _sizes(self) -> Iterator[tuple[int, int]]:
+        """Each `m` that fits, with the evaluations up to and including its rule."""
+        m, d, spent = self.discrete_distrib.m, self.discrete_distrib.d, 0
+        while m <= M_LIMIT and (spent := spent + (m << d)) <= self.n_limit:
+            yield m, spent
+            m = next_prime(2 * m)
+
+    def _judge(self, rule: _Rule, before: _Rule | None, data: Data) -> tuple[str, bool]:
+        """Write the bounds into `data`. Returns the status so far, and whether it is final."""
+        # One spread can be small by chance, so a sudden fall is believed only when it lasts.
+        spread = rule.spread if before is None else np.maximum(rule.spread, before.spread / 4)
+        solution, low, high = self._combination.bounds(rule.value, 2 * spread + rule.rounding)
+        met = self._tolerance.excess(solution, low, high) <= 1
+        trusted = before is not None and rule.rounding.any()
+        data.solution, data.comb_bound_low, data.comb_bound_high = solution[()], low[()], high[()]
+        data.comb_bound_diff, data.comb_flags = high - low, met & trusted
+        data.m, data.error_estimate = rule.m, rule.error.reshape(self.integrand.d_indv)[()]
+        if not (rule.rounding.any() or spread.any()):
+            return "all_zero", data.n_total >= _ZEROS_LIMIT
+        if not trusted:
+            return "n_limit", False
+        if met.all():
+            return "converged", True
+        if (self._combination.finished(met) | (spread <= rule.rounding)).all():
+            return "precision_limit", True
+        at_best = self._tolerance.excess(*self._combination.bounds(rule.value, rule.rounding))
+        hopeless = (at_best > 1).any() and not self._tolerance.is_zero
+        return "precision_limit" if hopeless else "n_limit", False
+
+    def _rule(self, m: int, before: _Rule | None = None) -> _Rule:
+        d = self.discrete_distrib.d
+        means = self._means(copy_rule_vector(d, m), m, 0, m << d)
+        value, norm = means[:, 0], np.hypot.reduce(abs(means[:, 2:]), axis=1)
+        spread = norm if before is None else np.maximum(norm, abs(value - before.value))
+        return _Rule(m, value, norm / math.sqrt(d), spread, _ROUNDING * means[:, 1])
+
+    def _means(self, vector: Bits, m: int, start: int, stop: int) -> Array:
+        """What a range of points adds to Q, to the mean of |f| and to each Q_j − Q.
+
+        Halving the range bounds the memory, and makes the sum pairwise.
+        """
+        d, outputs = self.discrete_distrib.d, math.prod(self.integrand.d_indv)
+        if stop - start > max(_CHUNK // max(d, outputs), 64):
+            middle = (start + stop) // 2
+            return self._means(vector, m, start, middle) + self._means(vector, m, middle, stop)
+        points = np.empty((stop - start, d))
+        copy_rule_points(vector, m, self.discrete_distrib.shift[0], start, points)
+        terms = self._evaluate(points) / (m << d)
+        copies = np.arange(start // m, (stop - 1) // m + 1)
+        sums = np.add.reduceat(terms, np.maximum(copies * m - start, 0), axis=1)
+        signs = 1 - 2 * (copies[:, None] >> np.arange(d) & 1)
+        return np.column_stack([sums.sum(1), abs(terms).sum(1), sums @ signs])
+
+    def _evaluate(self, points: Array) -> Array:
+        wanted = np.ones(math.prod(self.integrand.d_indv), dtype=bool)
+        values = Flagged(self.integrand.f, self.integrand.d_indv)(points, wanted).values
+        if not np.isfinite(values).all():
+            output, row = np.argwhere(~np.isfinite(values))[0]
+            shifted = self.discrete_distrib.randomize == "SHIFT"
+            raise ParameterError(
+                f"The integrand is {values[output, row]} at the point {points[row].tolist()} of "
+                "the unit cube. Make it finite wherever the measure can go (np.where helps)"
+                + ("." if shifted else ", or avoid the cube's faces with randomize='SHIFT'.")
+            )
+        return values
+
+    def _warn(self, data: Data) -> None:
+        if data.status == "all_zero":
+            message = (
+                f"The rules saw only zeros, up to {data.n_total} evaluations in all. That does "
+                "not show that the integral is 0. CubQMCAdaptiveIS searches for rare events."
+            )
+            warnings.warn(message, CubatureWarning, stacklevel=3)
+        elif data.status == "converged" or self._tolerance.is_zero:
+            return
+        elif data.status == "precision_limit":
+            message = "The tolerance is below the rounding error of the sum. Give a larger one."
+            warnings.warn(message, CubatureWarning, stacklevel=3)
+        else:
+            message = (
+                f"The tolerance was not confirmed in {data.n_total} evaluations, and the next rule "
+                f"would pass n_limit={self.n_limit} or m={M_LIMIT}. Raise n_limit, wrap the "
+                "integrand in Periodized, or use CubQMCAdaptiveIS."
+            )
+            warnings.warn(message, MaxSamplesWarning, stacklevel=3)
+
+
+def _check(integrand: Any, n_limit: int) -> None:
+    sampler = getattr(integrand, "discrete_distrib", None)
+    if not (isinstance(integrand, qp.AbstractIntegrand) and isinstance(sampler, EmbeddedLattice)):
+        raise ParameterError(
+            "CubQMCEmbeddedLattice needs a QMCPy integrand on an EmbeddedLattice, such as "
+            "qp.CustomFun(qp.Uniform(qa.EmbeddedLattice(d)), g)."
+        )
+    if sampler.replications > 1:
+        raise ParameterError(
+            f"The sampler has replications={sampler.replications}, but the error estimate comes "
+            "from one shift. Leave replications out."
+        )
+    if sampler.n_limit > n_limit:
+        raise ParameterError(
+            f"The first rule has 2^{sampler.d}·{sampler.m} = {sampler.n_limit} points, more than "
+            f"n_limit={n_limit}. Raise n_limit, or use CBCLattice({sampler.d}) with "
+            "CubQMCAdaptiveIS or qp.CubQMCLatticeG, which need no multiple of 2^d."
+        )
