@@ -160,6 +160,7 @@ def test_qmcpy_criterion_goes_past_two_to_the_twenty():
         ({"dimension": [0, 2]}, "dimension"),
         ({"replications": 0}, "replications"),
         ({"randomize": "LMS"}, "randomize"),
+        ({"randomize": False, "replications": 2}, "all be the same"),
         ({"order": "random"}, "order"),
         ({"smoothness": 1.5}, "smoothness"),
         ({"smoothness": 5}, "at most 4"),

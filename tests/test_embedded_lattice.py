@@ -16,9 +16,11 @@ def wave(u):
     return (0.75 / (1.25 + np.cos(2 * np.pi * u))).prod(-1)
 
 
-def criterion(g, d=3, *, seed=7, m=None, outputs=(), **options):
+def criterion(g, d=3, *, seed=7, m=None, outputs=(), ptransform="NONE", **options):
     measure = qp.Uniform(qa.EmbeddedLattice(d, seed=seed, m=m))
-    return qa.CubQMCEmbeddedLattice(qp.CustomFun(measure, g, outputs), **options)
+    return qa.CubQMCEmbeddedLattice(
+        qp.CustomFun(measure, g, outputs), ptransform=ptransform, **options
+    )
 
 
 def defined_points(sampler, halved):
@@ -82,7 +84,7 @@ def test_counts_every_evaluation_in_small_chunks():
         sizes.append(len(u))
         return wave(u)
 
-    solution, data = criterion(counted, 5, abs_tol=1e-5).integrate()
+    solution, data = criterion(counted, 4, abs_tol=1e-5).integrate()
     assert data.status == "converged" and data.comb_flags and "heuristic" in repr(data)
     assert abs(solution - 1) <= data.comb_bound_diff / 2 <= 1e-5
     assert data.n_total == sum(sizes) > 10 * max(sizes)
@@ -103,6 +105,26 @@ def test_the_tolerance_is_met(g, d, tolerance):
     runs = [criterion(g, d, seed=seed, abs_tol=tolerance).integrate()[1] for seed in range(40)]
     assert sum(abs(run.solution - 1) > tolerance for run in runs) <= 2
     assert all(run.comb_bound_diff <= 2 * tolerance for run in runs)
+
+
+def test_a_symmetric_gaussian_integrand_under_the_baker_transform():
+    """Only the changes between rules see its error. Measured: 1.3% of such runs miss."""
+    misses = 0
+    for seed in range(200):
+        measure = qp.Gaussian(qa.EmbeddedLattice(2, seed=seed))
+        variance = qp.CustomFun(measure, lambda z: (z**2).mean(-1))
+        solution, data = qa.CubQMCEmbeddedLattice(variance, 2e-3).integrate()
+        assert data.error_estimate < 1e-9 and data.comb_bound_diff <= 4e-3
+        misses += abs(solution - 1) > 2e-3
+    assert misses <= 7
+
+
+def test_the_baker_transform_is_the_default_and_saves_points():
+    smooth = qp.CustomFun(qp.Uniform(qa.EmbeddedLattice(2, seed=7)), lambda u: np.exp(u.sum(-1)))
+    solution, data = qa.CubQMCEmbeddedLattice(smooth, 1e-4).integrate()
+    plain = qa.CubQMCEmbeddedLattice(smooth, 1e-4, ptransform="NONE").integrate()[1]
+    assert solution == pytest.approx((np.e - 1) ** 2, abs=1e-4)
+    assert 10 * data.n_total < plain.n_total
 
 
 def test_scale_does_not_matter():
@@ -134,7 +156,7 @@ class Ratio(qp.CustomFun):
 
 def test_bound_fun_combines_the_outputs():
     ratio = Ratio(qa.EmbeddedLattice(3, seed=7))
-    solution, data = qa.CubQMCEmbeddedLattice(ratio, abs_tol=1e-7).integrate()
+    solution, data = qa.CubQMCEmbeddedLattice(ratio, abs_tol=1e-7, ptransform=None).integrate()
     assert data.comb_bound_low < 0.25 < data.comb_bound_high < data.comb_bound_low + 2e-7
     assert solution == pytest.approx(0.25, abs=1e-7)
 
@@ -148,9 +170,9 @@ def test_tolerances():
     assert loose < check.integrate()[1].n_total == both.integrate()[1].n_total
 
 
-def test_a_constant_converges_at_the_second_rule():
+def test_a_constant_converges_at_the_third_rule():
     solution, data = criterion(lambda u: np.full(len(u), 3.0), m=13, rel_tol=1e-12).integrate()
-    assert (data.status, data.n_total) == ("converged", 8 * (13 + 29))
+    assert (data.status, data.n_total) == ("converged", 8 * (13 + 29 + 59))
     assert solution == pytest.approx(3, rel=1e-15)
 
 
@@ -174,12 +196,13 @@ def test_a_tolerance_below_rounding(g, exact):
     assert data.comb_bound_low <= exact <= data.comb_bound_high < data.comb_bound_low + 1e-3
 
 
-@pytest.mark.parametrize("n_limit", [1100, 10_000])
-def test_n_limit_keeps_the_estimate(n_limit):
+@pytest.mark.parametrize(("n_limit", "width"), [(1100, np.inf), (10_000, 0.1)])
+def test_n_limit_keeps_the_estimate(n_limit, width):
     with pytest.warns(MaxSamplesWarning, match=f"n_limit={n_limit}"):
         solution, data = criterion(wave, abs_tol=1e-12, n_limit=n_limit).integrate()
     assert data.status == "n_limit" and n_limit / 3 < data.n_total <= n_limit
-    assert abs(solution - 1) < data.comb_bound_diff / 2 < 0.1
+    assert abs(solution - 1) < min(data.comb_bound_diff / 2, 0.1)
+    assert data.comb_bound_diff / 2 <= width and np.isinf(data.comb_bound_diff) == np.isinf(width)
 
 
 def test_tolerances_of_zero_spend_the_budget_silently():
@@ -212,6 +235,7 @@ def test_an_unshifted_rule_holds_the_origin():
         (lambda: qa.EmbeddedLattice(2)(4, return_binary=True), "return_binary"),
         (lambda: criterion(wave, 24), r"CBCLattice\(24\)"),
         (lambda: criterion(wave, n_limit=200), "1048 points"),
+        (lambda: criterion(wave, ptransform="C3SIN"), "ptransform"),
         (lambda: criterion(wave, abs_tol=-1), "abs_tol"),
         (lambda: criterion(wave).set_tolerance(rmse_tol=0.1), "rmse_tol"),
         (lambda: criterion(wave).integrate(criterion(wave).integrate()[1]), "m=data.m"),

@@ -65,8 +65,7 @@ class CBCLattice(qp.Lattice):
         m_max: int | None = None,
     ) -> None:
         d = as_count("dimension", dimension)
-        replications = None if replications is None else as_count("replications", replications)
-        randomize = as_randomization(randomize)
+        replications, randomize = as_shifts(replications, randomize)
         order = as_choice("order", str(order).replace("_", " "), _ORDERS)
         self._options: dict[str, Any] = {"weights": weights, "m_min": m_min, "m_max": m_max}
         self.smoothness = as_count("smoothness", smoothness, most=4)
@@ -108,10 +107,17 @@ class CBCLattice(qp.Lattice):
         )
 
 
-def as_randomization(value: str | bool | None) -> str:
-    """`"SHIFT"` or `"FALSE"`, from any spelling that `qp.Lattice` takes."""
-    choice = as_choice("randomize", str(value), ("shift", "true", "false", "none", "no"))
-    return "SHIFT" if choice in ("shift", "true") else "FALSE"
+def as_shifts(replications: int | None, randomize: str | bool) -> tuple[int | None, str]:
+    """The replications, and `"SHIFT"` or `"FALSE"` from any spelling that `qp.Lattice` takes."""
+    count = None if replications is None else as_count("replications", replications)
+    choice = as_choice("randomize", str(randomize), ("shift", "true", "false", "none", "no"))
+    if choice in ("shift", "true"):
+        return count, "SHIFT"
+    if count not in (None, 1):
+        raise ParameterError(
+            f"replications={count} would all be the same without a shift. Give randomize='SHIFT'."
+        )
+    return count, "FALSE"
 
 
 def _affordable(d: int) -> int:

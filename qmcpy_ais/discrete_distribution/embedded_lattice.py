@@ -10,7 +10,7 @@ from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_count
-from qmcpy_ais.discrete_distribution.cbc_lattice import as_randomization
+from qmcpy_ais.discrete_distribution.cbc_lattice import as_shifts
 from qmcpy_ais.kernels.cbc import next_prime
 from qmcpy_ais.kernels.copy_rule import copy_rule_points, copy_rule_vector
 
@@ -57,10 +57,9 @@ class EmbeddedLattice(AbstractLDDiscreteDistribution):
                 f"dimension={d} would need a multiple of 2^{d} points; the limit is {_D_LIMIT} "
                 f"dimensions. Use CBCLattice({d}) with CubQMCAdaptiveIS or qp.CubQMCLatticeG."
             )
-        replications = None if replications is None else as_count("replications", replications)
+        replications, self.randomize = as_shifts(replications, randomize)
         self._given_m = m
         self.m = next_prime(max(2**10 >> d, 4 * d)) if m is None else _as_prime(m)
-        self.randomize = as_randomization(randomize)
         self.parameters = ["m", "randomize", "n_limit"]
         super().__init__(d, replications, seed, d, self.m << d)
         self.gen_vec = copy_rule_vector(d, self.m)[None]

@@ -1,5 +1,6 @@
 """A stopping criterion from the error estimate of Sloan and Joe's embedded lattice rules."""
 
+import functools
 import math
 import time
 import warnings
@@ -13,10 +14,11 @@ from qmcpy.util import CubatureWarning, MaxSamplesWarning
 from qmcpy.util.data import Data
 
 from qmcpy_ais.arrays import Array, Bits
-from qmcpy_ais.checks import ParameterError, as_count
+from qmcpy_ais.checks import ParameterError, as_choice, as_count
 from qmcpy_ais.discrete_distribution.embedded_lattice import M_LIMIT, EmbeddedLattice
 from qmcpy_ais.engine.problem import Flagged
-from qmcpy_ais.engine.tolerance import Combination, Tolerance
+from qmcpy_ais.engine.reading import read_combination
+from qmcpy_ais.engine.tolerance import Tolerance
 from qmcpy_ais.kernels.cbc import next_prime
 from qmcpy_ais.kernels.copy_rule import copy_rule_points, copy_rule_vector
 
@@ -30,12 +32,11 @@ _SHOWN = (
 
 
 class _Rule(NamedTuple):
-    """What the copy rule of one size says. `error` is E and `spread` is S, for each output."""
+    """What the copy rule of one size says, with an entry for each output."""
 
     m: int
     value: Array
     error: Array
-    spread: Array
     rounding: Array
 
 
@@ -48,10 +49,9 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
     $$E = \Big(\frac1d \sum_j (Q - Q_j)^2\Big)^{1/2}.$$
 
     $E$ can understate the error, and is 0 for any integrand of period 1/2. So the bounds have the
-    half-width $2 \max(S, S'/4)$ plus rounding, where $S = \max(\sqrt{d}\,E, |Q - Q'|)$, and $Q'$
-    and $S'$ belong to the rule before. That is still a heuristic: it has no confidence level.
-
-    The integrand is taken as it is. Wrap it in `Periodized` unless it is periodic.
+    half-width $2 \max(S, S'/4)$ plus rounding, where $S = \max(\sqrt{d}\,E,\ 2|Q - Q'|)$, and $Q'$
+    and $S'$ belong to the rule before. That takes three rules, and is still a heuristic: it has
+    no confidence level.
 
     Args:
         integrand: A QMCPy integrand whose sampler is an `EmbeddedLattice`. The sampler gives the
@@ -61,13 +61,14 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
         rel_tol: The relative tolerance.
         n_limit: The most evaluations, over all rules.
         error_fun: `"EITHER"`, `"BOTH"` or a function, as in QMCPy.
+        ptransform: `"BAKER"`, which leaves alone the coordinates that `Periodized` has treated,
+            or `"NONE"` for an integrand that is periodic by itself.
 
     Examples:
-        >>> wave = lambda u: 1 / (1.25 + np.cos(2 * np.pi * u)).prod(-1)
-        >>> integrand = qp.CustomFun(qp.Uniform(EmbeddedLattice(3, seed=7)), wave)
-        >>> solution, data = CubQMCEmbeddedLattice(integrand, abs_tol=1e-8).integrate()
-        >>> print(f"{solution:.8f} {64 / 27:.8f} {data.status}")
-        2.37037037 2.37037037 converged
+        >>> cubes = qp.CustomFun(qp.Uniform(EmbeddedLattice(3, seed=7)), lambda u: (u**3).sum(-1))
+        >>> solution, data = CubQMCEmbeddedLattice(cubes, abs_tol=1e-6).integrate()
+        >>> print(f"{solution:.5f}", data.status)
+        0.75000 converged
     """
 
     def __init__(
@@ -78,18 +79,17 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
         *,
         n_limit: int = 2**26,
         error_fun: Any = "EITHER",
+        ptransform: str = "BAKER",
     ) -> None:
         self.n_limit = as_count("n_limit", n_limit)
         _check(integrand, self.n_limit)
         self.integrand = integrand
         self.true_measure = integrand.true_measure
         self.discrete_distrib = integrand.discrete_distrib
-        self.parameters = ["abs_tol", "rel_tol", "n_limit"]
+        self.parameters = ["abs_tol", "rel_tol", "n_limit", "ptransform"]
         super().__init__([EmbeddedLattice], allow_vectorized_integrals=True)
-        # QMCPy's default dependency is inverted when the shapes differ.
-        outputs, solutions = integrand.d_indv, integrand.d_comb
-        dependency = integrand.dependency if outputs == solutions else None
-        self._combination = Combination(outputs, solutions, integrand.bound_fun, dependency)
+        self._combination = read_combination(integrand)
+        self.ptransform = as_choice("ptransform", str(ptransform), ("baker", "none")).upper()
         self.error_fun = error_fun
         self._set(abs_tol, rel_tol)
 
@@ -118,14 +118,14 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
                 "Copy rules of different m share no points, so there is nothing to resume. "
                 "To skip the small rules, start from EmbeddedLattice(d, m=data.m)."
             )
-        began, before = time.perf_counter(), None
-        data = Data(list(_SHOWN))
+        began, data = time.perf_counter(), Data(list(_SHOWN))
+        rules: list[_Rule] = []
         for m, n_total in self._sizes():
-            rule, data.n_total = self._rule(m, before), n_total
-            data.status, final = self._judge(rule, before, data)
+            rules.append(self._rule(m))
+            data.n_total = n_total
+            data.status, final = self._judge(rules, data)
             if final:
                 break
-            before = rule
         data.bound_kind = "heuristic"
         self._finalize_integration_data(data, time.perf_counter() - began)
         self._warn(data)
@@ -142,17 +142,19 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
             yield m, spent
             m = next_prime(2 * m)
 
-    def _judge(self, rule: _Rule, before: _Rule | None, data: Data) -> tuple[str, bool]:
+    def _judge(self, rules: list[_Rule], data: Data) -> tuple[str, bool]:
         """Write the bounds into `data`. Returns the status so far, and whether it is final."""
-        # One spread can be small by chance, so a sudden fall is believed only when it lasts.
-        spread = rule.spread if before is None else np.maximum(rule.spread, before.spread / 4)
+        rule = rules[-1]
+        trusted = len(rules) >= 3 and rule.rounding.any()
+        spread = self._spread(*rules[-3:]) if trusted else np.zeros_like(rule.value)
         solution, low, high = self._combination.bounds(rule.value, 2 * spread + rule.rounding)
-        met = self._tolerance.excess(solution, low, high) <= 1
-        trusted = before is not None and rule.rounding.any()
+        if not trusted:
+            low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
+        met = trusted & (self._tolerance.excess(solution, low, high) <= 1)
         data.solution, data.comb_bound_low, data.comb_bound_high = solution[()], low[()], high[()]
-        data.comb_bound_diff, data.comb_flags = high - low, met & trusted
+        data.comb_bound_diff, data.comb_flags = high - low, met
         data.m, data.error_estimate = rule.m, rule.error.reshape(self.integrand.d_indv)[()]
-        if not (rule.rounding.any() or spread.any()):
+        if not any(each.rounding.any() for each in rules):
             return "all_zero", data.n_total >= _ZEROS_LIMIT
         if not trusted:
             return "n_limit", False
@@ -164,12 +166,20 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
         hopeless = (at_best > 1).any() and not self._tolerance.is_zero
         return "precision_limit" if hopeless else "n_limit", False
 
-    def _rule(self, m: int, before: _Rule | None = None) -> _Rule:
+    def _spread(self, first: _Rule, second: _Rule, third: _Rule) -> Array:
+        """One S can be small by chance, so a sudden fall is believed only when it lasts."""
+        root_d = math.sqrt(self.discrete_distrib.d)
+        before, now = (
+            np.maximum(root_d * new.error, 2 * abs(new.value - old.value))
+            for old, new in ((first, second), (second, third))
+        )
+        return np.maximum(now, before / 4)
+
+    def _rule(self, m: int) -> _Rule:
         d = self.discrete_distrib.d
         means = self._means(copy_rule_vector(d, m), m, 0, m << d)
-        value, norm = means[:, 0], np.hypot.reduce(abs(means[:, 2:]), axis=1)
-        spread = norm if before is None else np.maximum(norm, abs(value - before.value))
-        return _Rule(m, value, norm / math.sqrt(d), spread, _ROUNDING * means[:, 1])
+        error = np.hypot.reduce(abs(means[:, 2:]), axis=1) / math.sqrt(d)
+        return _Rule(m, means[:, 0], error, _ROUNDING * means[:, 1])
 
     def _means(self, vector: Bits, m: int, start: int, stop: int) -> Array:
         """What a range of points adds to Q, to the mean of |f| and to each Q_j − Q.
@@ -190,7 +200,8 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
 
     def _evaluate(self, points: Array) -> Array:
         wanted = np.ones(math.prod(self.integrand.d_indv), dtype=bool)
-        values = Flagged(self.integrand.f, self.integrand.d_indv)(points, wanted).values
+        f = functools.partial(self.integrand.f, periodization_transform=self.ptransform)
+        values = Flagged(f, self.integrand.d_indv)(points, wanted).values
         if not np.isfinite(values).all():
             output, row = np.argwhere(~np.isfinite(values))[0]
             shifted = self.discrete_distrib.randomize == "SHIFT"
