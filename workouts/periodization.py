@@ -1,0 +1,221 @@
+"""What periodizing densities do for lattice rules, on Hörmann and Leydold's examples.
+
+adaptive  CubQMCAdaptiveIS on a plain qp.Lattice against one baker-transformed lattice, both with
+          the same number of evaluations, pilots included.
+rates     Relative RMSE against n for each density on a CBCLattice, for Sobol' and for IID points.
+          Each trial draws new parameters and a new randomization.
+embedded  How often Sloan and Joe's error estimate is below the true error, under the three fixed
+          densities that did best in `rates`.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import qmcpy as qp
+
+import qmcpy_ais as qa
+from qmcpy_ais.kernels.cbc import next_prime
+from qmcpy_ais.problems import periodic
+from qmcpy_ais.proposals import Chain
+from workouts import harness
+
+PARTS = ("adaptive", "rates", "embedded")
+ADAPTIVE = (
+    (periodic.keister, 4),
+    (periodic.covariance, 4),
+    (periodic.covariance, 12),
+    (periodic.exponential, 3),
+    (periodic.keister, 12),
+)
+EXAMPLES = {
+    "covariance": periodic.covariance,
+    "exponential": periodic.exponential,
+    "geometric Asian": periodic.geometric_asian,
+}
+DENSITIES = {
+    "sine": ("sine", 2),
+    "sine 4": ("sine", 4),
+    "korobov": ("korobov", 2),
+    "normal 1.5": ("normal", 1.5),
+    "normal 2.5": ("normal", 2.5),
+    "logistic": ("logistic", 1),
+    "t": ("t", 1),
+    "gamma": ("gamma", 3),
+}
+METHODS = ("naive", "baker", *DENSITIES, "auto", "Sobol'", "IID")
+UNDERSTATED_IN_PAPER = {"covariance": 1.3, "exponential": 12, "geometric Asian": 14}
+# Relative errors below this are rounding: they have no rate, and no estimate can see them.
+ROUNDING = 1e-14
+CHUNK = 2**12
+
+
+def rms(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def values(integrand: Any, n: int, ptransform: str = "NONE") -> np.ndarray:
+    """The integrand at its sampler's first n points."""
+    chunks = np.split(integrand.discrete_distrib(n), max(n // CHUNK, 1))
+    return np.concatenate([integrand.f(u, periodization_transform=ptransform) for u in chunks])
+
+
+def adaptive(run: harness.Run) -> None:
+    n, rows = 2 ** (14 if run.args.quick else 18), []
+    for (make, d), seed in run.progress(list(product(ADAPTIVE, seeds(run))), "adaptive"):
+        example = make(d, seed)
+        integrand = example.integrand(qp.Lattice, seed=seed)
+        solution, data = qa.CubQMCAdaptiveIS(integrand, abs_tol=0, rel_tol=0, n_limit=n).integrate()
+        rows.append(
+            {
+                "example": example.name,
+                "seed": seed,
+                "baker": values(integrand, n, "BAKER").mean() / example.value - 1,
+                "adaptive": solution / example.value - 1,
+                "covered": bool(data.comb_bound_low <= example.value <= data.comb_bound_high),
+                "n_total": data.n_total,
+                "proposal": str(data.proposal),
+            }
+        )
+    run.table("adaptive_trials", trials := pd.DataFrame(rows), show=False)
+    table = trials.groupby("example", sort=False).agg(
+        baker_rmse=("baker", rms),
+        adaptive_rmse=("adaptive", rms),
+        covered=("covered", "mean"),
+        n_total=("n_total", "max"),
+        usual_proposal=("proposal", lambda names: names.mode()[0]),
+    )
+    table.insert(2, "gain", table.baker_rmse / table.adaptive_rmse)
+    run.table("adaptive", table)
+
+
+def methods_for(name: str) -> list[str]:
+    """Every method, less the densities that are made for another kind of input."""
+    gaussian = ("normal 1.5", "normal 2.5", "logistic", "t")
+    unfit = gaussian if name == "exponential" else ("gamma",)
+    return [method for method in METHODS if method not in unfit]
+
+
+def prepare(example: Any, method: str, seed: int) -> tuple[Any, int]:
+    """The integrand of a method, and the evaluations that it took to choose it."""
+    sampler = {"Sobol'": qp.DigitalNetB2, "IID": qp.IIDStdUniform}.get(method, qa.CBCLattice)
+    integrand, counts = example.integrand(sampler, seed=seed), []
+    if method in DENSITIES:
+        return qa.Periodized(integrand, *DENSITIES[method]), 0
+    if method != "auto":
+        return qa.Reweighted(integrand, Chain(example.d)), 0  # as it is, but evaluated faster
+    g = integrand.g
+    integrand.g = lambda x: counts.append(len(x)) or g(x)
+    return qa.Periodized(integrand), sum(counts)
+
+
+def prefix_errors(name: str, d: int, seed: int, sizes: np.ndarray) -> Iterator[dict[str, Any]]:
+    example = EXAMPLES[name](d, seed)
+    for method in methods_for(name):
+        integrand, pilot = prepare(example, method, seed)
+        y = values(
+            integrand, sizes[-1], "NONE" if method in ("naive", "Sobol'", "IID") else "BAKER"
+        )
+        case = {"example": name, "d": d, "method": method, "pilot": pilot}
+        yield from ({**case, "n": n, "error": y[:n].mean() / example.value - 1} for n in sizes)
+
+
+def fitted_rate(curve: pd.DataFrame) -> float:
+    """r in RMSE ∝ n⁻ʳ, by least squares over the sizes whose error is above rounding."""
+    curve = curve[curve.rmse > ROUNDING]
+    return -np.polyfit(np.log(curve.n), np.log(curve.rmse), 1)[0] if len(curve) > 2 else np.nan
+
+
+def rates(run: harness.Run) -> pd.DataFrame:
+    """Returns the RMSE at the largest n, with a row for each method."""
+    sizes = 2 ** np.arange(8, 13 if run.args.quick else 17)
+    cases = run.progress(list(product(EXAMPLES, dimensions(run), seeds(run))), "rates")
+    trials = pd.DataFrame([row for case in cases for row in prefix_errors(*case, sizes)])
+    keys = ["example", "d", "method"]
+    grouped = trials.groupby([*keys, "n"], sort=False, as_index=False)
+    curves = grouped.agg(rmse=("error", rms), pilot=("pilot", "mean"))
+    run.table("rmse", curves, show=False)
+    last = curves[curves.n == sizes[-1]].set_index(keys)
+    slopes = curves.groupby(keys)[["n", "rmse"]].apply(fitted_rate)
+    run.table("rmse_at_largest_n", final := by_method(last.rmse))
+    run.table("rates", by_method(slopes).round(2))
+    plot_curves(run, curves)
+    return final
+
+
+def by_method(figures: pd.Series) -> pd.DataFrame:
+    return figures.unstack(["example", "d"]).sort_index(axis=1).loc[list(METHODS)]
+
+
+def plot_curves(run: harness.Run, curves: pd.DataFrame) -> None:
+    shape = len(EXAMPLES), len(dimensions(run))
+    with run.figure("rmse", *shape, sharex=True, squeeze=False) as (figure, grid):
+        panels = curves.groupby(["example", "d"], sort=False)
+        for axes, ((name, d), panel) in zip(grid.flat, panels, strict=True):
+            for method in METHODS:  # an absent one draws nothing, and keeps the styles in step
+                curve = panel[panel.method == method]
+                axes.loglog(curve.n + curve.pilot, curve.rmse, label=method)
+            axes.set_xscale("log", base=2)
+            axes.set_title(f"{name}, d = {d}")
+        figure.supxlabel("evaluations, pilots included")
+        figure.supylabel("relative RMSE")
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
+
+
+def embedded_errors(example: Any, method: str, seed: int, n: int) -> dict[str, Any]:
+    m = next_prime(n >> example.d)
+    integrand = example.integrand(partial(qa.EmbeddedLattice, m=m), seed=seed)
+    value, estimate = qa.CubQMCEmbeddedLattice(qa.Periodized(integrand, *DENSITIES[method])).rule()
+    error = abs(value / example.value - 1)
+    return {"n": m << example.d, "error": error, "estimate": estimate / example.value}
+
+
+def embedded(run: harness.Run, final: pd.DataFrame) -> None:
+    rows = []
+    for name, d in run.progress(list(final.columns), "embedded"):
+        best = final[name, d][list(DENSITIES)].nsmallest(3).index
+        sizes = [2**k for k in range(10, 13 if run.args.quick else 17) if k >= d + 2]
+        for method, seed, n in product(best, seeds(run), sizes):
+            errors = embedded_errors(EXAMPLES[name](d, seed), method, seed, n)
+            rows.append({"example": name, "d": d, "method": method, "seed": seed, **errors})
+    run.table("embedded_trials", trials := pd.DataFrame(rows), show=False)
+    trials = trials[trials.error > ROUNDING]
+    understated = (100 * (trials.estimate < trials.error)).groupby(trials.example)
+    table = understated.agg(integrals="size", percent_understated="mean")
+    run.table("embedded", table.assign(percent_in_paper=pd.Series(UNDERSTATED_IN_PAPER)))
+    with run.figure("embedded", 1, len(EXAMPLES)) as (_, row):
+        for axes, (name, panel) in zip(row, trials.groupby("example"), strict=True):
+            for d, points in panel.groupby("d"):
+                axes.loglog(points.error, points.estimate, linestyle="", label=f"d = {d}")
+            ends = panel.error.min(), panel.error.max()
+            axes.loglog(ends, ends, "-", color="0.5", label="estimate = error")
+            axes.set(title=name, xlabel="relative error", ylabel="relative estimate")
+            axes.legend()
+
+
+def seeds(run: harness.Run) -> range:
+    return range(run.args.seed, run.args.seed + (run.args.trials or (2 if run.args.quick else 12)))
+
+
+def dimensions(run: harness.Run) -> tuple[int, ...]:
+    return (4,) if run.args.quick else (4, 8, 12)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = harness.parser("periodization", __doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
+    parser.add_argument("--trials", type=int, help="seeds for each case (default: 12)")
+    with harness.start(parser, argv) as run:
+        if "adaptive" in run.args.parts:
+            adaptive(run)
+        if {"rates", "embedded"} & set(run.args.parts):
+            final = rates(run)
+            if "embedded" in run.args.parts:
+                embedded(run, final)
+
+
+if __name__ == "__main__":
+    main()
