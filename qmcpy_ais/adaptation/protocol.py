@@ -46,7 +46,7 @@ class Plan:
 class Review:
     """Where the run stands after a block. Arrays have one entry for each output.
 
-    `mean` and `tolerance` are in units of `exp(log_scale)`, which is 1 except for ratios.
+    `mean`, `tolerance` and `largest` are in units of `exp(log_scale)`, which is 1 except for ratios.
 
     Attributes:
         sample: The points of the block that the plan asked to keep.
@@ -54,6 +54,7 @@ class Review:
         count: Evaluations behind the estimate.
         mean: The estimate.
         tolerance: The half-width that would do; the present one when the run spends a budget.
+        largest: The largest weighted value.
         log_scale: See above.
         excess: The factor by which the error must still fall; inf when spending a budget.
         needed: The outputs that still need work.
@@ -67,6 +68,7 @@ class Review:
     count: int
     mean: Array
     tolerance: Array
+    largest: Array
     log_scale: float
     excess: float
     needed: Mask
@@ -80,11 +82,16 @@ class Trial:
     """A measurement of a proposal on points that stay out of the estimate.
 
     Attributes:
-        log_error: log of each output's standard error; inf if the integrand gave NaN or inf.
+        log_error: log of each output's standard error; inf if the integrand gave NaN or inf,
+            or only zeros. Of a ratio's numerator, only the error that moves the ratio counts.
+        log_tolerance: log of `Review.tolerance`, as this measurement would have it.
+        log_largest: log of each output's largest weighted value.
         peaks: As in `Review`.
     """
 
     log_error: Array
+    log_tolerance: Array
+    log_largest: Array
     peaks: Sample
 
 

@@ -33,11 +33,16 @@ class Sample:
     def __len__(self) -> int:
         return len(self.z)
 
-    def take(self, rows: np.ndarray | slice) -> "Sample":
+    def take(self, rows: np.ndarray | slice, invalid: int = 0) -> "Sample":
         """Some of the points."""
         guide = None if self.guide is None else self.guide[rows]
         return Sample(
-            self.z[rows], self.log_weight[rows], self.values[:, rows], self.log_factor[rows], guide
+            self.z[rows],
+            self.log_weight[rows],
+            self.values[:, rows],
+            self.log_factor[rows],
+            guide,
+            invalid,
         )
 
     @staticmethod

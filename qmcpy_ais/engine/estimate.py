@@ -52,8 +52,10 @@ class Estimate:
     gap_error: Array
 
     @classmethod
-    def of(cls, pool: Pool, freedom: int, baseline: Array | float, ratio: bool) -> "Estimate":
-        """The estimate from a pool of observations."""
+    def of(
+        cls, pool: Pool, freedom: int, baseline: Array | float, ratio: bool, *, tails: bool = True
+    ) -> "Estimate":
+        """The estimate from a pool of observations. Fitting their `tails` takes the most time."""
         tally, n = pool.tally, pool.tally.count
         log_scale = tally.log_scale if math.isfinite(tally.log_scale) else 0.0
         # Only a ratio can stay in logs. Two half steps reach the ends of the floating point range.
@@ -80,7 +82,7 @@ class Estimate:
             (tally.absolute / np.where(norm > 0, norm, 1)) ** 2,
             largest / np.where(norm > 0, tally.absolute, 1),
             peak,
-            np.array([pareto_k(*each) for each in zip(tally.top, tally.hits, strict=True)]),
+            np.array(list(map(pareto_k, tally.top, tally.hits))) if tails else unknown,
             unknown,
             unknown,
         )
@@ -89,6 +91,12 @@ class Estimate:
     def is_blank(self) -> bool:
         """Whether it rests on zeros alone, which are never convergence."""
         return not (self.hits.any() or self.mean.any())
+
+    def ratio_spread(self, errors: Array) -> Array:
+        """The error of numerator − ratio × denominator, from the errors of all the outputs."""
+        rho = np.clip(self.correlation[:-1], -1, 1)
+        shared = self.mean[:-1] * (errors[-1] / (self.mean[-1] or 1))
+        return np.hypot(errors[:-1] - rho * shared, np.sqrt(1 - rho**2) * shared)
 
     def against(self, before: "Estimate", trusted: Mask) -> "Estimate":
         """With its distance to an independent estimate of the same outputs."""

@@ -10,6 +10,7 @@ from numpy.random import SeedSequence
 from qmcpy_ais.adaptation.protocol import Trial
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.engine.estimate import Estimate
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.engine.streams import RankOne, child
 from qmcpy_ais.engine.sums import Pool
@@ -56,14 +57,21 @@ class Laboratory:
         n = int(min(n, self._job.stream.limit))
         chunks = self._source(proposal, baseline).chunks(range(replications), range(n), keep=0)
         result = self._run(chunks, n * replications, baseline)
-        tally = result.tally
-        error = Pool.of(tally, self.independent).errors()[0]
+        pool = Pool.of(result.tally, self.independent)
+        estimate = Estimate.of(pool, pool.count - 1, baseline, self.ratio, tails=False)
         # As in the verdict, a jump limits the accuracy even if all replications agree.
-        error = np.maximum(error, 1.5 * tally.jump * tally.top[:, -1] / tally.count)
+        error = np.maximum(estimate.error, 1.5 * estimate.grain)
+        if self.ratio:
+            error = np.append(estimate.ratio_spread(error), error[-1])
+        sizes = [
+            error + estimate.rounding / 4,
+            self._job.goal.allowed(estimate, 3 * error),
+            estimate.peak * estimate.count,
+        ]
         with np.errstate(divide="ignore"):
-            log_error = np.log(error + 1e-15 * tally.absolute / tally.count) + tally.log_scale
-        useless = (tally.hits == 0) | (result.sample.invalid > 0)
-        return Trial(np.where(useless, np.inf, log_error), result.peaks)
+            log_error, log_tolerance, log_largest = np.log(sizes) + estimate.log_scale
+        useless = (estimate.hits == 0) | (result.sample.invalid > 0)
+        return Trial(np.where(useless, np.inf, log_error), log_tolerance, log_largest, result.peaks)
 
     def _seed(self) -> SeedSequence:
         self._draws += 1

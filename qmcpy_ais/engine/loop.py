@@ -177,6 +177,7 @@ def _review(job: Job, state: State, verdict: Verdict, execute: Execute) -> State
         count=int(estimate.count.max()),
         mean=estimate.mean,
         tolerance=verdict.allowed,
+        largest=estimate.peak * estimate.count,
         log_scale=estimate.log_scale,
         excess=np.inf if job.goal.tolerance.is_zero else min(float(verdict.excess.max()), 1e30),
         needed=verdict.needed,

@@ -1,5 +1,6 @@
 """Maps from standard normal points z to the points x that an integrand takes."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -120,7 +121,8 @@ class Linear(Space):
 def brownian_axes(d: int, count: int) -> Array:
     """The leading principal components of a Brownian path, as directions in its d increments."""
     odd = 2 * np.arange(min(count, d))[:, None] + 1
-    return 2 / (2 * d + 1) ** 0.5 * np.cos(odd * np.pi * (np.arange(d) + 0.5) / (2 * d + 1))
+    waves: Array = np.cos(odd * np.pi * (np.arange(d) + 0.5) / (2 * d + 1))
+    return 2 / math.sqrt(2 * d + 1) * waves
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,7 +275,7 @@ def beyond(z: Array, low: Array | float, high: Array | float) -> Mask:
     """The rows with a coordinate outside these limits; as a rule there is none."""
     if z.min() >= np.max(low) and z.max() <= np.min(high):
         return np.zeros(len(z), dtype=bool)
-    return ((z < low) | (z > high)).any(1)
+    return np.asarray(((z < low) | (z > high)).any(1))
 
 
 def fold(proposal: Proposal, space: Space) -> tuple[Proposal, Turn | None, Space]:

@@ -15,6 +15,8 @@ from qmcpy_ais.engine.tolerance import Combination, Tolerance
 LEAST_ESS = 40
 # Stages disagree when they are this many times farther apart than their intervals allow.
 _DISAGREEMENT = 1.5
+# The relative error of a denominator that hardly widens the interval of a ratio.
+_DENOMINATOR_ERROR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ class Goal:
         else:
             solution, low, high = self.combination.bounds(estimate.mean, margin)
         excess = self.tolerance.excess(solution, low, high)
-        allowed = self._allowed(estimate, margin, float(excess.max()))
+        allowed = self.allowed(estimate, margin)
         doubts = {
             "few hits": (estimate.hits > 0) & (estimate.ess < LEAST_ESS),
             "heavy tail": _tail(estimate) > allowed / 2,
@@ -100,22 +102,27 @@ class Goal:
         self, estimate: Estimate, noise: Array, extra: Array
     ) -> tuple[Array, Array, Array]:
         """The delta method, widened for the error in the denominator: it holds Fieller's set."""
-        below, rho = estimate.mean[-1], np.clip(estimate.correlation[:-1], -1, 1)
+        below = estimate.mean[-1]
         with np.errstate(all="ignore"):
-            ratio = estimate.mean[:-1] / below
-            shared = ratio * noise[-1]
-            spread = np.hypot(noise[:-1] - rho * shared, np.sqrt(1 - rho**2) * shared)
+            ratio, spread = estimate.mean[:-1] / below, estimate.ratio_spread(noise)
             least = below - noise[-1] - extra[-1]
             width = (spread + extra[:-1] + abs(ratio) * extra[-1]) / least if least > 0 else np.inf
             ends = np.array([ratio, ratio - width, ratio + width])
         solution, low, high = ends.reshape(3, *self.combination.solutions)
         return solution, low, high
 
-    def _allowed(self, estimate: Estimate, margin: Array, excess: float) -> Array:
+    def allowed(self, estimate: Estimate, margin: Array) -> Array:
+        """The half-width that would do for each output, whose present one is `margin`."""
+        mean, combination = estimate.mean, self.combination
         if self.tolerance.is_zero:
             return margin
-        if self.combination.bound_fun is None:
-            return self.tolerance.at(estimate.mean.reshape(self.combination.outputs)).flatten()
+        if self.ratio:
+            ratios = (mean[:-1] / (mean[-1] or 1)).reshape(combination.solutions)
+            return np.append(self.tolerance.at(ratios), _DENOMINATOR_ERROR) * mean[-1]
+        if combination.bound_fun is None:
+            return self.tolerance.at(mean.reshape(combination.outputs)).flatten()
+        # Bounds grow in proportion to small margins, and may be infinite for large ones.
+        excess = self.tolerance.excess(*combination.bounds(mean, margin / 1024)).max() * 1024
         return margin / excess if 0 < excess < np.inf else margin / 10
 
 

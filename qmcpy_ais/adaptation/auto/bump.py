@@ -1,0 +1,173 @@
+"""One region of the ideal proposal as a Gaussian, with only as much detail as the points bear."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qmcpy_ais.adaptation.weights import effective_size
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
+
+# Past this dimension an eigenproblem costs more than the points that it could save.
+_LARGEST_EIGENPROBLEM = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Points `(n, d)` with weights that sum to 1."""
+
+    z: Array
+    weights: Array
+
+    @cached_property
+    def size(self) -> float:
+        """The effective sample size."""
+        return float(effective_size(self.weights))
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.weights @ self.z
+
+    @cached_property
+    def spread(self) -> Array:
+        """Rows whose Gram matrix is the unbiased covariance."""
+        return (self.z - self.mean) * np.sqrt(self.weights / max(1 - 1 / self.size, 0.1))[:, None]
+
+    @cached_property
+    def variance(self) -> float:
+        """The mean variance of a coordinate."""
+        return float(np.vdot(self.spread, self.spread)) / self.z.shape[1]
+
+    def part(self, rows: np.ndarray) -> "Cloud":
+        """Some of the points."""
+        return Cloud(self.z[rows], self.weights[rows] / self.weights[rows].sum())
+
+    def scales(self, axes: Array) -> Array:
+        """The standard deviation along each of some orthonormal rows."""
+        return np.linalg.norm(self.spread @ axes.T, axis=0)
+
+    def centre(self, basis: Array | None) -> Array:
+        """The mean, less its noise: in hundreds of dimensions that can be most of it.
+
+        Coordinates in an orthonormal `basis` (by default the axes) that stand out are kept. The
+        rest shrinks as a whole toward 0, by James and Stein's rule.
+        """
+        d, noise = self.mean.size, self.variance / self.size
+        along = self.mean if basis is None else basis @ self.mean
+        clear = along**2 > (2 * np.log(d) + 4) * noise
+        kept = along * clear if basis is None else (along * clear) @ basis
+        rest, free = self.mean - kept, d - clear.sum()
+        # In a few dimensions noise is harmless. In many, demand clear evidence of a signal.
+        excess = max(free - 2, 0) * noise * (1 + 2 / np.sqrt(d))
+        return kept + rest * max(1 - excess / (rest @ rest or 1), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Bump:
+    """A Gaussian with its own scale along a few axes, and one scale for all the rest.
+
+    Attributes:
+        mean: Shape `(d,)`.
+        axes: Orthonormal rows, shape `(k, d)` with k ≥ 1.
+        scales: The standard deviations along them.
+        rest: The standard deviation in every other direction.
+        log_share: log of its region's share of the integral, as far as that is known.
+    """
+
+    mean: Array
+    axes: Array
+    scales: Array
+    rest: float = 1.0
+    log_share: float = 0.0
+
+    @classmethod
+    def round(cls, mean: Array, scale: float = 1.0) -> "Bump":
+        """With one scale in all directions."""
+        return cls(mean, unit(mean)[None], np.array([scale]), scale)
+
+    @cached_property
+    def turn(self) -> Turn:
+        return Turn(self.axes)
+
+    @cached_property
+    def all_scales(self) -> Array:
+        """The standard deviation along each axis of `turn`."""
+        return np.append(self.scales, np.full(self.mean.size - self.scales.size, self.rest))
+
+    @cached_property
+    def proposal(self) -> Proposal:
+        loc = self.turn.pull(self.mean[None])[0][0]
+        loc[abs(loc) < 1e-12 * abs(loc).max()] = 0
+        return Chain.of(Normal(loc.size, loc=loc, scale=self.all_scales), self.turn)
+
+    def widened(self) -> "Bump":
+        """With room for a tail where it is narrow, as far as the number of such axes permits."""
+        factor = 1 + 0.4 / np.sqrt(max((self.all_scales < 0.9).sum(), 1))
+        scales = np.clip(1, self.scales, self.scales * factor)
+        return replace(self, scales=scales, rest=float(np.clip(1, self.rest, self.rest * factor)))
+
+
+def unit(vector: Array) -> Array:
+    """The direction of a vector; the first axis if it has none."""
+    length = np.linalg.norm(vector)
+    return vector / length if length > 0 else np.eye(1, vector.size)[0]
+
+
+def noise_band(cloud: Cloud) -> tuple[float, float]:
+    """Where the sample eigenvalues of a unit covariance fall: Marchenko and Pastur's law.
+
+    It is a little wider for chance, and for the eigenvalue that one heavy point makes.
+    """
+    d = cloud.z.shape[1]
+    root = (np.sqrt(d) + 1) / np.sqrt(cloud.size)
+    return max(1 - root, 0) ** 2 * 0.85, (1 + root) ** 2 + d * cloud.weights.max()
+
+
+def fit_bump(cloud: Cloud, basis: Array | None = None, lead: Array | None = None) -> Bump:
+    """Fit a bump to a cloud.
+
+    Args:
+        cloud: Its effective sample size should be at least 4.
+        basis: See `Cloud.centre`.
+        lead: The direction of the first axis, if it is not to be that of the mean.
+    """
+    mean, d = cloud.centre(basis), cloud.z.shape[1]
+    first = unit(mean if lead is None else lead)
+    along = cloud.spread @ first
+    axes, variances = first[None], np.array([along @ along])
+    if 1 < d <= _LARGEST_EIGENPROBLEM and cloud.size > d / 4:
+        others, beside = _spectrum(cloud.spread - np.outer(along, first), d - 1)
+        # If the first axis is far from an axis of the covariance, the covariance's own must do.
+        explained = ((along @ cloud.spread @ others.T) ** 2 / np.maximum(beside, 1e-300)).sum()
+        if cloud.size > 2 * d and explained > (0.2 + 1.5 * d / cloud.size) * variances[0]:
+            axes, variances = _spectrum(cloud.spread, d)
+            order = np.argsort(-abs(axes @ mean), kind="stable")
+            axes, variances = axes[order], variances[order]
+        else:
+            spikes = _spikes(beside, cloud)
+            axes, variances = (
+                np.vstack([axes, others[spikes]]),
+                np.append(variances, beside[spikes]),
+            )
+    left = d - len(axes)
+    rest = max(d * cloud.variance - variances.sum(), 0) / left if left else 1.0
+    if abs(rest - 1) < 3 * np.sqrt(2 / (cloud.size * max(left, 1))) + 0.02:
+        rest = 1.0
+    least = 1e-8 * cloud.variance + 1e-28
+    return Bump(mean, axes, np.sqrt(np.maximum(variances, least)), max(rest, least) ** 0.5)
+
+
+def _spectrum(spread: Array, count: int) -> tuple[Array, Array]:
+    variances, axes = np.linalg.eigh(spread.T @ spread)
+    return axes.T[::-1][:count], variances[::-1][:count]
+
+
+def _spikes(variances: Array, cloud: Cloud) -> Array:
+    """The indices of the eigenvalues that differ from the bulk, those that differ most first."""
+    low, high = noise_band(cloud)
+    bulk = np.median(variances) if cloud.size > 4 * variances.size else variances.mean()
+    if low < bulk < high:
+        bulk = 1.0
+    apart = np.flatnonzero((variances > high * bulk) | (variances < low * bulk - 1e-12 * bulk))
+    return apart[np.argsort(-abs(np.log(np.maximum(variances[apart], 1e-300))), kind="stable")]

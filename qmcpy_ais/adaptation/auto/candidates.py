@@ -1,0 +1,164 @@
+"""The proposals worth a trial, made from the regions that were found."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qmcpy_ais.adaptation.auto.bump import Bump, Cloud, unit
+from qmcpy_ais.adaptation.auto.climb import Region
+from qmcpy_ais.adaptation.auto.directions import Directions
+from qmcpy_ais.adaptation.auto.shapes import fit_spline, newton_shift
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Turn
+
+# A normal proposal narrower than this needs a wider one beside it: at 0.71 its weights have
+# infinite variance.
+_NARROW = 0.85
+_DEFENCE = 1 / 16
+_MOST_SPLINES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A region, and what is known of the directions that matter there.
+
+    Attributes:
+        region: The points and their bump.
+        basis: The measure's principal axes.
+        directions: From gradients.
+    """
+
+    region: Region
+    basis: Array | None
+    directions: Directions | None = None
+
+    @cached_property
+    def mean(self) -> Array:
+        """Gradients are all but free of noise, so a mean along them is the cleanest."""
+        if self.directions is None:
+            return self.region.bump.mean
+        return self.region.cloud.centre(self.directions.axes)
+
+    def _turn(self, leading: Array) -> Turn:
+        rows = [leading]
+        if self.directions is not None:
+            varied = self.directions.axes * np.sqrt(self.directions.shares)[:, None]
+            own = np.linalg.qr(leading.T)[0]
+            _, sizes, axes = np.linalg.svd(varied - varied @ own @ own.T, full_matrices=False)
+            rows.append(axes[sizes > 1e-5])
+        if self.basis is not None:
+            # An axis that is all but used up would waste a good coordinate on its remainder.
+            rows.append(self.basis[((self.basis @ np.vstack(rows).T) ** 2).sum(1) < 0.8])
+        return Turn(np.vstack(rows)[: leading.shape[1]])
+
+    @cached_property
+    def along_mean(self) -> Turn:
+        """The first axis runs along the shift."""
+        return self._turn(unit(self.mean)[None])
+
+    @cached_property
+    def along_bump(self) -> Turn:
+        """The leading axes are those that have a scale of their own."""
+        bump = self.region.bump
+        if len(bump.axes) == 1:
+            return self.along_mean
+        return self._turn(bump.axes)
+
+    @cached_property
+    def along_gradients(self) -> Turn:
+        """The first axis runs where the integrand is steepest."""
+        assert self.directions is not None
+        return self._turn(self.directions.axes[:1])
+
+    def _loc(self, turn: Turn) -> Array:
+        loc = turn.pull(self.mean[None])[0][0]
+        return np.where(abs(loc) > 1e-9 * abs(loc).max(), loc, 0.0)
+
+    @cached_property
+    def _least_variance(self) -> float:
+        """The length of the shift that minimizes the variance."""
+        region, length = self.region, float(np.linalg.norm(self.mean))
+        if region.log_size is None or length == 0:
+            return length
+        y = region.cloud.z @ unit(self.mean)
+        log_terms = np.log(region.cloud.weights) + region.log_size
+        return float(newton_shift(y[:, None], log_terms, np.array([length]), len(y) / 10)[0])
+
+    def shifted(self, scale: float = 1.0, turn: Turn | None = None) -> Proposal:
+        """The shift of least variance, with a scale along the first axis."""
+        turn = turn or self.along_mean
+        loc = self._loc(turn) * (self._least_variance / (np.linalg.norm(self.mean) or 1))
+        scales = np.append(scale, np.ones(loc.size - 1))
+        return Chain.of(Normal(loc.size, loc=loc, scale=scales), turn)
+
+    def scaled(self) -> Proposal:
+        """The bump's own scales, a little wider."""
+        turn, scales = self.along_bump, self.region.bump.widened().all_scales
+        return Chain.of(Normal(scales.size, loc=self._loc(turn), scale=scales), turn)
+
+    def curved(self) -> Proposal:
+        """A smooth density of any shape along each axis that has a scale of its own."""
+        turn, bump, cloud = self.along_bump, self.region.bump, self.region.cloud
+        d = bump.mean.size
+        k = min(d if abs(np.log(bump.rest)) > 0.3 else len(bump.axes), _MOST_SPLINES)
+        axes = turn.push(np.eye(k, d))[0]
+        spline = fit_spline(Cloud(cloud.z @ axes.T, cloud.weights), d)
+        loc, scales = self._loc(turn), bump.widened().all_scales.copy()
+        loc[:k], scales[:k] = 0, 1
+        return Chain.of(spline, Normal(d, loc=loc, scale=scales), turn)
+
+
+def per_axis(cloud: Cloud) -> Proposal | None:
+    """A smooth density along each of the integrand's own axes that is clearly not nominal."""
+    d, z = cloud.z.shape[1], cloud.z
+    hermite = np.array([z, (z * z - 1) / np.sqrt(2), z * (z * z - 3) / np.sqrt(6)])
+    evidence = cloud.size * ((cloud.weights @ hermite) ** 2).sum(0)
+    order = np.argsort(-evidence, kind="stable")[:_MOST_SPLINES]
+    chosen = np.sort(order[evidence[order] > 10 + 2 * np.log(d)])
+    if not chosen.size:
+        return None
+    spline = fit_spline(Cloud(z[:, chosen], cloud.weights), d)
+    leading = (chosen == np.arange(chosen.size)).all()
+    return spline if leading else Chain.of(spline, Turn(np.eye(d)[chosen]))
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """Makes one proposal from a shape for each region.
+
+    Attributes:
+        views: The regions.
+        width: The scale of the defensive component about the origin.
+        wary: Whether to have that component even for a single region with bounded weights.
+    """
+
+    views: Sequence[View]
+    width: float
+    wary: bool
+
+    def __call__(self, shape: Callable[[View], Proposal]) -> Proposal:
+        parts = [shape(view) for view in self.views]
+        narrow = any(_is_narrow(part) for part in parts)
+        if len(parts) == 1 and not (narrow or self.wary):
+            return parts[0]
+        # A small region's share of the integral is poorly known, so it gets more than that.
+        log_shares = np.array([view.region.bump.log_share for view in self.views])
+        shares = np.exp(0.7 * (np.nan_to_num(log_shares, neginf=-50) - max(log_shares.max(), -50)))
+        shares = np.maximum(shares, shares.sum() / (64 * len(parts)))
+        shares *= (1 - _DEFENCE * (1 + narrow)) / shares.sum()
+        if narrow:
+            parts += [_at_least_nominal(view.region.bump) for view in self.views]
+            shares = np.append(shares, _DEFENCE * shares / shares.sum())
+        wide = Normal(parts[0].d, scale=self.width)
+        return Mixture((*parts, wide), np.append(shares, _DEFENCE))
+
+
+def _is_narrow(proposal: Proposal) -> bool:
+    return any(isinstance(step, Normal) and step.scale.min() < _NARROW for step in proposal.steps)
+
+
+def _at_least_nominal(bump: Bump) -> Proposal:
+    """Wide enough to bound the weights in a bump's tails, and near enough to matter."""
+    return replace(bump, scales=np.maximum(bump.scales, 1), rest=max(bump.rest, 1)).proposal

@@ -1,0 +1,119 @@
+"""Choosing among proposals by their measured error, on points that stay out of the estimate."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qmcpy_ais.adaptation.auto.scout import Bar
+from qmcpy_ais.adaptation.auto.study import Study
+from qmcpy_ais.adaptation.protocol import Trial
+from qmcpy_ais.adaptation.sample import Sample
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.proposals import Proposal
+
+# A standard error times this is about the half-width of an interval.
+_T = 3.0
+
+
+def forecast(count: float, excess: float, independent: bool) -> float:
+    """The evaluations that would cut the error of `count` by the factor `excess`."""
+    return count * min(excess, 1e9) ** (2 if independent else 1.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A proposal that has had its trial.
+
+    Attributes:
+        proposal: The candidate.
+        trial: Its measurement.
+        log_excess: log of its error in tolerances, for the worst output.
+        safe: Whether it reaches all the places where pilots found a part of the integral.
+    """
+
+    proposal: Proposal
+    trial: Trial
+    log_excess: float
+    safe: bool
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better. Missing a region lowers the measured error, so safety comes first."""
+        return not self.safe, self.log_excess
+
+
+@dataclass
+class Contest:
+    """Trials of one size.
+
+    Attributes:
+        study: What they aim at and may spend.
+        evidence: Fair samples with their counts, of which some entries are to be kept in reach.
+        n: Points in a randomization.
+        copies: Randomizations in a trial.
+        spending: Whether the run spends a budget, so that no tolerance says how long it takes.
+    """
+
+    study: Study
+    evidence: list[tuple[Sample, int]]
+    n: int
+    copies: int
+    spending: bool
+    entries: list[Entry] = field(default_factory=list)
+    _log_tolerance: Array | None = None
+
+    @property
+    def cost(self) -> int:
+        """Evaluations in one trial."""
+        return self.n * self.copies
+
+    @property
+    def best(self) -> Entry:
+        return min(self.entries, key=lambda entry: entry.rank)
+
+    def work(self, entry: Entry) -> float:
+        """The evaluations that an entry would need, if it gets no more than are left."""
+        lab = self.study.lab
+        if self.spending:
+            return lab.remaining
+        excess = np.exp(min(entry.log_excess, 50))
+        # Twice as many replications of the same points give 1/√2 of the error.
+        needed = forecast(2 * self.cost, excess / np.sqrt(2), lab.independent)
+        return min(needed, lab.remaining)
+
+    def enter(self, proposal: Proposal, handicap: float = 1.0) -> Entry:
+        """Measure a proposal. Its error counts `handicap` times, as for work that it adds."""
+        target = self.study.target
+        trial = self.study.lab.trial(proposal, self.n, self.copies, target.baseline)
+        seen = np.isfinite(trial.log_error)
+        if self._log_tolerance is None:
+            self._log_tolerance = np.full(seen.size, np.nan)
+        # The first measurement of an output sets the yardstick for all.
+        fresh = seen & np.isnan(self._log_tolerance)
+        self._log_tolerance[fresh] = np.maximum(trial.log_tolerance, trial.log_error - 40)[fresh]
+        counted = target.needed & ~np.isnan(self._log_tolerance)
+        errors = (trial.log_error - self._log_tolerance)[counted]
+        log_excess = float(errors.max() + np.log(_T * handicap)) if errors.size else np.inf
+        entry = Entry(proposal, trial, log_excess, False)
+        if np.isfinite(log_excess):
+            entry = Entry(proposal, trial, log_excess, self._is_safe(entry))
+        self.entries.append(entry)
+        return entry
+
+    def bar(self, entry: Entry) -> Bar:
+        """What a run under an entry can be trusted to see."""
+        assert self._log_tolerance is not None
+        count = max(self.work(entry), self.cost)
+        log_tolerance = np.nan_to_num(self._log_tolerance, nan=np.inf)
+        if self.spending:
+            log_tolerance = entry.trial.log_error + np.log(_T * (self.cost / count) ** 0.7)
+        log_tolerance = np.where(self.study.target.needed, log_tolerance, np.inf)
+        return Bar(self.study.target.baseline, log_tolerance, entry.trial.log_largest, count)
+
+    def _is_safe(self, entry: Entry) -> bool:
+        bar = self.bar(entry)
+        for sample, count in self.evidence:
+            far = bar.out_of_reach(sample, entry.proposal)
+            if (bar.log_unseen(sample, far, count) > bar.log_tolerance - np.log(2)).any():
+                return False
+        return True

@@ -1,0 +1,69 @@
+"""The directions in which an integrand varies: an active subspace from finite differences."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcpy_ais.adaptation.auto.bump import Cloud
+from qmcpy_ais.adaptation.auto.study import MOST_DIRECTIONS, Study
+from qmcpy_ais.adaptation.sample import Sample
+from qmcpy_ais.arrays import Array
+
+_STEP = 1e-6
+# Below this share of the variation a direction is rounding error in the differences.
+_INERT = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """Where the gradients point.
+
+    Attributes:
+        axes: Their principal directions as rows, without those in which nothing varies.
+        shares: Each one's share of their squared length.
+        by_coordinate: The same shares for the coordinates of z.
+    """
+
+    axes: Array
+    shares: Array
+    by_coordinate: Array
+
+
+def learn_directions(study: Study, cloud: Cloud, count: int) -> Directions | None:
+    """From gradients at up to `count` points of a cloud; `None` if the integrand is flat there."""
+    lab, d = study.lab, study.lab.d
+    count = min(count, study.affordable(2**30) // (d + 2), len(cloud.z))
+    if count < 1:
+        return None
+    rows = np.unique(cloud.weights.cumsum().searchsorted((np.arange(count) + 0.5) / count))
+    points, step = cloud.z[rows], _STEP * min(np.sqrt(cloud.variance) + 1e-4, 1)
+    # One step in a random direction spares the other d where the integrand is an indicator.
+    nudged = points + step * lab.rng().standard_normal(points.shape)
+    here, near = np.split(_smooth_parts(study, lab.probe(np.vstack([points, nudged]))), 2, axis=1)
+    sloped = (here != near).any(0)
+    if not sloped.any():
+        return None
+    around = (points[sloped, None] + step * np.eye(d)).reshape(-1, d)
+    there = _smooth_parts(study, lab.probe(around)).reshape(len(here), -1, d)
+    with np.errstate(all="ignore"):
+        gradients = (there - here[:, sloped, None]).reshape(-1, d)
+        # Only directions count, so that a step across a jump cannot drown the rest.
+        gradients /= abs(gradients).max(1, keepdims=True)
+        gradients /= np.linalg.norm(gradients, axis=1, keepdims=True)
+    gradients = gradients[np.isfinite(gradients).all(1)]
+    if not len(gradients):
+        return None
+    _, singular, axes = np.linalg.svd(gradients, full_matrices=False)
+    shares = singular**2 / len(gradients)
+    rank = min((shares > _INERT).sum(), MOST_DIRECTIONS)
+    return Directions(axes[:rank], shares[:rank], (gradients**2).mean(0))
+
+
+def _smooth_parts(study: Study, sample: Sample) -> Array:
+    """The functions to difference, as rows."""
+    if sample.guide is not None:
+        return sample.guide[None]
+    if study.target.ratio:
+        return np.vstack([sample.values[:-1], sample.log_factor])
+    with np.errstate(over="ignore", invalid="ignore"):
+        return sample.values[study.target.needed] * np.exp(sample.log_factor)

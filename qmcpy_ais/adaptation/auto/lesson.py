@@ -1,0 +1,209 @@
+"""One spell of learning: survey the regions, hold a contest, and name a winner."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmcpy_ais.adaptation.auto.bump import Cloud, unit
+from qmcpy_ais.adaptation.auto.candidates import Blend, View, per_axis
+from qmcpy_ais.adaptation.auto.contest import Contest, Entry
+from qmcpy_ais.adaptation.auto.directions import Directions, learn_directions
+from qmcpy_ais.adaptation.auto.periodize import periodize, plain, recipes
+from qmcpy_ais.adaptation.auto.scout import width_for
+from qmcpy_ais.adaptation.auto.study import power_below
+from qmcpy_ais.adaptation.auto.survey import Survey
+from qmcpy_ais.adaptation.weights import tempered
+from qmcpy_ais.proposals import Chain, Mixture, Proposal
+
+_COPIES = 8
+# Refinements may cost this share of the work that is still foreseen.
+_INVESTMENT = 0.25
+_MOST_FOLLOW_UPS = 4
+
+
+@dataclass
+class Lesson:
+    """The search for a proposal, once some region is known.
+
+    Attributes:
+        survey: The regions, to which it may add.
+        family: `"auto"`, or one kind of candidate to keep to.
+        horizon: The evaluations that the run is expected to take without a better proposal.
+        spending: Whether the run spends a budget.
+        wary: Whether every candidate gets a defensive component.
+        dims: For the family `"periodic"`, the coordinates to periodize, if the user chose them.
+    """
+
+    survey: Survey
+    family: str
+    horizon: float
+    spending: bool
+    wary: bool
+    dims: tuple[int, ...] | None = None
+
+    def learn(self, incumbent: Proposal, n: int) -> tuple[Contest, Entry, Entry | None] | None:
+        """The last contest, its winner, and the incumbent's entry if it had a trial.
+
+        Args:
+            incumbent: The proposal in use.
+            n: Points in each randomization of a trial.
+        """
+        contest = self._cover(n)
+        if contest is None:
+            return None
+        study, start = self.survey.study, self.survey.study.lab.spent
+
+        def funds() -> float:
+            invested = study.lab.spent - start
+            return min(_INVESTMENT * contest.work(contest.best) - invested, study.room)
+
+        views = self._views()
+        if not study.lab.independent and funds() > 4 * (study.lab.d + 2) * len(views):
+            count = int(min(funds() / 2 / (study.lab.d + 2) / len(views), 16 + study.lab.d))
+            views = [
+                replace(view, directions=learn_directions(study, view.region.cloud, count))
+                for view in views
+            ]
+        rival = None
+        for proposal, handicap in self._candidates(views, contest, incumbent):
+            # The incumbent is owed its trial whatever the funds; so is the first of the others.
+            owed = proposal is incumbent or len(contest.entries) < 2 or not contest.best.safe
+            if contest.cost > (study.room if owed else funds()):
+                break
+            entry = contest.enter(proposal, handicap)
+            rival = entry if proposal is incumbent else rival
+        if study.lab.lattice and self.family in ("auto", "periodic"):
+            return self._periodize(contest, views[0].directions, incumbent, rival)
+        return contest, contest.best, rival
+
+    def _views(self) -> list[View]:
+        return [View(region, self.survey.study.basis) for region in self.survey.reached]
+
+    def _blend(self, views: list[View]) -> Blend:
+        # Widening helps in a few dimensions. In many, only its weights grow.
+        depth = max(np.linalg.norm(view.mean) for view in views)
+        width = 1 + min(depth / 2, 4) * min(1, 2 / np.sqrt(self.survey.study.lab.d)) ** 2
+        wary = self.wary or self.family == "mixture"
+        return Blend(views, 1.0 if self.survey.fragile else float(width), wary)
+
+    def _cover(self, n: int) -> Contest | None:
+        """A contest with a first entry that reaches all that widening can find."""
+        survey, study = self.survey, self.survey.study
+        for attempt in range(_MOST_FOLLOW_UPS + 1):
+            views = self._views()
+            n = min(n, power_below(study.room / _COPIES))
+            if not views or n < 8 or survey.sample is None:
+                return None
+            contest = Contest(
+                study, [(survey.sample, len(survey.sample))], n, _COPIES, self.spending
+            )
+            entry = contest.enter(self._first(views))
+            if not np.isfinite(entry.log_excess):
+                return contest
+            bar = contest.bar(entry)
+            if survey.sweep is None:
+                typical = survey.sample.log_sizes(bar.baseline).max(1)
+                log_chance = np.min(bar.log_tolerance - np.nan_to_num(typical, neginf=-1e9))
+                survey.widen(
+                    width_for(log_chance), power_below(max(contest.work(entry) / 32, 1024))
+                )
+            if survey.sweep is None:
+                return contest
+            contest.evidence.append((survey.sweep.hits, survey.sweep.count))
+            strays = survey.sweep.strays(_undefended(entry.proposal), bar)
+            if not strays or attempt == _MOST_FOLLOW_UPS or study.room < 4 * contest.cost:
+                return contest
+            known = len(survey.reached)
+            survey.follow(strays)
+            if len(survey.reached) <= known and survey.reached:
+                # The strays led back to a known region, or to one that holds nothing.
+                contest.evidence[0] = (survey.sample, len(survey.sample))
+                return contest
+        return None
+
+    def _first(self, views: list[View]) -> Proposal:
+        if self.family == "axis":
+            return self._per_axis() or Chain(self.survey.study.lab.d)
+        if self.family == "periodic":
+            return Chain(self.survey.study.lab.d)
+        shaped = any(np.log(view.region.bump.all_scales[1:]).sum() ** 2 > 0.5 for view in views)
+        shaped |= any(view.region.bump.scales[0] < 0.1 for view in views)
+        return self._blend(views)(View.scaled if shaped else View.shifted)
+
+    def _per_axis(self) -> Proposal | None:
+        sample = self.survey.sample
+        assert sample is not None
+        log_mass = self.survey.study.target.log_mass(sample)
+        hits = np.isfinite(log_mass)
+        if hits.sum() < 16:
+            return None
+        return per_axis(Cloud(sample.z[hits], tempered(log_mass[hits], hits.sum() / 10)[0]))
+
+    def _candidates(
+        self, views: list[View], contest: Contest, incumbent: Proposal
+    ) -> Iterator[tuple[Proposal, float]]:
+        """Proposals with their handicaps, made one by one: the likeliest to win come first."""
+        lab = self.survey.study.lab
+        if self.horizon < 8 * contest.work(contest.best) or (self.spending and not self.wary):
+            yield incumbent, 1.0
+        if self.family in ("axis", "periodic"):
+            return
+        blend, single = self._blend(views), len(views) == 1
+        if any(view.directions for view in views):
+            yield blend(View.shifted), 0.8
+        yield blend(View.curved), 1.2
+        if self.family == "auto" and lab.d <= 16 and (axes := self._per_axis()):
+            yield axes, 1.2
+        yield blend(View.scaled), 1.0
+        if not lab.independent:
+            yield blend(lambda view: view.shifted(1.3)), 0.9
+        if self.family != "auto":
+            return
+        if single and not lab.independent:
+            view = views[0]
+            if view.directions and abs(view.directions.axes[0] @ unit(view.mean)) < 0.995:
+                yield blend(lambda view: view.shifted(turn=view.along_gradients)), 1.0
+            if not self.wary:
+                yield view.along_gradients if view.directions else view.along_mean, 1.0
+        if lab.d > 16 and (axes := self._per_axis()):
+            yield axes, 1.2
+        if not self.wary and incumbent.steps:
+            yield Chain(lab.d), 1.0
+
+    def _periodize(
+        self,
+        small: Contest,
+        directions: Directions | None,
+        incumbent: Proposal,
+        rival: Entry | None,
+    ) -> tuple[Contest, Entry, Entry | None]:
+        """A second contest on longer lattices, where the gain from periodizing begins to show."""
+        study, best = self.survey.study, small.best
+        work = small.work(best)
+        n = min(power_below(work / 128), 16 * small.n, 2**14)
+        if self.dims is not None:
+            options = [plain(Chain(study.lab.d), self.dims)]
+        else:
+            learned = best.proposal if self.family == "auto" else None
+            options = recipes(directions, learned) if directions else []
+        if not options or n < 64 or study.room < 4 * 3 * n:
+            return small, best, rival
+        contest = Contest(study, small.evidence, n, 3, self.spending)
+        first = contest.enter(best.proposal)
+        if incumbent is best.proposal:
+            rival = first
+        else:
+            rival = contest.enter(incumbent) if incumbent.periodic else None
+        periodic = periodize(contest, options, 7, min(work / 12 / n, 16))
+        finalists = [each for each in (first, periodic, rival) if each]
+        if self.dims is not None and periodic:
+            return contest, periodic, None
+        return contest, min(finalists, key=lambda entry: entry.rank), rival
+
+
+def _undefended(proposal: Proposal) -> Proposal:
+    """Without the wide component, which reaches a missed region, but far too seldom."""
+    if not isinstance(proposal, Mixture):
+        return proposal
+    return Mixture(proposal.components[:-1], proposal.shares[:-1])

@@ -1,0 +1,96 @@
+"""Which coordinates of a lattice to periodize, and by which density."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmcpy_ais.adaptation.auto.contest import Contest, Entry
+from qmcpy_ais.adaptation.auto.directions import Directions
+from qmcpy_ais.proposals import Chain, Proposal, Turn
+from qmcpy_ais.proposals.densities import periodizing
+
+# The weights' second moment grows geometrically with the number of periodized coordinates.
+_MOST_COORDINATES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A density on some input coordinates of another proposal."""
+
+    base: Proposal
+    dims: tuple[int, ...]
+    density: str = "normal"
+    scale: float = 2.0
+
+    @property
+    def proposal(self) -> Proposal:
+        return Chain.of(periodizing(self.density, self.base.d, self.dims, self.scale), self.base)
+
+
+def recipes(directions: Directions, learned: Proposal | None) -> list[Recipe]:
+    """Sets of coordinates that may be worth periodizing, the likeliest first."""
+    d, rank = directions.axes.shape[1], len(directions.axes)
+    order = np.argsort(-directions.by_coordinate, kind="stable")
+    shares = directions.by_coordinate[order]
+    active, main = int((shares > 1e-10).sum()), int((shares.cumsum() < 0.97).sum()) + 1
+    # The leading coordinates of a lattice are its best.
+    own = [np.sort(order[:k]) for k in dict.fromkeys([active, main])]
+    bases: list[tuple[Proposal, int]] = [
+        (Chain(d) if dims[-1] < dims.size else Turn(np.eye(d)[dims]), dims.size) for dims in own
+    ]
+    if rank < active:
+        bases.insert(0, (Turn(directions.axes), rank))
+    if learned is not None and learned.steps:
+        bases.append((learned, int((directions.shares.cumsum() < 0.97).sum()) + 1))
+    return [plain(base, range(min(k, d))) for base, k in bases if k <= _MOST_COORDINATES]
+
+
+def plain(base: Proposal, dims: Sequence[int]) -> Recipe:
+    """A first guess: the more coordinates, the less each can be widened."""
+    return Recipe(base, tuple(dims), "normal", 1 + min(1.5, 4.5 / len(dims)))
+
+
+def periodize(contest: Contest, options: list[Recipe], trials: int, growth: float) -> Entry | None:
+    """Search for the best recipe in up to `trials` trials.
+
+    Args:
+        contest: Where to measure.
+        options: The sets of coordinates to try.
+        trials: How many trials may be spent.
+        growth: How many times longer the point sets of the run will be than those of a trial.
+
+    Returns:
+        The best entry, with the proposal that should suit the longer point sets.
+    """
+    # Its error falls faster than a folded lattice's, by at least a half power of n.
+    credit = max(growth, 1) ** -0.5
+    tried: list[tuple[Entry, Recipe]] = []
+
+    def attempt(recipe: Recipe) -> bool:
+        """Whether it is the best so far."""
+        if len(tried) >= trials or contest.cost > contest.study.room:
+            return False
+        tried.append((contest.enter(recipe.proposal, credit), recipe))
+        return tried[-1][0] is min((entry for entry, _ in tried), key=lambda entry: entry.rank)
+
+    def leader() -> tuple[Entry, Recipe]:
+        return min(tried, key=lambda pair: pair[0].rank)
+
+    for recipe in options[: max(trials - 2, 1)]:
+        attempt(recipe)
+    if not tried:
+        return None
+    first = leader()[1]
+    sine = attempt(replace(first, density="sine", scale=2))
+    if sine:
+        attempt(replace(first, density="sine", scale=4))
+    for factor in (0.6, 1.5):
+        if attempt(replace(first, scale=1 + (first.scale - 1) * factor)):
+            break
+    entry, recipe = leader()
+    if recipe.density == "normal":
+        # The error at the walls falls like n^(-σ²) and that within far faster, so σ may grow.
+        stretch = max(growth, 1) ** (0.3 / max(len(recipe.dims), 3))
+        recipe = replace(recipe, scale=recipe.scale * stretch)
+    return replace(entry, proposal=recipe.proposal)

@@ -1,0 +1,101 @@
+"""Telling separate regions apart, in tens of dimensions too."""
+
+import numpy as np
+
+from qmcpy_ais.adaptation.auto.bump import Bump, Cloud, fit_bump, noise_band, unit
+from qmcpy_ais.arrays import Array, Mask
+
+MOST_REGIONS = 48
+_LEAST_SIZE = 6
+# Two halves of one unimodal law have means at most √3 times their summed deviations apart.
+_APART = 2.1
+# A convex region is nowhere wider than the nominal law. One this wide is curved or scattered.
+_TOO_WIDE = 1.6
+
+
+def find_regions(cloud: Cloud, most: int, basis: Array | None = None) -> list[tuple[Bump, Cloud]]:
+    """Split a cloud until each part is one region, and fit a bump to each."""
+    done: list[tuple[Bump, Cloud]] = []
+    waiting = [cloud]
+    while waiting:
+        part = waiting.pop(0)
+        bump = fit_bump(part, basis)
+        side = _split(part, bump) if len(done) + len(waiting) + 1 < most else None
+        if side is None:
+            done.append((bump, part))
+        else:
+            waiting += [part.part(side), part.part(~side)]
+    return done
+
+
+def _split(cloud: Cloud, bump: Bump) -> Mask | None:
+    """The points on one side of a valley, if there is one."""
+    if cloud.size < 3 * _LEAST_SIZE:
+        return None
+    scales, widest = bump.all_scales, bump.scales.argmax()
+    # Separate regions show as a direction that is wider than the rest, or than the nominal law.
+    usual = min(np.median(scales), 1) if scales.size > 2 else 0
+    if bump.scales.max() ** 2 < noise_band(cloud)[1] * usual**2 and bump.rest < 1.1:
+        return None
+    centred = cloud.z - cloud.mean
+    starts = list(bump.axes[np.argsort(-bump.scales)[:2]])
+    if bump.rest > 1.1 or (bump.scales > 1.2).sum() > 1:
+        # Many regions look Gaussian along a principal axis, but not toward one of them.
+        starts += list(centred[np.argsort(-cloud.weights * np.linalg.norm(centred, axis=1))[:3]])
+    gap, side = max((_pursue(cloud, centred, start) for start in starts), key=lambda cut: cut[0])
+    if gap > _APART:
+        return side
+    side = centred @ bump.axes[widest] > 0
+    even = min(side.sum(), (~side).sum()) > 0 and min(
+        cloud.part(side).size, cloud.part(~side).size
+    ) > max(4 * _LEAST_SIZE, cloud.z.shape[1])
+    return side if bump.scales[widest] > _TOO_WIDE and even else None
+
+
+def _pursue(cloud: Cloud, centred: Array, direction: Array) -> tuple[float, Mask]:
+    """Cut along a direction, aim between the two sides, and repeat."""
+    weights, lengths = cloud.weights, np.einsum("ij,ij->i", centred, centred)
+    position = centred @ unit(direction)
+    gap, side = _cut(position, weights)
+    if gap < 1 or position.max() ** 2 > 0.99 * lengths.max() or centred.shape[1] > 3:
+        side = side if gap > 1.5 else position > np.quantile(position, 0.85)
+    for _ in range(4):
+        if side.all() or not side.any():
+            return 0.0, side
+        pull = weights * np.where(side, 1 / weights[side].sum(), -1 / weights[~side].sum())
+        direction = pull @ centred
+        # No point may vote for its own side, or noise alone would open a valley.
+        position = (centred @ direction - pull * lengths) / (np.linalg.norm(direction) or 1)
+        before, (gap, side) = side, _cut(position, weights)
+        if (side == before).all():
+            break
+    return gap, side
+
+
+def _cut(position: Array, weights: Array) -> tuple[float, Mask]:
+    """The likeliest cut of a line into two normal groups: how far apart they are, and one side."""
+    order = np.argsort(position)
+    x, w = position[order], weights[order]
+    terms = np.array([w, w * x, w * x * x, w * w])
+    below, above = terms.cumsum(1)[:, :-1], terms[:, ::-1].cumsum(1)[:, -2::-1]
+    share, first, second, squares = np.array([below, above]).swapaxes(0, 1) + 1e-300
+    means = first / share
+    # The floor keeps a few close points from passing for a narrow group.
+    variances = np.maximum(second / share - means**2, 0) + 0.01 * terms[2].sum() + 1e-300
+    cost = (share * np.log(variances / np.maximum(share, 1e-100) ** 2)).sum(0)
+    cost[(share**2 < _LEAST_SIZE * squares).any(0)] = np.inf
+    best = cost.argmin()
+    gap = (means[1, best] - means[0, best]) / np.sqrt(variances[:, best]).sum()
+    return float(gap) if np.isfinite(cost[best]) else 0.0, position > x[best]
+
+
+def same_region(a: Bump, b: Bump) -> bool:
+    """Whether one bump could stand for both."""
+    direction, distance = unit(a.mean - b.mean), np.linalg.norm(a.mean - b.mean)
+    widths = np.array([_width(bump, direction) for bump in (a, b)])
+    return bool(distance < 1.7 * widths.sum() and np.hypot(widths.mean(), distance / 2) < 1.3)
+
+
+def _width(bump: Bump, direction: Array) -> float:
+    along = (bump.axes @ direction) ** 2
+    return float(np.sqrt(along @ bump.scales**2 + max(1 - along.sum(), 0) * bump.rest**2))

@@ -1,0 +1,85 @@
+"""Proposals of several shapes for one region, in the axes of its bump."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from qmcpy_ais.adaptation.auto.bump import Cloud
+from qmcpy_ais.adaptation.weights import normalized, tempered
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.proposals import Spline
+
+_EDGE, _KNOTS, _BINS = 4.5, 37, 48
+# The share of a smooth density that stays as wide as the nominal law, over all its axes.
+_DEFENCE = 0.03
+
+
+def newton_shift(y: Array, log_terms: Array, start: Array, size: float) -> Array:
+    """The shift θ of least variance: the minimum of |θ|²/2 + log Σ exp(log_terms − θ·y).
+
+    That is the log of the sampled second moment if `log_terms` is log f²w. It is strongly convex
+    and free of the scale of f, so Newton's method needs no step size.
+
+    Args:
+        y: Points `(n, k)`.
+        log_terms: Finite, shape `(n,)`.
+        start: Where the weights are tempered, and the first iterate.
+        size: The effective sample size to temper them to.
+    """
+    with np.errstate(divide="ignore"):
+        log_terms = np.log(tempered(log_terms - y @ start, size)[0]) + y @ start
+    theta = start
+    for _ in range(20):
+        weights = normalized(log_terms - y @ theta)
+        mean = weights @ y
+        centred = y - mean
+        hessian = np.eye(theta.size) + (centred.T * weights) @ centred
+        step = np.linalg.solve(hessian, theta - mean)
+        # Damped by the Newton decrement, which makes it safe from afar.
+        decrement = np.sqrt(max(step @ (theta - mean), 0))
+        theta = theta - step / (1 + decrement * (decrement > 0.5))
+        if decrement < 1e-2:
+            break
+    return theta
+
+
+def fit_spline(cloud: Cloud, d: int) -> Spline:
+    """A smooth density for each column of a cloud, as a map of the leading axes of `d`.
+
+    It is a kernel estimate, drawn in so that it keeps the cloud's variance, with a little of a
+    law as wide as the nominal one to bound the weights.
+    """
+    k = cloud.z.shape[1]
+    scale = np.maximum(np.linalg.norm(cloud.spread, axis=0), 1e-12)
+    standard = np.clip((cloud.z - cloud.mean) / scale, -6, 6 - 1e-9)
+    bins = ((standard + 6) * (_BINS / 12)).astype(int) + _BINS * np.arange(k)
+    masses = np.bincount(bins.ravel(), np.repeat(cloud.weights, k), k * _BINS).reshape(k, _BINS)
+    # Wiggles cost a point set more than bias does, so smooth more than for a density estimate.
+    width = min(1.3 * cloud.size**-0.2 * k**0.15, 1.0)
+    centres = ((np.arange(_BINS) + 0.5) * (12 / _BINS) - 6) * np.sqrt(1 - width**2)
+    wide = np.maximum(1 / scale, 1.5)
+    noise = np.linspace(-_EDGE, _EDGE, _KNOTS)
+    maps = [
+        _quantiles(noise, masses[j], centres, 1.1 * width, wide[j], _DEFENCE / k) for j in range(k)
+    ]
+    knots, slopes = np.array(maps).swapaxes(0, 1)
+    return Spline(d, _EDGE, cloud.mean[:, None] + scale[:, None] * knots, scale[:, None] * slopes)
+
+
+def _quantiles(
+    noise: Array, masses: Array, centres: Array, width: float, wide: float, defence: float
+) -> tuple[Array, Array]:
+    """The map from noise to a mixture of normals on the line, and its slope."""
+    used = masses > 0
+    shares = np.append((1 - defence) * masses[used], defence)
+    centres, widths = np.append(centres[used], 0), np.append(np.full(used.sum(), width), wide)
+    reach = np.arcsinh(5 * wide + 6)
+    grid = np.sinh(np.linspace(-reach, reach, 97))
+    standard = (grid[:, None] - centres) / widths
+    tails = ndtr(standard * np.where(grid > 0, -1, 1)[:, None]) @ shares
+    scores = normal_quantile(np.clip(tails, 1e-300, 1 - 1e-16)) * np.where(grid > 0, -1, 1)
+    knots = np.interp(noise, np.maximum.accumulate(scores), grid)
+    # Slopes from the knots themselves keep the density smooth; their errors cost no bias.
+    secants = np.maximum(np.diff(knots), 1e-12) / (noise[1] - noise[0])
+    inner = np.sqrt(secants[1:] * secants[:-1])
+    return knots, np.concatenate([[max(secants[0], wide)], inner, [max(secants[-1], wide)]])

@@ -1,0 +1,52 @@
+"""One spell of learning: what it aims at, and what it may spend."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcpy_ais.adaptation.auto.target import Target
+from qmcpy_ais.adaptation.protocol import Lab
+from qmcpy_ais.arrays import Array
+
+# Numbers in a pilot that is kept whole.
+_SAMPLE_LIMIT = 2**22
+MOST_DIRECTIONS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A lab with an aim.
+
+    Attributes:
+        lab: Access to the integrand.
+        target: What to sample in proportion to.
+        until: The count of evaluations at which pilots must end.
+    """
+
+    lab: Lab
+    target: Target
+    until: int
+
+    @property
+    def room(self) -> int:
+        """Evaluations left for pilots."""
+        return max(min(self.until - self.lab.spent, self.lab.remaining), 0)
+
+    def affordable(self, n: float) -> int:
+        """The largest power of 2 up to `n` that a pilot may take; 0 if there is none."""
+        return power_below(min(n, self.room, _SAMPLE_LIMIT // (self.lab.d + self.lab.outputs)))
+
+    @property
+    def basis(self) -> Array | None:
+        """The measure's principal axes, in which an integrand is often simple."""
+        return self.lab.space.principal_axes(MOST_DIRECTIONS)
+
+
+def power_below(n: float) -> int:
+    """The largest power of 2 that is at most `n`; 0 below 1."""
+    return 1 << int(n).bit_length() >> 1
+
+
+def power_above(n: float) -> int:
+    """The least power of 2 that is at least `n`."""
+    return 1 << (int(np.ceil(n)) - 1).bit_length()

@@ -1,0 +1,40 @@
+"""Importance weights, from their logs."""
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+
+
+def normalized(log_weights: Array) -> Array:
+    """Weights that sum to 1 along the last axis. At least one log-weight must be finite."""
+    weights = np.exp(log_weights - log_weights.max(-1, keepdims=True))
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def effective_size(weights: Array) -> Array:
+    """Kish's effective sample size of normalized weights, along the last axis."""
+    return 1 / (weights * weights).sum(-1)
+
+
+def tempered(log_weights: Array, size: float) -> tuple[Array, float]:
+    """Finite log-weights to the highest power up to 1 that leaves this effective sample size.
+
+    Weights to a power below 1 describe a law part of the way from the proposal to the target: a
+    shorter step, but one that rests on enough points.
+
+    Returns:
+        The normalized weights, and the power.
+    """
+    weights = normalized(log_weights)
+    if effective_size(weights) >= size:
+        return weights, 1.0
+    # Halve the power from 1 down to where the weights are all but equal, then look closer.
+    halvings = max(np.log2(np.ptp(log_weights) + 1), 0) + 3
+    low, high = -halvings, 0.0
+    while high - low > 0.1:
+        middle = (low + high) / 2
+        if effective_size(normalized(2**middle * log_weights)) >= size:
+            low = middle
+        else:
+            high = middle
+    return normalized(2**low * log_weights), float(2**low)
