@@ -128,7 +128,7 @@ class Korobov(_Flattened):
 def _sine_power(m: int) -> Array:
     """The series in u² of (sin(πu)/πu)ᵐ, with terms enough for u ≤ 1/2."""
     sinc = [(-(np.pi**2)) ** k / factorial(2 * k + 1) for k in range(9 + 2 * m)]
-    return polypow(sinc, m)[: len(sinc)]
+    return polypow(sinc, m)[: len(sinc)].astype(float)
 
 
 @cache

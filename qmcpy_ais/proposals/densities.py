@@ -8,7 +8,8 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice, as_count, as_vector
-from qmcpy_ais.proposals.base import Chain, Proposal
+from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.proposals.base import Chain, Proposal, log_sum_exp
 from qmcpy_ais.proposals.cube_densities import MOST_ORDER, Korobov, Power, Sine
 from qmcpy_ais.proposals.density import Coordinatewise, Density, span
 from qmcpy_ais.proposals.normal import Normal
@@ -75,6 +76,16 @@ def periodizing(
     every = np.ones(d)
     every[list(dims)] = scales
     return Periodizing(d, dims, Normal(d, scale=every))
+
+
+def log10_second_moment(name: str, scale: Any, count: int) -> float:
+    """log₁₀ E[weight²] for a named density on `count` coordinates, to a digit or two."""
+    # The mean of weight² under the density is the mean of the weight under the nominal law.
+    z, total = normal_quantile((np.arange(512)[:, None] + 0.5) / 512), 0.0
+    for value, times in zip(*np.unique_counts(as_scales(name, scale, count)), strict=True):
+        log_weight = periodizing(name, 1, [0], value).log_weight(z)
+        total += times * (log_sum_exp(log_weight) - np.log(len(z)))
+    return float(total / np.log(10))
 
 
 def powered(d: int, power: Any) -> Proposal:

@@ -8,6 +8,7 @@ from scipy.special import betaln, erf, erfinv, log_ndtr, ndtr, ndtri_exp, stdtr,
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.proposals.density import Density, span
 
+DEGREES_OF_FREEDOM = 5.0
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 # Student's tail stops here, where weights are long since 0, so that z² cannot overflow.
 _LEAST_TAIL = 1e-100
@@ -47,7 +48,7 @@ class Logistic(_Scaled):
 class StudentT(_Scaled):
     """z = scale·t, where t has `df` degrees of freedom."""
 
-    df: float = 5.0
+    df: float = DEGREES_OF_FREEDOM
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         t = stdtrit(self.df, np.maximum(ndtr(-abs(noise)), _LEAST_TAIL))

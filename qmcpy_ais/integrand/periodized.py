@@ -1,0 +1,95 @@
+"""An integrand made smooth and periodic, for lattice rules."""
+
+import warnings
+from typing import Any
+
+from qmcpy.util import ParameterWarning
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.engine.reading import read_integrand
+from qmcpy_ais.integrand.reweighted import Reweighted
+from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.proposals.densities import (
+    DEFAULT_SCALES,
+    Periodizing,
+    as_dims,
+    log10_second_moment,
+    periodizing,
+)
+
+# Past this, the first thousands of points can miss all that matters, and a criterion stops there.
+_MOST_VARIANCE_DIGITS = 4
+
+
+class Periodized(Reweighted):
+    r"""The same integral under a density whose weights vanish on the faces of the cube.
+
+    $$\int f(x)\,dx = \int f(\psi(u))\,\prod_j \psi'(u_j)\,du$$
+
+    A smooth integrand becomes smooth and periodic, so a lattice converges much faster than $1/n$.
+    Each such coordinate also multiplies the variance, so only those that matter should be chosen.
+    A criterion's `ptransform` is not applied to them; the others get the baker transform.
+
+    Args:
+        integrand: Any QMCPy integrand.
+        density: `"auto"` chooses density, scale and coordinates by measured error, on pilot points
+            of its own. `"sine"` and `"korobov"` suit any input; `"normal"`, `"logistic"` and
+            `"t"` are for Gaussian inputs and `"gamma"` for exponential ones.
+        scale: One number, or one for each of `dims`. For `"sine"` and `"korobov"` it is the order
+            $m$ in $\psi'(u) \sim u^m$, from 1 to 8. The defaults are 2 for those and for
+            `"normal"`, 1 for `"logistic"` and `"t"`, and 3 for `"gamma"`.
+        dims: The coordinates to periodize, counted from 0. A named density takes all by default.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> keister = Periodized(qp.Keister(qp.Lattice(3, seed=7)), "normal")
+        >>> solution, data = qp.CubQMCLatticeG(keister, abs_tol=1e-7).integrate()
+        >>> print(f"{solution:.7f} {qp.Keister.get_exact_value(3):.7f}")
+        2.1683091 2.1683091
+    """
+
+    def __init__(
+        self, integrand: Any, density: str = "auto", scale: Any = None, dims: Any = None
+    ) -> None:
+        problem = read_integrand(integrand)
+        density = as_choice("density", density, ["auto", *DEFAULT_SCALES])
+        dims = None if dims is None else as_dims(dims, problem.d)
+        if density == "auto":
+            super().__init__(integrand, _learn(integrand, scale, dims))
+            return
+        dims = tuple(range(problem.d)) if dims is None else dims
+        proposal = periodizing(density, problem.d, dims, scale)
+        _warn_if_uneven(density, scale, len(dims))
+        if earlier := problem.space.periodic - proposal.periodic:
+            proposal = Periodizing(problem.d, tuple(sorted({*dims, *earlier})), proposal)
+        super().__init__(integrand, proposal)
+
+    def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
+        """QMCPy's `f`. Any `ptransform` means the baker's, even if no coordinate was chosen."""
+        if str(kwargs.get("periodization_transform")).upper() not in ("NONE", "FALSE"):
+            kwargs["periodization_transform"] = "BAKER"
+        return super().f(x, *args, **kwargs)
+
+
+def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None) -> Proposal:
+    if scale is not None:
+        raise ParameterError(
+            f"scale={scale!r} has no meaning with density='auto'. Name a density, or omit scale."
+        )
+    # The search runs a criterion, and criteria import the integrands.
+    from qmcpy_ais.stopping_criterion.tune import learn_periodization
+
+    return learn_periodization(integrand, dims)
+
+
+def _warn_if_uneven(density: str, scale: Any, count: int) -> None:
+    if count and (digits := log10_second_moment(density, scale, count)) > _MOST_VARIANCE_DIGITS:
+        warnings.warn(
+            f"With density={density!r} on {count} coordinates, the weights have a variance of "
+            f"about 1e{digits:.0f}. A few points will carry the whole estimate, and "
+            "error bars may fail. Name the few coordinates that matter in dims, or use "
+            "density='auto'.",
+            ParameterWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,76 @@
+"""Densities on the unit cube, as QMCPy measures. Their nominal law is the uniform one."""
+
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.engine.spaces import Box
+from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.proposals.densities import as_scales, periodizing, powered
+from qmcpy_ais.true_measure.base import ProposalMeasure
+
+
+class _CubeMeasure(ProposalMeasure):
+    def __init__(self, sampler: Any, parameters: list[str]) -> None:
+        super().__init__(sampler, parameters)
+        self.range = np.array([[0, 1]])
+        self._nominal = Box(np.zeros(self.d), np.ones(self.d))
+
+    def _log_density(self, x: Array) -> Array:
+        log_weight = self._proposal.log_weight(normal_quantile(np.clip(x, 0, 1)))
+        return np.where(((x >= 0) & (x <= 1)).all(1), -log_weight, -np.inf)
+
+    def _log_jacobian(self, x: Array, log_weight: Array) -> Array:
+        # Beside 1 a point has lost the digits that its weight still has.
+        return log_weight
+
+
+class PowerMeasure(_CubeMeasure):
+    r"""The density $\prod_j (p_j + 1)\,x_j^{p_j}$ on the unit cube, as in `PowerTransformed`.
+
+    Args:
+        sampler: A QMCPy sampler, or a measure on the unit cube.
+        power: $p > -1$: one number, or one for each coordinate.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> measure = qp.Uniform(PowerMeasure(qp.Lattice(2, seed=7), power=1))
+        >>> qp.CustomFun(measure, lambda x: x.prod(-1))(4)
+        array([0.25, 0.25, 0.25, 0.25])
+    """
+
+    def __init__(self, sampler: Any, power: Any) -> None:
+        super().__init__(sampler, ["power"])
+        self._proposal = powered(self.d, power)
+        self.power = np.array(power, dtype=float)
+
+    def _spawn(self, sampler: Any, dimension: int) -> "PowerMeasure":
+        return PowerMeasure(sampler, self.power)
+
+
+class SineMeasure(_CubeMeasure):
+    r"""The law of Sidi's $\psi(u)$ for uniform $u$, where $\psi'(u) \propto \sin^m \pi u$.
+
+    It periodizes every coordinate, so give a lattice criterion `ptransform="NONE"`.
+
+    Args:
+        sampler: A QMCPy sampler, or a measure on the unit cube.
+        order: $m$, from 1 to 8: one number, or one for each coordinate. With 2,
+            $\psi(u) = u - \sin(2 \pi u) / 2\pi$.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> x, weight = SineMeasure(qp.Lattice(1, seed=7)).weighted_samples(2**12)
+        >>> print(f"{np.mean(weight * np.exp(x[:, 0])):.9f} {np.e - 1:.9f}")
+        1.718281828 1.718281828
+    """
+
+    def __init__(self, sampler: Any, *, order: Any = 2) -> None:
+        super().__init__(sampler, ["order"])
+        orders = as_scales("sine", order, self.d, label="order")
+        self._proposal = periodizing("sine", self.d, range(self.d), orders)
+        self.order = np.copy(order)
+
+    def _spawn(self, sampler: Any, dimension: int) -> "SineMeasure":
+        return SineMeasure(sampler, order=self.order)
