@@ -1,11 +1,34 @@
 """Driving the loop for a user: what happens around the steps, and changes none of their bits."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+import os
+import time
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from qmcpy_ais.engine import history, loop
+import numpy as np
+
+from qmcpy_ais.adaptation.protocol import Plan
+from qmcpy_ais.checks import ParameterError, as_count, as_number
+from qmcpy_ais.engine import checkpoint, history, identity, loop
+from qmcpy_ais.engine.blas import one_blas_thread
+from qmcpy_ais.engine.checkpoint import Checkpoint, Record
+from qmcpy_ais.engine.execution import Serial
+from qmcpy_ais.engine.journal import Journal, Stale
+from qmcpy_ais.engine.pace import ALIGNED, CALL_SECONDS, Pace
+from qmcpy_ais.engine.parallel import Parallel
+from qmcpy_ais.engine.pools import open_pool
+from qmcpy_ais.engine.progress import Bar
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.engine.tasks import run_serially
+from qmcpy_ais.engine.storage import as_path
+from qmcpy_ais.engine.tasks import Result, Task
+from qmcpy_ais.engine.verdict import Verdict
+from qmcpy_ais.proposals import Chain
+
+MOST_WORKERS = 2**12
 
 
 @dataclass(frozen=True)
@@ -18,6 +41,23 @@ class Options:
     checkpoint: Any = None
     progress: bool | None = None
 
+    def __post_init__(self) -> None:
+        if self.time_limit is not None and not np.array_equal(self.time_limit, math.inf):
+            as_number("time_limit", self.time_limit, above=0)
+        if not np.array_equal(self.workers, -1):
+            as_count("workers", self.workers, most=MOST_WORKERS)
+        if not (self.executor is None or isinstance(self.executor, Executor)):
+            raise ParameterError(
+                f"executor={self.executor!r} is not a concurrent.futures.Executor. Give one such "
+                "as ProcessPoolExecutor(), or client.get_executor() for Dask."
+            )
+        if self.checkpoint is not None:
+            as_path("checkpoint", self.checkpoint)
+        if not (self.progress is None or isinstance(self.progress, bool | np.bool_)):
+            raise ParameterError(
+                f"progress={self.progress!r} is unknown. Give True, False or None."
+            )
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -26,21 +66,197 @@ class Outcome:
     Attributes:
         step: Its last step.
         status: That step's, or "time_limit" or "interrupted".
-        n_total: Every evaluation, also those of a step that was cut short.
-        rows: Its history.
+        job: What was run.
+        record: All that is needed to go on.
     """
 
     step: loop.Step
     status: str
-    n_total: int
-    rows: list[history.Row]
+    job: Job
+    record: Record
+
+    @property
+    def n_total(self) -> int:
+        """Every evaluation, also those of a step that was cut short."""
+        return self.record.n_total
+
+    @property
+    def rows(self) -> list[history.Row]:
+        """Its history."""
+        return list(self.record.history)
 
 
 def drive(job: Job, options: Options, resume: Any = None) -> Outcome:
     """Run a job, from its start or from `resume`: an earlier `Outcome`, or a checkpoint's path."""
-    state, rows = (resume.step.state, list(resume.rows)) if resume else (State(), [])
-    for step in loop.run(job, state, run_serially):
-        if step.measured and step.state is not state:
-            rows.append(history.row(step))
-    assert step.status is not None
-    return Outcome(step, step.status, step.state.n_total, rows)
+    with one_blas_thread():
+        record, origin = (Record(), "") if resume is None else _recall(job, resume)
+        with closing(_Session(job, options, record)) as session:
+            session.check_integrand(origin)
+            return session.run()
+
+
+def _recall(job: Job, resume: Any) -> tuple[Record, str]:
+    """The record of an earlier run with the same settings, and what to call it in an error."""
+    if isinstance(resume, Outcome):
+        origin, then, record = "The data to resume", identity.settings(resume.job), resume.record
+    elif isinstance(resume, str | os.PathLike):
+        path = as_path("resume", resume)
+        origin, (then, record) = f"The checkpoint {path}", checkpoint.load(path)
+    else:
+        raise ParameterError(
+            f"resume is a {type(resume).__name__}. Give the data that an adaptive run returned, "
+            "or the path of its checkpoint."
+        )
+    identity.check_settings(then, identity.settings(job), origin)
+    if record.n_total > job.n_limit:
+        raise ParameterError(
+            f"{origin} has {record.n_total:,} evaluations, more than n_limit={job.n_limit:,}. "
+            "The limit counts those too: raise it."
+        )
+    return record, origin
+
+
+class _TimeUp(BaseException):
+    """Like `KeyboardInterrupt`, it must pass through any `except Exception` in a strategy."""
+
+
+class _Position(NamedTuple):
+    """The parts of a `Record` that must change together, whenever Ctrl-C may strike."""
+
+    state: State
+    history: tuple[history.Row, ...]
+    journal: Journal
+
+
+class _Session:
+    """One call of `integrate`. It is the `Watch` of its runner."""
+
+    def __init__(self, job: Job, options: Options, record: Record) -> None:
+        self._job, self._options, self._compared = job, options, record.n_compared
+        self._deadline = time.perf_counter() + (options.time_limit or math.inf)
+        self._at = _Position(record.state, record.history, Journal(record.journal))
+        self._step: loop.Step | None = None
+        self._file: Checkpoint | None = None
+        self._bar = Bar(job, options.progress, record.n_total)
+        # Each call of `integrate` gets something done, however short its time.
+        self._running = self._may_stop = False
+        self._saved = record.n_total
+        parts = job.problem, self, Pace(record.rows_per_call), record.anchors
+        if options.executor is None and options.workers == 1:
+            self._runner = Serial(*parts)
+        else:
+            pool = open_pool(job.problem, int(options.workers), options.executor)
+            self._runner = Parallel(*parts, pool)
+
+    def check_integrand(self, origin: str) -> None:
+        """Refuse to go on with another integrand."""
+        if anchors := self._runner.anchors:
+            self._compared += identity.check_integrand(anchors, self._runner.respond, origin)
+            self._runner.anchors = anchors
+
+    def run(self) -> Outcome:
+        """Take steps until the loop ends or is stopped."""
+        if self._options.checkpoint is not None:
+            path = as_path("checkpoint", self._options.checkpoint)
+            self._file = Checkpoint(path, identity.settings(self._job), self._record())
+        self._running, stopped = True, ""
+        try:
+            while not self._take_steps():
+                self._write_off()
+        except _TimeUp:
+            stopped = "time_limit"
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+        except BaseException:
+            if self._file:
+                with suppress(Exception):  # the first error is the one to see
+                    self._file.save(self._record())
+            raise
+        record = self._record()
+        if self._file:
+            self._file.save(record)
+        step = self._last_step()
+        return Outcome(step, step.status or stopped, self._job, record)
+
+    def close(self) -> None:
+        """Put away the bar and the threads."""
+        self._runner.close()
+        self._bar.close(self._n_total, self._verdict)
+
+    def _take_steps(self) -> bool:
+        """Whether the loop came to its end, rather than to a stale journal."""
+        try:
+            for step in loop.run(self._job, self._at.state, self._execute):
+                if step.state is not self._at.state:
+                    self._advance(step)
+                self._step = step
+        except Stale:
+            return False
+        return True
+
+    def _advance(self, step: loop.Step) -> None:
+        self._at.journal.close()
+        rows = (*self._at.history, history.row(step)) if step.measured else self._at.history
+        after = _Position(step.state, rows, Journal())
+        # If the new state cannot be stored, the old one still has its journal to save.
+        if self._file and not step.status and self._file.is_due(step_ended=True):
+            self._file.save(self._record(after))
+        self._at = after
+
+    def _write_off(self) -> None:
+        """Count the evaluations that the step no longer wants, so that it plans without them."""
+        state, rows, journal = self._at
+        kept = Journal(journal.entries(asked=True))
+        state = replace(state, n_total=state.n_total + journal.spent - journal.asked)
+        self._at = _Position(state, rows, kept)
+
+    def _execute(self, tasks: Iterable[Task]) -> Iterator[Result]:
+        state, _, journal = self._at
+        opening = state.n_total < ALIGNED and state.n_total + journal.asked < ALIGNED
+        batch = journal.open(tasks)
+        self._runner.run(batch, opening)
+        return iter(batch.results)
+
+    def before_call(self) -> None:
+        """Stop if the time is up, unless a first estimate is all but free."""
+        self._report()
+        worth_it = self._verdict is None and self._runner.pace.busy < CALL_SECONDS
+        if self._may_stop and time.perf_counter() > self._deadline and not worth_it:
+            raise _TimeUp
+        self._may_stop = self._running
+
+    def while_waiting(self, patience: float) -> None:
+        """Stop if the time is up and the workers do not answer."""
+        self._report()
+        if self._running and time.perf_counter() > self._deadline + patience:
+            raise _TimeUp
+
+    def _report(self) -> None:
+        if self._bar.is_due:
+            self._bar.draw(self._n_total, self._verdict)
+        if self._file and self._file.is_due(step_ended=False) and self._n_total > self._saved:
+            self._file.save(self._record())
+            self._saved = self._n_total
+
+    @property
+    def _n_total(self) -> int:
+        return self._at.state.n_total + self._at.journal.spent
+
+    @property
+    def _verdict(self) -> Verdict | None:
+        return self._step.verdict if self._step else None
+
+    def _record(self, at: _Position | None = None) -> Record:
+        (state, rows, journal), runner = at or self._at, self._runner
+        return Record(
+            state, rows, journal.entries(), runner.anchors, runner.pace.rows, self._compared
+        )
+
+    def _last_step(self) -> loop.Step:
+        job, state = self._job, self._at.state
+        if self._step and self._step.state is state:
+            return self._step
+        if state.memory is None:
+            return loop.Step(state, Plan(0, Chain(job.problem.d)), None)
+        plan = job.strategy.plan(state.memory)
+        return loop.Step(state, plan, loop.judge(job, state, plan))

@@ -1,0 +1,89 @@
+"""The two things that a worker is asked to do: whole tasks, or a slice of one task's rows."""
+
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.engine.anchors import Anchors
+from qmcpy_ais.engine.pace import ALIGNED, CALL_SECONDS
+from qmcpy_ais.engine.problem import Problem, Response
+from qmcpy_ais.engine.tasks import Result, Task
+
+
+class Done(NamedTuple):
+    """A task's result, the seconds in the integrand and in all, and anchors if they were wanted."""
+
+    result: Result
+    seconds: float
+    total_seconds: float
+    anchors: Anchors | None
+
+
+def run_task(task: Task, anchor: bool) -> Done:
+    """Run a task with one call of the integrand."""
+    began, seconds, anchors = time.perf_counter(), 0.0, None
+
+    def respond(x: Array, flags: Mask) -> Response:
+        nonlocal seconds, anchors
+        # The integrand may overwrite its argument.
+        response, seconds = _timed(task.problem, x.copy() if anchor else x, flags)
+        if anchor and flags.all():
+            anchors = Anchors.pick(x, response)
+        return response
+
+    result = task.run(respond)
+    return Done(result, seconds, time.perf_counter() - began, anchors)
+
+
+def run_slice(problem: Problem, x: Array, flags: Mask) -> tuple[Response, float]:
+    """The response to some rows, and its seconds."""
+    began = time.perf_counter()
+    try:
+        return _timed(problem, x.copy(), flags)
+    except (IndexError, ValueError, ParameterError):
+        if len(x) <= ALIGNED and time.perf_counter() - began < CALL_SECONDS:
+            _complain_of_shapes(problem, x, flags)
+        raise
+
+
+def _timed(problem: Problem, x: Array, flags: Mask) -> tuple[Response, float]:
+    began = time.perf_counter()
+    response = problem.respond(x, flags)
+    seconds = time.perf_counter() - began
+    # The order of a sum follows the layout of its terms, and a function may reuse its buffer.
+    parts = (None if part is None else np.array(part, order="C") for part in response)
+    return Response(*parts), seconds  # type: ignore[arg-type]
+
+
+def _complain_of_shapes(problem: Problem, x: Array, flags: Mask) -> None:
+    """A function that mistakes rows for coordinates or outputs shows it only on more rows."""
+    rows = max(x.shape[1], problem.outputs, ALIGNED) + 3
+    if rows * x.shape[1] > 2**22:
+        return
+    try:
+        problem.respond(np.resize(x, (rows, x.shape[1])), flags)
+    except ParameterError as error:
+        raise error from error.__cause__
+    except Exception:  # the caller raises the first error, which is the same
+        return
+
+
+class _Asked(BaseException):
+    """Carries a task's points out of it."""
+
+
+def points_of(task: Task) -> tuple[Array, Mask]:
+    """What a task would ask the integrand."""
+    asked = []
+
+    def intercept(x: Array, flags: Mask) -> Response:
+        asked.append((x, flags))
+        raise _Asked
+
+    with suppress(_Asked):
+        task.run(intercept)
+    return asked[0]

@@ -1,0 +1,134 @@
+"""Telling whether a stored run is a run of this job, and naming what differs if it is not."""
+
+import dataclasses
+import warnings
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qmcpy.util import ParameterWarning
+
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.engine.anchors import Anchors, distance, table
+from qmcpy_ais.engine.state import Job
+from qmcpy_ais.engine.tasks import Respond
+from qmcpy_ais.proposals import Proposal
+
+# Another machine, or another number of rows in a call, may round in another way.
+_ROUNDING = 1e-10
+_SINGLE_PRECISION = 1e-5
+_DEEPEST = 6
+_CURE = "Resume with what that run had, or leave out resume to start afresh."
+
+Settings = dict[str, Any]
+
+
+def settings(job: Job) -> Settings:
+    """All that fixes a run but its integrand's values. Tolerances and limits may change."""
+    problem, fixed = job.problem, np.random.SeedSequence(0)
+    # Two points of no particular pattern, which every release computes alike.
+    z = np.sin(np.arange(1.0, 2 * problem.d + 1) ** 2).reshape(2, -1)
+    x, log_factor = problem.space.points(z)
+    last = int(min(job.stream.limit, 2**10))
+    points = job.stream.uniforms(fixed, range(1), range(last // 2, last // 2 + 1), frozenset())
+    return {
+        "the dimension": problem.d,
+        "the shape of the outputs": tuple(map(int, problem.shape)),
+        "self-normalization": problem.ratio,
+        "the true measure": np.append(x, log_factor),
+        "the sampler": points.ravel(),
+        "seed": np.asarray(job.seed.entropy).tolist(),
+        "the seed's spawn key (which proposal= changes too)": tuple(map(int, job.seed.spawn_key)),
+        "replications": job.replications and int(job.replications),
+        "n_init": job.n_init,
+        **dict(_describe("strategy", job.strategy, _DEEPEST)),
+    }
+
+
+def _describe(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    """The settings in a strategy, as plain values under dotted names. It may hold any object."""
+    if value is None or isinstance(value, bool | int | float | str | np.generic):
+        yield name, str(value)
+    elif isinstance(value, Proposal):
+        yield name, f"proposal {value.fingerprint():08x}"
+    elif isinstance(value, np.ndarray):
+        yield name, f"array {zlib.crc32(repr(value.tolist()).encode()):08x}"
+    elif isinstance(value, tuple | list):
+        yield name, f"{len(value)} items"
+        for index, each in enumerate(value if depth else ()):
+            yield from _describe(f"{name}[{index}]", each, depth - 1)
+    else:
+        yield name, getattr(value, "__name__", type(value).__name__)
+        for field, each in _attributes(value).items() if depth else ():
+            yield from _describe(f"{name}.{field}".removeprefix("strategy."), each, depth - 1)
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    if hasattr(value, "__name__"):  # a function, a class or a module
+        return {}
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    named = getattr(value, "__dict__", {})
+    return {name: each for name, each in named.items() if not name.startswith("_")}
+
+
+def differences(then: Settings, now: Settings) -> list[str]:
+    """What differs, in words. A setting that only one side knows is from another release."""
+    found = []
+    for name in (name for name in then if name in now):
+        old, new = then[name], now[name]
+        if isinstance(old, np.ndarray):
+            if old.shape == new.shape and not _close(old, new):
+                found.append(f"{name} differs")
+        elif old != new:
+            found.append(f"{name} was {old} and is now {new}")
+    return found
+
+
+def _close(old: np.ndarray, new: np.ndarray) -> bool:
+    slack = 1e-14 * np.nan_to_num(abs(old), posinf=0).max()
+    return np.allclose(old, new, rtol=_ROUNDING, atol=slack, equal_nan=True)
+
+
+def check_settings(then: Settings, now: Settings, origin: str) -> None:
+    """Refuse a run that had other settings."""
+    if found := differences(then, now):
+        hint = f" An unseeded sampler needs seed={then['seed']}." * (then["seed"] != now["seed"])
+        raise ParameterError(f"{origin} is of another run: {'; '.join(found)}. {_CURE}{hint}")
+
+
+def check_integrand(anchors: Anchors, respond: Respond, origin: str) -> int:
+    """Refuse a run whose integrand had other values, and return the evaluations that it took."""
+    flags = np.ones(len(anchors.response.values), dtype=bool)
+    now = respond(anchors.x, flags)
+    # Where the integrand was NaN, it may have been mended.
+    apart = np.where(
+        np.isfinite(anchors.response.values).all(0), distance(anchors.response, now), 0
+    )
+    if apart.max() <= _ROUNDING:
+        return len(anchors.x)
+    # How far is the integrand from itself?
+    again = Anchors(anchors.x, respond(anchors.x[::-1], flags)).take(slice(None, None, -1))
+    noise = distance(now, again.response).max()
+    if apart.max() > _ROUNDING + 16 * noise:
+        row = int(apart.argmax())
+        x, old, new = map(
+            _show, (anchors.x[row], table(anchors.response).T[row], table(now).T[row])
+        )
+        raise ParameterError(
+            f"{origin} is of another integrand: at x = {x} that one gave {old}, and this one "
+            f"gives {new}. {_CURE}"
+        )
+    if noise > _SINGLE_PRECISION:
+        warnings.warn(
+            "The integrand gives different values at the same point, so it cannot be told from "
+            "another one. The run goes on, trusting that it is the same.",
+            ParameterWarning,
+            stacklevel=2,
+        )
+    return 2 * len(anchors.x)
+
+
+def _show(numbers: np.ndarray) -> str:
+    return np.array2string(numbers, precision=12, threshold=6, separator=", ", max_line_width=200)
