@@ -43,8 +43,8 @@ DENSITIES = {
     "normal 1.5": ("normal", 1.5),
     "normal 2.5": ("normal", 2.5),
     "logistic": ("logistic", 1),
-    "t": ("t", 1),
-    "gamma": ("gamma", 3),
+    "t": ("t", 2),
+    "gamma": ("gamma", 4),
 }
 METHODS = ("naive", "baker", *DENSITIES, "auto", "Sobol'", "IID")
 UNDERSTATED_IN_PAPER = {"covariance": 1.3, "exponential": 12, "geometric Asian": 14}

@@ -37,8 +37,8 @@ class Periodized(Reweighted):
             of its own. `"sine"` and `"korobov"` suit any input; `"normal"`, `"logistic"` and
             `"t"` are for Gaussian inputs and `"gamma"` for exponential ones.
         scale: One number, or one for each of `dims`. For `"sine"` and `"korobov"` it is the order
-            $m$ in $\psi'(u) \sim u^m$, from 1 to 8. The defaults are 2 for those and for
-            `"normal"`, 1 for `"logistic"` and `"t"`, and 3 for `"gamma"`.
+            $m$ in $\psi'(u) \sim u^m$, from 1 to 8. The default is 1 for `"logistic"`, 4 for
+            `"gamma"` and 2 for the others.
         dims: The coordinates to periodize, counted from 0. A named density takes all by default.
 
     Examples:

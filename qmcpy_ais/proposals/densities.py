@@ -15,7 +15,7 @@ from qmcpy_ais.proposals.density import Coordinatewise, Density, span
 from qmcpy_ais.proposals.normal import Normal
 from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
 
-DEFAULT_SCALES = {"sine": 2, "korobov": 2, "normal": 2, "logistic": 1, "t": 1, "gamma": 3}
+DEFAULT_SCALES = {"sine": 2, "korobov": 2, "normal": 2, "logistic": 1, "t": 2, "gamma": 4}
 _DENSITIES: dict[str, Callable[[Array], Density]] = {
     "sine": Sine,
     "korobov": Korobov,

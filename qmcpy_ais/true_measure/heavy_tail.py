@@ -31,7 +31,7 @@ class HeavyTailMeasure(ProposalMeasure):
         sampler: A QMCPy sampler, or a measure on the unit cube.
         density: `"normal"`, `"logistic"`, `"t"` with 5 degrees of freedom, or `"gamma"` with
             shape 1/2. The first three are centred at 0.
-        scale: One number, or one for each coordinate. By default 2, 1, 1 and 3.
+        scale: One number, or one for each coordinate. By default 2, 1, 2 and 4.
 
     Examples:
         >>> import qmcpy as qp
