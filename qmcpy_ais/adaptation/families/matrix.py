@@ -1,0 +1,147 @@
+"""The families with a positive definite matrix: Gaussians, and affine maps of a fixed law."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from qmcpy_ais.adaptation.families.base import LEAST_TURN, Family, ample, effective_size
+from qmcpy_ais.adaptation.families.domains import Box, Positive, spectral
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.proposals import Proposal, Turn
+from qmcpy_ais.proposals.affine import SHAPES, AffineMap
+from qmcpy_ais.proposals.base import log_normal_density
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WithMatrix(Family):
+    """θ is a matrix, row by row, and then a vector, which is left out if `centred`."""
+
+    centred: bool = False
+    bounds: Any = None
+    most_dimensions: ClassVar[float] = 128
+
+    def bind(self, d: int, space: Any) -> Self:
+        if self.centred and self.bounds is not None:
+            raise ParameterError("bounds hold the vector b, and centred=True has none. Drop one.")
+        return replace(self, bounds=Positive(d, Box.parse(self.bounds, d)))
+
+    @property
+    def domain(self) -> Positive:
+        return self.bounds
+
+    def start(self, d: int) -> Array:
+        return self._join(np.eye(d), np.zeros(d))
+
+    def log_ratio(self, theta: Array, points: Array) -> Array:
+        matrix, vector = self._split(theta)
+        values = np.linalg.eigvalsh(matrix)
+        if not values[0] > 1e-14 * values[-1]:
+            return np.full(len(points), np.nan)
+        return self._log_density(matrix, vector, points) - log_normal_density(points)
+
+    def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _split(self, theta: Array) -> tuple[Array, Array]:
+        matrix, vector = self.domain.split(theta)
+        return matrix, np.zeros(len(matrix)) if self.centred else vector
+
+    def _join(self, matrix: Array, vector: Array) -> Array:
+        return np.append((matrix + matrix.T) / 2, vector[:0] if self.centred else vector)
+
+    def _credit(self, theta: Array, weights: Array) -> float:
+        """How far to believe a sampled matrix. Few points would make it all but singular."""
+        size, freedom = effective_size(weights), self.domain.freedom(theta)
+        return 1.0 if size >= ample(freedom) else size / (size + freedom / 2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gaussian(_WithMatrix):
+    r"""$N(S^{-1}b, S^{-1})$ in its natural parameters $\theta = (S, b)$, for d ≤ 128.
+
+    Args:
+        centred: Whether to hold the mean at 0.
+        bounds: `(lower, upper)` for $b$.
+
+    Examples:
+        >>> print(Gaussian().bind(1, None).proposal(np.array([4.0, 8.0]), 1))
+        normal map, shift 2, mean scale 0.5
+    """
+
+    def proposal(self, theta: Array, d: int) -> AffineMap:
+        precision, b = self._split(theta)
+        return AffineMap(np.linalg.solve(precision, b), spectral(precision, lambda s: s**-0.5))
+
+    def turned(self, theta: Array, d: int) -> Proposal:
+        plain = self.proposal(theta, d)
+        if np.linalg.norm(plain.loc) < LEAST_TURN:
+            return plain
+        # Turning the noise before the factor changes nothing but the axes.
+        return AffineMap(plain.loc, Turn(plain.factor @ plain.loc).axes @ plain.factor)
+
+    def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
+        root = np.linalg.cholesky(matrix)
+        y = z @ root - np.linalg.solve(root, vector)
+        return log_normal_density(y) + np.log(root.diagonal()).sum()
+
+    def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
+        precision, b = self._split(theta)
+        covariance, total = np.linalg.inv(precision), weights.sum()
+        mean = covariance @ b
+        excess = (points.T * weights) @ points - total * (covariance + np.outer(mean, mean))
+        return self._join(-excess / 2, weights @ points - total * mean)
+
+    def toward(self, theta: Array, points: Array, weights: Array) -> Array:
+        mean = np.zeros(points.shape[1]) if self.centred else weights @ points
+        centred, credit = points - mean, self._credit(theta, weights)
+        sampled, present = (centred.T * weights) @ centred, np.linalg.inv(self._split(theta)[0])
+        precision = np.linalg.pinv(credit * sampled + (1 - credit) * present, hermitian=True)
+        return self._join(precision, precision @ mean) - theta
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Affine(_WithMatrix):
+    r"""The law of $A^{-1}(Y - b)$ for $\theta = (A, b)$ with $A$ positive definite, for d ≤ 128.
+
+    Args:
+        law: That of each coordinate of $Y$: `"laplace"` or `"logistic"`. Their tails are heavier
+            than a Gaussian's, so the weights stay bounded however narrow the proposal grows.
+        centred: Whether to hold $b$ at 0.
+        bounds: `(lower, upper)` for $b$.
+
+    Examples:
+        >>> print(Affine().bind(1, None).proposal(np.array([4.0, 8.0]), 1))
+        laplace map, shift 2, mean scale 0.25
+    """
+
+    law: str = "laplace"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "law", as_choice("law", self.law, ["laplace", "logistic"]))
+
+    def proposal(self, theta: Array, d: int) -> Proposal:
+        matrix, b = self._split(theta)
+        inverse = np.linalg.inv(matrix)
+        return AffineMap(-inverse @ b, inverse, self.law)
+
+    def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
+        return SHAPES[self.law].log_density(z @ matrix + vector) + np.linalg.slogdet(matrix)[1]
+
+    def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
+        matrix, b = self._split(theta)
+        slopes = SHAPES[self.law].slope(points @ matrix + b).T * weights
+        return self._join(weights.sum() * np.linalg.inv(matrix) - slopes @ points, -slopes.sum(1))
+
+    def toward(self, theta: Array, points: Array, weights: Array) -> Array:
+        # About the present centre, and in the matrix's own axes, the information is near diagonal.
+        matrix, b = self._split(theta)
+        centre = -np.linalg.solve(matrix, b)
+        about_centre = self._join(matrix, 0 * b)
+        by_matrix, by_vector = self._split(self.total_score(about_centre, points - centre, weights))
+        values, axes = np.linalg.eigh(matrix)
+        information = np.add.outer(1 / values, 1 / values) ** 2 / 2
+        change = axes @ (axes.T @ by_matrix @ axes / information) @ axes.T
+        change *= self._credit(theta, weights)
+        return self._join(change, by_vector / SHAPES[self.law].information - change @ centre)

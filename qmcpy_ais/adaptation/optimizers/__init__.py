@@ -1,0 +1,1 @@
+"""Ways of moving θ after a batch."""

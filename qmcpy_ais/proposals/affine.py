@@ -1,0 +1,99 @@
+"""Affine maps of independent normal, Laplace or logistic coordinates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.proposals.base import Proposal, log_normal_density
+
+
+class Shape(NamedTuple):
+    """A symmetric log-concave law on the line.
+
+    Attributes:
+        quantile: Its quantile at Φ(noise).
+        log_density: Of each row of independent coordinates.
+        slope: The derivative of minus the log-density of one coordinate.
+        information: Fisher's, for its location.
+    """
+
+    quantile: Callable[[Array], Array]
+    log_density: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    information: float
+
+
+SHAPES = {
+    "normal": Shape(lambda noise: noise, log_normal_density, lambda y: y, 1.0),
+    "laplace": Shape(
+        lambda noise: np.copysign(log_ndtr(-abs(noise)) + np.log(2), noise),
+        lambda y: -(abs(y) + np.log(2)).sum(1),
+        np.sign,
+        1.0,
+    ),
+    "logistic": Shape(
+        lambda noise: log_ndtr(noise) - log_ndtr(-noise),
+        lambda y: -(abs(y) + 2 * np.log1p(np.exp(-abs(y)))).sum(1),
+        lambda y: np.tanh(y / 2),
+        1 / 3,
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class AffineMap(Proposal):
+    """The law of `loc + y @ factor`, where the coordinates of y are independent.
+
+    Args:
+        loc: Shape `(d,)`.
+        factor: An invertible matrix of shape `(d, d)`.
+        law: That of each coordinate of y: "normal", "laplace" or "logistic".
+
+    Examples:
+        >>> z, log_weight = AffineMap([2.0], [[1.0]]).sample(np.array([[0.5]]))
+        >>> print(z, log_weight)
+        [[2.]] [-2.]
+    """
+
+    loc: Array
+    factor: Array
+    law: str = "normal"
+
+    def __post_init__(self) -> None:
+        freeze(self, loc=self.loc, factor=self.factor)
+        object.__setattr__(self, "law", as_choice("law", self.law, SHAPES))
+        object.__setattr__(self, "d", self.loc.size)
+        if self.factor.shape != (self.d, self.d) or not np.isfinite(self._log_volume):
+            raise ParameterError(
+                f"The factor does not map {self.d} coordinates onto themselves. "
+                f"Give an invertible matrix of shape {(self.d, self.d)}."
+            )
+
+    @cached_property
+    def _log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.factor)[1])
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.factor)
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        y = SHAPES[self.law].quantile(noise)
+        z = y @ self.factor + self.loc
+        return z, self._log_weight(z, y)
+
+    def log_weight(self, z: Array) -> Array:
+        return self._log_weight(z, (z - self.loc) @ self._inverse)
+
+    def _log_weight(self, z: Array, y: Array) -> Array:
+        return log_normal_density(z) - SHAPES[self.law].log_density(y) + self._log_volume
+
+    def __str__(self) -> str:
+        shift, scale = np.linalg.norm(self.loc), np.exp(self._log_volume / self.d)
+        return f"{self.law} map, shift {shift:.3g}, mean scale {scale:.3g}"
