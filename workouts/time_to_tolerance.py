@@ -1,14 +1,26 @@
-"""Wall time to a tolerance, beside `CubQMCNetG`: one thread each, warm, learning included."""
+"""Wall time to a relative tolerance: one thread, kernels warm, learning included.
 
-import time
+headline  Five options, beside CubQMCNetG on the same integrand. `ratio` is of the mean times.
+peers     The same options under what else a user might pick. "PCA" and "PCA, drift" mark an option
+          rewritten by hand, at no charge. Then easy integrals, where a peer should win.
+losses    The rows of `peers` that took less time than we did.
+
+`ratio` above 1 means that we are faster. `worst_error` is the largest true error in tolerances.
+A status of n_limit or time_limit means that the method was cut off, so its time is a lower bound.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import qmcpy as qp
+from scipy.stats import gmean
 
-import qmcpy_ais as qa
-from qmcpy_ais.problems import EXAMPLES
-from workouts import harness
+from qmcpy_ais.problems import EXAMPLES, hard
+from workouts import harness, peers
+from workouts.by_hand import by_hand
+from workouts.cold_start import cold_start
+from workouts.peers import Method, Task
 
 HEADLINE = {
     "asian32": 1e-4,
@@ -17,41 +29,151 @@ HEADLINE = {
     "basket": 5e-4,
     "barrier": 5e-3,
 }
-CRITERIA = {"ours": qa.CubQMCAdaptiveIS, "NetG": qp.CubQMCNetG}
+EASY = {
+    "keister3": 1e-3,
+    "smooth_product": 1e-6,
+    "european": 1e-2,
+    "asian16": 1e-2,
+    "game": 1e-2,
+    "peak": 1e-2,
+}
+_CATALOGUE = EXAMPLES | {each.name: each for each in hard.EXAMPLES}
+_STOCK = (peers.NET_G, peers.LATTICE_G, peers.STUDENT_T, peers.QMC_QUAD)
+_VEGAS = (peers.VEGAS, peers.VEGAS_ON_SOBOL)
+_QUANTLIB = (peers.QUANTLIB, peers.QUANTLIB_SOBOL)
+_PEER_LIMIT, _PEER_SECONDS = 2**21, 1.0
 
 
-def measure(name, method, rel_tol, seed):
-    integrand = EXAMPLES[name].integrand(seed=seed)
-    began = time.perf_counter()
-    value, data = CRITERIA[method](integrand, abs_tol=0, rel_tol=rel_tol).integrate()
-    seconds = time.perf_counter() - began
-    error = abs(value / EXAMPLES[name].value - 1) / rel_tol
-    return {
-        "problem": name,
-        "method": method,
-        "seconds": seconds,
-        "n": data.n_total,
-        "error": error,
-    }
+def headline_runs(task: Task) -> Iterator[tuple[Method, Task]]:
+    for method in (peers.OURS, peers.NET_G, peers.OURS_TWO_THREADS):
+        yield method, task
+
+
+def peer_runs(task: Task) -> Iterator[tuple[Method, Task]]:
+    task = replace(task, n_limit=_PEER_LIMIT)
+    yield peers.STUDENT_T, replace(task, n_limit=2**19)  # the most that CubQMCNetG needs
+    for form, drift, methods in (
+        ("PCA", False, (peers.NET_G, *_VEGAS)),
+        ("PCA, drift", True, _STOCK),
+    ):
+        rewritten = replace(task, example=by_hand(task.example, drift=drift))
+        yield from ((replace(each, name=f"{each.name} ({form})"), rewritten) for each in methods)
+    if task.example.name in peers.QUANTLIB_PRICES:
+        yield from ((method, task) for method in _QUANTLIB)
+
+
+def easy_runs(task: Task) -> Iterator[tuple[Method, Task]]:
+    yield peers.OURS, task
+    for method in (*_STOCK, peers.BAYES, *_VEGAS):
+        yield method, replace(task, n_limit=_PEER_LIMIT)
+
+
+def summarize(runs: pd.DataFrame) -> pd.DataFrame:
+    """A row for each problem and method."""
+    table = (
+        runs.assign(error=runs.error / runs.rel_tol)
+        .groupby(["problem", "rel_tol", "method"], sort=False)
+        .agg(
+            seconds=("seconds", "mean"),
+            n=("n", "mean"),
+            worst_error=("error", "max"),
+            status=("status", peers.tally),
+        )
+        .reset_index()
+    )
+    ours = table[table.method == peers.OURS.name].set_index("problem").seconds
+    table.insert(4, "ratio", table.seconds / table.problem.map(ours))
+    order = {name: k for k, name in enumerate(runs.problem.unique())}
+    return table.sort_values("problem", key=lambda names: names.map(order), kind="stable")
+
+
+def headline(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each of the five options."""
+    ours, stock, two = (
+        table[table.method == method.name].set_index("problem")
+        for method in (peers.OURS, peers.NET_G, peers.OURS_TWO_THREADS)
+    )
+    columns = {"rel_tol": ours.rel_tol, "ratio": stock.seconds / ours.seconds}
+    for column in ("seconds", "n", "worst_error"):
+        columns |= {column: ours[column], f"NetG_{column}": stock[column]}
+    columns |= {"ratio_workers_2": stock.seconds / two.seconds, "status": ours.status}
+    return pd.DataFrame(columns)
+
+
+def draw(run: harness.Run, name: str, table: pd.DataFrame) -> None:
+    """A panel for each problem. Hollow bars were cut off, projected or told the answer."""
+    panels = table.groupby("problem", sort=False)
+    methods = list(table.method.unique())
+    size = (3 + 2.2 * len(panels), 1.6 + 0.3 * len(methods))
+    with run.figure(name, 1, len(panels), figsize=size, sharey=True, squeeze=False) as (
+        figure,
+        axes,
+    ):
+        for ax, (problem, rows) in zip(axes.flat, panels, strict=True):
+            colours = np.where(rows.method.str.startswith("ours"), "#0072b2", "#777777")
+            plain = rows.status.str.fullmatch(r"\d+ converged")
+            places = rows.method.map(methods.index)
+            ax.barh(places, rows.seconds, color=np.where(plain, colours, "w"), edgecolor=colours)
+            ax.axvline(rows.seconds.iloc[0], color="#d55e00", linewidth=1)
+            ax.set(
+                xscale="log", xlabel="seconds", title=f"{problem}\nrel_tol={rows.rel_tol.max():g}"
+            )
+            ax.set_xlim(
+                10 ** np.floor(np.log10(table.seconds.min() / 1.5)), 2 * table.seconds.max()
+            )
+        axes[0, 0].set_yticks(range(len(methods)), methods)
+        axes[0, 0].invert_yaxis()
+        figure.supxlabel(
+            "Hollow: cut off, projected, or told the answer. Line: ours.", size="small"
+        )
+
+
+def measure_all(
+    run: harness.Run, runs: list[tuple[Method, Task]], seeds: range, patience: float
+) -> list[dict]:
+    usable = peers.installed(dict.fromkeys(method for method, _ in runs))
+    rows = []
+    for method, task in run.progress([each for each in runs if each[0] in usable]):
+        # Warm up on another seed. Ours must go the whole way to meet all its kernels.
+        if method.needs == "qmcpy":
+            warm_up = task if method.name.startswith("ours") else replace(task, rel_tol=0.1)
+            peers.measure(method, warm_up, seeds.stop)
+        rows += peers.repeat(method, task, seeds, patience)
+    return rows
 
 
 def main(argv=None):
     parser = harness.parser("time_to_tolerance", __doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--seeds", type=int, default=5, help="slow peers stop after 2 (default: 5)")
+    parser.add_argument("--no-peers", action="store_true", help="the headline alone")
     with harness.start(parser, argv) as run:
-        seeds, slack = (1, 10) if run.args.quick else (run.args.seeds, 1)
-        rows = []
-        for name, rel_tol in run.progress(HEADLINE.items()):
-            for method in CRITERIA:
-                measure(name, method, 10 * rel_tol, run.args.seed + seeds)
-                rows += [
-                    measure(name, method, slack * rel_tol, run.args.seed + k) for k in range(seeds)
-                ]
-        table = pd.DataFrame(rows).pivot_table(index="problem", columns="method", sort=False)
-        table["ratio"] = table.seconds.NetG / table.seconds.ours
-        run.table("headline", table)
-        print(f"\nGeometric mean: {np.exp(np.log(table.ratio).mean()):.1f}×")
+        quick, first = run.args.quick, run.args.seed
+        seeds, slack = range(first, first + (1 if quick else run.args.seeds)), 10 if quick else 1
+        options = [Task(EXAMPLES[name], slack * rel_tol) for name, rel_tol in HEADLINE.items()]
+        runs = [each for task in options for each in headline_runs(task)]
+        rows = measure_all(run, runs, seeds, np.inf)
+        main_table = headline(summarize(pd.DataFrame(rows)))
+        run.table("headline", main_table)
+        print(
+            f"\nGeometric mean: {gmean(main_table.ratio):.1f}× "
+            f"(least {main_table.ratio.min():.1f}×); "
+            f"with workers=2, {gmean(main_table.ratio_workers_2):.1f}×"
+        )
+        if not run.args.no_peers:
+            easy = [Task(_CATALOGUE[name], rel_tol) for name, rel_tol in EASY.items()]
+            options, easy = (options[3:4], easy[:2]) if quick else (options, easy)
+            runs = [each for task in options for each in peer_runs(task)]
+            runs += [each for task in easy for each in easy_runs(task)]
+            rows += measure_all(run, runs, seeds, _PEER_SECONDS)
+            table = summarize(pd.DataFrame(rows))
+            run.table("peers", table)
+            finished = ~table.status.str.contains("limit") & ~table.method.str.startswith("ours")
+            run.table("losses", table[finished & (table.ratio < 1)])
+            draw(run, "options", table[table.problem.isin(HEADLINE)])
+            draw(run, "easy", table[table.problem.isin(EASY)])
+        run.table("runs", pd.DataFrame(rows), show=False)
+        if not (quick or run.args.no_peers):
+            run.table("cold_start", cold_start("asian64", HEADLINE["asian64"], first))
 
 
 if __name__ == "__main__":
