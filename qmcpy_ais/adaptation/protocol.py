@@ -46,7 +46,7 @@ class Plan:
 class Review:
     """Where the run stands after a block. Arrays have one entry for each output.
 
-    `mean`, `tolerance` and `largest` are in units of `exp(log_scale)`, which is 1 except for ratios.
+    `mean`, `tolerance` and `largest` are in units of `exp(log_scale)`: 1 except for ratios.
 
     Attributes:
         sample: The points of the block that the plan asked to keep.

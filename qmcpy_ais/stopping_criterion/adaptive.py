@@ -46,9 +46,11 @@ class CubQMCAdaptiveIS(AbstractStoppingCriterion):
         optimizer: How to minimize it: a name or an object.
         proposal: A proposal to start from, such as `data.proposal` of a similar integral.
         time_limit: Seconds after which to return the estimate so far.
-        workers: Threads that evaluate the integrand; -1 means all cores.
+        workers: Threads that evaluate the integrand; -1 means all cores. With an
+            `executor`, how many calls that runs at once.
         executor: A `concurrent.futures.Executor` to evaluate it on instead.
-        checkpoint: A file to keep the run in as it goes, for `integrate(resume=...)`.
+        checkpoint: A file to keep the run in as it goes, for `integrate(resume=...)`. A fresh
+            run refuses a file that exists.
         progress: Whether to show a bar. By default long runs do, in terminals and notebooks.
 
     Examples:
@@ -136,6 +138,10 @@ class CubQMCAdaptiveIS(AbstractStoppingCriterion):
             each.flat[0].item() if each.min() == each.max() else each.copy()
             for each in (tolerance.absolute, tolerance.relative)
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # `data` refers to its criterion, and pools do not pickle.
+        return {**vars(self), "executor": None}
 
     def _check_sampler(self) -> None:
         if isinstance(self._stream, Independent) != self._independent:

@@ -43,6 +43,8 @@ class AdaptiveData(Data):
             `"interrupted"`.
         doubts: Why the interval may be too short, in words. Empty for a healthy run.
         n_total: Every evaluation, pilots included.
+        n_compared: Evaluations at points already counted, by which resumed runs checked their
+            integrand. They stay out of `n_total`, which is that of an unbroken run.
         n: The evaluations behind the estimate.
         time_integrate: Seconds of wall time, learning included.
         proposal: The last proposal, for `Reweighted` or another run's `proposal=`.
@@ -67,7 +69,7 @@ class AdaptiveData(Data):
         shape = job.goal.combination.solutions
         solution, low, high = (np.full(shape, each) for each in (np.nan, -np.inf, np.inf))
         flags = np.zeros(shape, dtype=bool)
-        self.n = 0
+        self.n, self.n_compared = 0, outcome.record.n_compared
         self.doubts: tuple[str, ...] = ()
         if verdict and (estimate := outcome.step.state.estimate):
             self._diagnose(estimate, verdict)
@@ -184,9 +186,9 @@ def _brief(values: Any, digits: int) -> str:
 def warn_about(data: AdaptiveData) -> None:
     """Say in plain words why a result is less than what was asked for."""
     job, note = data._job, data._outcome.step.plan.note
-    error = (
-        f"The error is {np.max(data.comb_bound_diff) / 2:.2g} after {data.n_total:,} evaluations"
-    )
+    width = np.max(data.comb_bound_diff)
+    error = f"The error is {width / 2:.2g}" if np.isfinite(width) else "There is no error bar yet"
+    error += f" after {data.n_total:,} evaluations"
     spending = job.goal.tolerance.is_zero
     messages = {
         "all_zero": f"The integrand was 0 at all {data.n_total:,} points{note}. That does not show "

@@ -64,7 +64,7 @@ def tune(integrand: Any, *, n_limit: int = 2**16, **options: Any) -> Reweighted:
 def learn_periodization(integrand: Any, dims: Sequence[int] | None = None) -> Proposal:
     """The periodization that does best on a lattice: of `dims`, or of those found to matter."""
     problem, sampler = read_integrand(integrand), integrand.discrete_distrib
-    if not isinstance(sampler, qp.Lattice):
+    if not isinstance(sampler, qp.Lattice) or sampler.randomize == "FALSE":
         sampler = qp.Lattice(problem.d)
     seed = child(read_seed(integrand.discrete_distrib), _OWN_POINTS)
     strategy = Auto("periodic", dims=None if dims is None else tuple(dims))

@@ -72,14 +72,12 @@ class Bump:
         axes: Orthonormal rows, shape `(k, d)` with k ≥ 1.
         scales: The standard deviations along them.
         rest: The standard deviation in every other direction.
-        log_share: log of its region's share of the integral, as far as that is known.
     """
 
     mean: Array
     axes: Array
     scales: Array
     rest: float = 1.0
-    log_share: float = 0.0
 
     @classmethod
     def round(cls, mean: Array, scale: float = 1.0) -> "Bump":
@@ -103,9 +101,12 @@ class Bump:
 
     def widened(self) -> "Bump":
         """With room for a tail where it is narrow, as far as the number of such axes permits."""
-        factor = 1 + 0.4 / np.sqrt(max((self.all_scales < 0.9).sum(), 1))
-        scales = np.clip(1, self.scales, self.scales * factor)
-        return replace(self, scales=scales, rest=float(np.clip(1, self.rest, self.rest * factor)))
+        narrow, others = self.scales < 1, (self.mean.size - self.scales.size) * (self.rest < 1)
+        # Each widened axis multiplies the second moment, so many must share a small allowance.
+        shared = 1 + min(0.4 / np.sqrt(narrow.sum() + others or 1), 2 / (others or 1))
+        own = shared if narrow.sum() > 3 else max(shared, 1 + 0.4 / np.sqrt(narrow.sum() or 1))
+        scales = np.clip(1, self.scales, self.scales * own)
+        return replace(self, scales=scales, rest=float(np.clip(1, self.rest, self.rest * shared)))
 
 
 def unit(vector: Array) -> Array:
@@ -167,7 +168,7 @@ def _spikes(variances: Array, cloud: Cloud) -> Array:
     """The indices of the eigenvalues that differ from the bulk, those that differ most first."""
     low, high = noise_band(cloud)
     bulk = np.median(variances) if cloud.size > 4 * variances.size else variances.mean()
-    if low < bulk < high:
+    if low < bulk < high or variances.size < 3:
         bulk = 1.0
     apart = np.flatnonzero((variances > high * bulk) | (variances < low * bulk - 1e-12 * bulk))
     return apart[np.argsort(-abs(np.log(np.maximum(variances[apart], 1e-300))), kind="stable")]

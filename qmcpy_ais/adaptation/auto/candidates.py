@@ -34,12 +34,17 @@ class View:
     basis: Array | None
     directions: Directions | None = None
 
+    @property
+    def cloud(self) -> Cloud:
+        assert self.region.cloud is not None
+        return self.region.cloud
+
     @cached_property
     def mean(self) -> Array:
         """Gradients are all but free of noise, so a mean along them is the cleanest."""
         if self.directions is None:
             return self.region.bump.mean
-        return self.region.cloud.centre(self.directions.axes)
+        return self.cloud.centre(self.directions.axes)
 
     def _turn(self, leading: Array) -> Turn:
         rows = [leading]
@@ -82,8 +87,8 @@ class View:
         region, length = self.region, float(np.linalg.norm(self.mean))
         if region.log_size is None or length == 0:
             return length
-        y = region.cloud.z @ unit(self.mean)
-        log_terms = np.log(region.cloud.weights) + region.log_size
+        y = self.cloud.z @ unit(self.mean)
+        log_terms = np.log(self.cloud.weights) + region.log_size
         return float(newton_shift(y[:, None], log_terms, np.array([length]), len(y) / 10)[0])
 
     def shifted(self, scale: float = 1.0, turn: Turn | None = None) -> Proposal:
@@ -100,7 +105,7 @@ class View:
 
     def curved(self) -> Proposal:
         """A smooth density of any shape along each axis that has a scale of its own."""
-        turn, bump, cloud = self.along_bump, self.region.bump, self.region.cloud
+        turn, bump, cloud = self.along_bump, self.region.bump, self.cloud
         d = bump.mean.size
         k = min(d if abs(np.log(bump.rest)) > 0.3 else len(bump.axes), _MOST_SPLINES)
         axes = turn.push(np.eye(k, d))[0]
@@ -130,11 +135,13 @@ class Blend:
 
     Attributes:
         views: The regions.
+        shares: Their shares of the integral.
         width: The scale of the defensive component about the origin.
         wary: Whether to have that component even for a single region with bounded weights.
     """
 
     views: Sequence[View]
+    shares: Array
     width: float
     wary: bool
 
@@ -144,8 +151,7 @@ class Blend:
         if len(parts) == 1 and not (narrow or self.wary):
             return parts[0]
         # A small region's share of the integral is poorly known, so it gets more than that.
-        log_shares = np.array([view.region.bump.log_share for view in self.views])
-        shares = np.exp(0.7 * (np.nan_to_num(log_shares, neginf=-50) - max(log_shares.max(), -50)))
+        shares = self.shares**0.7
         shares = np.maximum(shares, shares.sum() / (64 * len(parts)))
         shares *= (1 - _DEFENCE * (1 + narrow)) / shares.sum()
         if narrow:

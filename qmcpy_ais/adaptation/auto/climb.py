@@ -1,7 +1,7 @@
 """Moving bumps to where the integral is, by tempered cross-entropy steps.
 
-Each bump climbs on its own points and keeps its own share of them, so a region that looks poor
-on the way is not lost to one that looks rich.
+Each bump climbs on points of its own, so a region that looks poor on the way is not lost to one
+that looks rich. A bump that covers two regions splits, and two that reach one region merge.
 """
 
 from dataclasses import dataclass, replace
@@ -15,119 +15,131 @@ from qmcpy_ais.adaptation.auto.study import Study, power_above
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.adaptation.weights import tempered
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.proposals import Mixture
-from qmcpy_ais.proposals.base import log_sum_exp
 
-_MOST_ROUNDS = 80
-# A step keeps this share of a bump's points as its effective sample size.
+_MOST_ROUNDS = 100
+# A step keeps this share of its points as its effective sample size.
 _KEPT = 0.2
 _LEAST_HITS = 8
+# A bump has arrived after this many steps that needed little tempering, if none went without.
+_PATIENCE = 3
+# One that has stalled this often sits in a hollow of the limit state that is no failure.
+_MOST_STALLS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A bump with the points that it was fitted on.
+    """A bump, and what its last step showed.
 
     Attributes:
         bump: The fit.
-        cloud: The points, with the weights of the fit.
-        power: The power of the true weights in those; 0 if they aim at a level on the way.
-        log_size: The target at those points, if their weights are the true ones.
+        cloud: The points behind it, with the weights of the fit; `None` before a first fit.
+        sample: The fair sample that they come from.
+        log_masses: The region's part of each output, as far as that sample has seen it.
+        log_size: The target at the cloud's points, if their weights are the true ones.
+        near: How many of its steps needed little tempering.
+        settled: Whether another step would change little.
+        stalls: How many of its steps between levels led nowhere, perhaps for want of points.
     """
 
     bump: Bump
-    cloud: Cloud
-    power: float
+    cloud: Cloud | None = None
+    sample: Sample | None = None
+    log_masses: Array | None = None
     log_size: Array | None = None
+    near: int = 0
+    settled: bool = False
+    stalls: int = 0
 
 
-def climb(study: Study, bumps: list[Bump]) -> tuple[list[Region], Sample | None]:
-    """Sample and refit until the true weights are healthy, or the allowance is spent.
-
-    Returns:
-        The regions, and the last sample; none if there was no room for one.
-    """
-    regions: list[Region] = []
-    sample, each, close = None, max(256, 8 * study.lab.d), 0
+def climb(study: Study, regions: list[Region]) -> list[Region]:
+    """Sample and refit until all regions have settled, or the allowance is spent."""
     for done in range(_MOST_ROUNDS):
-        n = study.affordable(power_above(each * len(bumps)))
-        if not bumps or n < 32 * len(bumps):
+        moving = [region for region in regions if not region.settled]
+        regions = [region for region in regions if region.settled]
+        for k, region in enumerate(moving):
+            waiting = len(moving) - k
+            wanted = max(256, 8 * study.lab.d) * 2 ** min(
+                region.near + region.stalls + done // 25, 5
+            )
+            n = study.affordable(min(power_above(wanted), study.room / waiting))
+            if n < 64:
+                return regions + moving[k:]
+            sample = study.lab.sample(region.bump.widened().proposal, n)
+            parts = step(study, region, sample, MOST_REGIONS - len(regions) - waiting + 1)
+            regions += [part for part in parts if part.stalls <= _MOST_STALLS]
+        regions = merged(regions, study)
+        if all(region.settled for region in regions):
             break
-        proposals = [bump.widened().proposal for bump in bumps]
-        mixture = Mixture(tuple(proposals), np.ones(len(bumps)))
-        sample = study.lab.sample(mixture if len(bumps) > 1 else proposals[0], n)
-        owners = mixture.log_parts(sample.z).argmax(0) if len(bumps) > 1 else np.zeros(len(sample))
-        regions = step(study, sample, owners, bumps)
-        grown, bumps = len(regions) != len(bumps), [region.bump for region in regions]
-        power = min((region.power for region in regions), default=1)
-        close += power > 0.4
-        if (power == 1 and not grown) or close > 2:
-            break
-        each *= 1.5 if close or done % 8 == 7 else 1
-    return regions, sample
+    return regions
 
 
-def step(study: Study, sample: Sample, owners: Array, bumps: list[Bump]) -> list[Region]:
-    """Refit each bump on the points that it owns. Bumps may split, merge or give up."""
-    log_mass = study.target.log_mass(sample)
-    total, regions = float(log_sum_exp(log_mass)), []
-    for k, bump in enumerate(bumps):
-        rows = np.flatnonzero(owners == k)
-        hits = rows[np.isfinite(log_mass[rows])]
-        size = _KEPT * rows.size
-        if sample.guide is not None and hits.size < size:
-            rows = rows[np.isfinite(sample.guide[rows])]
-            if rows.size >= _LEAST_HITS and np.ptp(sample.guide[rows]) > 0:
-                level = next_level(sample.guide[rows], sample.log_weight[rows], size)
-                cloud = _cloud(sample.z[rows], tempered(level, size / 2)[0])
-                regions += _fitted(study, cloud, 0.0, -np.inf, len(bumps) + len(regions) - k)
-                continue
-        if hits.size < _LEAST_HITS:
-            regions += _starved(bump, sample.z[hits], log_mass[hits])
-            continue
-        weights, power = tempered(log_mass[hits], min(size, hits.size / 2))
-        # With few hits the bump is still far from its region, whatever their weights are.
-        power *= min(hits.size / size, 1)
-        share = float(log_sum_exp(log_mass[hits])) - total
-        hits, weights = hits[weights > 1e-4 / hits.size], weights[weights > 1e-4 / hits.size]
-        cloud = Cloud(sample.z[hits], weights / weights.sum())
-        found = _fitted(study, cloud, power, share, len(bumps) + len(regions) - k)
-        if power == 1 and len(found) == 1:
-            found = [replace(found[0], log_size=log_mass[hits] - sample.log_weight[hits])]
-        regions += found
-    return _pruned(_merged(regions, study))
+def polish(study: Study, region: Region, n: int, most: int) -> list[Region]:
+    """Refit a region on a larger sample, unless that shows that its bump had lost its way."""
+    if region.sample is None or n < 2 * len(region.sample):
+        return [region]
+    parts = step(study, region, study.lab.sample(region.bump.widened().proposal, n), most)
+    return parts if parts and all(part.cloud for part in parts) else [region]
 
 
-def _cloud(z: Array, weights: Array) -> Cloud:
-    return Cloud(z, weights).part(np.flatnonzero(weights > 1e-4 / weights.size))
+def step(study: Study, region: Region, sample: Sample, most: int) -> list[Region]:
+    """Refit a region on a sample of its bump, as up to `most` regions."""
+    log_size, size = study.target.log_size(sample), _KEPT * len(sample)
+    rows = np.flatnonzero(np.isfinite(log_size))
+    if sample.guide is not None and rows.size < size:
+        # A bump that is on its way leaves the far side of the origin to others.
+        mean = region.bump.mean
+        ahead = sample.z @ mean > 0 if mean @ mean > 1 else True
+        guided = np.flatnonzero(np.isfinite(sample.guide) & ahead)
+        if guided.size >= _LEAST_HITS and np.ptp(sample.guide[guided]) > 0:
+            level = next_level(sample.guide[guided], sample.log_weight[guided], size)
+            cloud = _cloud(sample, guided, tempered(level, size / 2)[0])[0]
+            parts = find_regions(cloud, most, study.basis)
+            stalls = region.stalls + (len(parts) == 1 and _is_stalled(region.bump, parts[0][0]))
+            return [Region(bump, near=region.near, stalls=stalls) for bump, _ in parts]
+    log_mass = (log_size + sample.log_weight)[rows]
+    if rows.size < _LEAST_HITS:
+        return _starved(region.bump, sample.z[rows], log_mass)
+    weights, power = tempered(log_mass, min(size, rows.size / 2))
+    # With few hits the bump is still far from its region, whatever their weights are.
+    progress = power * min(rows.size / size, 1)
+    near = region.near + (progress > 0.4)
+    cloud, rows = _cloud(sample, rows, weights)
+    found = []
+    for bump, part in find_regions(cloud, most, study.basis):
+        own, members = cloud.part(part), rows[part]
+        settled = near >= _PATIENCE or (progress == 1 and own.size > 30 + study.lab.d / 2)
+        log_masses = study.target.log_masses(sample.take(members)) - np.log(len(sample))
+        exact = log_size[members] if power == 1 else None
+        found.append(Region(bump, own, sample, log_masses, exact, near, settled))
+    return found
 
 
-def _fitted(
-    study: Study, cloud: Cloud, power: float, log_share: float, others: int
-) -> list[Region]:
-    parts = find_regions(cloud, MOST_REGIONS - others + 1, study.basis)
-    sizes = np.log([len(part.z) / len(cloud.z) for _, part in parts])
-    return [
-        Region(replace(bump, log_share=log_share + size), part, power)
-        for (bump, part), size in zip(parts, sizes, strict=True)
-    ]
+def _is_stalled(old: Bump, new: Bump) -> bool:
+    moved = np.linalg.norm(new.mean - old.mean) / old.all_scales.min()
+    rescaled = abs(np.log(new.all_scales).sum() - np.log(old.all_scales).sum())
+    return bool(moved < 0.3 and rescaled < 0.3 + 0.01 * old.mean.size)
+
+
+def _cloud(sample: Sample, rows: np.ndarray, weights: Array) -> tuple[Cloud, np.ndarray]:
+    """Without the points that weigh next to nothing, and which rows are left."""
+    kept = weights > 1e-4 / weights.size
+    return Cloud(sample.z[rows[kept]], weights[kept] / weights[kept].sum()), rows[kept]
 
 
 def _starved(bump: Bump, hits: Array, log_mass: Array) -> list[Region]:
-    """Too few hits to fit on: close in on the best, or on the place where one was seen."""
-    if not len(hits) and bump.all_scales.max() < 1e-7:
+    """Too few hits to fit on: close in on them, or on the place where one was seen."""
+    d, scale = bump.mean.size, float(np.exp(np.log(bump.all_scales).mean()))
+    if scale < 1e-7 or (not len(hits) and d * np.log(scale) < -24):
         return []
-    # Volume falls by the factor to the power d, so high dimensions need gentle ones.
-    scale = float(np.exp(np.log(bump.all_scales).mean()))
-    shrink = 0.5 ** (min(4 / bump.mean.size, 1.5) * (1 if len(hits) else 1.5))
-    centre = hits[log_mass.argmax()] if len(hits) and bump.mean.size <= 8 else bump.mean
-    if len(hits) and bump.mean.size > 8:
-        centre = centre + (hits.mean(0) - centre) * min(4 * len(hits) / bump.mean.size, 1)
-    closer = replace(Bump.round(centre, scale * shrink), log_share=-np.inf)
-    return [Region(closer, Cloud(centre[None], np.ones(1)), 0.0)]
+    centre = bump.mean
+    if len(hits):
+        # In many dimensions most of a hit is noise.
+        aim = hits[log_mass.argmax()] if d <= 8 else hits.mean(0)
+        centre = centre + (aim - centre) * min(8 * len(hits) / d, 1)
+    return [Region(Bump.round(centre, scale * 0.5 ** min(6 / d, 2)))]
 
 
-def _merged(regions: list[Region], study: Study) -> list[Region]:
+def merged(regions: list[Region], study: Study) -> list[Region]:
     kept: list[Region] = []
     for region in regions:
         twin = next((k for k, old in enumerate(kept) if same_region(old.bump, region.bump)), None)
@@ -139,17 +151,12 @@ def _merged(regions: list[Region], study: Study) -> list[Region]:
 
 
 def _joined(a: Region, b: Region, study: Study) -> Region:
-    if min(a.cloud.size, b.cloud.size) < 2:
-        return max(a, b, key=lambda region: region.cloud.size)
-    log_share = float(np.logaddexp(a.bump.log_share, b.bump.log_share))
-    known = np.isfinite([a.bump.log_share, b.bump.log_share]).all()
-    part = np.exp(a.bump.log_share - log_share) if known else 0.5
-    weights = np.concatenate([part * a.cloud.weights, (1 - part) * b.cloud.weights])
-    cloud = Cloud(np.vstack([a.cloud.z, b.cloud.z]), weights)
-    bump = replace(fit_bump(cloud, study.basis), log_share=log_share)
-    return Region(bump, cloud, part * a.power + (1 - part) * b.power)
-
-
-def _pruned(regions: list[Region]) -> list[Region]:
-    """Without the regions that have been reached and hold next to nothing."""
-    return [each for each in regions if each.power < 0.4 or each.bump.log_share > np.log(1e-9)]
+    """Two views of one region. One that has settled needs nothing from one that has not."""
+    if a.cloud is None or b.cloud is None or not (a.settled and b.settled):
+        return max(a, b, key=lambda each: (each.settled, each.cloud.size if each.cloud else 0))
+    assert a.log_masses is not None and b.log_masses is not None
+    weights = np.concatenate([a.cloud.size * a.cloud.weights, b.cloud.size * b.cloud.weights])
+    cloud = Cloud(np.vstack([a.cloud.z, b.cloud.z]), weights / weights.sum())
+    log_masses = np.maximum(a.log_masses, b.log_masses)
+    bump = fit_bump(cloud, study.basis)
+    return replace(a, bump=bump, cloud=cloud, log_masses=log_masses, log_size=None)

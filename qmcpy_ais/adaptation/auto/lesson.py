@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.bump import Cloud, unit
+from qmcpy_ais.adaptation.auto.bump import unit
 from qmcpy_ais.adaptation.auto.candidates import Blend, View, per_axis
 from qmcpy_ais.adaptation.auto.contest import Contest, Entry
 from qmcpy_ais.adaptation.auto.directions import Directions, learn_directions
@@ -13,7 +13,6 @@ from qmcpy_ais.adaptation.auto.periodize import periodize, plain, recipes
 from qmcpy_ais.adaptation.auto.scout import width_for
 from qmcpy_ais.adaptation.auto.study import power_below
 from qmcpy_ais.adaptation.auto.survey import Survey
-from qmcpy_ais.adaptation.weights import tempered
 from qmcpy_ais.proposals import Chain, Mixture, Proposal
 
 _COPIES = 8
@@ -58,11 +57,13 @@ class Lesson:
             invested = study.lab.spent - start
             return min(_INVESTMENT * contest.work(contest.best) - invested, study.room)
 
+        d = study.lab.d
+        self.survey.polish(min(funds() / 5, 32 * contest.n * len(self.survey.reached()[0])))
         views = self._views()
-        if not study.lab.independent and funds() > 4 * (study.lab.d + 2) * len(views):
-            count = int(min(funds() / 2 / (study.lab.d + 2) / len(views), 16 + study.lab.d))
+        if not study.lab.independent and funds() > 4 * (d + 2) * len(views):
+            count = int(min(funds() / 3 / (d + 2) / len(views), 16 + d / 2, contest.n / 4))
             views = [
-                replace(view, directions=learn_directions(study, view.region.cloud, count))
+                replace(view, directions=learn_directions(study, view.cloud, count))
                 for view in views
             ]
         rival = None
@@ -78,14 +79,16 @@ class Lesson:
         return contest, contest.best, rival
 
     def _views(self) -> list[View]:
-        return [View(region, self.survey.study.basis) for region in self.survey.reached]
+        return [View(region, self.survey.study.basis) for region in self.survey.reached()[0]]
 
     def _blend(self, views: list[View]) -> Blend:
         # Widening helps in a few dimensions. In many, only its weights grow.
         depth = max(np.linalg.norm(view.mean) for view in views)
         width = 1 + min(depth / 2, 4) * min(1, 2 / np.sqrt(self.survey.study.lab.d)) ** 2
         wary = self.wary or self.family == "mixture"
-        return Blend(views, 1.0 if self.survey.fragile else float(width), wary)
+        return Blend(
+            views, self.survey.reached()[1], 1.0 if self.survey.fragile else float(width), wary
+        )
 
     def _cover(self, n: int) -> Contest | None:
         """A contest with a first entry that reaches all that widening can find."""
@@ -93,52 +96,38 @@ class Lesson:
         for attempt in range(_MOST_FOLLOW_UPS + 1):
             views = self._views()
             n = min(n, power_below(study.room / _COPIES))
-            if not views or n < 8 or survey.sample is None:
+            if not views or n < 8:
                 return None
-            contest = Contest(
-                study, [(survey.sample, len(survey.sample))], n, _COPIES, self.spending
-            )
+            contest = Contest(study, survey.evidence(), n, _COPIES, self.spending)
             entry = contest.enter(self._first(views))
             if not np.isfinite(entry.log_excess):
                 return contest
             bar = contest.bar(entry)
             if survey.sweep is None:
-                typical = survey.sample.log_sizes(bar.baseline).max(1)
+                typical = entry.trial.peaks.log_sizes(bar.baseline).max(1)
                 log_chance = np.min(bar.log_tolerance - np.nan_to_num(typical, neginf=-1e9))
-                survey.widen(
-                    width_for(log_chance), power_below(max(contest.work(entry) / 32, 1024))
-                )
+                survey.widen(width_for(log_chance), max(contest.cost, 1024))
             if survey.sweep is None:
                 return contest
-            contest.evidence.append((survey.sweep.hits, survey.sweep.count))
+            contest.evidence = survey.evidence()
             strays = survey.sweep.strays(_undefended(entry.proposal), bar)
             if not strays or attempt == _MOST_FOLLOW_UPS or study.room < 4 * contest.cost:
                 return contest
-            known = len(survey.reached)
             survey.follow(strays)
-            if len(survey.reached) <= known and survey.reached:
+            if len(survey.reached()[0]) == len(views):
                 # The strays led back to a known region, or to one that holds nothing.
-                contest.evidence[0] = (survey.sample, len(survey.sample))
+                contest.evidence = survey.evidence()
                 return contest
         return None
 
     def _first(self, views: list[View]) -> Proposal:
         if self.family == "axis":
-            return self._per_axis() or Chain(self.survey.study.lab.d)
+            return per_axis(self.survey.whole_cloud()) or Chain(self.survey.study.lab.d)
         if self.family == "periodic":
             return Chain(self.survey.study.lab.d)
         shaped = any(np.log(view.region.bump.all_scales[1:]).sum() ** 2 > 0.5 for view in views)
         shaped |= any(view.region.bump.scales[0] < 0.1 for view in views)
         return self._blend(views)(View.scaled if shaped else View.shifted)
-
-    def _per_axis(self) -> Proposal | None:
-        sample = self.survey.sample
-        assert sample is not None
-        log_mass = self.survey.study.target.log_mass(sample)
-        hits = np.isfinite(log_mass)
-        if hits.sum() < 16:
-            return None
-        return per_axis(Cloud(sample.z[hits], tempered(log_mass[hits], hits.sum() / 10)[0]))
 
     def _candidates(
         self, views: list[View], contest: Contest, incumbent: Proposal
@@ -153,7 +142,7 @@ class Lesson:
         if any(view.directions for view in views):
             yield blend(View.shifted), 0.8
         yield blend(View.curved), 1.2
-        if self.family == "auto" and lab.d <= 16 and (axes := self._per_axis()):
+        if self.family == "auto" and lab.d <= 16 and (axes := per_axis(self.survey.whole_cloud())):
             yield axes, 1.2
         yield blend(View.scaled), 1.0
         if not lab.independent:
@@ -166,7 +155,7 @@ class Lesson:
                 yield blend(lambda view: view.shifted(turn=view.along_gradients)), 1.0
             if not self.wary:
                 yield view.along_gradients if view.directions else view.along_mean, 1.0
-        if lab.d > 16 and (axes := self._per_axis()):
+        if lab.d > 16 and (axes := per_axis(self.survey.whole_cloud())):
             yield axes, 1.2
         if not self.wary and incumbent.steps:
             yield Chain(lab.d), 1.0

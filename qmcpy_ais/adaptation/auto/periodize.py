@@ -7,7 +7,7 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.contest import Contest, Entry
 from qmcpy_ais.adaptation.auto.directions import Directions
-from qmcpy_ais.proposals import Chain, Proposal, Turn
+from qmcpy_ais.proposals import Chain, Mixture, Proposal, Turn
 from qmcpy_ais.proposals.densities import periodizing
 
 # The weights' second moment grows geometrically with the number of periodized coordinates.
@@ -41,7 +41,8 @@ def recipes(directions: Directions, learned: Proposal | None) -> list[Recipe]:
     ]
     if rank < active:
         bases.insert(0, (Turn(directions.axes), rank))
-    if learned is not None and learned.steps:
+    # The slabs of a mixture are not periodic.
+    if learned is not None and learned.steps and not isinstance(learned, Mixture):
         bases.append((learned, int((directions.shares.cumsum() < 0.97).sum()) + 1))
     return [plain(base, range(min(k, d))) for base, k in bases if k <= _MOST_COORDINATES]
 

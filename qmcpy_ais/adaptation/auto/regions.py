@@ -7,24 +7,27 @@ from qmcpy_ais.arrays import Array, Mask
 
 MOST_REGIONS = 48
 _LEAST_SIZE = 6
-# Two halves of one unimodal law have means at most √3 times their summed deviations apart.
-_APART = 2.1
+# How many standard errors deep a valley must be.
+_DEEP = 2.2
 # A convex region is nowhere wider than the nominal law. One this wide is curved or scattered.
 _TOO_WIDE = 1.6
 
 
-def find_regions(cloud: Cloud, most: int, basis: Array | None = None) -> list[tuple[Bump, Cloud]]:
-    """Split a cloud until each part is one region, and fit a bump to each."""
-    done: list[tuple[Bump, Cloud]] = []
-    waiting = [cloud]
+def find_regions(
+    cloud: Cloud, most: int, basis: Array | None = None
+) -> list[tuple[Bump, np.ndarray]]:
+    """Split a cloud until each part is one region: a bump for each, and its rows."""
+    done: list[tuple[Bump, np.ndarray]] = []
+    waiting = [np.arange(len(cloud.z))]
     while waiting:
-        part = waiting.pop(0)
+        rows = waiting.pop(0)
+        part = cloud.part(rows)
         bump = fit_bump(part, basis)
         side = _split(part, bump) if len(done) + len(waiting) + 1 < most else None
         if side is None:
-            done.append((bump, part))
+            done.append((bump, rows))
         else:
-            waiting += [part.part(side), part.part(~side)]
+            waiting += [rows[side], rows[~side]]
     return done
 
 
@@ -42,9 +45,10 @@ def _split(cloud: Cloud, bump: Bump) -> Mask | None:
     if bump.rest > 1.1 or (bump.scales > 1.2).sum() > 1:
         # Many regions look Gaussian along a principal axis, but not toward one of them.
         starts += list(centred[np.argsort(-cloud.weights * np.linalg.norm(centred, axis=1))[:3]])
-    gap, side = max((_pursue(cloud, centred, start) for start in starts), key=lambda cut: cut[0])
-    if gap > _APART:
-        return side
+    for start in starts:
+        depth, side = _pursue(cloud, centred, start)
+        if depth > _DEEP:
+            return side
     side = centred @ bump.axes[widest] > 0
     even = min(side.sum(), (~side).sum()) > 0 and min(
         cloud.part(side).size, cloud.part(~side).size
@@ -56,9 +60,10 @@ def _pursue(cloud: Cloud, centred: Array, direction: Array) -> tuple[float, Mask
     """Cut along a direction, aim between the two sides, and repeat."""
     weights, lengths = cloud.weights, np.einsum("ij,ij->i", centred, centred)
     position = centred @ unit(direction)
-    gap, side = _cut(position, weights)
-    if gap < 1 or position.max() ** 2 > 0.99 * lengths.max() or centred.shape[1] > 3:
-        side = side if gap > 1.5 else position > np.quantile(position, 0.85)
+    depth, side = _cut(position, weights)
+    if centred.shape[1] <= 3:
+        return depth, side
+    side = side if depth > 0 else position > np.quantile(position, 0.85)
     for _ in range(4):
         if side.all() or not side.any():
             return 0.0, side
@@ -66,14 +71,14 @@ def _pursue(cloud: Cloud, centred: Array, direction: Array) -> tuple[float, Mask
         direction = pull @ centred
         # No point may vote for its own side, or noise alone would open a valley.
         position = (centred @ direction - pull * lengths) / (np.linalg.norm(direction) or 1)
-        before, (gap, side) = side, _cut(position, weights)
+        before, (depth, side) = side, _cut(position, weights)
         if (side == before).all():
             break
-    return gap, side
+    return depth, side
 
 
 def _cut(position: Array, weights: Array) -> tuple[float, Mask]:
-    """The likeliest cut of a line into two normal groups: how far apart they are, and one side."""
+    """The likeliest cut of a line into two normal groups: the valley between, and one side."""
     order = np.argsort(position)
     x, w = position[order], weights[order]
     terms = np.array([w, w * x, w * x * x, w * w])
@@ -81,12 +86,23 @@ def _cut(position: Array, weights: Array) -> tuple[float, Mask]:
     share, first, second, squares = np.array([below, above]).swapaxes(0, 1) + 1e-300
     means = first / share
     # The floor keeps a few close points from passing for a narrow group.
-    variances = np.maximum(second / share - means**2, 0) + 0.01 * terms[2].sum() + 1e-300
+    variances = np.maximum(second / share - means**2, 0) + 0.03 * terms[2].sum() + 1e-300
     cost = (share * np.log(variances / np.maximum(share, 1e-100) ** 2)).sum(0)
     cost[(share**2 < _LEAST_SIZE * squares).any(0)] = np.inf
     best = cost.argmin()
-    gap = (means[1, best] - means[0, best]) / np.sqrt(variances[:, best]).sum()
-    return float(gap) if np.isfinite(cost[best]) else 0.0, position > x[best]
+    depth = _valley(x, w, means[:, best], np.sqrt(variances[:, best]))
+    return depth if np.isfinite(cost[best]) else -np.inf, position > x[best]
+
+
+def _valley(x: Array, weights: Array, means: Array, deviations: Array) -> float:
+    """By how many standard errors the lesser of two humps is more than twice the pass between."""
+    distance = means[1] - means[0]
+    places = np.append(means, means[0] + distance * deviations[0] / deviations.sum())
+    windows = abs(x - places[:, None]) <= distance / 6
+    masses, squares = windows @ weights, windows @ weights**2
+    return float(
+        ((masses[:2] - 2 * masses[2]) / np.sqrt(squares[:2] + 4 * squares[2] + 1e-300)).min()
+    )
 
 
 def same_region(a: Bump, b: Bump) -> bool:

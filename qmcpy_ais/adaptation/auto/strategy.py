@@ -30,7 +30,7 @@ class Memory:
         points: The size of its first block.
         baseline: For each output, a value that the integrand has almost everywhere.
         unseen: See `Plan`.
-        bumps: The regions that are known, or were being climbed to.
+        bumps: The regions that are known, the largest first; or else the bumps on their way.
         learned_at: The count of evaluations when learning last ended.
         swept_at: The size of the estimate when widened points last checked it.
         widest: The largest width that a search has tried.
@@ -68,7 +68,7 @@ class Auto:
         note = f", spread up to {memory.widest:g} times as wide as the measure" * (
             memory.widest > 0
         )
-        shifts = [bump.mean for bump in sorted(memory.bumps, key=lambda bump: -bump.log_share)]
+        shifts = [bump.mean for bump in memory.bumps]
         return Plan(
             memory.stage,
             memory.proposal,
@@ -127,7 +127,7 @@ class Auto:
             survey.climb(list(memory.bumps))
         else:
             survey.start_from(review.sample)
-        searched = not survey.reached and strays is None
+        searched = not survey.reached()[0] and strays is None
         if strays is not None:
             survey.follow(strays)
         elif searched:
@@ -137,17 +137,18 @@ class Auto:
         lesson = Lesson(survey, self.family, horizon, review.excess == np.inf, wary, self.dims)
         work = min(horizon, lab.remaining)
         longest = min(work / 512, lab.spent / 32 if memory.stage else 128, 2**14)
-        outcome = lesson.learn(memory.proposal, max(power_below(longest), 64))
+        outcome = lesson.learn(memory.proposal, max(power_below(1.4 * longest), 64))
         memory = replace(
             memory,
-            bumps=tuple(region.bump for region in survey.regions),
+            bumps=tuple(region.bump for region in survey.reached()[0] or survey.regions),
             learned_at=lab.spent,
             widest=LADDER[-1] if searched else memory.widest,
         )
         if outcome is None:
             return memory
         contest, winner, rival = outcome
-        memory = replace(memory, swept_at=max(memory.swept_at, int(contest.work(winner) / 2)))
+        if survey.sweep:
+            memory = replace(memory, swept_at=max(memory.swept_at, 16 * survey.sweep.count))
         ahead = min(horizon - review.count, lab.remaining)
         if not review.disagrees and not _gains(winner, rival, ahead, review.count, lab):
             return replace(memory, unseen=0.0 if winner.safe or not surprised else memory.unseen)

@@ -4,14 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.bump import Bump
-from qmcpy_ais.adaptation.auto.climb import Region, climb, step
+from qmcpy_ais.adaptation.auto.bump import Bump, Cloud
+from qmcpy_ais.adaptation.auto.climb import Region, climb, merged, polish, step
+from qmcpy_ais.adaptation.auto.regions import MOST_REGIONS
 from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, Sweep, seeds
 from qmcpy_ais.adaptation.auto.study import Study
 from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.arrays import Mask
+from qmcpy_ais.adaptation.weights import normalized
+from qmcpy_ais.arrays import Array, Mask
 
 _ENOUGH_RATE = 0.012
+_NEGLIGIBLE = 1e-10
 
 
 @dataclass
@@ -20,45 +23,62 @@ class Survey:
 
     Attributes:
         study: Their aim and allowance.
-        regions: The regions so far.
-        sample: The fair sample that they were last fitted on.
+        regions: The regions so far, and the bumps that are still on their way.
         sweep: The widened points, if any have been drawn.
         fragile: Whether the integrand gave NaN or inf far out.
     """
 
     study: Study
     regions: list[Region] = field(default_factory=list)
-    sample: Sample | None = None
     sweep: Sweep | None = None
     fragile: bool = False
 
-    @property
-    def reached(self) -> list[Region]:
-        """The regions in which the integrand itself has been seen."""
-        return [each for each in self.regions if np.isfinite(each.bump.log_share)]
+    def reached(self) -> tuple[list[Region], Array]:
+        """The regions that hold some of the integral, the largest first, and their shares.
 
-    def start_from(self, nominal: Sample) -> None:
-        """Climb from a sample of the nominal law, unless it shows nothing to go by."""
-        hits = self.study.target.is_hit(nominal).sum()
-        if hits < 8 + self.study.lab.d // 16 and (
-            nominal.guide is None or np.ptp(nominal.guide) == 0
-        ):
-            return
-        origin = Bump.round(np.zeros(self.study.lab.d))
-        self.regions, self.sample = (
-            step(self.study, nominal, np.zeros(len(nominal)), [origin]),
-            nominal,
-        )
-        if any(region.power < 1 for region in self.regions):
+        A region's share is its largest in any output.
+        """
+        seen = [region for region in self.regions if region.log_masses is not None]
+        if not seen:
+            return [], np.zeros(0)
+        log_masses = np.array([region.log_masses for region in seen]).T
+        shares = normalized(log_masses[np.isfinite(log_masses).any(1)]).max(0)
+        order = [k for k in np.argsort(-shares, kind="stable") if shares[k] > _NEGLIGIBLE]
+        return [seen[k] for k in order], shares[order]
+
+    def whole_cloud(self) -> Cloud:
+        """The points of all regions, each region weighing its share."""
+        regions, shares = self.reached()
+        clouds = [region.cloud for region in regions if region.cloud]
+        weights = [share * cloud.weights for share, cloud in zip(shares, clouds, strict=True)]
+        return Cloud(np.vstack([cloud.z for cloud in clouds]), np.hstack(weights) / shares.sum())
+
+    def evidence(self) -> list[tuple[Sample, int]]:
+        """Fair samples, or the hits among them, with their counts."""
+        samples = {id(each.sample): each.sample for each in self.reached()[0] if each.sample}
+        swept = [(self.sweep.hits, self.sweep.count)] if self.sweep else []
+        return [(sample, len(sample)) for sample in samples.values()] + swept
+
+    def start_from(self, sample: Sample) -> None:
+        """Climb from a stage's own points, unless they show nothing to go by."""
+        d = self.study.lab.d
+        guided = sample.guide is not None and len(sample) > 0 and np.ptp(sample.guide) > 0
+        if guided or self.study.target.is_hit(sample).sum() >= 8 + d // 16:
+            self.regions = step(self.study, Region(Bump.round(np.zeros(d))), sample, MOST_REGIONS)
             self.climb([])
 
     def climb(self, more: list[Bump]) -> None:
-        """Climb from the known regions and from some new bumps."""
+        """Climb from the bumps that have yet to settle, and from some new ones."""
         # A fifth of the allowance stays for trials, without which nothing that is found is used.
         study = replace(self.study, until=self.study.until - self.study.room // 5)
-        regions, sample = climb(study, [each.bump for each in self.regions] + more)
-        if sample is not None:
-            self.regions, self.sample = regions, sample
+        self.regions = climb(study, [*self.regions, *map(Region, more)][:MOST_REGIONS])
+
+    def polish(self, count: float) -> None:
+        """Spend up to `count` evaluations on better fits of the regions that were reached."""
+        regions = self.reached()[0]
+        n, most = self.study.affordable(count / len(regions)), MOST_REGIONS // len(regions)
+        parts = [part for region in regions for part in polish(self.study, region, n, most)]
+        self.regions = merged(parts, self.study)
 
     def widen(self, width: float, count: int) -> Sweep | None:
         """Draw widened points, if there is room."""
@@ -71,14 +91,13 @@ class Survey:
 
     def search(self, count: int, outputs: Mask | None = None) -> bool:
         """Try width after width until some outputs show themselves, and keep the best sweep."""
-        target = (
-            self.study.target if outputs is None else replace(self.study.target, needed=outputs)
-        )
+        target = self.study.target
+        target = target if outputs is None else replace(target, needed=outputs)
         most, best = 0, None
         for width in LADDER:
             self.sweep = None
             if sweep := self.widen(width, count):
-                hits = target.is_hit(sweep.hits).sum()
+                hits = int(target.is_hit(sweep.hits).sum())
                 most, best = (hits, sweep) if hits > most else (most, best)
                 if hits >= _ENOUGH_RATE * sweep.count:
                     break
@@ -90,7 +109,7 @@ class Survey:
         if self.search(count):
             self.follow(self.study.target.is_hit)
         hits = peaks.take(np.flatnonzero(self.study.target.is_hit(peaks)))
-        if len(hits) and not self.reached:
+        if len(hits) and not self.reached()[0]:
             self.climb(seeds(hits, 1.0, None))
 
     def follow(self, is_stray: Strays) -> None:
@@ -98,7 +117,7 @@ class Survey:
         assert self.sweep is not None
         width, count = self.sweep.width, self.sweep.count
         # Telling regions apart, and where they lie, takes more hits in more dimensions.
-        more = count * ((48 + 2 * self.study.lab.d) / max(is_stray(self.sweep.hits).sum(), 1) - 1)
+        more = count * ((16 + 3 * self.study.lab.d) / max(is_stray(self.sweep.hits).sum(), 1) - 1)
         self.widen(width, int(min(max(more, 0), self.study.room / 3, 16 * count)))
         strays = self.sweep.hits.take(np.flatnonzero(is_stray(self.sweep.hits)))
         self.climb(seeds(strays, width, self.study.basis))

@@ -42,9 +42,12 @@ class Target:
         """Where the size is not 0."""
         return np.isfinite(self.log_size(sample))
 
-    def log_mass(self, sample: Sample) -> Array:
-        """Log-weights under which the sample follows the ideal proposal."""
-        return self.log_size(sample) + sample.log_weight
+    def log_masses(self, sample: Sample) -> Array:
+        """log of the weighted sum of the size of each output that counts."""
+        sizes = sample.log_sizes(self.baseline)
+        return log_sum_exp(
+            (sizes[-1:] if self.ratio else sizes[self.needed]) + sample.log_weight, 1
+        )
 
 
 def _log_deviation(sample: Sample) -> Array | float:
