@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import qmcpy as qp
+from criteria import every_criterion
 from numpy.testing import assert_allclose, assert_array_equal
 from qmcpy.util import ParameterError
 from scipy import stats
@@ -21,16 +22,6 @@ CASES = {
     "logistic": (partial(qa.HeavyTailMeasure, density="logistic"), qp.Gaussian, np.exp(-0.5)),
     "t": (partial(qa.HeavyTailMeasure, density="t"), qp.Gaussian, np.exp(-0.5)),
     "gamma": (partial(qa.HeavyTailMeasure, density="gamma"), None, 0.5),
-}
-CRITERIA = {
-    "lattice": (qp.CubQMCLatticeG, qp.Lattice, 1e-3),
-    "net": (qp.CubQMCSobolG, qp.DigitalNetB2, 1e-3),
-    "replications": (qp.CubQMCRepStudentT, partial(qp.DigitalNetB2, replications=16), 3e-3),
-    "Bayes lattice": (qp.CubQMCBayesLatticeG, qp.Lattice, 1e-2),
-    "Bayes net": (qp.CubQMCBayesNetG, qp.DigitalNetB2, 1e-2),
-    "CLT": (qp.CubMCCLT, qp.IIDStdUniform, 3e-2),
-    "guaranteed": (qp.CubMCG, qp.IIDStdUniform, 3e-2),
-    "adaptive": (qa.CubQMCAdaptiveIS, qp.DigitalNetB2, 3e-3),
 }
 every_measure = pytest.mark.parametrize("name", CASES)
 
@@ -51,7 +42,7 @@ def nested(name, sampler, g=cosine, shape=()):
 
 
 @every_measure
-@pytest.mark.parametrize(("criterion", "sampler", "tolerance"), CRITERIA.values(), ids=CRITERIA)
+@every_criterion
 def test_as_a_sampler_under_every_criterion(name, criterion, sampler, tolerance):
     integrand = nested(name, sampler(2, seed=7))
     solution, _ = criterion(integrand, abs_tol=tolerance, n_limit=2**20).integrate()

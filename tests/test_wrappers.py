@@ -2,11 +2,11 @@
 
 import math
 import pickle
-from functools import partial
 
 import numpy as np
 import pytest
 import qmcpy as qp
+from criteria import every_criterion
 from numpy.testing import assert_allclose, assert_array_equal
 from qmcpy.util import MaxSamplesWarning, ParameterError, ParameterWarning
 from scipy import stats
@@ -21,16 +21,6 @@ WRAPPERS = {
     "sine": lambda f: qa.Periodized(f, "sine"),
     "drift, then periodize": lambda f: qa.Periodized(qa.DriftShifted(f, 0.3), "normal"),
     "periodize, then drift": lambda f: qa.DriftShifted(qa.Periodized(f, "normal"), 0.3),
-}
-CRITERIA = {
-    "lattice": (qp.CubQMCLatticeG, qp.Lattice, 1e-3),
-    "net": (qp.CubQMCSobolG, qp.DigitalNetB2, 1e-3),
-    "replications": (qp.CubQMCRepStudentT, partial(qp.Lattice, replications=16), 3e-3),
-    "Bayes lattice": (qp.CubQMCBayesLatticeG, qp.Lattice, 1e-2),
-    "Bayes net": (qp.CubQMCBayesNetG, qp.DigitalNetB2, 1e-2),
-    "CLT": (qp.CubMCCLT, qp.IIDStdUniform, 3e-2),
-    "guaranteed": (qp.CubMCG, qp.IIDStdUniform, 5e-2),
-    "adaptive": (qa.CubQMCAdaptiveIS, qp.Lattice, 3e-3),
 }
 every_wrapper = pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
 
@@ -53,7 +43,7 @@ def net(d, **options):
 
 
 @every_wrapper
-@pytest.mark.parametrize(("criterion", "sampler", "tolerance"), CRITERIA.values(), ids=CRITERIA)
+@every_criterion
 def test_every_criterion_meets_its_tolerance(wrap, criterion, sampler, tolerance):
     integrand = wrap(on_paths(sampler(2, seed=7)))
     solution, _ = criterion(integrand, abs_tol=tolerance, n_limit=2**20).integrate()
@@ -189,7 +179,7 @@ def test_other_coordinates_get_the_baker_transform():
     second = qp.CustomFun(qp.Uniform(qp.Lattice(2, seed=7)), lambda x: x[..., 1])
     periodized = qa.Periodized(second, "sine", dims=[0])
     assert_allclose(periodized.f(np.array([[0.25, 0.9]]), periodization_transform="C1SIN"), 0.2)
-    untouched = qa.Periodized(second, "sine", dims=[])
+    untouched = qa.Periodized(second, dims=[])
     assert_allclose(untouched.f(np.array([[0.25, 0.9]]), periodization_transform="C1SIN"), 0.2)
 
 

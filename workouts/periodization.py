@@ -5,7 +5,7 @@ adaptive  CubQMCAdaptiveIS on a plain qp.Lattice against one baker-transformed l
 rates     Relative RMSE against n for each density on a CBCLattice, for Sobol' and for IID points.
           Each trial draws new parameters and a new randomization.
 embedded  How often Sloan and Joe's error estimate is below the true error, under the three fixed
-          densities that did best in `rates`.
+          densities that did best in `rates`, which it runs first.
 """
 
 from collections.abc import Iterator, Sequence
@@ -47,6 +47,14 @@ DENSITIES = {
     "gamma": ("gamma", 4),
 }
 METHODS = ("naive", "baker", *DENSITIES, "auto", "Sobol'", "IID")
+# There are more methods than the harness has colours.
+STYLES: dict[str, dict[str, Any]] = {
+    "naive": {"color": "0.6", "linewidth": 3},
+    "baker": {"color": "black", "linewidth": 3},
+    "auto": {"color": "indigo", "linewidth": 3, "linestyle": "-"},
+    "Sobol'": {"color": "limegreen", "linewidth": 3},
+    "IID": {"color": "tan", "linewidth": 3},
+}
 UNDERSTATED_IN_PAPER = {"covariance": 1.3, "exponential": 12, "geometric Asian": 14}
 # Relative errors below this are rounding: they have no rate, and no estimate can see them.
 ROUNDING = 1e-14
@@ -140,8 +148,9 @@ def rates(run: harness.Run) -> pd.DataFrame:
     run.table("rmse", curves, show=False)
     last = curves[curves.n == sizes[-1]].set_index(keys)
     slopes = curves.groupby(keys)[["n", "rmse"]].apply(fitted_rate)
-    run.table("rmse_at_largest_n", final := by_method(last.rmse))
-    run.table("rates", by_method(slopes).round(2))
+    final = by_method(last.rmse)
+    for name, table in (("rmse_at_largest_n", final), ("rates", by_method(slopes).round(2))):
+        run.table(name, table.set_axis([f"{example} {d}" for example, d in table.columns], axis=1))
     plot_curves(run, curves)
     return final
 
@@ -157,7 +166,8 @@ def plot_curves(run: harness.Run, curves: pd.DataFrame) -> None:
         for axes, ((name, d), panel) in zip(grid.flat, panels, strict=True):
             for method in METHODS:  # an absent one draws nothing, and keeps the styles in step
                 curve = panel[panel.method == method]
-                axes.loglog(curve.n + curve.pilot, curve.rmse, label=method)
+                (line,) = axes.loglog(curve.n + curve.pilot, curve.rmse, label=method)
+                line.set(**STYLES.get(method, {}))
             axes.set_xscale("log", base=2)
             axes.set_title(f"{name}, d = {d}")
         figure.supxlabel("evaluations, pilots included")

@@ -42,8 +42,8 @@ def _propose(drift: Any, integrand: Any) -> Proposal:
     motion, space = integrand.true_measure, read_integrand(integrand).space
     if not isinstance(motion, qp.BrownianMotion):
         raise ParameterError(
-            f"The integrand's measure is a {type(motion).__name__}, so there is no Brownian motion "
-            "to drift. Build it on qp.BrownianMotion, or shift its normals with "
+            f"The integrand's measure is a {type(motion).__name__}, which cannot be given a "
+            "drift. Build it on qp.BrownianMotion, or shift its normals with "
             "qa.Reweighted(integrand, qmcpy_ais.proposals.Normal(d, loc=...))."
         )
     if not isinstance(space, Linear | Pushed):

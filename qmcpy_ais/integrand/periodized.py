@@ -9,7 +9,7 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice
 from qmcpy_ais.engine.reading import read_integrand
 from qmcpy_ais.integrand.reweighted import Reweighted
-from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.proposals.densities import (
     DEFAULT_SCALES,
     Periodizing,
@@ -56,13 +56,15 @@ class Periodized(Reweighted):
         density = as_choice("density", density, ["auto", *DEFAULT_SCALES])
         dims = None if dims is None else as_dims(dims, problem.d)
         if density == "auto":
-            super().__init__(integrand, _learn(integrand, scale, dims))
-            return
-        dims = tuple(range(problem.d)) if dims is None else dims
-        proposal = periodizing(density, problem.d, dims, scale)
-        _warn_if_uneven(density, scale, len(dims))
-        if earlier := problem.space.periodic - proposal.periodic:
-            proposal = Periodizing(problem.d, tuple(sorted({*dims, *earlier})), proposal)
+            proposal = _learn(integrand, scale, dims)
+        else:
+            dims = tuple(range(problem.d)) if dims is None else dims
+            proposal = periodizing(density, problem.d, dims, scale)
+            _warn_if_uneven(density, scale, len(dims))
+        # What an inner wrapper made periodic stays so, unless the axes were turned.
+        earlier = problem.space.periodic - proposal.periodic
+        if earlier and all(isinstance(step, Periodizing) for step in proposal.steps):
+            proposal = Periodizing(problem.d, tuple(sorted(earlier | proposal.periodic)), proposal)
         super().__init__(integrand, proposal)
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
@@ -77,6 +79,8 @@ def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None) -> Proposal
         raise ParameterError(
             f"scale={scale!r} has no meaning with density='auto'. Name a density, or omit scale."
         )
+    if dims == ():
+        return Chain(integrand.d)
     # The search runs a criterion, and criteria import the integrands.
     from qmcpy_ais.stopping_criterion.tune import learn_periodization
 
