@@ -7,7 +7,7 @@ from qmcpy_ais.adaptation.families.base import Family
 from qmcpy_ais.adaptation.families.exponential import Exponential
 from qmcpy_ais.adaptation.families.matrix import Affine, Gaussian
 from qmcpy_ais.adaptation.families.shift import Shift
-from qmcpy_ais.adaptation.method import Method
+from qmcpy_ais.adaptation.method.strategy import Method
 from qmcpy_ais.adaptation.objectives import CrossEntropy, Minimax, Objective, Variance
 from qmcpy_ais.adaptation.optimizers.base import Optimizer
 from qmcpy_ais.adaptation.optimizers.descent import SGD, Mirror

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from qmcpy_ais.adaptation.families.base import Family, ample, effective_size
+from qmcpy_ais.adaptation.families.base import Family, ample
 from qmcpy_ais.adaptation.objectives import Objective
 from qmcpy_ais.adaptation.sample import Sample
+from qmcpy_ais.adaptation.weights import effective_size, normalized, tempered
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.proposals.base import log_sum_exp
 
-# A point from a worse proposal stands for at most the exponential of this many of the present one's.
+# The log of how many of the present proposal's points one from a worse proposal may stand for.
 _LOG_MOST_COPIES = 2.0
 
 Redraw = Callable[[Array | None, int | None], "Loss"]
@@ -99,8 +100,8 @@ class Loss:
         sizes, log_drawn = sample.log_sizes(), np.log(max(hits.drawn, 1))
         first = sizes + log_weight
         terms = first + sizes - anchor if objective.order == 2 else first
-        log_totals, log_shares = _normalized(terms)
-        log_means, parts = _normalized(first)
+        log_totals, log_shares = _log_parts(terms)
+        log_means, parts = _log_parts(first)
         with np.errstate(divide="ignore"):
             log_means += np.log(abs((np.sign(sample.values) * np.exp(parts)).sum(1)))
         moments = (log_totals - log_drawn, log_means - log_drawn, hits.drawn)
@@ -170,7 +171,7 @@ class Loss:
         change = self._anchor - self.family.log_ratio(theta, self._points)
         if self._objective.order == 1:
             return self._log_moments + self._shares @ change, self._log_shares
-        growth, log_shares = _normalized(self._log_shares + change)
+        growth, log_shares = _log_parts(self._log_shares + change)
         return self._log_moments + growth, log_shares
 
     @cached_property
@@ -194,20 +195,14 @@ class Loss:
         seen = logs > -np.inf
         logs = logs[seen] - logs.max()
         enough = ample(self.family.domain.freedom(theta))
-        if effective_size(np.exp(logs)) >= enough:
+        if effective_size(normalized(logs)) >= enough:
             return self
-        # Bisection on the exponent's own log: a sharp likelihood needs one as small as 1e-12.
-        wanted, good, bad = min(enough, max(logs.size / 3, 1)), -60.0, 0.0
-        for _ in range(12):
-            middle = (good + bad) / 2
-            fine = effective_size(np.exp(logs * 2**middle)) >= wanted
-            good, bad = (middle, bad) if fine else (good, middle)
         lift = np.zeros(seen.size)
-        lift[seen] = (2**good - 1) * logs
-        return replace(self, _log_shares=_normalized(self._log_shares + lift)[1], _tempered=True)
+        lift[seen] = (tempered(logs, min(enough, logs.size / 3))[1] - 1) * logs
+        return replace(self, _log_shares=_log_parts(self._log_shares + lift)[1], _tempered=True)
 
 
-def _normalized(logs: Array) -> tuple[Array, Array]:
+def _log_parts(logs: Array) -> tuple[Array, Array]:
     """The log of each row's sum, and of each entry's share in it."""
     if not logs.size:
         return np.full(len(logs), -np.inf), logs

@@ -88,11 +88,6 @@ class Family(ABC):
         return np.linalg.lstsq((scores.T * weights) @ scores, weights @ scores)[0]
 
 
-def effective_size(weights: Array) -> float:
-    """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
-
-
 def ample(freedom: int) -> int:
     """The effective sample size at which a fit of so many parameters can be taken as it is."""
     return max(32, 2 * freedom)

@@ -5,8 +5,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from qmcpy_ais.adaptation.families.base import LEAST_TURN, Family, ample, effective_size
+from qmcpy_ais.adaptation.families.base import LEAST_TURN, Family, ample
 from qmcpy_ais.adaptation.families.domains import Box, Positive, spectral
+from qmcpy_ais.adaptation.weights import effective_size
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice
 from qmcpy_ais.proposals import Proposal, Turn
@@ -53,7 +54,7 @@ class _WithMatrix(Family):
 
     def _credit(self, theta: Array, weights: Array) -> float:
         """How far to believe a sampled matrix. Few points would make it all but singular."""
-        size, freedom = effective_size(weights), self.domain.freedom(theta)
+        size, freedom = float(effective_size(weights)), self.domain.freedom(theta)
         return 1.0 if size >= ample(freedom) else size / (size + freedom / 2)
 
 

@@ -59,8 +59,13 @@ class Optimizer(ABC):
 
     @property
     def self_tuned(self) -> bool:
-        """Whether it runs on the scale-free loss, after a warm-up that the estimate leaves out."""
+        """Whether its loss is the scale-free one."""
         return True
+
+    @property
+    def warms_up(self) -> bool:
+        """Whether the first batches stay out of the estimate, until θ has settled."""
+        return self.self_tuned
 
     def check(self, domain: Domain) -> None:
         """Refuse constants that do not fit the family."""

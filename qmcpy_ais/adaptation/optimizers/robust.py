@@ -14,6 +14,7 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_count
 
 _LEVELS = 5
+_MOST_BLOCKS = 32
 # Points for the bound L on the gradients.
 _PILOT = 512
 
@@ -100,16 +101,17 @@ def robust_step(start: Array, lower: Array, upper: Array, n: int) -> float:
 def grid_maximum(function: Callable[[Array], float], levels: Array) -> float:
     """The largest value found on the grid whose coordinate j takes the values `levels[:, j]`.
 
-    It climbs one coordinate at a time from the two extreme corners, so the cost is linear in the
-    dimension. A whole grid has a number of points that is exponential in it.
+    It climbs from the two extreme corners, a coordinate or a block of them at a time, so the
+    number of calls is bounded. That of a whole grid is exponential in the dimension.
     """
     largest = -np.inf
     for corner in (levels[0], levels[-1]):
         point, value = corner.copy(), function(corner)
-        for j in range(point.size):
-            for level in levels[:, j]:
-                trial = np.where(np.arange(point.size) == j, level, point)
-                if level != point[j] and (higher := function(trial)) > value:
+        for block in np.array_split(np.arange(point.size), min(point.size, _MOST_BLOCKS)):
+            for level in levels:
+                trial = point.copy()
+                trial[block] = level[block]
+                if (higher := function(trial)) > value:
                     point, value = trial, higher
         largest = max(largest, value)
     return largest

@@ -9,7 +9,7 @@ from qmcpy_ais.arrays import Array
 
 _MOST_STEPS = 30
 # In the log of the objective.
-_LEAST_GAIN = 1e-4
+_LEAST_GAIN = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,6 +22,11 @@ class SAA(Optimizer):
     """
 
     remembers: ClassVar[bool] = True
+
+    @property
+    def warms_up(self) -> bool:
+        """With a given `batch` it has all its constants, and every batch counts."""
+        return self.batch is None
 
     def update(self, theta: Array, state: Any, loss: Loss) -> tuple[Array, Any]:
         if not loss.is_ample:

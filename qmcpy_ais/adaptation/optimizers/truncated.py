@@ -14,7 +14,7 @@ from qmcpy_ais.checks import ParameterError, as_choice, as_number
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Truncated(Stepper):
-    r"""Steps $\gamma_n = \gamma/n^a$. One that leaves the ball $K$ sends $\theta$ back to its start.
+    r"""Steps $\gamma_n = \gamma/n^a$. One that leaves the ball $K$ sends $\theta$ to its start.
 
     After $\alpha$ truncations $K$ has the radius $r\sqrt{1 + \log(1 + \alpha)}$.
 

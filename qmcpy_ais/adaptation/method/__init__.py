@@ -1,0 +1,1 @@
+"""The strategy that combines a family, an objective and an optimizer."""

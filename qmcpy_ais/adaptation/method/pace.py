@@ -1,0 +1,59 @@
+"""How large a method's batches are, what they weigh, and when it stops learning."""
+
+from dataclasses import dataclass, replace
+
+from qmcpy_ais.adaptation.method.memory import Memory
+from qmcpy_ais.adaptation.optimizers.base import Optimizer
+from qmcpy_ais.adaptation.protocol import Lab, Review
+
+LEAST_BATCH = 2**10
+# Numbers in the points that are kept for fitting.
+MOST_KEPT = 2**22
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The schedule of an optimizer that learns `freedom` parameters."""
+
+    optimizer: Optimizer
+    freedom: int
+
+    def size(self, memory: Memory, lab: Lab) -> int:
+        """Evaluations in the next batch."""
+        batch, freeze_after = self.optimizer.batch, self.optimizer.freeze_after
+        least = max(min(8 * self.freedom, lab.remaining // 8), LEAST_BATCH)
+        if memory.phase == "learning" and batch:
+            size = batch
+        elif memory.phase == "frozen" or (memory.phase == "learning" and memory.turned):
+            size = max(least, lab.spent)
+        else:
+            size = max(least, lab.spent // 8)
+        if memory.phase != "frozen" and freeze_after:
+            size = min(size, freeze_after - lab.spent)
+        size = max(min(size, lab.remaining or size), 1)
+        return 1 << (size.bit_length() - 1) if memory.turned and not batch else size
+
+    def weight(self, memory: Memory) -> float:
+        """The weight of an evaluation of the next batch."""
+        if memory.turned and self.optimizer.weights is None and self.optimizer.batch is None:
+            # A longer low-discrepancy set has less variance for each of its points.
+            return (memory.points or LEAST_BATCH) / LEAST_BATCH
+        return self.optimizer.weight(memory.n + 1)
+
+    def most_kept(self, lab: Lab) -> int:
+        """How many hits to remember."""
+        return min(max(2**14, 64 * self.freedom), MOST_KEPT // (lab.d + lab.outputs))
+
+    def frozen_if_due(self, memory: Memory, review: Review, lab: Lab) -> Memory:
+        """The memory, frozen if the user said so or if learning has little left to give."""
+        frozen = replace(memory, phase="frozen", state=(), recent=())
+        if self.optimizer.freeze_after is not None:
+            due = lab.spent >= self.optimizer.freeze_after
+            return replace(frozen, pooled=False) if due else memory
+        # Low-discrepancy points gain from one long stage, so they freeze sooner.
+        enough = max(2**15, 128 * self.freedom) * (1 if memory.turned else 8)
+        learning = memory.phase == "learning" and not review.doubtful
+        if self.optimizer.batch or not learning or review.count < enough:
+            return memory
+        far = memory.turned and review.excess > 4 and lab.remaining > 4 * lab.spent
+        return replace(frozen, pooled=memory.pooled and not far)

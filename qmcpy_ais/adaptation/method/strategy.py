@@ -1,0 +1,220 @@
+"""The strategy that runs a family, an objective and an optimizer: a stage for each batch."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.adaptation.families.base import Family
+from qmcpy_ais.adaptation.families.domains import Simplex
+from qmcpy_ais.adaptation.loss import Hits, Loss
+from qmcpy_ais.adaptation.method import first_hits
+from qmcpy_ais.adaptation.method.first_hits import ENOUGH
+from qmcpy_ais.adaptation.method.memory import Memory
+from qmcpy_ais.adaptation.method.pace import LEAST_BATCH, MOST_KEPT, Pace
+from qmcpy_ais.adaptation.objectives import Minimax, Objective
+from qmcpy_ais.adaptation.optimizers.base import Optimizer
+from qmcpy_ais.adaptation.optimizers.descent import Mirror
+from qmcpy_ais.adaptation.protocol import Lab, Plan, Review
+from qmcpy_ais.adaptation.weights import normalized
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.proposals import Chain
+
+# The warm-up ends when an update gains less than this in the log of the objective, or at last.
+_SETTLED = 0.1
+_MOST_WARM_UPS = 40
+# Above this dimension a limit state is a far better guide than a wider proposal.
+_MOST_WIDENED = 16
+# The denominator of a ratio is fitted at this multiple of the numerators' size.
+_DENOMINATOR = 0.3
+
+
+@dataclass(frozen=True)
+class Method:
+    """A `Strategy`.
+
+    With given constants it is the published algorithm: every batch is in the estimate. A
+    self-tuned one first warms up, on batches that stay out of it.
+
+    Attributes:
+        family: As the user gave it; so are `objective` and `optimizer`.
+        d: The dimension.
+        bound: The family and the objective made ready for the problem. It follows from the rest.
+    """
+
+    family: Family
+    objective: Objective
+    optimizer: Optimizer
+    d: int
+    bound: tuple[Family, Objective] = field(compare=False, repr=False)
+
+    @cached_property
+    def first_theta(self) -> Array:
+        """Where θ starts, or an error if `initial` is outside the family."""
+        family, given = self.bound[0], self.family.initial
+        theta = family.domain.project(np.array(family.start(self.d), dtype=float).ravel())
+        if given is None:
+            return theta
+        try:
+            initial = np.broadcast_to(np.asarray(given, dtype=float).ravel(), theta.shape).copy()
+            inside = np.allclose(family.domain.project(initial), initial, rtol=1e-9, atol=1e-9)
+            at_origin = family.log_ratio(initial, family.features(np.full((1, self.d), 0.1)))
+            if inside and not np.isnan(at_origin).any():
+                return initial
+        except (TypeError, ValueError):
+            pass
+        raise ParameterError(
+            f"initial={given!r} is not a parameter of this family. Give {theta.size} numbers "
+            "within its bounds, such as data.history.parameter.iloc[-1] of another run."
+        )
+
+    @cached_property
+    def _pace(self) -> Pace:
+        return Pace(self.optimizer, self.bound[0].domain.freedom(self.first_theta))
+
+    def start(self, lab: Lab) -> Memory:
+        theta, outputs, optimizer = self.first_theta, lab.outputs - lab.ratio, self.optimizer
+        saddle = getattr(self.objective, "step", None) is not None
+        dual = np.full(outputs, 1 / outputs) if saddle else None
+        phase = "warm-up" if optimizer.warms_up else "learning"
+        memory = Memory(theta, optimizer.start(theta), dual, phase, turned=not lab.independent)
+        points = self._pace.size(memory, lab)
+        usual = points == LEAST_BATCH and not (optimizer.batch or optimizer.freeze_after)
+        return replace(memory, points=None if usual else points)
+
+    def plan(self, memory: Memory) -> Plan:
+        family = self.bound[0]
+        return Plan(
+            memory.stage,
+            (family.turned if memory.turned else family.proposal)(memory.theta, self.d),
+            points=memory.points,
+            keep=0 if memory.phase == "frozen" else memory.points or MOST_KEPT,
+            pooled=memory.pooled,
+            weight=self._pace.weight(memory),
+            unseen=memory.unseen,
+            note=", some of them from wider proposals" * memory.widened,
+            parameter=memory.theta,
+        )
+
+    def review(self, memory: Memory, review: Review, lab: Lab) -> Memory:
+        if memory.witnesses and memory.phase != "warm-up" and not lab.ratio:
+            proposal = self.bound[0].proposal(memory.theta, self.d)
+            memory = replace(memory, unseen=first_hits.unseen(memory.witnesses, proposal, review))
+        if memory.phase == "frozen":
+            return memory
+        if memory.phase == "warm-up":
+            memory = self._warm_up(memory, review, lab)
+        else:
+            memory = replace(self._learn(memory, review, lab), n=memory.n + 1, pooled=True)
+        memory = self._pace.frozen_if_due(replace(memory, stage=memory.stage + 1), review, lab)
+        return replace(memory, points=self._pace.size(memory, lab))
+
+    def _warm_up(self, memory: Memory, review: Review, lab: Lab) -> Memory:
+        """One full step of the optimizer, from a fresh state; then decide whether that will do."""
+        hits = Hits.of(review.sample)
+        memory, target = self._gathered(memory, hits, review, lab)
+        loss, steady = self._loss(target, memory, review, lab, 1), False
+        if not loss.is_blank:
+            theta = self._updated(memory, loss).theta
+            steady = loss.value(memory.theta) - loss.value(theta) < _SETTLED
+            if not memory.witnesses and memory.waiting >= ENOUGH:
+                memory = memory.sworn()
+            memory = replace(self._used(memory), theta=theta, state=self.optimizer.start(theta))
+        # The batch just measured stays in the estimate if it meets the goal, or if no room is left.
+        kept = (review.hits.any() and not review.needed.any()) or lab.remaining < len(review.sample)
+        settled = steady and len(hits) >= ENOUGH and not review.doubtful
+        late = lab.remaining < lab.spent or memory.stage >= _MOST_WARM_UPS
+        if kept or settled or (late and (memory.witnesses or memory.waiting)):
+            return replace(memory, phase="learning", pooled=bool(kept))
+        return memory
+
+    def _gathered(
+        self, memory: Memory, hits: Hits, review: Review, lab: Lab
+    ) -> tuple[Memory, Hits]:
+        """The memory with a warm-up batch in it, and what to fit on, if need be after a search."""
+        memory = memory.adding(hits, self._pace.most_kept(lab))
+        if memory.witnesses or memory.waiting >= ENOUGH:
+            return memory, memory.hits()
+        level = first_hits.next_level(review.sample)
+        # Without a limit state, look again whenever the batches have doubled in number.
+        again = level is None and (memory.stage + 1).bit_count() == 1
+        if again or (memory.stage == 0 and self.d <= _MOST_WIDENED):
+            spent, wide = lab.spent, first_hits.widen(lab, max(len(review.sample), LEAST_BATCH))
+            memory = replace(memory, widened=memory.widened or lab.spent > spent)
+            memory = memory.adding(wide, self._pace.most_kept(lab)) if wide else memory
+        return memory, level if level and memory.waiting < ENOUGH else memory.hits()
+
+    def _learn(self, memory: Memory, review: Review, lab: Lab) -> Memory:
+        memory, n = memory.adding(Hits.of(review.sample), self._pace.most_kept(lab)), memory.updates
+        if self.optimizer.self_tuned and memory.waiting < ENOUGH:
+            return memory
+        loss = self._loss(memory.hits(), memory, review, lab, n + 1)
+        if self.optimizer.self_tuned and loss.is_blank:
+            return self._used(memory)
+        dual = self._climbed(memory.dual, loss, len(review.sample))
+        return replace(self._used(self._updated(memory, loss)), updates=n + 1, dual=dual)
+
+    def _used(self, memory: Memory) -> Memory:
+        """Without the recent hits, unless the optimizer remembers or they are still too few."""
+        few = self.optimizer.self_tuned and memory.waiting < ENOUGH
+        return memory if self.optimizer.remembers or few else replace(memory, recent=())
+
+    def _loss(self, hits: Hits, memory: Memory, review: Review, lab: Lab, n: int) -> Loss:
+        family, objective = self.bound
+
+        def redraw(theta: Array | None, size: int | None) -> Loss:
+            size = min(size or len(review.sample), lab.remaining)
+            proposal = Chain(self.d) if theta is None else family.proposal(theta, self.d)
+            sample = lab.sample(proposal, size) if size else review.sample.take(slice(0))
+            return self._loss(Hits.of(sample), memory, review, lab, n)
+
+        if lab.ratio:
+            hits = _residuals(hits, review.mean, guarded=self.optimizer.self_tuned)
+        return Loss.of(
+            hits,
+            memory.theta,
+            family,
+            objective,
+            redraw=redraw,
+            n=n,
+            dual=memory.dual,
+            scale_free=self.optimizer.self_tuned,
+        )
+
+    def _updated(self, memory: Memory, loss: Loss) -> Memory:
+        theta, state = self.optimizer.update(memory.theta, memory.state, loss)
+        theta = np.asarray(theta, dtype=float)
+        if theta.shape != memory.theta.shape or not (abs(theta) < 1e100).all():
+            raise ParameterError(
+                f"{type(self.optimizer).__name__} took θ to {theta!r}, not to {memory.theta.size} "
+                "finite numbers. Give a smaller step or none, or give the family bounds."
+            )
+        return replace(memory, theta=self.bound[0].domain.project(theta), state=state)
+
+    def _climbed(self, dual: Array | None, loss: Loss, size: int) -> Array | None:
+        """The multipliers after a step up the outputs' sample variances."""
+        objective, optimizer = self.bound[1], self.optimizer
+        if dual is None or loss.is_blank or size < 2:
+            return dual
+        assert isinstance(objective, Minimax) and objective.step and isinstance(optimizer, Mirror)
+        variances = np.exp(np.minimum(objective.log_variances(*loss.moments), 300))
+        step = objective.step / loss.n**0.5 * size / (size - 1) * variances
+        return optimizer.move(Simplex(), dual, -step)
+
+
+def _residuals(hits: Hits, mean: Array, *, guarded: bool) -> Hits:
+    """The outputs whose variances are those of the ratios: (g − Î)·w.
+
+    Where g is near Î the denominator still needs points, so a guarded fit pads each residual.
+    """
+    sample = hits.sample
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(mean[:-1] / mean[-1], posinf=0.0, neginf=0.0)
+    values = sample.values[:-1] - ratios[:, None]
+    if guarded and len(sample):
+        logs = sample.log_factor + sample.log_weight
+        pad = _DENOMINATOR * abs(values) @ normalized(logs)
+        values = np.copysign(np.hypot(values, np.where(pad > 0, pad, 1.0)[:, None]), values)
+    return replace(hits, sample=replace(sample, values=values))

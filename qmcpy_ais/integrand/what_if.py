@@ -1,0 +1,144 @@
+"""Many scenarios from one set of points."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError, as_function
+from qmcpy_ais.engine.problem import Problem, Response, call
+from qmcpy_ais.engine.reading import read_measure, warn_if_narrow
+from qmcpy_ais.engine.spaces import Box, Linear, Marginals, Pushed, Space
+from qmcpy_ais.integrand.base import ProblemIntegrand
+from qmcpy_ais.proposals import Turn
+
+
+class WhatIf(ProblemIntegrand):
+    r"""$E_{F_k}[g_k(X)]$ for each scenario $k$, all from points of one measure $F$.
+
+    Output $k$ is $g_k(x)\,dF_k/dF(x)$. A function that serves several scenarios is evaluated once
+    at each point. `objective="minimax"` learns the proposal that is best for the worst of them.
+
+    Args:
+        true_measure: $F$, which must reach wherever a scenario does.
+        g: A function that takes points `(n, d)` and returns `(n,)`, or a list with one for each
+            scenario.
+        measures: The law $F_k$ of each scenario; $F$ by default. Each is a Gaussian, Brownian,
+            geometric Brownian, uniform or `SciPyWrapper` measure, as $F$ must then be too.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> import qmcpy_ais as qa
+        >>> points = qp.DigitalNetB2(1, seed=7)
+        >>> laws = [qp.Gaussian(points, mean=mean) for mean in (0, 0.5, 1)]
+        >>> scenarios = WhatIf(laws[1], lambda x: x[:, 0] ** 2, measures=laws)
+        >>> qa.CubQMCAdaptiveIS(scenarios, abs_tol=1e-3).integrate()[0].round(2)
+        array([1.  , 1.25, 2.  ])
+    """
+
+    def __init__(self, true_measure: Any, g: Any, *, measures: Sequence[Any] | None = None) -> None:
+        space, d = read_measure(true_measure), true_measure.d
+        functions = list(g) if isinstance(g, list | tuple) else [g]
+        if measures is None:
+            measures = [true_measure] * len(functions)
+        if not isinstance(measures, list | tuple) or not len(measures) * len(functions):
+            raise ParameterError("There is no scenario. Give g, measures or both as a full list.")
+        if not isinstance(g, list | tuple):
+            functions *= len(measures)
+        if len(functions) != len(measures):
+            raise ParameterError(
+                f"{len(functions)} functions do not fit {len(measures)} measures. "
+                "Give one function for all, or one for each measure."
+            )
+        own = None
+        if any(each is not true_measure for each in measures):
+            own = _Density.of(true_measure, d)
+        laws = tuple(None if each is true_measure else _Density.of(each, d) for each in measures)
+        for law in laws:
+            if own and law:
+                own.check_covers(law)
+        respond = _Scenarios(tuple(as_function("g", each) for each in functions), laws, own)
+        super().__init__(true_measure, Problem(d, space, respond, (len(laws),)), (len(laws),))
+
+
+@dataclass(frozen=True, eq=False)
+class _Density:
+    """The log-density of a measure, at any point."""
+
+    space: Linear | Box | Marginals
+    d: int
+
+    @classmethod
+    def of(cls, measure: Any, d: int) -> "_Density":
+        space: Space = read_measure(measure)
+        if measure.d != d:
+            raise ParameterError(
+                f"A scenario has dimension {measure.d} and the true measure {d}. Give all one d."
+            )
+        if isinstance(space, Pushed) and isinstance(space.proposal, Turn):
+            space = space.space  # a long Brownian path: the turn leaves its law alone
+        if isinstance(space, Linear | Box | Marginals):
+            density = cls(space, d)
+            try:
+                if np.isfinite(density(space.points(np.full((1, d), 0.1))[0])).all():
+                    return density
+            except (TypeError, np.linalg.LinAlgError):
+                pass
+        raise ParameterError(
+            f"The density of this {type(measure).__name__} is not known, so it cannot be weighed "
+            "against another measure. Give regular Gaussian or Brownian measures, uniform ones, or "
+            "a SciPyWrapper of continuous marginals; or let the scenarios differ in g alone."
+        )
+
+    def __call__(self, x: Array) -> Array:
+        space = self.space
+        with np.errstate(all="ignore"):
+            if isinstance(space, Linear):
+                inside = (x > 0).all(1) | (not space.exponential)
+                return np.where(inside, space.log_density(x, space.standardize(x)), -np.inf)
+            if isinstance(space, Box):
+                inside = ((space.lower <= x) & (x <= space.upper)).all(1)
+                return np.where(inside, space.log_density(x, x), -np.inf)
+            return np.array(space.log_density(x, x), dtype=float)
+
+    def check_covers(self, other: "_Density") -> None:
+        """Refuse a scenario that goes where this measure cannot; warn of one that is far wider."""
+        if isinstance(self.space, Linear) and isinstance(other.space, Linear):
+            corners = other.space.points(np.eye(self.d + 1, self.d, -1))[0]
+            if self.space.exponential == other.space.exponential:
+                ends = self.space.standardize(corners)
+                warn_if_narrow(1 / np.linalg.norm(ends[1:] - ends[0], 2))
+                return
+        # A coordinate's tail is at its farthest when all z are far out together.
+        far = np.outer([-7, 7], np.ones(self.d))
+        x = other.space.points(np.vstack([far, 7 * np.eye(self.d), -7 * np.eye(self.d)]))[0]
+        if (lost := np.flatnonzero(self(x) == -np.inf)).size:
+            raise ParameterError(
+                f"A scenario reaches x = {x[lost[0]]}, where the true measure has no density, so "
+                "part of its integral would be lost. Give one that covers every scenario."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Scenarios:
+    functions: tuple[Callable[[Array], Any], ...]
+    laws: tuple[_Density | None, ...]
+    own: _Density | None
+
+    def __call__(self, x: Array, flags: Mask) -> Response:
+        wanted, values = np.flatnonzero(flags), np.zeros((flags.size, len(x)))
+        distinct = {id(self.functions[k]): self.functions[k] for k in wanted}
+        results = {key: call("g", function, (), x.copy()) for key, function in distinct.items()}
+        for k in wanted:
+            values[k] = results[id(self.functions[k])]
+        if self.own is None or not wanted.size:
+            return Response(values)
+        own, logs = self.own(x), np.full(values.shape, -np.inf)
+        with np.errstate(invalid="ignore"):
+            for k in wanted:
+                logs[k] = 0.0 if (law := self.laws[k]) is None else law(x) - own
+            # The largest ratio stays in logs. A point outside a scenario counts as 0 in it.
+            top = np.where(logs.max(0) == -np.inf, 0.0, logs.max(0))
+            return Response(np.where(logs == -np.inf, 0.0, values * np.exp(logs - top)), top)
