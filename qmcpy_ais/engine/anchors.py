@@ -1,6 +1,6 @@
 """A few points that a run has evaluated, by which it knows its integrand again."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,11 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.engine.pace import FEWEST
 from qmcpy_ais.engine.problem import Response
+from qmcpy_ais.engine.tasks import Chunk, Task
 
 _OF_A_KIND = 4
+# Anchors are picked among so many numbers at the head of a chunk.
+_CANDIDATES = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,22 +22,17 @@ class Anchors:
     x: Array
     response: Response
 
-    @classmethod
-    def pick(cls, x: Array, response: Response) -> "Anchors":
-        """The rows that tell most: the first, the largest, and those where the zeros end."""
-        values = response.values
+    def pick(self) -> "Anchors":
+        """Those that tell most: the first, the largest, and those where the zeros end."""
+        values = self.response.values
         some = values[:: -(-len(values) // _OF_A_KIND)]
-        rows = [
-            *range(min(len(x), FEWEST)),
-            *abs(some).argmax(1).tolist(),
-            *_edge(x, values.any(0)),
-        ]
-        return cls(x, response).take(list(dict.fromkeys(rows)))
+        hit = np.count_nonzero(values, axis=0) > 0
+        rows = [*range(min(len(hit), FEWEST)), *abs(some).argmax(1).tolist(), *_edge(self.x, hit)]
+        return self.take(list(dict.fromkeys(rows)))
 
     def take(self, rows: list[int] | slice) -> "Anchors":
         """Some of them."""
-        parts = (None if part is None else part[..., rows] for part in self.response)
-        return Anchors(self.x[rows], Response(*parts))  # type: ignore[arg-type]
+        return Anchors(self.x[rows], each_part(self.response, lambda part: part[..., rows]))
 
     @property
     def first(self) -> "Anchors":
@@ -46,19 +44,57 @@ class Anchors:
         """Whether they have seen zeros alone."""
         return not self.response.values.any()
 
-    def renewed(self, newer: "Anchors") -> "Anchors":
-        """The first of these and the newer ones, unless those say less."""
-        if newer.is_blank and not self.is_blank:
-            return self
-        first = self.first
-        return Anchors(np.concatenate([first.x, newer.x]), join([first.response, newer.response]))
+
+class Witness:
+    """Keeps the candidates for a run's anchors. Picking waits until the anchors are asked for."""
+
+    def __init__(self, anchors: Anchors | None) -> None:
+        self._anchors = anchors
+        self._newer: Anchors | None = None
+        self.has_hits = anchors is not None and not anchors.is_blank
+
+    def wants(self, task: Task) -> bool:
+        """Each stage has new ones, since its proposal knows better where the integrand matters."""
+        if isinstance(task, Chunk) and not (task.index.start or task.copies.start):
+            return not (task.source.pilot and self.has_hits)
+        return not self.has_hits
+
+    def see(self, x: Array, flags: Mask, response: Response) -> None:
+        """Take the first rows of a call as candidates, unless they say less than the old ones."""
+        if not flags.all():
+            return
+        newer = Anchors(x, response).take(slice(candidate_rows(x, flags)))
+        if self._anchors is None:
+            self._anchors = newer.first
+        if not newer.is_blank:
+            self._newer, self.has_hits = newer, True
+        elif not self.has_hits:
+            self._newer = newer
+
+    @property
+    def anchors(self) -> Anchors | None:
+        """The run's first points, and the best of its latest."""
+        if self._anchors and self._newer:
+            first, newer = self._anchors.first, self._newer.pick()
+            x, response = np.concatenate([first.x, newer.x]), join([first.response, newer.response])
+            self._anchors, self._newer = Anchors(x, response), None
+        return self._anchors
+
+
+def candidate_rows(x: Array, flags: Mask) -> int:
+    """How many leading rows of a call to keep for `Witness.see`."""
+    return min(max(_CANDIDATES // (x.shape[1] + flags.size), 32), 1024)
+
+
+def each_part(response: Response, change: Callable[[Array], Array]) -> Response:
+    """A response with each of its arrays changed."""
+    return Response._make(None if part is None else change(part) for part in response)
 
 
 def join(responses: Iterable[Response]) -> Response:
     """One response from those to consecutive rows."""
     columns = zip(*responses, strict=True)
-    parts = (None if each[0] is None else np.concatenate(each, axis=-1) for each in columns)
-    return Response(*parts)  # type: ignore[arg-type]
+    return Response._make(None if c[0] is None else np.concatenate(c, axis=-1) for c in columns)
 
 
 def _edge(x: Array, hit: Mask) -> list[int]:

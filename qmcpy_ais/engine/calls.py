@@ -8,35 +8,36 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.engine.anchors import Anchors
+from qmcpy_ais.engine.anchors import candidate_rows, each_part
 from qmcpy_ais.engine.pace import ALIGNED, CALL_SECONDS
 from qmcpy_ais.engine.problem import Problem, Response
 from qmcpy_ais.engine.tasks import Result, Task
 
 
 class Done(NamedTuple):
-    """A task's result, the seconds in the integrand and in all, and anchors if they were wanted."""
+    """A task's result, the seconds in the integrand and in all, and what a `Witness` wanted."""
 
     result: Result
     seconds: float
     total_seconds: float
-    anchors: Anchors | None
+    seen: tuple[Array, Mask, Response] | None
 
 
-def run_task(task: Task, anchor: bool) -> Done:
+def run_task(task: Task, witnessed: bool) -> Done:
     """Run a task with one call of the integrand."""
-    began, seconds, anchors = time.perf_counter(), 0.0, None
+    began, seconds, seen = time.perf_counter(), 0.0, None
 
     def respond(x: Array, flags: Mask) -> Response:
-        nonlocal seconds, anchors
+        nonlocal seconds, seen
         # The integrand may overwrite its argument.
-        response, seconds = _timed(task.problem, x.copy() if anchor else x, flags)
-        if anchor and flags.all():
-            anchors = Anchors.pick(x, response)
+        head = x[: candidate_rows(x, flags)].copy() if witnessed else None
+        response, seconds = _timed(task.problem, x, flags)
+        if head is not None:
+            seen = head, flags, each_part(response, lambda part: part[..., : len(head)])
         return response
 
     result = task.run(respond)
-    return Done(result, seconds, time.perf_counter() - began, anchors)
+    return Done(result, seconds, time.perf_counter() - began, seen)
 
 
 def run_slice(problem: Problem, x: Array, flags: Mask) -> tuple[Response, float]:
@@ -55,8 +56,7 @@ def _timed(problem: Problem, x: Array, flags: Mask) -> tuple[Response, float]:
     response = problem.respond(x, flags)
     seconds = time.perf_counter() - began
     # The order of a sum follows the layout of its terms, and a function may reuse its buffer.
-    parts = (None if part is None else np.array(part, order="C") for part in response)
-    return Response(*parts), seconds  # type: ignore[arg-type]
+    return each_part(response, np.ndarray.copy), seconds
 
 
 def _complain_of_shapes(problem: Problem, x: Array, flags: Mask) -> None:

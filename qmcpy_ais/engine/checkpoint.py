@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from qmcpy.util import CubatureWarning
 
 from qmcpy_ais.checks import ParameterError
@@ -55,6 +56,17 @@ def load(path: Path) -> tuple[Settings, Record]:
     raise storage.damaged(path, "it holds no run")
 
 
+def _have_one_past(a: Record, b: Record) -> bool:
+    """Whether two runs agree as far as both have come."""
+    blocks = zip(a.history, b.history, strict=False)
+    if not all(np.array_equal(p["solution"], q["solution"], equal_nan=True) for p, q in blocks):
+        return False
+    if a.anchors is None or b.anchors is None:
+        return True
+    p, q = a.anchors.first, b.anchors.first
+    return not np.array_equal(p.x, q.x) or not distance(p.response, q.response).any()
+
+
 class Checkpoint:
     """A file that follows a run. It is written at once, so that a bad path costs no work."""
 
@@ -75,11 +87,8 @@ class Checkpoint:
         if old.n_total < ALIGNED:
             return
         found = differences(settings, self._settings)
-        if not found and old.anchors and record.anchors:
-            ours, theirs = record.anchors.first, old.anchors.first
-            comparable = ours.x.shape == theirs.x.shape and (ours.x == theirs.x).all()
-            if comparable and distance(ours.response, theirs.response).max() > 1e-10:
-                found = ["the integrand differs"]
+        if not (found or _have_one_past(old, record)):
+            found = ["its values differ"]
         if found:
             raise ParameterError(
                 f"{self._path} is the checkpoint of another run: {'; '.join(found)}. "

@@ -55,11 +55,12 @@ def _fields(kind: Any) -> list[str]:
 
 
 def _find(name: str) -> type:
-    """A class that has moved is known by the last part of its name, if that is unique."""
+    """A class that has moved within its floor is known by its own name, if that is unique."""
     classes = _classes()
     if name in classes:
         return classes[name]
-    moved = [kind for kind in classes.values() if kind.__name__ == name.rpartition(".")[2]]
+    floor, own = name.partition(".")[0] + ".", "." + name.rpartition(".")[2]
+    moved = [kind for key, kind in classes.items() if key.startswith(floor) and key.endswith(own)]
     if len(moved) != 1:
         raise Unknown(f"the class {name}")
     return moved[0]

@@ -8,12 +8,12 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.engine.anchors import Anchors, join, table
+from qmcpy_ais.engine.anchors import Witness, join, table
 from qmcpy_ais.engine.calls import Done, run_slice, run_task
 from qmcpy_ais.engine.journal import Batch, Slices, rows_in
 from qmcpy_ais.engine.pace import Pace
 from qmcpy_ais.engine.problem import Problem, Response
-from qmcpy_ais.engine.tasks import Chunk, Respond, Task
+from qmcpy_ais.engine.tasks import Respond, Task
 
 
 class Watch(Protocol):
@@ -66,8 +66,8 @@ class Split:
 class Serial:
     """Runs batches, and learns the integrand's pace and anchors as it goes."""
 
-    def __init__(self, problem: Problem, watch: Watch, pace: Pace, anchors: Anchors | None) -> None:
-        self.pace, self.anchors = pace, anchors
+    def __init__(self, problem: Problem, watch: Watch, pace: Pace, witness: Witness) -> None:
+        self.pace, self.witness = pace, witness
         self._problem, self._watch = problem, watch
 
     def run(self, batch: Batch, opening: bool) -> None:
@@ -85,11 +85,11 @@ class Serial:
     def _run_here(self, batch: Batch, index: int, task: Task, opening: bool) -> None:
         if not (opening or batch.is_sliced(index) or task.size > self.pace.rows):
             self._watch.before_call()
-            self._take_task(batch, index, run_task(task, self._wants_anchors(task)))
+            self._take_task(batch, index, run_task(task, self.witness.wants(task)))
         else:
             slices = batch.slices(index)
             self._finish(
-                batch, index, task, lambda *ask: self._respond(Split(*ask, slices, opening))
+                batch, index, task, lambda x, flags: self._respond(Split(x, flags, slices, opening))
             )
 
     def _respond(self, split: Split) -> Response:
@@ -101,14 +101,14 @@ class Serial:
     def _finish(self, batch: Batch, index: int, task: Task, respond: Respond) -> None:
         """Run a task whose response comes in slices."""
 
-        def anchored(x: Array, flags: Mask) -> Response:
-            wanted, response = self._wants_anchors(task), respond(x, flags)
-            if wanted and flags.all():
-                self._take_anchors(Anchors.pick(x, response))
+        def witnessed(x: Array, flags: Mask) -> Response:
+            wanted, response = self.witness.wants(task), respond(x, flags)
+            if wanted:
+                self.witness.see(x, flags, response)
             return response
 
         try:
-            batch.finish(index, task.run(anchored))
+            batch.finish(index, task.run(witnessed))
         except ParameterError:
             # A run that is resumed with the fault mended must not meet its NaN again.
             slices = batch.slices(index)
@@ -117,29 +117,14 @@ class Serial:
             raise
 
     def _take_task(self, batch: Batch, index: int, done: Done) -> None:
-        if done.anchors:
-            self._take_anchors(done.anchors)
+        if done.seen:
+            self.witness.see(*done.seen)
         batch.finish(index, done.result)
         self.pace.observe(done.result.tally.count, done.seconds)
 
     def _take_slice(self, split: Split, cut: slice, response: Response, seconds: float) -> None:
         # A long chunk is saved many times before it ends, and needs anchors by then.
-        if split.flags.all() and (
-            not self.anchors or (self.pace.is_costly and self._lacks_anchors)
-        ):
-            self._take_anchors(Anchors.pick(split.x[cut], response))
+        if not self.witness.has_hits:
+            self.witness.see(split.x[cut], split.flags, response)
         split.slices[cut.start] = response
         self.pace.observe(cut.stop - cut.start, seconds)
-
-    @property
-    def _lacks_anchors(self) -> bool:
-        return self.anchors is None or self.anchors.is_blank
-
-    def _wants_anchors(self, task: Task) -> bool:
-        """Each stage has new ones, since its proposal knows better where the integrand matters."""
-        if isinstance(task, Chunk) and not (task.index.start or task.copies.start):
-            return not task.source.pilot or self._lacks_anchors
-        return self._lacks_anchors
-
-    def _take_anchors(self, anchors: Anchors) -> None:
-        self.anchors = self.anchors.renewed(anchors) if self.anchors else anchors

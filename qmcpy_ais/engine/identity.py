@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -52,12 +51,13 @@ def _describe(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
         yield name, str(value)
     elif isinstance(value, Proposal):
         yield name, f"proposal {value.fingerprint():08x}"
-    elif isinstance(value, np.ndarray):
-        yield name, f"array {zlib.crc32(repr(value.tolist()).encode()):08x}"
-    elif isinstance(value, tuple | list):
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield name, value.astype(float)
+    elif isinstance(value, tuple | list | dict):
         yield name, f"{len(value)} items"
-        for index, each in enumerate(value if depth else ()):
-            yield from _describe(f"{name}[{index}]", each, depth - 1)
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        for key, each in items if depth else ():
+            yield from _describe(f"{name}[{key}]", each, depth - 1)
     else:
         yield name, getattr(value, "__name__", type(value).__name__)
         for field, each in _attributes(value).items() if depth else ():
@@ -68,7 +68,8 @@ def _attributes(value: Any) -> dict[str, Any]:
     if hasattr(value, "__name__"):  # a function, a class or a module
         return {}
     if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        fields = (field for field in dataclasses.fields(value) if field.compare)
+        return {field.name: getattr(value, field.name) for field in fields}
     named = getattr(value, "__dict__", {})
     return {name: each for name, each in named.items() if not name.startswith("_")}
 
@@ -78,16 +79,18 @@ def differences(then: Settings, now: Settings) -> list[str]:
     found = []
     for name in (name for name in then if name in now):
         old, new = then[name], now[name]
-        if isinstance(old, np.ndarray):
-            if old.shape == new.shape and not _close(old, new):
+        if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
+            if not _close(old, new):
                 found.append(f"{name} differs")
         elif old != new:
             found.append(f"{name} was {old} and is now {new}")
     return found
 
 
-def _close(old: np.ndarray, new: np.ndarray) -> bool:
-    slack = 1e-14 * np.nan_to_num(abs(old), posinf=0).max()
+def _close(old: Any, new: Any) -> bool:
+    if type(old) is not type(new) or old.shape != new.shape:
+        return False
+    slack = 1e-14 * np.nan_to_num(abs(old), posinf=0).max(initial=0)
     return np.allclose(old, new, rtol=_ROUNDING, atol=slack, equal_nan=True)
 
 

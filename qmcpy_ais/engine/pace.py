@@ -24,7 +24,7 @@ class Pace:
 
     def __init__(self, rows: int = ALIGNED) -> None:
         self.rows, self.calls, self.busy, self.latest = rows, 0, 0.0, 0.0
-        self._smallest = (math.inf, 0.0)
+        self._quickest = (math.inf, 0)
         self._overhead, self._row_seconds, self._longest = 0.0, math.inf, 0.0
 
     def observe(self, rows: int, seconds: float) -> None:
@@ -40,12 +40,12 @@ class Pace:
         self.rows = affordable if seconds > target else max(self.rows, affordable)
 
     def _fit_overhead(self, rows: int, seconds: float) -> None:
-        """Where the line through the smallest call and this one meets the axis."""
-        few, quick = self._smallest
-        if few < math.inf and max(rows, few) >= 2 * min(rows, few):
+        """Where the line through the quickest call and this one meets the axis."""
+        quick, few = self._quickest
+        if few and max(rows, few) >= 2 * min(rows, few):
             self._overhead = max((quick * rows - seconds * few) / (rows - few), 0.0)
-        self._overhead = min(self._overhead, seconds)
-        self._smallest = min(self._smallest, (rows, seconds))
+        self._quickest = min(self._quickest, (seconds, rows))
+        self._overhead = min(self._overhead, self._quickest[0])
 
     @property
     def is_costly(self) -> bool:

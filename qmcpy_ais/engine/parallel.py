@@ -9,7 +9,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from qmcpy_ais.engine.anchors import Anchors
+from qmcpy_ais.engine.anchors import Witness
 from qmcpy_ais.engine.calls import Done, points_of
 from qmcpy_ais.engine.execution import Serial, Split, Watch
 from qmcpy_ais.engine.journal import Batch, group_size
@@ -27,9 +27,9 @@ class Parallel(Serial):
     """Sends out bundles of quick tasks, and slices of slow ones. Placing them is the pool's job."""
 
     def __init__(
-        self, problem: Problem, watch: Watch, pace: Pace, anchors: Anchors | None, pool: Pool
+        self, problem: Problem, watch: Watch, pace: Pace, witness: Witness, pool: Pool
     ) -> None:
-        super().__init__(problem, watch, pace, anchors)
+        super().__init__(problem, watch, pace, witness)
         self._pool, self._task_seconds = pool, _BUNDLE_SECONDS
         self._flying: dict[Future[Any], tuple[Call, Callable[[Any], None]]] = {}
 
@@ -67,7 +67,7 @@ class Parallel(Serial):
                 if batch.is_sliced(queue[0][0]):
                     break
                 bundle.append(queue.popleft())
-            call = self._pool.tasks([(each, self._wants_anchors(each)) for _, each in bundle])
+            call = self._pool.tasks([(each, self.witness.wants(each)) for _, each in bundle])
             self._send(call, partial(self._take_bundle, batch, [number for number, _ in bundle]))
 
     def _take_bundle(self, batch: Batch, indices: list[int], bundle: list[Done]) -> None:

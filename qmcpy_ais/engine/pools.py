@@ -8,6 +8,7 @@ import traceback
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -68,7 +69,7 @@ class Pool:
         return self._width
 
     def tasks(self, bundle: list[tuple[Task, bool]]) -> Call:
-        """The call that runs some tasks of one batch. Each says if it should pick anchors."""
+        """The call that runs some tasks of one batch. Each says if it is to be witnessed."""
         return partial(_run_tasks, bundle)
 
     def slice(self, x: Array, flags: Mask) -> Call:
@@ -97,7 +98,7 @@ def _width(executor: Executor) -> int:
 
 
 def _run_tasks(bundle: list[tuple[Task, bool]]) -> list[Done]:
-    return [run_task(task, anchor) for task, anchor in bundle]
+    return [run_task(task, witnessed) for task, witnessed in bundle]
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ class _Remote(Pool):
                 bare = replace(first.source, problem=None)  # type: ignore[arg-type]
                 self._source = first.source, _Parcel.of(bare, "proposal")
             parcel, shared = self._source[1], "source"
-        light = [(replace(task, **{shared: None}), anchor) for task, anchor in bundle]  # type: ignore[type-var]
+        light = [(replace(task, **{shared: None}), witnessed) for task, witnessed in bundle]  # type: ignore[type-var]
         return _Order(_remote_tasks, parcel, (light,))
 
     def slice(self, x: Array, flags: Mask) -> Any:
@@ -186,24 +187,33 @@ class _Remote(Pool):
 class _Failure:
     """An exception on its way home. One that a pool cannot unpickle would break the pool."""
 
-    packed: bytes
+    packings: tuple[bytes, ...]
     text: str
 
     @classmethod
     def of(cls, error: Exception) -> "_Failure":
-        text = "".join(traceback.format_exception(error))
-        try:
-            return cls(cloudpickle.dumps(error), text)
-        except Exception:
-            return cls(b"", text)
+        # Pickle calls the constructor again, which fails if it has arguments of its own.
+        bare = partial(_rebuild, type(error), error.args, vars(error))
+        packings = []
+        for maker in (lambda: error, bare):
+            with suppress(Exception):
+                packings.append(cloudpickle.dumps(maker))
+        return cls(tuple(packings), "".join(traceback.format_exception(error)))
 
     def error(self) -> Exception:
-        try:
-            error = pickle.loads(self.packed)
-        except Exception:
-            error = RuntimeError(self.text.strip().splitlines()[-1])
+        error = RuntimeError(self.text.strip().splitlines()[-1])
+        for packed in self.packings:
+            with suppress(Exception):
+                error = pickle.loads(packed)()
+                break
         error.add_note(f"\nIt was raised on a worker:\n{self.text}")
         return error
+
+
+def _rebuild(kind: type[Exception], args: tuple[Any, ...], attributes: dict[str, Any]) -> Exception:
+    error = kind.__new__(kind, *args)
+    vars(error).update(attributes)
+    return error
 
 
 def _serve(packed: bytes) -> Any:
@@ -219,7 +229,7 @@ def _serve(packed: bytes) -> Any:
 
 def _remote_tasks(problem: Problem, source: Source | None, light: list[Any]) -> list[Done]:
     shared = {"source": source} if source else {"problem": problem}
-    return _run_tasks([(replace(task, **shared), anchor) for task, anchor in light])
+    return _run_tasks([(replace(task, **shared), witnessed) for task, witnessed in light])
 
 
 def _remote_slice(problem: Problem, _: None, x: Array, flags: Mask) -> Any:

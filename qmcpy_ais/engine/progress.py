@@ -38,7 +38,7 @@ class Bar:
             self._next = np.inf
             return
         if self._bar is None:
-            self._bar = self._open()
+            self._bar = self._open(self._describe(verdict))
         self._bar.n = n_total
         self._bar.set_postfix_str(self._describe(verdict))
         self._next = time.perf_counter() + _REDRAW_SECONDS
@@ -49,7 +49,7 @@ class Bar:
             self.draw(n_total, verdict)
             self._bar.close()
 
-    def _open(self) -> Any:
+    def _open(self, text: str) -> Any:
         # The plain bar also works in notebooks, where the other kind warns if it lacks widgets.
         from tqdm import tqdm
 
@@ -58,7 +58,14 @@ class Bar:
         layout = "{n_fmt} evaluations [{elapsed}{postfix}]"
         if total:
             layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
-        bar = tqdm(total=total, initial=self._done, unit_scale=True, bar_format=layout, smoothing=0)
+        bar = tqdm(
+            total=total,
+            initial=self._done,
+            unit_scale=True,
+            bar_format=layout,
+            postfix=text,
+            smoothing=0,
+        )
         bar.start_t -= time.perf_counter() - self._began
         return bar
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from qmcpy_ais.adaptation.protocol import Plan
 from qmcpy_ais.checks import ParameterError, as_count, as_number
 from qmcpy_ais.engine import checkpoint, history, identity, loop
+from qmcpy_ais.engine.anchors import Witness
 from qmcpy_ais.engine.blas import one_blas_thread
 from qmcpy_ais.engine.checkpoint import Checkpoint, Record
 from qmcpy_ais.engine.execution import Serial
@@ -42,9 +44,9 @@ class Options:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.time_limit is not None and not np.array_equal(self.time_limit, math.inf):
+        if self.time_limit is not None and not _equals(self.time_limit, math.inf):
             as_number("time_limit", self.time_limit, above=0)
-        if not np.array_equal(self.workers, -1):
+        if not _equals(self.workers, -1):
             as_count("workers", self.workers, most=MOST_WORKERS)
         if not (self.executor is None or isinstance(self.executor, Executor)):
             raise ParameterError(
@@ -57,6 +59,10 @@ class Options:
             raise ParameterError(
                 f"progress={self.progress!r} is unknown. Give True, False or None."
             )
+
+
+def _equals(value: Any, number: float) -> bool:
+    return isinstance(value, Real) and value == number
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +147,7 @@ class _Session:
         # Each call of `integrate` gets something done, however short its time.
         self._running = self._may_stop = False
         self._saved = record.n_total
-        parts = job.problem, self, Pace(record.rows_per_call), record.anchors
+        parts = job.problem, self, Pace(record.rows_per_call), Witness(record.anchors)
         if options.executor is None and options.workers == 1:
             self._runner = Serial(*parts)
         else:
@@ -150,9 +156,9 @@ class _Session:
 
     def check_integrand(self, origin: str) -> None:
         """Refuse to go on with another integrand."""
-        if anchors := self._runner.anchors:
+        if anchors := self._runner.witness.anchors:
             self._compared += identity.check_integrand(anchors, self._runner.respond, origin)
-            self._runner.anchors = anchors
+            self._runner.witness = Witness(anchors)
 
     def run(self) -> Outcome:
         """Take steps until the loop ends or is stopped."""
@@ -249,7 +255,7 @@ class _Session:
     def _record(self, at: _Position | None = None) -> Record:
         (state, rows, journal), runner = at or self._at, self._runner
         return Record(
-            state, rows, journal.entries(), runner.anchors, runner.pace.rows, self._compared
+            state, rows, journal.entries(), runner.witness.anchors, runner.pace.rows, self._compared
         )
 
     def _last_step(self) -> loop.Step:
