@@ -11,7 +11,7 @@ from qmcpy_ais.adaptation.auto.climb import Region
 from qmcpy_ais.adaptation.auto.directions import Directions
 from qmcpy_ais.adaptation.auto.shapes import fit_spline, newton_shift
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Turn
+from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
 
 # A normal proposal narrower than this needs a wider one beside it: at 0.71 its weights have
 # infinite variance.
@@ -60,7 +60,11 @@ class View:
 
     @cached_property
     def along_mean(self) -> Turn:
-        """The first axis runs along the shift."""
+        """The first axis runs along the shift, if there is one."""
+        if not self.mean.any() and self.directions:
+            return self.along_gradients
+        if not self.mean.any() and self.basis is not None:
+            return Turn(self.basis)
         return self._turn(unit(self.mean)[None])
 
     @cached_property
@@ -93,10 +97,35 @@ class View:
 
     def shifted(self, scale: float = 1.0, turn: Turn | None = None) -> Proposal:
         """The shift of least variance, with a scale along the first axis."""
+        if not (self.mean.any() or self.directions or self.basis is not None or scale != 1):
+            return Chain(self.mean.size)
         turn = turn or self.along_mean
         loc = self._loc(turn) * (self._least_variance / (np.linalg.norm(self.mean) or 1))
         scales = np.append(scale, np.ones(loc.size - 1))
         return Chain.of(Normal(loc.size, loc=loc, scale=scales), turn)
+
+    def sheared(self, curved: bool = False) -> Proposal:
+        """The first axis follows the level sets, and the other scales make up for its bending."""
+        paraboloid = self.directions and self.directions.paraboloid
+        if not paraboloid:
+            return self.curved() if curved else self.shifted()
+        turn = self._turn(paraboloid.axes)
+        loc, d = self._loc(turn), turn.d
+        curvatures = np.full(d - 1, paraboloid.rest)
+        curvatures[: paraboloid.curvatures.size] = paraboloid.curvatures
+        # Where a level set is nearer than its apex, the weights would have no bound.
+        curvatures = np.maximum(curvatures, -0.7 / max(loc[0], 1))
+        if abs(paraboloid.rest) * np.sqrt(d) < 1e-3:
+            curvatures = curvatures[: paraboloid.curvatures.size]
+        shear, scales = Shear(d, curvatures), np.ones(d)
+        scales[1 : curvatures.size + 1] = (1 + max(loc[0], 0) * curvatures) ** -0.5
+        y = turn.pull(self.cloud.z)[0]
+        first = y[:, 0] - shear.rise(y)
+        if curved:
+            loc[0], spline = 0, fit_spline(Cloud(first[:, None], self.cloud.weights), d)
+            return Chain.of(spline, Normal(d, loc=loc, scale=scales), shear, turn)
+        loc[0] = self.cloud.weights @ first + self._least_variance - np.linalg.norm(self.mean)
+        return Chain.of(Normal(d, loc=loc, scale=scales), shear, turn)
 
     def scaled(self) -> Proposal:
         """The bump's own scales, a little wider."""

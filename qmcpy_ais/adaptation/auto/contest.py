@@ -1,11 +1,11 @@
 """Choosing among proposals by their measured error, on points that stay out of the estimate."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.scout import Bar
-from qmcpy_ais.adaptation.auto.study import Study
+from qmcpy_ais.adaptation.auto.study import Study, power_below
 from qmcpy_ais.adaptation.protocol import Trial
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array
@@ -28,12 +28,14 @@ class Entry:
         proposal: The candidate.
         trial: Its measurement.
         log_excess: log of its error in tolerances, for the worst output.
+        handicap: The factor that this includes for what a short trial cannot show.
         safe: Whether it reaches all the places where pilots found a part of the integral.
     """
 
     proposal: Proposal
     trial: Trial
     log_excess: float
+    handicap: float
     safe: bool
 
     @property
@@ -76,7 +78,7 @@ class Contest:
         lab = self.study.lab
         if self.spending:
             return lab.remaining
-        excess = np.exp(min(entry.log_excess, 50))
+        excess = np.exp(min(entry.log_excess, 50)) / entry.handicap
         # Twice as many replications of the same points give 1/√2 of the error.
         needed = forecast(2 * self.cost, excess / np.sqrt(2), lab.independent)
         return min(needed, lab.remaining)
@@ -94,11 +96,41 @@ class Contest:
         counted = target.needed & ~np.isnan(self._log_tolerance)
         errors = (trial.log_error - self._log_tolerance)[counted]
         log_excess = float(errors.max() + np.log(_T * handicap)) if errors.size else np.inf
-        entry = Entry(proposal, trial, log_excess, False)
+        entry = Entry(proposal, trial, log_excess, handicap, False)
         if np.isfinite(log_excess):
-            entry = Entry(proposal, trial, log_excess, self._is_safe(entry))
+            entry = replace(entry, safe=self._is_safe(entry))
         self.entries.append(entry)
         return entry
+
+    def play_off(self, funds: float) -> "Contest":
+        """Close rivals meet again on longer point sets, as far as `funds` go.
+
+        A variance from eight replications is rough, and the ranking can change with n.
+        """
+        best = self.best
+        close = [e for e in self.entries if e.safe and e.log_excess < best.log_excess + np.log(2)]
+        close = sorted(close, key=lambda entry: entry.rank)[:3]
+        n = min(power_below(funds / self.copies / max(len(close), 1)), 8 * self.n)
+        if len(close) < 2 or n < 2 * self.n:
+            return self
+        final = Contest(self.study, self.evidence, n, self.copies, self.spending)
+        for entry in close:
+            # The first trial still counts for a third.
+            final.enter(
+                entry.proposal, entry.handicap * np.exp((entry.log_excess - best.log_excess) / 2)
+            )
+        return final
+
+    def entry_of(self, proposal: Proposal) -> Entry | None:
+        """A proposal's entry, if it has had a trial."""
+        return next(
+            (
+                entry
+                for entry in self.entries
+                if entry.proposal is proposal or not (entry.proposal.steps or proposal.steps)
+            ),
+            None,
+        )
 
     def bar(self, entry: Entry) -> Bar:
         """What a run under an entry can be trusted to see."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.bump import Cloud
+from qmcpy_ais.adaptation.auto.curvature import Paraboloid, fit_paraboloid
 from qmcpy_ais.adaptation.auto.study import MOST_DIRECTIONS, Study
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array
@@ -19,14 +20,25 @@ class Directions:
     """Where the gradients point.
 
     Attributes:
+        count: How many there are.
         axes: Their principal directions as rows, without those in which nothing varies.
         shares: Each one's share of their squared length.
         by_coordinate: The same shares for the coordinates of z.
+        paraboloid: What the level sets look like, if the integrand has one set of them.
     """
 
+    count: int
     axes: Array
     shares: Array
     by_coordinate: Array
+    paraboloid: Paraboloid | None = None
+
+    @property
+    def are_telling(self) -> bool:
+        """Whether some directions stand out. If none does, a turn only disturbs symmetries."""
+        d = self.by_coordinate.size
+        chance = (1 + np.sqrt(d / self.count)) ** 2 / d
+        return bool(self.shares.size < min(d, self.count) or self.shares[0] > min(chance, 0.9))
 
 
 def learn_directions(study: Study, cloud: Cloud, count: int) -> Directions | None:
@@ -50,13 +62,18 @@ def learn_directions(study: Study, cloud: Cloud, count: int) -> Directions | Non
         # Only directions count, so that a step across a jump cannot drown the rest.
         gradients /= abs(gradients).max(1, keepdims=True)
         gradients /= np.linalg.norm(gradients, axis=1, keepdims=True)
-    gradients = gradients[np.isfinite(gradients).all(1)]
+    usable = np.isfinite(gradients).all(1)
+    gradients, paraboloid = gradients[usable], None
     if not len(gradients):
         return None
+    if len(here) == 1:
+        paraboloid = fit_paraboloid(points[sloped][usable], gradients, cloud.mean)
     _, singular, axes = np.linalg.svd(gradients, full_matrices=False)
     shares = singular**2 / len(gradients)
     rank = min((shares > _INERT).sum(), MOST_DIRECTIONS)
-    return Directions(axes[:rank], shares[:rank], (gradients**2).mean(0))
+    return Directions(
+        len(gradients), axes[:rank], shares[:rank], (gradients**2).mean(0), paraboloid
+    )
 
 
 def _smooth_parts(study: Study, sample: Sample) -> Array:

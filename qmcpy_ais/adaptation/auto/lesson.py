@@ -16,9 +16,13 @@ from qmcpy_ais.adaptation.auto.survey import Survey
 from qmcpy_ais.proposals import Chain, Mixture, Proposal
 
 _COPIES = 8
+# Periodizing gains or loses orders of magnitude, so few replications tell which.
+_LATTICE_COPIES = 3
 # Refinements may cost this share of the work that is still foreseen.
 _INVESTMENT = 0.25
 _MOST_FOLLOW_UPS = 4
+# The handicap of the untouched integrand: it takes less time a point, and no fit can be wrong.
+_PLAIN = 0.7
 
 
 @dataclass
@@ -41,11 +45,11 @@ class Lesson:
     wary: bool
     dims: tuple[int, ...] | None = None
 
-    def learn(self, incumbent: Proposal, n: int) -> tuple[Contest, Entry, Entry | None] | None:
-        """The last contest, its winner, and the incumbent's entry if it had a trial.
+    def learn(self, incumbent: Proposal, n: int) -> tuple[Contest, Entry] | None:
+        """The last contest and its winner; `None` if there is no region, or no room for a trial.
 
         Args:
-            incumbent: The proposal in use.
+            incumbent: The proposal in use. If it is not in that contest, it is far behind.
             n: Points in each randomization of a trial.
         """
         contest = self._cover(n)
@@ -57,26 +61,31 @@ class Lesson:
             invested = study.lab.spent - start
             return min(_INVESTMENT * contest.work(contest.best) - invested, study.room)
 
-        d = study.lab.d
-        self.survey.polish(min(funds() / 5, 32 * contest.n * len(self.survey.reached()[0])))
-        views = self._views()
-        if not study.lab.independent and funds() > 4 * (d + 2) * len(views):
-            count = int(min(funds() / 3 / (d + 2) / len(views), 16 + d / 2, contest.n / 4))
-            views = [
-                replace(view, directions=learn_directions(study, view.cloud, count))
-                for view in views
-            ]
-        rival = None
+        self.survey.polish(min(funds() / 8, 16 * contest.n * len(self.survey.reached()[0])))
+        directions = self._directions(funds() / 3, contest.n)
+        views = [
+            replace(view, directions=found if found and found.are_telling else None)
+            for view, found in zip(self._views(), directions, strict=True)
+        ]
         for proposal, handicap in self._candidates(views, contest, incumbent):
             # The incumbent is owed its trial whatever the funds; so is the first of the others.
             owed = proposal is incumbent or len(contest.entries) < 2 or not contest.best.safe
             if contest.cost > (study.room if owed else funds()):
                 break
-            entry = contest.enter(proposal, handicap)
-            rival = entry if proposal is incumbent else rival
+            if not contest.entry_of(proposal):
+                contest.enter(proposal, handicap)
         if study.lab.lattice and self.family in ("auto", "periodic"):
-            return self._periodize(contest, views[0].directions, incumbent, rival)
-        return contest, contest.best, rival
+            return self._periodize(contest, directions[0], incumbent)
+        final = contest.play_off(funds() / 2)
+        return final, final.best
+
+    def _directions(self, funds: float, n: int) -> list[Directions | None]:
+        """Gradients in each region, if enough of them can be paid for. IID points gain nothing."""
+        study, views = self.survey.study, self._views()
+        count = int(min(funds / (study.lab.d + 2) / len(views), max(n / 4, 24), 24 + study.lab.d))
+        if count < 2 or study.lab.independent:
+            return [None] * len(views)
+        return [learn_directions(study, view.cloud, count) for view in views]
 
     def _views(self) -> list[View]:
         return [View(region, self.survey.study.basis) for region in self.survey.reached()[0]]
@@ -99,7 +108,8 @@ class Lesson:
             if not views or n < 8:
                 return None
             contest = Contest(study, survey.evidence(), n, _COPIES, self.spending)
-            entry = contest.enter(self._first(views))
+            first = self._first(views)
+            entry = contest.enter(first, 1.0 if first.steps else _PLAIN)
             if not np.isfinite(entry.log_excess):
                 return contest
             bar = contest.bar(entry)
@@ -135,12 +145,17 @@ class Lesson:
         """Proposals with their handicaps, made one by one: the likeliest to win come first."""
         lab = self.survey.study.lab
         if self.horizon < 8 * contest.work(contest.best) or (self.spending and not self.wary):
-            yield incumbent, 1.0
+            yield incumbent, 1.0 if incumbent.steps else _PLAIN
         if self.family in ("axis", "periodic"):
             return
         blend, single = self._blend(views), len(views) == 1
+        bent = any(view.directions and view.directions.paraboloid for view in views)
+        if bent:
+            yield blend(View.sheared), 0.6
         if any(view.directions for view in views):
             yield blend(View.shifted), 0.8
+        if bent:
+            yield blend(lambda view: view.sheared(curved=True)), 0.9
         yield blend(View.curved), 1.2
         if self.family == "auto" and lab.d <= 16 and (axes := per_axis(self.survey.whole_cloud())):
             yield axes, 1.2
@@ -158,15 +173,11 @@ class Lesson:
         if lab.d > 16 and (axes := per_axis(self.survey.whole_cloud())):
             yield axes, 1.2
         if not self.wary and incumbent.steps:
-            yield Chain(lab.d), 1.0
+            yield Chain(lab.d), _PLAIN
 
     def _periodize(
-        self,
-        small: Contest,
-        directions: Directions | None,
-        incumbent: Proposal,
-        rival: Entry | None,
-    ) -> tuple[Contest, Entry, Entry | None]:
+        self, small: Contest, directions: Directions | None, incumbent: Proposal
+    ) -> tuple[Contest, Entry]:
         """A second contest on longer lattices, where the gain from periodizing begins to show."""
         study, best = self.survey.study, small.best
         work = small.work(best)
@@ -176,19 +187,15 @@ class Lesson:
         else:
             learned = best.proposal if self.family == "auto" else None
             options = recipes(directions, learned) if directions else []
-        if not options or n < 64 or study.room < 4 * 3 * n:
-            return small, best, rival
-        contest = Contest(study, small.evidence, n, 3, self.spending)
-        first = contest.enter(best.proposal)
-        if incumbent is best.proposal:
-            rival = first
-        else:
-            rival = contest.enter(incumbent) if incumbent.periodic else None
-        periodic = periodize(contest, options, 7, min(work / 12 / n, 16))
-        finalists = [each for each in (first, periodic, rival) if each]
-        if self.dims is not None and periodic:
-            return contest, periodic, None
-        return contest, min(finalists, key=lambda entry: entry.rank), rival
+        if not options or n < 64 or study.room < 4 * _LATTICE_COPIES * n:
+            return small, best
+        contest = Contest(study, small.evidence, n, _LATTICE_COPIES, self.spending)
+        finalists = [contest.enter(best.proposal)]
+        if incumbent.periodic and incumbent is not best.proposal:
+            finalists.append(contest.enter(incumbent))
+        if periodic := periodize(contest, options, 7, min(work / 12 / n, 16)):
+            finalists = [periodic, *(finalists if self.dims is None else [])]
+        return contest, min(finalists, key=lambda entry: entry.rank)
 
 
 def _undefended(proposal: Proposal) -> Proposal:

@@ -27,6 +27,16 @@ class Recipe:
     def proposal(self) -> Proposal:
         return Chain.of(periodizing(self.density, self.base.d, self.dims, self.scale), self.base)
 
+    def handicap(self, growth: float) -> float:
+        """How its error should count, if the run's lattices are `growth` times a trial's.
+
+        In a few coordinates it falls faster than a folded lattice's, and fastest under a normal
+        density, which can widen with n. In many, only a clear win in the trial is believed.
+        """
+        if len(self.dims) > 6:
+            return 2.0
+        return max(growth, 1) ** (-1.0 if self.density == "normal" else -0.5)
+
 
 def recipes(directions: Directions, learned: Proposal | None) -> list[Recipe]:
     """Sets of coordinates that may be worth periodizing, the likeliest first."""
@@ -64,15 +74,13 @@ def periodize(contest: Contest, options: list[Recipe], trials: int, growth: floa
     Returns:
         The best entry, with the proposal that should suit the longer point sets.
     """
-    # Its error falls faster than a folded lattice's, by at least a half power of n.
-    credit = max(growth, 1) ** -0.5
     tried: list[tuple[Entry, Recipe]] = []
 
     def attempt(recipe: Recipe) -> bool:
         """Whether it is the best so far."""
         if len(tried) >= trials or contest.cost > contest.study.room:
             return False
-        tried.append((contest.enter(recipe.proposal, credit), recipe))
+        tried.append((contest.enter(recipe.proposal, recipe.handicap(growth)), recipe))
         return tried[-1][0] is min((entry for entry, _ in tried), key=lambda entry: entry.rank)
 
     def leader() -> tuple[Entry, Recipe]:

@@ -146,7 +146,8 @@ class Auto:
         )
         if outcome is None:
             return memory
-        contest, winner, rival = outcome
+        contest, winner = outcome
+        rival = contest.entry_of(memory.proposal)
         if survey.sweep:
             memory = replace(memory, swept_at=max(memory.swept_at, 16 * survey.sweep.count))
         ahead = min(horizon - review.count, lab.remaining)

@@ -1,0 +1,44 @@
+"""Bending the first axis to follow a curved boundary."""
+
+from dataclasses import dataclass
+
+from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.proposals.base import Proposal
+
+
+@dataclass(frozen=True, eq=False)
+class Shear(Proposal):
+    """Adds Σ curvatureⱼ·(yⱼ² − 1)/2 over the next coordinates to the first one.
+
+    A kink or a jump on that paraboloid then depends on the first coordinate of the noise alone,
+    where a point set is at its best. The map keeps volumes.
+
+    Args:
+        d: The dimension.
+        curvature: For coordinates 1 to k, shape `(k,)` with k < d.
+    """
+
+    d: int
+    curvature: Array
+
+    def __post_init__(self) -> None:
+        freeze(self, curvature=self.curvature)
+
+    def rise(self, y: Array) -> Array:
+        """What is added to the first coordinate of each row."""
+        beside = y[:, 1 : self.curvature.size + 1]
+        return ((beside * beside) @ self.curvature - self.curvature.sum()) / 2
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        rise = self.rise(noise)
+        log_weight = -rise * (noise[:, 0] + rise / 2)
+        noise[:, 0] += rise
+        return noise, log_weight
+
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        rise, noise = self.rise(z), z.copy()
+        noise[:, 0] -= rise
+        return noise, -rise * (noise[:, 0] + rise / 2)
+
+    def __str__(self) -> str:
+        return f"shear {self.curvature.size}"
