@@ -8,6 +8,7 @@ The goal is `within` at 98% of all runs, and at 96% on each problem.
 """
 
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 
@@ -20,19 +21,19 @@ from workouts.peers import OURS, OURS_IID, OURS_LATTICE, Task
 
 # Each true value is known to a fiftieth of the tolerance or better.
 CASES = (
-    ("keister6", OURS, 1e-3),  # smooth
-    ("smooth_product", OURS_LATTICE, 1e-6),
-    ("exp3_d20", OURS, 1e-3),
+    ("keister6", OURS, 3e-3),  # smooth
+    ("keister3", OURS_LATTICE, 1e-5),
+    ("exp3_d20", OURS, 2e-4),
     ("european", OURS_LATTICE, 1e-4),  # kinked
     ("asian32", OURS, 5e-4),
     ("asian64_black_box", OURS, 3e-3),
-    ("basket", OURS_LATTICE, 2e-3),
+    ("basket", OURS_LATTICE, 4e-3),
     ("asian16", OURS_IID, 1e-2),
-    ("game", OURS_LATTICE, 2e-3),  # indicators
+    ("game", OURS_LATTICE, 5e-3),  # indicators
     ("mean3", OURS, 5e-3),
     ("tail5_bare", OURS, 2e-3),
     ("RP107", OURS_IID, 2e-2),
-    ("RP22", OURS, 3e-3),
+    ("RP22", OURS, 5e-3),
     ("peak", OURS, 2e-3),  # peaked
     ("disc", OURS, 1e-2),
     ("two_peaks", OURS_LATTICE, 1e-2),  # several modes
@@ -42,13 +43,16 @@ CASES = (
     ("opposite", OURS, 3e-2),
 )
 _CATALOGUE = EXAMPLES | {each.name: each for each in hard.EXAMPLES}
-_N_LIMIT, _BATCH = 2**22, 10
+# A run that hits either limit is judged on the estimate that it has.
+_N_LIMIT, _SECONDS = 2**22, 3.0
+_BATCH = 10
 
 
 def run_batch(case: int, seeds: range) -> list[dict]:
     """Cases travel to the workers by number, since their integrands do not pickle."""
     name, method, rel_tol = CASES[case]
     with threadpool_limits(limits=1):
+        method = replace(method, solve=partial(method.solve, time_limit=_SECONDS))
         return peers.repeat(method, Task(_CATALOGUE[name], rel_tol, _N_LIMIT), seeds)
 
 

@@ -2,7 +2,8 @@
 
 headline  Five options, beside CubQMCNetG on the same integrand. `ratio` is of the mean times.
 peers     The same options under what else a user might pick. "PCA" and "PCA, drift" mark an option
-          rewritten by hand, at no charge. Then easy integrals, where a peer should win.
+          rewritten by hand at no charge, and evaluated by our fast route in place of QMCPy's
+          measures. Then easy integrals, where a peer should win.
 losses    The rows of `peers` that took less time than we did.
 
 `ratio` above 1 means that we are faster. `worst_error` is the largest true error in tolerances.
