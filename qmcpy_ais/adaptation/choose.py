@@ -21,7 +21,13 @@ from qmcpy_ais.proposals import Proposal
 AUTOMATIC = ("auto", "axis", "mixture")
 FAMILIES = {"shift": Shift, "gaussian": Gaussian, "exponential": Exponential, "affine": Affine}
 OBJECTIVES = {"variance": Variance, "cross_entropy": CrossEntropy, "minimax": Minimax}
-OPTIMIZERS = {"saa": SAA, "sgd": SGD, "mirror": Mirror, "robust": Robust, "truncated": Truncated}
+OPTIMIZERS: dict[str, type[Optimizer]] = {
+    "saa": SAA,
+    "sgd": SGD,
+    "mirror": Mirror,
+    "robust": Robust,
+    "truncated": Truncated,
+}
 
 
 def choose_strategy(

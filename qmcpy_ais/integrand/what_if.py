@@ -109,7 +109,7 @@ class _Density:
             corners = other.space.points(np.eye(self.d + 1, self.d, -1))[0]
             if self.space.exponential == other.space.exponential:
                 ends = self.space.standardize(corners)
-                warn_if_narrow(1 / np.linalg.norm(ends[1:] - ends[0], 2))
+                warn_if_narrow(1 / float(np.linalg.norm(ends[1:] - ends[0], 2)))
                 return
         # A coordinate's tail is at its farthest when all z are far out together.
         far = np.outer([-7, 7], np.ones(self.d))

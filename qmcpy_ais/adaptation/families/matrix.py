@@ -73,7 +73,8 @@ class Gaussian(_WithMatrix):
 
     def proposal(self, theta: Array, d: int) -> AffineMap:
         precision, b = self._split(theta)
-        return AffineMap(np.linalg.solve(precision, b), spectral(precision, lambda s: s**-0.5))
+        root = spectral(precision, lambda values: values**-0.5)
+        return AffineMap(root @ (root @ b), root)
 
     def turned(self, theta: Array, d: int) -> Proposal:
         plain = self.proposal(theta, d)
@@ -124,7 +125,7 @@ class Affine(_WithMatrix):
 
     def proposal(self, theta: Array, d: int) -> Proposal:
         matrix, b = self._split(theta)
-        inverse = np.linalg.inv(matrix)
+        inverse = spectral(matrix, np.reciprocal)
         return AffineMap(-inverse @ b, inverse, self.law)
 
     def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:

@@ -90,8 +90,9 @@ def _component(given: Any, d: int, space: Any) -> Proposal:
         return given
     space = unweighted(space)
     linear = hasattr(space, "standardize")
-    if linear and not space.exponential and np.shape(getattr(given, "cov", None)) == (d, d):
-        corners = space.standardize(given.mean + np.r_[np.zeros((1, d)), _root(given.cov)])
+    if linear and not space.exponential and np.shape(getattr(given, "cov", 0)) == (d, d):
+        root = np.linalg.cholesky(given.cov).T
+        corners = space.standardize(given.mean + np.r_[np.zeros((1, d)), root])
         return AffineMap(corners[0], corners[1:] - corners[0])
     laws = tuple(given) if isinstance(given, list | tuple) else (given,) * d
     if len(laws) != d or not all(hasattr(law, name) for law in laws for name in _METHODS):
@@ -108,10 +109,6 @@ def _component(given: Any, d: int, space: Any) -> Proposal:
             "coordinates. For this one give proposals, such as proposals.Normal(d, loc=3)."
         )
     return Laws(laws, Independent(own))
-
-
-def _root(covariance: Array) -> Array:
-    return np.linalg.cholesky(covariance).T
 
 
 def _check_support(components: Sequence[Proposal], d: int) -> None:

@@ -51,7 +51,7 @@ class Optimizer(ABC):
         for name in ("batch", "freeze_after"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_count(name, getattr(self, name), most=2**40))
-        if np.iterable(self.weights) and not isinstance(self.weights, str) and len(self.weights):
+        if isinstance(self.weights, list | tuple | range | np.ndarray) and np.size(self.weights):
             weights = tuple(as_number("weights", each, above=0) for each in self.weights)
             object.__setattr__(self, "weights", weights)
         elif self.weights is not None:
@@ -131,5 +131,5 @@ def _measured_step(theta: Array, loss: Loss, block: slice, decay: float, move: M
     if not step.any():
         return theta
     # The first guess would gain 1/2, were the loss linear.
-    best = line_search(loss, lambda t: move(theta, t * step), 0.5 / max(step @ step, 1.0))
+    best = line_search(loss, lambda t: move(theta, t * step), 0.5 / max(float(step @ step), 1.0))
     return move(theta, best * decay * (1.0 if loss.is_ample else loss.signal(theta, block)) * step)

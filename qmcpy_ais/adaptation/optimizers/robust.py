@@ -79,13 +79,13 @@ class Robust(Stepper):
     def _computed_step(self, theta: Array, pilot: Loss) -> float | None:
         """`None` until a pilot has a hit."""
         box = pilot.family.domain
-        assert isinstance(box, Box) and self.iterations and self.batch
+        assert isinstance(box, Box) and self.iterations
         if pilot.is_blank:
             return None
 
         def mean_square(at: Array) -> float:
-            mean = pilot.gradient(at)
-            return mean @ mean + (pilot.mean_square(at) - mean @ mean) / self.batch
+            steady = float((pilot.gradient(at) ** 2).sum())
+            return steady + (pilot.mean_square(at) - steady) / (self.batch or 1)
 
         lower, upper = (np.broadcast_to(end, theta.shape) for end in (box.lower, box.upper))
         largest = grid_maximum(mean_square, np.linspace(lower, upper, _LEVELS))
