@@ -135,7 +135,7 @@ class Method:
         """The memory with a warm-up batch in it, and what to fit on, if need be after a search."""
         memory = memory.adding(hits, self._pace.most_kept(lab))
         if memory.witnesses or memory.waiting >= ENOUGH:
-            return memory, memory.hits()
+            return memory, self._hits(memory)
         level = first_hits.next_level(review.sample)
         # Without a limit state, look again whenever the batches have doubled in number.
         again = level is None and (memory.stage + 1).bit_count() == 1
@@ -143,17 +143,22 @@ class Method:
             spent, wide = lab.spent, first_hits.widen(lab, max(len(review.sample), LEAST_BATCH))
             memory = replace(memory, widened=memory.widened or lab.spent > spent)
             memory = memory.adding(wide, self._pace.most_kept(lab)) if wide else memory
-        return memory, level if level and memory.waiting < ENOUGH else memory.hits()
+        return memory, level if level and memory.waiting < ENOUGH else self._hits(memory)
 
     def _learn(self, memory: Memory, review: Review, lab: Lab) -> Memory:
         memory, n = memory.adding(Hits.of(review.sample), self._pace.most_kept(lab)), memory.updates
         if self.optimizer.self_tuned and memory.waiting < ENOUGH:
             return memory
-        loss = self._loss(memory.hits(), memory, review, lab, n + 1)
+        loss = self._loss(self._hits(memory), memory, review, lab, n + 1)
         if self.optimizer.self_tuned and loss.is_blank:
             return self._used(memory)
         dual = self._climbed(memory.dual, loss, len(review.sample))
         return replace(self._used(self._updated(memory, loss)), updates=n + 1, dual=dual)
+
+    def _hits(self, memory: Memory) -> Hits:
+        if memory.witnesses is None:
+            return Hits.join(memory.recent)
+        return memory.with_witnesses(self.bound[0].proposal(memory.theta, self.d))
 
     def _used(self, memory: Memory) -> Memory:
         """Without the recent hits, unless the optimizer remembers or they are still too few."""

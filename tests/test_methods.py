@@ -1,0 +1,175 @@
+"""Named methods on the problems that they were made for, and on awkward ones."""
+
+import numpy as np
+import pytest
+import qmcpy as qp
+from qmcpy.util import CubatureWarning, MaxSamplesWarning
+from scipy import stats
+
+import qmcpy_ais as qa
+from qmcpy_ais.families import Gaussian, Mixture, Shift
+from qmcpy_ais.objectives import Minimax
+from qmcpy_ais.optimizers import SGD, Mirror
+from qmcpy_ais.problems import EXAMPLES
+from workouts.papers.thesis import SINGULAR
+
+FAMILIES = ["shift", "gaussian", "exponential", "affine"]
+
+
+def spend(integrand, n, **method):
+    independent = isinstance(integrand.discrete_distrib, qp.IIDStdUniform)
+    criterion = qa.CubMCAdaptiveIS if independent else qa.CubQMCAdaptiveIS
+    return criterion(integrand, 0, 0, n_limit=n, **method).integrate()[1]
+
+
+def holds(data, value, rel):
+    inside = (data.comb_bound_low <= value) & (value <= data.comb_bound_high)
+    return np.all(inside & (data.comb_bound_diff / 2 <= rel * np.abs(value)))
+
+
+# A projected step can set the pole's weight on its floor, and those batches look heavy-tailed.
+@pytest.mark.filterwarnings("ignore:The error bar may be too short")
+@pytest.mark.parametrize(
+    ("optimizer", "n"),
+    [("saa", 2**15), ("sgd", 2**16), ("mirror", 2**16), (Mirror(step=4e-3, batch=4000), 2 * 10**5)],
+)
+def test_singular_weights(optimizer, n):
+    example = EXAMPLES["singular"]
+    integrand = example.integrand(qp.IIDStdUniform, seed=7)
+    data = spend(integrand, n, family=Mixture(SINGULAR), optimizer=optimizer)
+    assert data.history.parameter.iloc[-1] == pytest.approx([0.0094, 0.5426, 0.4480], abs=0.03)
+    assert holds(data, example.value, 0.02)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"objective": "minimax"},
+        {"objective": "minimax", "optimizer": "mirror"},
+        {"objective": Minimax(step=3), "optimizer": Mirror(step=0.6, batch=1000)},
+    ],
+)
+def test_minimax_lowers_the_largest_variance_of_the_order_statistics(method):
+    """Under plain sampling it is 0.3443, that of the extremes."""
+    example = EXAMPLES["order_statistics"]
+    integrand = example.integrand(qp.IIDStdUniform, seed=7)
+    data = spend(integrand, 2**14, family=Gaussian(centred=True), alpha=1e-3, **method)
+    assert qa.Reweighted(example.integrand(seed=1), data.proposal)(2**14).var(1).max() < 0.26
+    assert holds(data, example.value, 0.15)
+
+
+@pytest.mark.parametrize("optimizer", ["saa", "sgd", "robust"])
+def test_relative_weights_serve_the_smallest_output(optimizer):
+    """Plain minimax fits P(Z > 1), at θ = 1.34. The relative variances cross at θ = 2.56."""
+    levels = np.array([[1.0], [3.0]])
+    tails = qp.CustomFun(qp.Gaussian(qp.IIDStdUniform(1, seed=7)), lambda x: levels < x.T, 2)
+    grid = np.linspace(0, 4, 401)
+    variances = np.exp(grid**2) * stats.norm.sf(levels + grid) - stats.norm.sf(levels) ** 2
+    for weights, scale in ((None, 1), ("relative", stats.norm.sf(levels))):
+        method = {"objective": Minimax(weights=weights), "optimizer": optimizer}
+        theta = spend(tails, 2**15, family="shift", **method).history.parameter.iloc[-1]
+        assert theta == pytest.approx(grid[(variances / scale**2).max(0).argmin()], abs=0.1)
+
+
+def test_saddle_point_gradient_descent_balances_two_outputs():
+    sides = np.array([[1.0], [-0.5]])
+    both = qp.CustomFun(qp.Gaussian(qp.IIDStdUniform(1, seed=7)), lambda x: np.exp(sides * x.T), 2)
+    grid = np.linspace(-1, 1, 201)
+    variances = np.exp(sides**2) * np.expm1((grid - sides) ** 2)
+    method = {"objective": Minimax(step=0.1), "optimizer": SGD(step=0.05, batch=500)}
+    thetas = spend(both, 40000, family=Shift(bounds=(-1, 1)), **method).history.parameter
+    assert np.mean(thetas[40:].tolist()) == pytest.approx(grid[variances.max(0).argmin()], abs=0.05)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "affine"])
+def test_posterior_a_hundred_times_narrower_than_its_prior(family):
+    observed, noise = np.linspace(-1.5, 1.5, 8), 0.01
+    prior = qp.Gaussian(qp.DigitalNetB2(8, seed=7))
+    posterior = qa.SelfNormalized(
+        prior, lambda x: x.sum(-1) + 1, lambda x: -((x - observed) ** 2).sum(-1) / (2 * noise**2)
+    )
+    data = qa.CubQMCAdaptiveIS(posterior, 1e-3, n_limit=2**17, family=family).integrate()[1]
+    assert data.status == "converged" and holds(data, 1.0, 1e-3)
+    evidence = stats.norm(0, np.hypot(1, noise)).logpdf(observed) + np.log(
+        noise * (2 * np.pi) ** 0.5
+    )
+    assert data.log_evidence_bound_low < evidence.sum() < data.log_evidence_bound_high
+
+
+@pytest.mark.parametrize(("family", "optimizer"), [("gaussian", "saa"), ("affine", "mirror")])
+def test_thesis_posterior(family, optimizer):
+    example, method = EXAMPLES["posterior"], {"family": family, "optimizer": optimizer}
+    data = qa.CubQMCAdaptiveIS(example.integrand(seed=7), 1e-3, n_limit=2**18, **method).integrate()
+    assert holds(data[1], example.value, 1e-3 / example.value)
+
+
+def test_a_shift_in_three_hundred_dimensions():
+    slope = np.linspace(1, 2, 300) / np.linalg.norm(np.linspace(1, 2, 300))
+    growth = qp.CustomFun(
+        qp.Gaussian(qp.DigitalNetB2(300, seed=7)), lambda x: np.exp(3 * x @ slope)
+    )
+    data = qa.CubQMCAdaptiveIS(growth, rel_tol=3e-3, n_limit=2**17, family="shift").integrate()[1]
+    assert holds(data, np.exp(4.5), 3e-3)
+
+
+def test_tilting_finds_an_inward_event_through_its_limit_state():
+    example = EXAMPLES["RP54"]
+    data = spend(example.integrand(seed=7), 2**14, family="exponential", optimizer="sgd")
+    assert holds(data, example.value, 0.05)
+    assert data.history.parameter.iloc[-1].mean() == pytest.approx(-1.3, abs=0.15)
+
+
+def test_a_gaussian_covers_both_regions_of_8psk():
+    example = EXAMPLES["8psk"]
+    assert holds(spend(example.integrand(seed=7), 2**15, family="gaussian"), example.value, 0.06)
+
+
+def test_a_region_that_the_family_leaves_behind_is_reported():
+    """The region at x₁ ≥ 5 holds 1% of the probability, too little to hold the cross-entropy."""
+    example = EXAMPLES["RP110"]
+    with pytest.warns(MaxSamplesWarning, match="found a region"):
+        data = spend(example.integrand(seed=7), 2**16, family="gaussian", objective="cross_entropy")
+    assert not data.comb_flags
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_zeros_are_never_convergence(family):
+    nothing = qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(2, seed=7)), lambda x: 0 * x[:, 0])
+    with pytest.warns(CubatureWarning, match="wider proposals"):
+        assert spend(nothing, 2**14, family=family).status == "all_zero"
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_outputs_of_any_size_and_a_zero_one(family):
+    sizes = np.array([[2], [2e60], [0]])
+    mixed = qp.CustomFun(qp.Uniform(qp.DigitalNetB2(3, seed=7)), lambda u: sizes * u.T, 3)
+    data = qa.CubQMCAdaptiveIS(mixed, rel_tol=2e-3, family=family).integrate()[1]
+    assert data.status == "converged" and holds(data, np.array([1, 1e60, 0]), 2e-3)
+
+
+@pytest.mark.parametrize("family", ["shift", "gaussian", "exponential"])
+def test_a_constant_takes_one_batch(family):
+    three = qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(2, seed=7)), lambda x: 3 + 0 * x[:, 0])
+    value, data = qa.CubQMCAdaptiveIS(three, 1e-9, family=family).integrate()
+    assert value == pytest.approx(3) and data.n_total == 1024
+
+
+def test_a_long_run_has_few_stages_and_ends_on_a_long_net():
+    example = EXAMPLES["european"]
+    data = qa.CubQMCAdaptiveIS(example.integrand(seed=7), rel_tol=1e-5, family="shift").integrate()[
+        1
+    ]
+    assert holds(data, example.value, 1e-5)
+    assert data.history.stage.max() < 16 and data.n_total < 2**21
+
+
+def test_a_run_starts_from_the_parameter_of_another():
+    example = EXAMPLES["european"]
+    theta = spend(example.integrand(seed=7), 2**13, family="shift").history.parameter.iloc[-1]
+    errors = [
+        spend(example.integrand(seed=8), 2**10, family=family, optimizer=SGD(step=1)).history.error[
+            0
+        ]
+        for family in (Shift(initial=theta), Shift(initial=theta / 2))
+    ]
+    assert errors[0] < errors[1] / 2
