@@ -15,7 +15,7 @@ from multiprocessing import get_context
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from qmcpy_ais.problems import EXAMPLES, hard
+from qmcpy_ais.problems import EXAMPLES
 from workouts import harness, peers
 from workouts.peers import OURS, OURS_IID, OURS_LATTICE, Task
 
@@ -42,7 +42,6 @@ CASES = (
     ("RP110", OURS, 1e-2),
     ("opposite", OURS, 3e-2),
 )
-_CATALOGUE = EXAMPLES | {each.name: each for each in hard.EXAMPLES}
 # A run that hits either limit is judged on the estimate that it has.
 _N_LIMIT, _SECONDS = 2**22, 3.0
 _BATCH = 10
@@ -53,7 +52,7 @@ def run_batch(case: int, seeds: range) -> list[dict]:
     name, method, rel_tol = CASES[case]
     with threadpool_limits(limits=1):
         method = replace(method, solve=partial(method.solve, time_limit=_SECONDS))
-        return peers.repeat(method, Task(_CATALOGUE[name], rel_tol, _N_LIMIT), seeds)
+        return peers.repeat(method, Task(EXAMPLES[name], rel_tol, _N_LIMIT), seeds)
 
 
 def main(argv=None):

@@ -71,6 +71,7 @@ def draw(run: harness.Run, name: str, table: pd.DataFrame, title: str) -> None:
             ax.barh(places + 0.2, wide[column].loc[1], 0.4, color="#0072b2", label="drift 1")
             ax.set(xscale="log", xlabel=unit, yticks=places, yticklabels=wide[column].columns)
             ax.set_xlim(left=10 ** np.floor(np.log10(table[column].min() / 1.5)))
+            ax.tick_params(which="minor", labelbottom=False)
         axes[0].invert_yaxis()
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
         figure.suptitle(title)

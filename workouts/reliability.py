@@ -11,7 +11,7 @@ A run of it that fails, or needs six times the budget, counts as an error of 100
 import numpy as np
 import pandas as pd
 
-from qmcpy_ais.problems import EXAMPLES, RELIABILITY, hard, more_reliability
+from qmcpy_ais.problems import EXAMPLES, RELIABILITY, more_reliability
 from workouts import harness, peers
 from workouts.peers import Task
 
@@ -28,7 +28,6 @@ HARD = {
     "half_space_d200": 2e-2,
     "half_space_d200_bare": 2e-2,
 }
-_CATALOGUE = EXAMPLES | {each.name: each for each in hard.EXAMPLES}
 _PEERS = (peers.CROSS_ENTROPY, peers.SUBSET, peers.VEGAS, peers.SOBOL)
 _PEER_SECONDS = 3.0
 
@@ -74,7 +73,7 @@ def main(argv=None):
         if "hard" in args.only:
             rows = []
             for name, rel_tol in run.progress(list(HARD.items())[: 3 if quick else None], "hard"):
-                task = Task(_CATALOGUE[name], rel_tol, 2**18 if quick else 2**22)
+                task = Task(EXAMPLES[name], rel_tol, 2**18 if quick else 2**22)
                 rows += peers.repeat(peers.OURS, task, seeds, 5 * _PEER_SECONDS)
             run.table("hard_runs", pd.DataFrame(rows), show=False)
             run.table("hard", peers.outcomes(pd.DataFrame(rows)))

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
-from qmcpy_ais.problems import EXAMPLES, hard
+from qmcpy_ais.problems import EXAMPLES
 from workouts import harness, peers
 from workouts.by_hand import by_hand
 from workouts.cold_start import cold_start
@@ -38,7 +38,6 @@ EASY = {
     "game": 1e-2,
     "peak": 1e-2,
 }
-_CATALOGUE = EXAMPLES | {each.name: each for each in hard.EXAMPLES}
 _STOCK = (peers.NET_G, peers.LATTICE_G, peers.STUDENT_T, peers.QMC_QUAD)
 _VEGAS = (peers.VEGAS, peers.VEGAS_ON_SOBOL)
 _QUANTLIB = (peers.QUANTLIB, peers.QUANTLIB_SOBOL)
@@ -161,7 +160,7 @@ def main(argv=None):
             f"with workers=2, {gmean(main_table.ratio_workers_2):.1f}×"
         )
         if not run.args.no_peers:
-            easy = [Task(_CATALOGUE[name], rel_tol) for name, rel_tol in EASY.items()]
+            easy = [Task(EXAMPLES[name], rel_tol) for name, rel_tol in EASY.items()]
             options, easy = (options[3:4], easy[:2]) if quick else (options, easy)
             runs = [each for task in options for each in peer_runs(task)]
             runs += [each for task in easy for each in easy_runs(task)]
