@@ -4,6 +4,7 @@ import copy
 import json
 import os
 import pickle
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass, replace
@@ -211,6 +212,25 @@ def test_pilots_that_a_later_release_does_not_ask_for_are_still_counted(n_limit,
     assert before.rows + after.rows - done.record.n_compared == done.n_total <= n_limit
     # The first pilot is replayed, and the second is paid for again.
     assert [size for size in after.sizes if size > 8][:2] == [400, min(n_limit - 900, 500)]
+
+
+def test_the_points_of_large_pilots_are_made_again_rather_than_kept(path):
+    class Hungry(_Piloting):
+        def start(self, lab):
+            sample = lab.sample(Normal(4, loc=1), 2**16)
+            probed = lab.probe(sample.z[::-1])
+            lab.probe(np.ones((9, 4)))
+            return sample.z[::999].copy(), probed.values @ probed.z
+
+    whole = drive(_job(call_option, Hungry(), 2**17 + 9), Options())
+    before, after = Counted(), Counted()
+    before.g = lambda x: call_option(x) if len(x) != 9 else signal.default_int_handler(2, None)
+    drive(_job(before, Hungry(), 2**17 + 9), Options(checkpoint=path))
+    samples = [each.sample for entry in checkpoint.load(path)[1].journal for each in entry.results]
+    assert sum(map(len, samples)) == 2**17 and not any(each.z.size for each in samples)
+    done = drive(_job(after, Hungry(), 2**17 + 9), Options(), path)
+    assert after.rows == done.record.n_compared + 9
+    assert all(map(np.array_equal, done.step.state.memory, whole.step.state.memory))
 
 
 def test_a_memory_that_cannot_be_stored_is_refused_and_its_pilots_are_kept(path):

@@ -6,15 +6,18 @@ Ctrl-C may strike between any two lines, so each change takes effect in a single
 import hashlib
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 import numpy as np
 
+from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.engine.problem import Problem, Response
 from qmcpy_ais.engine.tasks import Chunk, Probe, Result, Task, gather
 
 Slices = dict[int, Response]
+# Above so many numbers, the points of a finished batch are made again rather than kept.
+_BULKY = 2**17
 
 
 class Stale(BaseException):
@@ -33,7 +36,8 @@ class Entry:
         begun: How many of them were taken up.
         trail: A checksum of those.
         merged: How many are finished without a gap.
-        results: Theirs, of which the first may stand for many.
+        results: Theirs, of which the first may stand for many. In a finished batch their
+            samples may have no coordinates.
         ahead: The results of later tasks.
         slices: For unfinished tasks, the responses that are in, by their first row.
         spent: The evaluations behind all this.
@@ -138,9 +142,17 @@ class Journal:
             seen = list(islice(tasks, entry.begun + (not last)))
             if not _matches(entry, seen):
                 raise Stale
-            self._items[position] = batch = Batch(chain(seen, tasks), entry)
+            self._items[position] = batch = Batch(chain(seen, tasks), _with_points(entry, seen))
         self._opened += 1
         return batch
+
+    def shed(self, batch: Batch) -> None:
+        """Let go of the points of the batch just finished, or a step's pilots would pile up."""
+        is_block = isinstance(batch.first, Chunk) and not batch.first.source.pilot
+        # A block ends its step, and the journal with it.
+        if not is_block and sum(result.sample.z.size for result in batch.results) > _BULKY:
+            bare = tuple(_at(each, np.empty((len(each.sample), 0))) for each in batch.results)
+            self._items[self._opened - 1] = replace(batch.entry(), results=bare)
 
     def close(self) -> None:
         """End the step."""
@@ -177,6 +189,24 @@ def group_size(problem: Problem) -> int:
 def rows_in(slices: Slices) -> int:
     """How many rows these slices cover."""
     return sum(response.values.shape[1] for response in slices.values())
+
+
+def _with_points(entry: Entry, tasks: list[Task]) -> Entry:
+    """Undo `Journal.shed`. Which points a task keeps does not depend on the integrand."""
+    if all(result.sample.z.shape[1] for result in entry.results):
+        return entry
+    kept = (task for task in tasks if not isinstance(task, Chunk) or task.keep)
+    z = np.concatenate([task.run(_zeros).sample.z for task in kept])
+    ends = np.cumsum([len(result.sample) for result in entry.results])
+    return replace(entry, results=tuple(map(_at, entry.results, np.split(z, ends))))
+
+
+def _zeros(x: Array, flags: Mask) -> Response:
+    return Response(np.zeros((flags.size, len(x))))
+
+
+def _at(result: Result, z: Array) -> Result:
+    return replace(result, sample=replace(result.sample, z=z))
 
 
 def _matches(entry: Entry, tasks: list[Task]) -> bool:

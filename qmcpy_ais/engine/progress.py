@@ -58,14 +58,8 @@ class Bar:
         layout = "{n_fmt} evaluations [{elapsed}{postfix}]"
         if total:
             layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
-        bar = tqdm(
-            total=total,
-            initial=self._done,
-            unit_scale=True,
-            bar_format=layout,
-            postfix=text,
-            smoothing=0,
-        )
+        style: dict[str, Any] = {"unit_scale": True, "bar_format": layout, "smoothing": 0}
+        bar = tqdm(total=total, initial=self._done, postfix=text, **style)
         bar.start_t -= time.perf_counter() - self._began
         return bar
 

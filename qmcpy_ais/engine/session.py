@@ -221,6 +221,7 @@ class _Session:
         opening = state.n_total < ALIGNED and state.n_total + journal.asked < ALIGNED
         batch = journal.open(tasks)
         self._runner.run(batch, opening)
+        journal.shed(batch)
         return iter(batch.results)
 
     def before_call(self) -> None:

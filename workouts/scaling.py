@@ -1,0 +1,170 @@
+"""Time and peak memory against evaluations, dimension and workers.
+
+Peak memory is that of a whole process, imports included, so each size runs in a new one. Times
+leave out a first, short run, which loads the kernels. Each run spends a budget.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import qmcpy as qp
+
+import qmcpy_ais as qa
+from qmcpy_ais.problems import EXAMPLES
+from workouts import harness
+
+_SPAWN = multiprocessing.get_context("spawn")
+_SLEEP_SECONDS = 0.002
+
+
+def _sleepy(x: np.ndarray) -> np.ndarray:
+    time.sleep(_SLEEP_SECONDS * len(x))
+    return np.exp(x.mean(1))
+
+
+def _call_on_sum(u: np.ndarray) -> np.ndarray:
+    return np.maximum((u - 0.5).sum(1) * (12 / u.shape[1]) ** 0.5 - 1, 0)
+
+
+def _integrand(name: str | int, seed: int) -> Any:
+    """An example by its name, or a call on a sum of so many uniforms."""
+    if isinstance(name, int):
+        return qp.CustomFun(qp.Uniform(qp.DigitalNetB2(name, seed=seed)), _call_on_sum)
+    if name == "sleep":
+        return qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(4, seed=seed)), _sleepy)
+    return EXAMPLES[name].integrand(seed=seed)
+
+
+def _spend(integrand: Any, n: int, **options: Any) -> Any:
+    # Whole blocks leave a part of a budget unused.
+    limit = n + n // 8
+    return qa.CubQMCAdaptiveIS(
+        integrand, 0, 0, n_limit=limit, progress=False, **options
+    ).integrate()[1]
+
+
+def _peak_megabytes() -> float:
+    # On Linux `ru_maxrss` starts from the parent's.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 * (1 if sys.platform == "darwin" else 1024)
+
+
+def _measure(name: str | int, n: int, seed: int) -> dict[str, float]:
+    integrand = _integrand(name, seed)
+    _spend(integrand, min(n, 2**13))
+    data = _spend(integrand, n)
+    return {
+        "d": integrand.d,
+        "evaluations": data.n_total,
+        "seconds": data.time_integrate,
+        "us_per_point": 1e6 * data.time_integrate / data.n_total,
+        "peak_mb": _peak_megabytes(),
+    }
+
+
+def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, _SPAWN) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def by_size(run: harness.Run) -> pd.DataFrame:
+    """asian64 at growing budgets."""
+    powers = [14, 17] if run.args.quick else [17, 20, 23]
+    rows = [_in_new_process(_measure, "asian64", 2**m, run.args.seed) for m in run.progress(powers)]
+    return pd.DataFrame(rows, pd.Index([f"2^{m}" for m in powers], name="n"))
+
+
+def by_dimension(run: harness.Run) -> pd.DataFrame:
+    """A call on a sum, at one budget."""
+    dimensions, n = ([64], 2**14) if run.args.quick else ([4, 32, 256, 2048], 2**16)
+    table = pd.DataFrame(
+        [_in_new_process(_measure, d, n, run.args.seed) for d in run.progress(dimensions)]
+    )
+    return table.assign(ns_per_coordinate=1e3 * table.us_per_point / table.d)
+
+
+def by_workers(run: harness.Run, processes: Executor | None) -> pd.DataFrame:
+    """One thread, several, and as many processes, in turns. Each time is the best of the trials."""
+    args, rows = run.args, []
+    ways = {"serial": {}, "threads": {"workers": args.workers}}
+    if processes:
+        ways["processes"] = {"executor": processes}
+    budgets = (
+        {"barrier": 2**15, "sleep": 2**8} if args.quick else {"barrier": 2**20, "sleep": 2**11}
+    )
+    for name, n in budgets.items():
+        integrand = _integrand(name, args.seed)
+        for options in ways.values():
+            _spend(integrand, max(n // 16, 32), **options)
+        for way in run.progress(list(ways) * (1 if args.quick else args.trials), name):
+            data = _spend(integrand, n, **ways[way])
+            rows.append((name, way, data.n_total, data.time_integrate, data.solution))
+    runs = pd.DataFrame(rows, columns=["problem", "way", "evaluations", "seconds", "solution"])
+    runs["same_bits"] = runs.solution == runs.groupby("problem").solution.transform("first")
+    table = runs.groupby(["problem", "way"], sort=False).agg(
+        {"evaluations": "max", "seconds": "min", "same_bits": "all"}
+    )
+    return table.assign(
+        speed_up=table.seconds.groupby("problem").transform("first") / table.seconds
+    )
+
+
+def summary(sizes: pd.DataFrame, workers: pd.DataFrame, count: int) -> pd.DataFrame:
+    """The figures that the manual quotes, beside their targets."""
+    (small, large), (n, m) = sizes.iloc[-2:].itertuples(), sizes.index[-2:]
+    rows = [
+        (f"asian64, peak MB at {m}", large.peak_mb, "below 600"),
+        (f"asian64, peak at {m} / at {n}", large.peak_mb / small.peak_mb, "0.9 to 1.1"),
+        (
+            f"asian64, time a point at {m} / at {n}",
+            large.us_per_point / small.us_per_point,
+            "about 1",
+        ),
+    ]
+    for name in ("barrier", "sleep"):
+        gain = workers.speed_up[name, "threads"]
+        rows.append((f"{name}, speed-up on {count} threads", gain, f"at least {0.8 * count:g}"))
+    rows.append(("ways of running whose bits differ", (~workers.same_bits).sum(), "0"))
+    return pd.DataFrame(rows, columns=["figure", "measured", "target"])
+
+
+def _plot(run: harness.Run, sizes: pd.DataFrame, dimensions: pd.DataFrame) -> None:
+    with run.figure("scaling", 2, 2) as (_, axes):
+        for column, table, x in zip(axes.T, (sizes, dimensions), ("evaluations", "d"), strict=True):
+            column[0].loglog(table[x], table.seconds)
+            column[0].set(xlabel=x, ylabel="seconds")
+            column[1].semilogx(table[x], table.peak_mb)
+            column[1].set(xlabel=x, ylabel="peak memory, MB", ylim=(0, 1.2 * table.peak_mb.max()))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = harness.parser("scaling", __doc__)
+    parser.add_argument("--workers", type=int, default=2, help="threads and processes (default: 2)")
+    parser.add_argument("--trials", type=int, default=3, help="for each speed-up (default: 3)")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Print and save the tables."""
+    with harness.start(_parser(), argv) as run:
+        run.table("sizes", sizes := by_size(run))
+        run.table("dimensions", dimensions := by_dimension(run))
+        with ProcessPoolExecutor(run.args.workers, _SPAWN) as processes:
+            run.table("workers", workers := by_workers(run, None if run.args.quick else processes))
+        run.table("summary", summary(sizes, workers, run.args.workers))
+        _plot(run, sizes, dimensions)
+
+
+if __name__ == "__main__":
+    main()
