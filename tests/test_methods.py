@@ -173,3 +173,20 @@ def test_a_run_starts_from_the_parameter_of_another():
         for family in (Shift(initial=theta), Shift(initial=theta / 2))
     ]
     assert errors[0] < errors[1] / 2
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_step_that_throws_the_proposal_away_never_converges(family):
+    game = EXAMPLES["game"].integrand(qp.IIDStdUniform, seed=7)
+    method = {"family": family, "optimizer": Mirror(step=1e4, batch=1000)}
+    with pytest.warns(MaxSamplesWarning, match="found a region"):
+        data = qa.CubMCAdaptiveIS(game, 0.02, n_limit=20000, **method).integrate()[1]
+    assert data.comb_bound_diff > 0.45
+
+
+@pytest.mark.parametrize("family", ["gaussian", "affine"])
+def test_a_likelihood_a_million_times_narrower_than_the_prior(family):
+    prior = qp.Gaussian(qp.DigitalNetB2(1, seed=7))
+    needle = qa.SelfNormalized(prior, lambda x: x[:, 0], lambda x: 40000 - x[:, 0] ** 2 / 2e-12)
+    data = qa.CubQMCAdaptiveIS(needle, 1e-8, n_limit=2**16, family=family).integrate()[1]
+    assert abs(data.solution) < 1e-8 and data.log_evidence == pytest.approx(39986.1845, abs=0.01)

@@ -21,20 +21,23 @@ class Shape(NamedTuple):
         log_density: Of each row of independent coordinates.
         slope: The derivative of minus the log-density of one coordinate.
         information: Fisher's, for its location.
+        spread: The mean distance from 0.
     """
 
     quantile: Callable[[Array], Array]
     log_density: Callable[[Array], Array]
     slope: Callable[[Array], Array]
     information: float
+    spread: float
 
 
 SHAPES = {
-    "normal": Shape(lambda noise: noise, log_normal_density, lambda y: y, 1.0),
+    "normal": Shape(lambda noise: noise, log_normal_density, lambda y: y, 1.0, (2 / np.pi) ** 0.5),
     "laplace": Shape(
         lambda noise: np.copysign(log_ndtr(-abs(noise)) + np.log(2), noise),
         lambda y: -(abs(y) + np.log(2)).sum(1),
         np.sign,
+        1.0,
         1.0,
     ),
     "logistic": Shape(
@@ -42,6 +45,7 @@ SHAPES = {
         lambda y: -(abs(y) + 2 * np.log1p(np.exp(-abs(y)))).sum(1),
         lambda y: np.tanh(y / 2),
         1 / 3,
+        np.log(4),
     ),
 }
 

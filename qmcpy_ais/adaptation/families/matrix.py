@@ -138,12 +138,17 @@ class Affine(_WithMatrix):
 
     def toward(self, theta: Array, points: Array, weights: Array) -> Array:
         # About the present centre, and in the matrix's own axes, the information is near diagonal.
-        matrix, b = self._split(theta)
-        centre = -np.linalg.solve(matrix, b)
-        about_centre = self._join(matrix, 0 * b)
-        by_matrix, by_vector = self._split(self.total_score(about_centre, points - centre, weights))
+        (matrix, b), shape = self._split(theta), SHAPES[self.law]
         values, axes = np.linalg.eigh(matrix)
-        information = np.add.outer(1 / values, 1 / values) ** 2 / 2
+        inverse = (axes / values) @ axes.T
+        centred = points + inverse @ b
+        by_matrix, by_vector = self._split(
+            self.total_score(self._join(matrix, 0 * b), centred, weights)
+        )
+        # The slopes level off, so the points' own spread must say how far to go.
+        spread = weights @ abs(centred @ matrix) / shape.spread
+        information = np.add.outer(1 / values, 1 / values) ** 2 / 3 * max(spread.mean(), 0.05)
         change = axes @ (axes.T @ by_matrix @ axes / information) @ axes.T
         change *= self._credit(theta, weights)
-        return self._join(change, by_vector / SHAPES[self.law].information - change @ centre)
+        moved = b + by_vector * spread / shape.information
+        return self._join(change, (matrix + change) @ inverse @ moved - b)

@@ -1,14 +1,13 @@
-"""Finding an integrand that a batch has missed, and noticing when a part of it is lost again."""
+"""What a method learns from when its batch has next to no hit."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from qmcpy_ais.adaptation.loss import Hits
-from qmcpy_ais.adaptation.protocol import Lab, Review
+from qmcpy_ais.adaptation.protocol import Lab
 from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.arrays import Array
-from qmcpy_ais.proposals import Normal, Proposal
+from qmcpy_ais.proposals import Normal
 
 ENOUGH = 32
 _SCALES = (1.5, 2.2, 3.3, 5.0, 7.5)
@@ -40,17 +39,3 @@ def next_level(sample: Sample) -> Hits | None:
     level = np.quantile(sample.guide, _LEVEL, method="lower")
     near = sample.guide < level if level == sample.guide.max() else sample.guide <= level
     return Hits.of(replace(sample, values=near[None].astype(float))) if near.any() else None
-
-
-def unseen(witnesses: Hits, proposal: Proposal, review: Review) -> Array:
-    """For each output, the mass at witnesses that the run has had no real chance to draw.
-
-    It is 0 unless it would matter to the tolerance.
-    """
-    sample, sizes = witnesses.sample, witnesses.sample.log_sizes()
-    with np.errstate(all="ignore"):
-        log_weight = proposal.log_weight(sample.z)
-        far = sizes + log_weight > np.log(4 * review.largest)[:, None]
-        mass = np.where(far, np.exp(sizes + sample.log_weight), 0).sum(1) / witnesses.drawn
-        chance = np.where(far, np.exp(sample.log_weight - log_weight), 0).sum(1) / witnesses.drawn
-    return np.where((mass > review.tolerance / 4) & (chance * review.count < 1), mass, 0.0)

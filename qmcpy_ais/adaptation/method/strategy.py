@@ -12,6 +12,7 @@ from qmcpy_ais.adaptation.method import first_hits
 from qmcpy_ais.adaptation.method.first_hits import ENOUGH
 from qmcpy_ais.adaptation.method.memory import Memory
 from qmcpy_ais.adaptation.method.pace import LEAST_BATCH, MOST_KEPT, Pace
+from qmcpy_ais.adaptation.method.witnesses import Witnesses
 from qmcpy_ais.adaptation.objectives import Minimax, Objective
 from qmcpy_ais.adaptation.optimizers.base import Optimizer
 from qmcpy_ais.adaptation.optimizers.descent import Mirror
@@ -92,15 +93,13 @@ class Method:
             keep=0 if memory.phase == "frozen" else memory.points or MOST_KEPT,
             pooled=memory.pooled,
             weight=self._pace.weight(memory),
-            unseen=memory.unseen,
+            unseen=memory.witnesses.unseen if memory.witnesses else 0.0,
             note=", some of them from wider proposals" * memory.widened,
             parameter=memory.theta,
         )
 
     def review(self, memory: Memory, review: Review, lab: Lab) -> Memory:
-        if memory.witnesses and memory.phase != "warm-up" and not lab.ratio:
-            proposal = self.bound[0].proposal(memory.theta, self.d)
-            memory = replace(memory, unseen=first_hits.unseen(memory.witnesses, proposal, review))
+        memory = self._watched(memory, review, lab)
         if memory.phase == "frozen":
             return memory
         if memory.phase == "warm-up":
@@ -109,6 +108,19 @@ class Method:
             memory = replace(self._learn(memory, review, lab), n=memory.n + 1, pooled=True)
         memory = self._pace.frozen_if_due(replace(memory, stage=memory.stage + 1), review, lab)
         return replace(memory, points=self._pace.size(memory, lab))
+
+    def _watched(self, memory: Memory, review: Review, lab: Lab) -> Memory:
+        """With what the witnesses say of the last block. A ratio loses no mass by a bad batch."""
+        if memory.phase == "warm-up" or lab.ratio:
+            return memory
+        hits, known = Hits.of(review.sample), memory.witnesses
+        if not (known or hits.drawn):
+            return memory
+        witnesses = known.topped_up(hits) if known else Witnesses.of(hits)
+        if len(witnesses.hits):
+            proposal, eta = self.bound[0].proposal(memory.theta, self.d), self._pace.weight(memory)
+            witnesses = witnesses.after(proposal, review, eta, memory.pooled)
+        return replace(memory, witnesses=witnesses)
 
     def _warm_up(self, memory: Memory, review: Review, lab: Lab) -> Memory:
         """One full step of the optimizer, from a fresh state; then decide whether that will do."""
@@ -119,7 +131,7 @@ class Method:
             theta = self._updated(memory, loss).theta
             steady = loss.value(memory.theta) - loss.value(theta) < _SETTLED
             if not memory.witnesses and memory.waiting >= ENOUGH:
-                memory = memory.sworn()
+                memory = replace(memory, witnesses=Witnesses.of(*memory.recent), recent=())
             memory = replace(self._used(memory), theta=theta, state=self.optimizer.start(theta))
         # The batch just measured stays in the estimate if it meets the goal, or if no room is left.
         kept = (review.hits.any() and not review.needed.any()) or lab.remaining < len(review.sample)
@@ -156,9 +168,10 @@ class Method:
         return replace(self._used(self._updated(memory, loss)), updates=n + 1, dual=dual)
 
     def _hits(self, memory: Memory) -> Hits:
-        if memory.witnesses is None:
-            return Hits.join(memory.recent)
-        return memory.with_witnesses(self.bound[0].proposal(memory.theta, self.d))
+        if memory.witnesses and self.optimizer.warms_up:
+            proposal = self.bound[0].proposal(memory.theta, self.d)
+            return memory.witnesses.beside(memory.recent, proposal)
+        return Hits.join(memory.recent)
 
     def _used(self, memory: Memory) -> Memory:
         """Without the recent hits, unless the optimizer remembers or they are still too few."""
