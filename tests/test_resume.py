@@ -31,7 +31,7 @@ def path(tmp_path):
 
 
 def compared(data):
-    return data._outcome.record.n_compared
+    return data.n_compared
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 import time
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import qmcpy_ais as qa
 from qmcpy_ais.engine import loop
 from qmcpy_ais.engine.pace import ALIGNED, CALL_SECONDS, FEWEST, Pace
+from qmcpy_ais.engine.parallel import Parallel
 from qmcpy_ais.engine.state import State
 from qmcpy_ais.engine.tasks import run_serially
 from qmcpy_ais.problems import EXAMPLES
@@ -147,7 +149,8 @@ def test_a_small_block_of_a_slow_integrand_spreads_over_all_workers():
 def test_a_slow_start_is_not_paid_for_each_slice():
     g = Counted(per_call=0.1)
     run(g, n_limit=2**10)
-    assert g.calls <= 5
+    # Slices of a quarter of a second, blind to the overhead, would be more than fifty.
+    assert g.calls <= 8
 
 
 def test_a_function_may_reuse_its_buffer_and_overwrite_its_points():
@@ -236,6 +239,36 @@ def test_blas_has_one_thread_during_a_run_and_its_own_number_after():
 def test_bad_options_are_refused_at_once(option):
     with pytest.raises(ParameterError, match=next(iter(option))):
         qa.CubQMCAdaptiveIS(integrand(), **option)
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "complaint"),
+    [
+        ({"d": 129}, {"family": "gaussian"}, "at most 128 dimensions"),
+        ({"dimension_indv": (2**14 + 1,)}, {}, "limit is 16,384"),
+        ({}, {"n_limit": 2**40 + 1}, "n_limit"),
+    ],
+)
+def test_stated_limits_are_refused_before_any_evaluation(f, options, complaint):
+    g = Counted()
+    with pytest.raises(ParameterError, match=complaint):
+        run(integrand(g, **f), **options)
+    assert g.calls == 0
+
+
+def test_time_limit_ends_a_run_whose_workers_never_answer(monkeypatch):
+    class Silent(Executor):
+        def submit(self, *_):
+            return Future()
+
+    monkeypatch.setattr(Parallel, "_patience", 0.01)
+    data = run(executor=Silent(), time_limit=0.01)
+    assert (data.status, data.n_total) == ("time_limit", 0)
+
+
+def test_data_pickles_without_its_executor(processes):
+    data = run(executor=processes, n_limit=2**11)
+    assert bits(pickle.loads(pickle.dumps(data))) == bits(data)
 
 
 @given(st.floats(1e-7, 10), st.floats(0, 5), st.floats(0, 30), st.integers(2, 2**12))

@@ -105,10 +105,9 @@ def check_integrand(anchors: Anchors, respond: Respond, origin: str) -> int:
     """Refuse a run whose integrand had other values, and return the evaluations that it took."""
     flags = np.ones(len(anchors.response.values), dtype=bool)
     now = respond(anchors.x, flags)
-    # Where the integrand was NaN, it may have been mended.
-    apart = np.where(
-        np.isfinite(anchors.response.values).all(0), distance(anchors.response, now), 0
-    )
+    # Where the integrand was NaN or inf, it may have been mended.
+    broken = np.isnan(table(anchors.response)).any(0) | np.isinf(anchors.response.values).any(0)
+    apart = np.where(broken, 0, distance(anchors.response, now))
     if apart.max() <= _ROUNDING:
         return len(anchors.x)
     # How far is the integrand from itself?

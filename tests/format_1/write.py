@@ -17,6 +17,7 @@ from qmcpy_ais.proposals.affine import AffineMap
 from qmcpy_ais.proposals.cube_densities import Power
 from qmcpy_ais.proposals.densities import DEFAULT_SCALES, periodizing
 from qmcpy_ais.proposals.density import Coordinatewise
+from qmcpy_ais.proposals.shear import Shear
 
 HERE = Path(__file__).parent
 FAMILIES = ("auto", "shift")
@@ -55,6 +56,7 @@ def write_proposal():
     bent = Chain.of(Spline(3, 2.0, knots, np.ones((1, 3))), Turn(np.array([[1.0, 2.0, 2.0]])))
     parts = [
         bent,
+        Shear(3, np.array([0.2, -0.1])),
         Normal(3, loc=[1, 0, -1], scale=1.5),
         AffineMap(np.ones(3), np.triu(np.ones((3, 3))), "laplace"),
         Coordinatewise(3, (1,), Power(np.array([2.0]))),
