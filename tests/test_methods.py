@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import qmcpy as qp
-from qmcpy.util import CubatureWarning, MaxSamplesWarning
+from qmcpy.util import CubatureWarning, MaxSamplesWarning, ParameterError
 from scipy import stats
 
 import qmcpy_ais as qa
@@ -190,3 +190,15 @@ def test_a_likelihood_a_million_times_narrower_than_the_prior(family):
     needle = qa.SelfNormalized(prior, lambda x: x[:, 0], lambda x: 40000 - x[:, 0] ** 2 / 2e-12)
     data = qa.CubQMCAdaptiveIS(needle, 1e-8, n_limit=2**16, family=family).integrate()[1]
     assert abs(data.solution) < 1e-8 and data.log_evidence == pytest.approx(39986.1845, abs=0.01)
+
+
+def test_scipy_components_can_be_checkpointed_and_are_compared(tmp_path):
+    def criterion(rel_tol, scale=3, **options):
+        family = Mixture(["nominal", stats.laplace(scale=scale)])
+        tail = qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(1, seed=7)), lambda x: x[:, 0] > 3)
+        return qa.CubQMCAdaptiveIS(tail, rel_tol=rel_tol, family=family, **options)
+
+    criterion(0.1, checkpoint=tmp_path / "run.zip").integrate()
+    assert holds(criterion(0.02).integrate(resume=tmp_path / "run.zip")[1], stats.norm.sf(3), 0.02)
+    with pytest.raises(ParameterError, match="another run"):
+        criterion(0.02, scale=4).integrate(resume=tmp_path / "run.zip")

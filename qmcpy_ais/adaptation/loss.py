@@ -159,9 +159,9 @@ class Loss:
             return 0.0
         steps = [self._toward(theta, half)[block] for half in halves]
         slopes = [self.family.total_score(theta, self._points, half)[block] for half in halves]
-        across = steps[0] @ slopes[1] + steps[1] @ slopes[0]
-        within = steps[0] @ slopes[0] + steps[1] @ slopes[1]
-        return float(min(2 * across / (across + within), 1)) if across > 0 and within > 0 else 0.0
+        across = float(steps[0] @ slopes[1] + steps[1] @ slopes[0])
+        within = float(steps[0] @ slopes[0] + steps[1] @ slopes[1])
+        return min(2 * across / (across + within), 1.0) if across > 0 and within > 0 else 0.0
 
     def _toward(self, theta: Array, weights: Array) -> Array:
         return self.family.toward(theta, self._points, weights / weights.sum())

@@ -85,7 +85,7 @@ class AffineMap(Proposal):
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self.factor)
+        return np.asarray(np.linalg.inv(self.factor), dtype=float)
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         y = SHAPES[self.law].quantile(noise)

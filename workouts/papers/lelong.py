@@ -52,6 +52,7 @@ def _row(run, name, family, gamma, price, plain, published):
         "averaged": averaged.variance,
         "last_published": published[2] if len(published) > 2 else np.nan,
         "last": final_variance(example, averaged.data.proposal, min(n, 2**15), seed),
+        "in_doubt": bool(single.data.doubts or averaged.data.doubts),
         "self_tuned": measure(example, n, seed, **tuned).variance,
         "xi2_qmc": measure(example, n, seed, qmc=True, family=family, optimizer=chen).variance,
         "self_tuned_qmc": measure(example, n, seed, qmc=True, **tuned).variance,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import lstsq
 
 from qmcpy_ais.adaptation.families.domains import Box, Domain
 from qmcpy_ais.arrays import Array
@@ -85,7 +86,7 @@ class Family(ABC):
         Where that maximum has a closed form, the step ends on it.
         """
         scores = self.score(theta, points)
-        return np.linalg.lstsq((scores.T * weights) @ scores, weights @ scores)[0]
+        return lstsq((scores.T * weights) @ scores, weights @ scores, cond=1e-12)[0]
 
 
 def ample(freedom: int) -> int:

@@ -93,7 +93,7 @@ class Shift(Family):
 
     def toward(self, theta: Array, points: Array, weights: Array) -> Array:
         total = self.total_score(theta, points, weights)
-        return total if self.basis is None else np.linalg.solve(self._gram, total)
+        return total if self.basis is None else self._inverse_gram @ total
 
     def _mean(self, theta: Array) -> Array:
         return theta if self.basis is None else self.basis @ theta
@@ -104,6 +104,10 @@ class Shift(Family):
     @cached_property
     def _gram(self) -> Array:
         return self.basis.T @ self.basis
+
+    @cached_property
+    def _inverse_gram(self) -> Array:
+        return np.asarray(np.linalg.inv(self._gram), dtype=float)
 
 
 def _numbers(name: str, value: Any) -> Array:
