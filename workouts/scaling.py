@@ -106,7 +106,7 @@ def by_workers(run: harness.Run, processes: Executor | None) -> pd.DataFrame:
     for name, n in budgets.items():
         integrand = _integrand(name, args.seed)
         for options in ways.values():
-            _spend(integrand, max(n // 16, 32), **options)
+            _spend(integrand, max(n // 16, 128), **options)
         for way in run.progress(list(ways) * (1 if args.quick else args.trials), name):
             data = _spend(integrand, n, **ways[way])
             rows.append((name, way, data.n_total, data.time_integrate, data.solution))
