@@ -12,7 +12,9 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.spaces import Space
 
-_REFUSES_FLAGS = re.compile(r"keyword argument.*compute_flags|no keyword arg|too many arguments")
+_REFUSES_FLAGS = re.compile(
+    r"keyword argument.*compute_flags|compute_flags.*invalid keyword|no keyword arg|too many arg"
+)
 _SCALAR_CODE = re.compile(
     r"truth value of an array|arrays can be converted to Python scalars|too many values to unpack"
 )
@@ -107,7 +109,10 @@ def _as_real(name: str, result: Any) -> Array:
     if result is None:
         raise ParameterError(f"{name} returned None. Return one value for each point.")
     try:
-        values = np.asarray(result)
+        # What a masked array hides is not a value.
+        values = (
+            result.astype(float).filled(np.nan) if np.ma.is_masked(result) else np.asarray(result)
+        )
         if values.dtype.kind != "c":
             return values.astype(float, copy=False)
     except (TypeError, ValueError) as error:

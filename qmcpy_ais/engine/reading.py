@@ -46,11 +46,9 @@ def read_integrand(integrand: Any) -> Problem:
         return own
     d, shape = integrand.d, tuple(integrand.d_indv)
     plain = _inherits(integrand, qp.AbstractIntegrand, "f")
-    if plain and (space := _direct(integrand.true_measure)):
+    if plain:
         function = integrand._g if integrand.parallel else integrand.g
-        return Problem(d, space, Flagged(function, shape), shape)
-    if plain and not integrand.parallel:
-        return Problem(d, read_measure(integrand.true_measure), Flagged(integrand.g, shape), shape)
+        return Problem(d, read_measure(integrand.true_measure), Flagged(function, shape), shape)
     return Problem(d, Box(np.zeros(d), np.ones(d)), Flagged(integrand.f, shape), shape)
 
 
@@ -76,6 +74,11 @@ def read_measure(measure: Any) -> Space:
         raise ParameterError(
             f"A {type(measure).__name__} is not a QMCPy true measure. Give one such as "
             "qp.Gaussian(qp.DigitalNetB2(d)) or qp.Uniform(qp.DigitalNetB2(d))."
+        )
+    if isinstance(measure, qp.AcceptanceRejection | qp.AcceptanceRejectionReal):
+        raise ParameterError(
+            f"{type(measure).__name__} is no map of the unit cube, so its points cannot be moved. "
+            "Give its density to qa.SelfNormalized as the log-weight over a simpler measure."
         )
     return _direct(measure) or _ThroughCube(measure)
 
@@ -116,18 +119,21 @@ def _direct(measure: Any) -> Space | None:
     if measure.transform is measure:
         return _simple(measure)
     inner = measure.transform
-    source = _direct(inner) if inner.transform is inner else None
+    plain = _inherits(inner, qp.AbstractTrueMeasure, "_jacobian_transform_r")
+    source = _simple(inner, density=True) if plain and inner.transform is inner else None
     if source is None:
         return None
+    _refuse_singular(source)
     if _inherits(measure, qp.Lebesgue, "_weight"):
         z = np.zeros((1, measure.d))
-        known = source.log_density(source.points(z)[0], z) is not None
+        with np.errstate(all="ignore"):
+            known = source.log_density(source.points(z)[0], z) is not None
         return Reweighed(source, None) if known else None
     return _nested_gaussian(measure, source)
 
 
 def _nested_gaussian(measure: Any, source: Space) -> Space | None:
-    target = _simple(measure)
+    target = _simple(measure, density=True)
     if not (isinstance(source, Linear) and isinstance(target, Linear)):
         return None
     if source.exponential != target.exponential:
@@ -137,15 +143,23 @@ def _nested_gaussian(measure: Any, source: Space) -> Space | None:
             "and qa.DriftShifted(integrand, drift) for a drift."
         )
     unit = np.eye(measure.d)
-    try:
-        ends = target.standardize(source.points(np.vstack([0 * unit[0], unit]))[0])
-    except np.linalg.LinAlgError:
-        raise ParameterError(
-            "A Gaussian with a singular covariance has no density, so it cannot be sampled by "
-            "another measure. Give it a plain sampler."
-        ) from None
+    _refuse_singular(target)
+    ends = target.standardize(source.points(np.vstack([0 * unit[0], unit]))[0])
     warn_if_narrow(np.linalg.svd(ends[1:] - ends[0], compute_uv=False).min())
     return Reweighed(source, target)
+
+
+def _refuse_singular(space: Space) -> None:
+    if not isinstance(space, Linear):
+        return
+    factor = space.factor
+    lengths = np.linalg.norm(np.atleast_2d(factor), axis=0)
+    # Units do not matter. Square roots of eigenvalues leave 1e-8 where 0 is meant.
+    if not lengths.all() or (factor.ndim == 2 and np.linalg.cond(factor / lengths) > 1e7):
+        raise ParameterError(
+            "A Gaussian with a singular covariance has no density, so it can neither sample nor "
+            "be sampled by another measure. Use it alone, on a plain sampler."
+        )
 
 
 def warn_if_narrow(scale: float) -> None:
@@ -160,13 +174,14 @@ def warn_if_narrow(scale: float) -> None:
         )
 
 
-def _simple(measure: Any) -> Space | None:
-    """The measure itself, whatever its sampler is."""
+def _simple(measure: Any, density: bool = False) -> Space | None:
+    """The measure itself, whatever its sampler is; in a form with a `density` if that is needed."""
+    long = measure.d > _LONG_PATH and not density
     if _inherits(measure, qp.GeometricBrownianMotion, "_transform"):
         trend = (measure.drift - measure.diffusion / 2) * measure.time_vec
-        return _brownian(measure, np.log(measure.initial_value) + trend, exponential=True)
+        return _brownian(measure, np.log(measure.initial_value) + trend, True, long)
     if _inherits(measure, qp.BrownianMotion, "_transform"):
-        return _brownian(measure, measure.mu, exponential=False)
+        return _brownian(measure, measure.mu, False, long)
     if _inherits(measure, qp.Gaussian, "_transform"):
         return _gaussian(measure)
     if _inherits(measure, qp.Uniform, "_transform"):
@@ -198,11 +213,10 @@ def _gaussian(measure: Any) -> Linear:
     return _linear(factor, measure.mu)
 
 
-def _brownian(measure: Any, offset: Array, exponential: bool) -> Space:
+def _brownian(measure: Any, offset: Array, exponential: bool, long: bool) -> Space:
     d, kind = measure.d, measure.decomp_type
     steps = np.sqrt(measure.diffusion * np.diff(measure.time_vec, prepend=0))
     walk = Linear(steps, np.asarray(offset, dtype=float), True, exponential)
-    long = d > _LONG_PATH and measure.transform is measure
     if kind == "BROWNIANBRIDGE":
         paths = np.sqrt(measure.diffusion) * measure._bridge_transform(np.eye(d))
         if long and (measure._output_order == np.arange(d)).all():
@@ -236,7 +250,7 @@ def read_sampler(sampler: Any) -> streams.Stream:
         return streams.RankOne(sampler.gen_vec[0].astype(np.uint64), True, sampler.n_limit)
     if isinstance(sampler, qp.Kronecker):
         return streams.RankOne((sampler.gen_vec[0] % 1 * 2.0**64).astype(np.uint64), False, 2**40)
-    if isinstance(sampler, qp.DigitalNetAnyBases):
+    if hasattr(sampler, "type_bases_generating_matrices"):
         if sampler.type_bases_generating_matrices == "HALTON":
             return streams.Halton(sampler.bases[0].astype(np.int64), min(sampler.n_limit, 2**32))
         return streams.Borrowed(_Spawner(sampler), sampler.d, sampler.n_limit)
@@ -252,6 +266,14 @@ def _net(sampler: Any) -> streams.Net:
         # Unscrambled matrices are triangular, and so ten times cheaper to scramble.
         in_order = (sampler.dvec == np.arange(sampler.d)).all()
         sampler = qp.DigitalNetB2(sampler.d if in_order else sampler.dvec, randomize="FALSE")
+    if len(sampler.gen_mats[0]) != sampler.d:  # nested scrambling interlaces the points instead
+        sampler = qp.DigitalNetB2(
+            sampler.d,
+            randomize="FALSE",
+            generating_matrices=sampler.input_generating_matrices,
+            alpha=sampler.alpha,
+            msb=sampler.input_msb,
+        )
     columns = sampler.gen_mats[0].T.astype(np.uint64) << np.uint64(64 - sampler._t_curr)
     # A scramble would undo the interlacing of a higher-order net.
     return streams.Net(np.ascontiguousarray(columns), scrambled=plain)

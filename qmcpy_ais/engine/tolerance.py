@@ -1,5 +1,6 @@
 """What the user asked for: tolerances, and how outputs combine into the quantities they bound."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -47,8 +48,7 @@ class Tolerance:
     def at(self, value: Array) -> Array:
         """The error allowed if this is the true value."""
         if callable(self.error_fun):
-            allowed = self.error_fun(value, self.absolute, self.relative)
-            return np.broadcast_to(np.asarray(allowed, dtype=float), np.shape(value))
+            return _as_allowed(self.error_fun(value, self.absolute, self.relative), value)
         return _ERROR_FUNCTIONS[self.error_fun](self.absolute, self.relative * abs(value))
 
     def excess(self, solution: Array, low: Array, high: Array) -> Array:
@@ -59,9 +59,20 @@ class Tolerance:
         return np.nan_to_num(np.maximum(below, above), nan=np.inf, posinf=np.inf)
 
 
+def _as_allowed(result: Any, value: Array) -> Array:
+    with contextlib.suppress(TypeError, ValueError):
+        allowed = np.broadcast_to(np.asarray(result, dtype=float), np.shape(value))
+        if ((allowed >= 0) | ~np.isfinite(value)).all():
+            return allowed
+    raise ParameterError(
+        f"error_fun returned {result!r} for the solution {value}. Return the error allowed in each "
+        "solution, at least 0, as np.maximum(abs_tol, rel_tol * abs(solution)) does."
+    )
+
+
 def _as_tolerance(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     try:
-        if isinstance(value, str | bool):
+        if isinstance(value, str | bool) or np.iscomplexobj(value):
             raise TypeError
         array = np.broadcast_to(np.asarray(value, dtype=float), shape)
     except (TypeError, ValueError):

@@ -11,17 +11,26 @@ from numba.extending import intrinsic as _intrinsic
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], fastmath: str = "contract") -> Callable[..., Any]:
     """Compile on first call, without the GIL, and keep the result on disk where that is possible.
 
     Division does not test for zero, and a product may fuse with a sum: both let loops vectorize.
     Nothing is reordered, so results do not depend on the length of an array.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", fastmath},
+    }
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the home directory is writable
         return numba.njit(**options)(function)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose sums along a row may be reordered, which is what lets them vectorize."""
+    return kernel(function, "reassoc")
 
 
 @intrinsic

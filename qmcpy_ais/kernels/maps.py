@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.kernels.jit import from_bits, kernel, polynomial, to_bits
+from qmcpy_ais.kernels.jit import from_bits, kernel, polynomial, summing_kernel, to_bits
 
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _LOG2_E = 1 / math.log(2)
@@ -15,7 +15,7 @@ _LOG_2_HEAD, _LOG_2_REST = 6.93147180369123816490e-01, 1.90821492927058770002e-1
 _ROUND = 1.5 * 2.0**52 + 1023
 
 
-@kernel
+@summing_kernel
 def stretch(loc: Array, scale: Array, points: Array, log_weight: Array) -> None:
     """Move the leading columns to `loc + scale * x`, and add log φ(new) − log φ(old)."""
     for i in range(points.shape[0]):
@@ -26,6 +26,16 @@ def stretch(loc: Array, scale: Array, points: Array, log_weight: Array) -> None:
             total += (old - new) * (old + new)
             points[i, j] = new
         log_weight[i] += 0.5 * total
+
+
+@summing_kernel
+def weighted_squares(weights: Array, points: Array, out: Array) -> None:
+    """Σ weights[j] · x[j + 1]² for each row x."""
+    for i in range(points.shape[0]):
+        total = 0.0
+        for j in range(weights.size):
+            total += weights[j] * points[i, j + 1] * points[i, j + 1]
+        out[i] = total
 
 
 @kernel

@@ -51,7 +51,7 @@ def normal_quantile(u: Array, *, overwrite: bool = False) -> Array:
         >>> normal_quantile(np.array([0.5, 0.975])).round(2)
         array([0.  , 1.96])
     """
-    z = u if overwrite else np.array(u, dtype=float, order="C")
+    z = np.array(u, dtype=float, order="C", copy=None if overwrite else True)
     _quantiles(z.reshape(-1), np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK, np.uint64))
     return z
 

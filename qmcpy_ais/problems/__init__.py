@@ -8,12 +8,13 @@ Examples:
     0.45 0.45
 """
 
-from qmcpy_ais.problems import analytic, finance, reliability
+from qmcpy_ais.problems import analytic, finance, hard, reliability
 from qmcpy_ais.problems.example import Example
 
 RELIABILITY: dict[str, Example] = {each.name: each for each in reliability.EXAMPLES}
 EXAMPLES: dict[str, Example] = {
-    each.name: each for each in (*analytic.EXAMPLES, *finance.EXAMPLES, *reliability.EXAMPLES)
+    each.name: each
+    for each in (*analytic.EXAMPLES, *finance.EXAMPLES, *reliability.EXAMPLES, *hard.EXAMPLES)
 }
 
 __all__ = ["EXAMPLES", "RELIABILITY", "Example"]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.kernels.normal import normal_quantile
 
 
@@ -31,12 +32,23 @@ class Proposal(ABC):
         """The noise behind some points, and their log-weights. `z` is left as it is."""
         raise NotImplementedError(f"{type(self).__name__} cannot be inverted.")
 
+    def pull_leading(self, z: Array, count: int) -> tuple[Array, Array]:
+        """As `pull`, but the noise may be cut short after `count` columns."""
+        return self.pull(z)
+
+    @property
+    def span(self) -> int:
+        """How many leading columns it reads or changes; `pull` needs no more than those."""
+        return self.d
+
     def log_weight(self, z: Array) -> Array:
         """log φ(z) − log q(z) for points `(n, d)`."""
         return self.pull(z)[1]
 
     def sample(self, u: Array) -> tuple[Array, Array]:
         """Points `(n, d)` and log-weights `(n,)` from uniforms `(n, d)`."""
+        if np.ndim(u) != 2 or np.shape(u)[1] != self.d:
+            raise ParameterError(f"The uniforms have shape {np.shape(u)}. Give (n, {self.d}).")
         return self.push(normal_quantile(u))
 
     def log_density(self, z: Array) -> Array:
@@ -69,6 +81,10 @@ class Chain(Proposal):
     d: int
     links: tuple[Proposal, ...] = ()
 
+    def __post_init__(self) -> None:
+        if any(link.d != self.d for link in self.links):
+            raise ParameterError(f"The links differ in dimension. Give them all d={self.d}.")
+
     @classmethod
     def of(cls, *proposals: Proposal) -> "Chain":
         """A flat chain of one or more proposals, the first applied first."""
@@ -89,9 +105,12 @@ class Chain(Proposal):
         return z, total
 
     def log_weight(self, z: Array) -> Array:
-        # The first link need not be invertible.
-        inner, total = Chain(self.d, self.links[1:]).pull(z)
-        return total + self.links[0].log_weight(inner) if self.links else total
+        total = np.zeros(len(z))
+        for k in range(len(self.links) - 1, 0, -1):
+            # The first link need not be invertible.
+            z, log_weight = self.links[k].pull_leading(z, max(link.span for link in self.links[:k]))
+            total += log_weight
+        return total + self.links[0].log_weight(z) if self.links else total
 
     @property
     def periodic(self) -> frozenset[int]:
@@ -117,6 +136,7 @@ def log_normal_density(z: Array) -> Array:
 
 def log_sum_exp(terms: Array, axis: int = 0) -> Array:
     """As SciPy's `logsumexp`, whose fixed cost of 0.1 ms a call would dominate small fits."""
-    top = np.nan_to_num(terms.max(axis, keepdims=True), neginf=0.0, posinf=0.0)
+    top = terms.max(axis, keepdims=True)
+    top[~np.isfinite(top)] = 0
     with np.errstate(divide="ignore"):
         return np.log(np.exp(terms - top).sum(axis)) + top.squeeze(axis)

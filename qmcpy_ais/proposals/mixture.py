@@ -29,7 +29,9 @@ class Mixture(Proposal):
 
     def __post_init__(self) -> None:
         shares = np.asarray(self.shares, dtype=float)
-        if shares.shape != (len(self.components),) or not (shares.min() >= 0 < shares.sum()):
+        if shares.shape != (len(self.components),) or not (
+            (shares >= 0).all() and 0 < shares.sum() < np.inf
+        ):
             raise ParameterError(
                 f"shares={self.shares!r} do not fit {len(self.components)} components. "
                 "Give one share for each, none negative and not all 0."

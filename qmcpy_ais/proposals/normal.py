@@ -1,13 +1,14 @@
 """Independent normal coordinates with their own means and scales."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.checks import ParameterError, as_count, as_vector
 from qmcpy_ais.kernels.maps import stretch
-from qmcpy_ais.proposals.base import Proposal, squared_norms
+from qmcpy_ais.proposals.base import Proposal
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -35,28 +36,30 @@ class Normal(Proposal):
         if self.scale.min() <= 0:
             raise ParameterError(f"scale={scale!r} is not positive. Give numbers above 0.")
 
-    @property
-    def _moved(self) -> int:
-        """How many leading coordinates differ from the nominal ones: only they cost time."""
+    @cached_property
+    def span(self) -> int:
         changed = np.flatnonzero((self.loc != 0) | (self.scale != 1))
         return int(changed[-1]) + 1 if changed.size else 0
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        k = self._moved
+        k = self.span
         log_weight = np.full(len(noise), np.log(self.scale[:k]).sum())
         stretch(self.loc[:k], self.scale[:k], noise, log_weight)
         return noise, log_weight
 
     def pull(self, z: Array) -> tuple[Array, Array]:
-        noise = (z - self.loc) / self.scale
-        return noise, self._log_weight(z, noise)
+        if z.shape[1] < self.span:
+            raise ParameterError(f"The points have shape {z.shape}. Give (n, {self.d}).")
+        k, noise = self.span, np.array(z, dtype=float, order="C")
+        log_weight = np.full(len(z), -np.log(self.scale[:k]).sum())
+        stretch(*self._inverse, noise, log_weight)
+        return noise, -log_weight
 
-    def log_weight(self, z: Array) -> Array:
-        k = self._moved
-        return self._log_weight(z[:, :k], (z[:, :k] - self.loc[:k]) / self.scale[:k])
-
-    def _log_weight(self, z: Array, noise: Array) -> Array:
-        return 0.5 * (squared_norms(noise) - squared_norms(z)) + np.log(self.scale).sum()
+    @cached_property
+    def _inverse(self) -> tuple[Array, Array]:
+        loc, scale = -self.loc / self.scale, 1 / self.scale
+        loc.flags.writeable = scale.flags.writeable = False  # so that one compiled kernel serves
+        return loc[: self.span], scale[: self.span]
 
     def __str__(self) -> str:
         low, high = self.scale.min(), self.scale.max()

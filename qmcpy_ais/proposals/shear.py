@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.kernels.maps import weighted_squares
 from qmcpy_ais.proposals.base import Proposal
 
 
@@ -23,11 +27,22 @@ class Shear(Proposal):
 
     def __post_init__(self) -> None:
         freeze(self, curvature=self.curvature)
+        if self.curvature.ndim != 1 or self.curvature.size >= self.d:
+            raise ParameterError(
+                f"curvature has shape {self.curvature.shape}. Give at most {self.d - 1} numbers."
+            )
+
+    @property
+    def span(self) -> int:
+        return self.curvature.size + 1
 
     def rise(self, y: Array) -> Array:
         """What is added to the first coordinate of each row."""
-        beside = y[:, 1 : self.curvature.size + 1]
-        return ((beside * beside) @ self.curvature - self.curvature.sum()) / 2
+        if y.shape[1] < self.span:
+            raise ParameterError(f"The points have shape {y.shape}. Give (n, {self.d}).")
+        total = np.empty(len(y))
+        weighted_squares(self.curvature, np.ascontiguousarray(y), total)
+        return (total - self.curvature.sum()) / 2
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         rise = self.rise(noise)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.kernels.maps import bend
 from qmcpy_ais.proposals.base import Proposal, squared_norms
 
@@ -28,6 +29,19 @@ class Spline(Proposal):
 
     def __post_init__(self) -> None:
         freeze(self, knots=self.knots, slopes=self.slopes)
+        shape = self.knots.shape
+        fits = len(shape) == 2 and shape == self.slopes.shape and shape[0] <= self.d
+        if not (fits and shape[1] > 1 and self.edge > 0):
+            raise ParameterError(
+                f"knots {shape} and slopes {self.slopes.shape} do not make a spline. Give both one "
+                f"shape (k, m) with k at most {self.d} and m at least 2, and a positive edge."
+            )
+        if not ((np.diff(self.knots) > 0).all() and (self.slopes > 0).all()):
+            raise ParameterError("A spline must rise. Give increasing knots and positive slopes.")
+
+    @property
+    def span(self) -> int:
+        return len(self.knots)
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         log_weight = np.zeros(len(noise))

@@ -71,5 +71,14 @@ class Turn(Proposal):
         y[:, : signs.size] *= signs
         return y, np.zeros(len(z))
 
+    def pull_leading(self, z: Array, count: int) -> tuple[Array, Array]:
+        if count > len(self.directions) and not self.is_dense:
+            return self.pull(z)
+        return z @ self._leading[:count].T, np.zeros(len(z))
+
+    @cached_property
+    def _leading(self) -> Array:
+        return self.axes if self.is_dense else self._reflect(np.eye(len(self.directions), self.d))
+
     def __str__(self) -> str:
         return f"turn {len(self.directions)}"

@@ -116,13 +116,9 @@ def unit(vector: Array) -> Array:
 
 
 def noise_band(cloud: Cloud) -> tuple[float, float]:
-    """Where the sample eigenvalues of a unit covariance fall: Marchenko and Pastur's law.
-
-    It is a little wider for chance, and for the eigenvalue that one heavy point makes.
-    """
-    d = cloud.z.shape[1]
-    root = (np.sqrt(d) + 1) / np.sqrt(cloud.size)
-    return max(1 - root, 0) ** 2 * 0.85, (1 + root) ** 2 + d * cloud.weights.max()
+    """Where the sample eigenvalues of a unit covariance fall, by Marchenko and Pastur's law."""
+    root = (np.sqrt(cloud.z.shape[1]) + 1) / np.sqrt(cloud.size)
+    return max(1 - root, 0) ** 2 * 0.85, (1 + root) ** 2
 
 
 def fit_bump(cloud: Cloud, basis: Array | None = None, lead: Array | None = None) -> Bump:
@@ -146,7 +142,7 @@ def fit_bump(cloud: Cloud, basis: Array | None = None, lead: Array | None = None
             order = np.argsort(-abs(axes @ mean), kind="stable")
             axes, variances = axes[order], variances[order]
         else:
-            spikes = _spikes(beside, cloud)
+            spikes = _spikes(others, beside, cloud)
             axes, variances = (
                 np.vstack([axes, others[spikes]]),
                 np.append(variances, beside[spikes]),
@@ -164,11 +160,14 @@ def _spectrum(spread: Array, count: int) -> tuple[Array, Array]:
     return axes.T[::-1][:count], variances[::-1][:count]
 
 
-def _spikes(variances: Array, cloud: Cloud) -> Array:
+def _spikes(axes: Array, variances: Array, cloud: Cloud) -> Array:
     """The indices of the eigenvalues that differ from the bulk, those that differ most first."""
     low, high = noise_band(cloud)
     bulk = np.median(variances) if cloud.size > 4 * variances.size else variances.mean()
     if low < bulk < high or variances.size < 3:
         bulk = 1.0
     apart = np.flatnonzero((variances > high * bulk) | (variances < low * bulk - 1e-12 * bulk))
+    # A few heavy points make a large eigenvalue of their own, which its standard error betrays.
+    errors = np.linalg.norm((cloud.spread @ axes[apart].T) ** 2, axis=0)
+    apart = apart[(variances[apart] < bulk) | (variances[apart] - 2 * errors > high * bulk)]
     return apart[np.argsort(-abs(np.log(np.maximum(variances[apart], 1e-300))), kind="stable")]

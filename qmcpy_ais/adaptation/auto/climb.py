@@ -13,7 +13,7 @@ from qmcpy_ais.adaptation.auto.levels import next_level
 from qmcpy_ais.adaptation.auto.regions import MOST_REGIONS, find_regions, same_region
 from qmcpy_ais.adaptation.auto.study import Study, power_above
 from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.adaptation.weights import tempered
+from qmcpy_ais.adaptation.weights import effective_size, normalized, tempered
 from qmcpy_ais.arrays import Array
 
 _MOST_ROUNDS = 100
@@ -23,7 +23,7 @@ _LEAST_HITS = 8
 # A bump has arrived after this many steps that needed little tempering, if none went without.
 _PATIENCE = 3
 # One that has stalled this often sits in a hollow of the limit state that is no failure.
-_MOST_STALLS = 4
+_MOST_STALLS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,7 @@ class Region:
         near: How many of its steps needed little tempering.
         settled: Whether another step would change little.
         stalls: How many of its steps between levels led nowhere, perhaps for want of points.
+        efficiency: The effective size of its sample under the true weights, as a share.
     """
 
     bump: Bump
@@ -49,6 +50,7 @@ class Region:
     near: int = 0
     settled: bool = False
     stalls: int = 0
+    efficiency: float = 0.0
 
 
 def climb(study: Study, regions: list[Region]) -> list[Region]:
@@ -104,13 +106,13 @@ def step(study: Study, region: Region, sample: Sample, most: int) -> list[Region
     progress = power * min(rows.size / size, 1)
     near = region.near + (progress > 0.4)
     cloud, rows = _cloud(sample, rows, weights)
-    found = []
+    found, efficiency = [], float(effective_size(normalized(log_mass))) / len(sample)
     for bump, part in find_regions(cloud, most, study.basis):
         own, members = cloud.part(part), rows[part]
         settled = near >= _PATIENCE or (progress == 1 and own.size > 30 + study.lab.d / 2)
         log_masses = study.target.log_masses(sample.take(members)) - np.log(len(sample))
         exact = log_size[members] if power == 1 else None
-        found.append(Region(bump, own, sample, log_masses, exact, near, settled))
+        found.append(Region(bump, own, sample, log_masses, exact, near, settled, 0, efficiency))
     return found
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from qmcpy_ais.adaptation.auto.bump import Bump, Cloud, fit_bump, noise_band, unit
 from qmcpy_ais.arrays import Array, Mask
 
-MOST_REGIONS = 48
+MOST_REGIONS = 128
 _LEAST_SIZE = 6
 # How many standard errors deep a valley must be.
 _DEEP = 2.2
@@ -49,11 +49,14 @@ def _split(cloud: Cloud, bump: Bump) -> Mask | None:
         depth, side = _pursue(cloud, centred, start)
         if depth > _DEEP:
             return side
+    # Pieces can tile a boundary that curves in one or two directions, but not in many.
+    if bump.scales[widest] < _TOO_WIDE or (scales > 1.25).sum() > 2:
+        return None
     side = centred @ bump.axes[widest] > 0
     even = min(side.sum(), (~side).sum()) > 0 and min(
         cloud.part(side).size, cloud.part(~side).size
     ) > max(4 * _LEAST_SIZE, cloud.z.shape[1])
-    return side if bump.scales[widest] > _TOO_WIDE and even else None
+    return side if even else None
 
 
 def _pursue(cloud: Cloud, centred: Array, direction: Array) -> tuple[float, Mask]:

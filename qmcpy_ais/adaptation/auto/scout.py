@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from qmcpy_ais.adaptation.auto.bump import Bump, Cloud
-from qmcpy_ais.adaptation.auto.regions import MOST_REGIONS, find_regions
+from qmcpy_ais.adaptation.auto.regions import find_regions
 from qmcpy_ais.adaptation.auto.study import Study
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array, Mask
@@ -18,6 +18,7 @@ from qmcpy_ais.proposals.base import log_sum_exp
 LADDER = (2.0, 3.0, 0.7, 4.5, 7.0, 11.0, 16.0)
 # A half-space this many widths out is hit by one point in seventy.
 _REACH = 2.2
+_MOST_CLUSTERS = 24
 
 # Marks the points of a sample that no known region explains.
 Strays = Callable[[Sample], Mask]
@@ -103,11 +104,16 @@ def width_for(log_chance: float) -> float:
     return float(np.clip(-ndtri_exp(min(log_chance, -1)) / _REACH, 2, LADDER[-1]))
 
 
+def lone_seeds(strays: Sample, count: int) -> list[Bump]:
+    """A bump at each of the likeliest few hits."""
+    return [Bump.round(z) for z in strays.z[np.argsort(-strays.log_weight, kind="stable")[:count]]]
+
+
 def seeds(strays: Sample, width: float, basis: Array | None) -> list[Bump]:
     """A bump to climb from for each cluster of widened hits."""
     if len(strays) < 8:
-        return [Bump.round(z) for z in strays.z[np.argsort(-strays.log_weight)[:3]]]
+        return lone_seeds(strays, 3)
     z = strays.z[:4096]
-    regions = find_regions(Cloud(z / width, np.full(len(z), 1 / len(z))), MOST_REGIONS // 2, basis)
+    regions = find_regions(Cloud(z / width, np.full(len(z), 1 / len(z))), _MOST_CLUSTERS, basis)
     # The clusters say where to start; at the nominal width nothing is wider than 1.
     return [Bump.round(width * bump.mean, min(width * bump.rest, 1)) for bump, _ in regions]

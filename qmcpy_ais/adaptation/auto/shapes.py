@@ -78,8 +78,8 @@ def _quantiles(
     standard = (grid[:, None] - centres) / widths
     tails = ndtr(standard * np.where(grid > 0, -1, 1)[:, None]) @ shares
     scores = normal_quantile(np.clip(tails, 1e-300, 1 - 1e-16)) * np.where(grid > 0, -1, 1)
-    knots = np.interp(noise, np.maximum.accumulate(scores), grid)
+    knots = np.interp(noise, np.maximum.accumulate(scores), grid) + 1e-3 * noise
     # Slopes from the knots themselves keep the density smooth; their errors cost no bias.
-    secants = np.maximum(np.diff(knots), 1e-12) / (noise[1] - noise[0])
+    secants = np.diff(knots) / (noise[1] - noise[0])
     inner = np.sqrt(secants[1:] * secants[:-1])
     return knots, np.concatenate([[max(secants[0], wide)], inner, [max(secants[-1], wide)]])

@@ -6,6 +6,7 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.bump import Bump
 from qmcpy_ais.adaptation.auto.contest import Entry, forecast
+from qmcpy_ais.adaptation.auto.crowd import disperse, recapture
 from qmcpy_ais.adaptation.auto.lesson import Lesson
 from qmcpy_ais.adaptation.auto.scout import LADDER, Bar, Strays, width_for
 from qmcpy_ais.adaptation.auto.study import Study, power_below
@@ -30,6 +31,7 @@ class Memory:
         points: The size of its first block.
         baseline: For each output, a value that the integrand has almost everywhere.
         unseen: See `Plan`.
+        missing: The share of a crowd of regions that seems to have no bump yet.
         bumps: The regions that are known, the largest first; or else the bumps on their way.
         learned_at: The count of evaluations when learning last ended.
         swept_at: The size of the estimate when widened points last checked it.
@@ -41,6 +43,7 @@ class Memory:
     points: int | None = None
     baseline: Array | float = 0.0
     unseen: Array | float = 0.0
+    missing: float = 0.0
     bumps: tuple[Bump, ...] = ()
     learned_at: int = 0
     swept_at: int = 0
@@ -83,6 +86,12 @@ class Auto:
         )
 
     def review(self, memory: Memory, review: Review, lab: Lab) -> Memory:
+        memory = self._adapt(memory, review, lab)
+        missed = memory.missing * abs(review.mean - memory.baseline)
+        unseen = np.maximum(memory.unseen, np.where(missed > review.tolerance / 2, missed, 0))
+        return replace(memory, unseen=unseen)
+
+    def _adapt(self, memory: Memory, review: Review, lab: Lab) -> Memory:
         if not memory.swept_at + memory.learned_at and not review.sample.log_factor.any():
             nominal = not memory.proposal.steps
             memory = replace(memory, baseline=common_value(review.sample.values) * nominal)
@@ -96,7 +105,8 @@ class Auto:
         horizon = forecast(review.count, review.excess, lab.independent)
         ahead = min(horizon - review.count, lab.remaining)
         nothing = blank.all() and not baseline.any()
-        troubled = review.doubtful or nothing or _rests_on_few(memory, review, baseline)
+        troubled = review.doubtful or nothing or bool(np.any(memory.unseen))
+        troubled |= _rests_on_few(memory, review, baseline)
         due = troubled and lab.spent >= (1 if nothing else 3) * memory.learned_at
         due |= ahead > max(_WORTH_LEARNING, 2 * review.count) and lab.spent >= self._patience(
             memory
@@ -132,6 +142,8 @@ class Auto:
             survey.follow(strays)
         elif searched:
             survey.explore(review.peaks, max(1024, power_below(lab.spent / 8)))
+        disperse(survey)
+        missing = recapture(survey)
         guided = (review.peaks.guide is not None and review.doubtful) or not review.hits.any()
         wary = review.disagrees or searched or guided
         lesson = Lesson(survey, self.family, horizon, review.excess == np.inf, wary, self.dims)
@@ -141,6 +153,7 @@ class Auto:
         memory = replace(
             memory,
             bumps=tuple(region.bump for region in survey.reached()[0] or survey.regions),
+            missing=missing,
             learned_at=lab.spent,
             widest=LADDER[-1] if searched else memory.widest,
         )

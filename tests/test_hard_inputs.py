@@ -1,0 +1,192 @@
+"""Kinds of input that broke other integrators, each with its right outcome."""
+
+import numpy as np
+import pytest
+import qmcpy as qp
+from qmcpy.util import CubatureWarning, MaxSamplesWarning, ParameterError, ParameterWarning
+from scipy import stats
+from scipy.special import ndtr
+
+import qmcpy_ais as qa
+from qmcpy_ais.problems import EXAMPLES
+from qmcpy_ais.proposals import Normal
+
+
+def on(measure, d, g, outputs=(), sampler=qp.DigitalNetB2, seed=7, **options):
+    return qp.CustomFun(measure(sampler(d, seed=seed), **options), g, outputs)
+
+
+def solve(integrand, **options):
+    return qa.CubQMCAdaptiveIS(integrand, **options).integrate()
+
+
+def assert_right(integrand, value, rel_tol, most, **options):
+    solution, data = solve(integrand, rel_tol=rel_tol, n_limit=2**22, **options)
+    assert data.status == "converged"
+    np.testing.assert_allclose(solution, value, rtol=rel_tol)
+    assert np.all(data.comb_bound_diff <= 2.01 * rel_tol * np.abs(solution))
+    assert data.n_total <= most
+    return data
+
+
+def test_outputs_of_wildly_different_sizes_each_meet_their_own_tolerance():
+    assert_right(on(qp.Uniform, 2, lambda u: (u * [2, 2e60]).T, (2,)), [1, 1e60], 1e-5, 2**18)
+
+
+def test_a_zero_output_spoils_nothing_and_burns_no_budget():
+    both = on(qp.Uniform, 4, lambda u: [0 * u[:, 0], 1e-8 * u.sum(1)], (2,))
+    data = assert_right(both, [0, 2e-8], 1e-4, 2**15)
+    assert data.hits[0] == 0
+
+
+def test_a_rare_output_is_not_taken_for_a_zero_one():
+    both = on(qp.Gaussian, 3, lambda z: [z[:, 0] ** 2, z[:, 1] > 5], (2,))
+    assert_right(both, [1, ndtr(-5)], 1e-2, 2**18)
+
+
+@pytest.mark.parametrize("tolerance", [{}, {"rel_tol": 0.01}, {"abs_tol": 0, "rel_tol": 0}])
+def test_zeros_are_never_convergence(tolerance):
+    with pytest.warns(CubatureWarning, match=r"0 at all [\d,]+ points, spread up to 16 times"):
+        solution, data = solve(on(qp.Gaussian, 2, lambda z: 0 * z[:, 0]), **tolerance)
+    assert (solution, data.status, data.comb_flags) == (0, "all_zero", False)
+    assert data.n_total < 2**22
+
+
+@pytest.mark.parametrize(
+    ("g", "value"), [(lambda z: np.log(z[:, 0]), "nan"), (lambda z: 1 / (z[:, 0] < 1), "inf")]
+)
+def test_a_value_that_is_not_finite_is_named_with_its_point(g, value):
+    with pytest.raises(ParameterError, match=rf"is {value} at x = \[-?\d"):
+        solve(on(qp.Gaussian, 1, g))
+
+
+def test_nan_where_the_measure_all_but_never_goes_does_not_stop_a_run():
+    # Widened pilots reach x < 0, seven standard deviations out; the estimate has no reason to.
+    root = on(qp.Gaussian, 2, lambda x: np.sqrt(x).sum(1) ** 2, mean=7)
+    mean_root = stats.norm(7).expect(np.sqrt, lb=0)
+    assert_right(root, 14 + 2 * mean_root**2, 1e-5, 2**21)
+
+
+@pytest.mark.parametrize(
+    ("integrand", "value"),
+    [
+        (on(qp.Uniform, 3, lambda u: np.full(len(u), 0.1)), 0.1),
+        (qa.RareEvent(qp.Uniform(qp.DigitalNetB2(2, seed=7)), lambda u: -u.sum(1)), 1),
+    ],
+)
+def test_a_constant_converges_at_once_with_healthy_diagnostics(integrand, value):
+    data = assert_right(integrand, value, 1e-12, 3000)
+    assert data.ess == pytest.approx(data.n)
+    assert not data.doubts
+
+
+def test_an_event_that_is_all_but_certain_is_not_taken_for_a_constant():
+    solution, data = solve(on(qp.Gaussian, 5, lambda z: z[:, 2] < 5), abs_tol=1e-9)
+    assert data.status == "converged"
+    assert 1 - solution == pytest.approx(ndtr(-5), abs=1e-9)
+    assert data.n_total < 2**16
+
+
+def test_a_rare_but_huge_term_is_found_behind_an_ordinary_one():
+    hidden = on(qp.Gaussian, 4, lambda z: z[:, 0] ** 2 + 1e6 * (z[:, 3] > 4.75))
+    assert_right(hidden, 1 + 1e6 * ndtr(-4.75), 1e-2, 2**18)
+
+
+def test_a_tiny_disc():
+    assert_right(EXAMPLES["disc"].integrand(seed=7), 7.854e-5, 1e-2, 2**19)
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e170])
+@pytest.mark.parametrize("g", [lambda u: 2 * u[:, 0], lambda u: np.exp(-100 * (u**2).sum(1))])
+def test_extreme_sizes_take_the_same_course(g, size):
+    plain, scaled = (
+        solve(on(qp.Uniform, 2, lambda u, c=c: c * g(u)), rel_tol=1e-5)[1] for c in (1, size)
+    )
+    assert scaled.status == "converged"
+    assert scaled.n_total == plain.n_total
+    assert scaled.solution / size == pytest.approx(plain.solution, rel=1e-8)
+    assert scaled.comb_bound_diff / size == pytest.approx(plain.comb_bound_diff, rel=1e-3)
+
+
+def test_complex_values_are_refused():
+    with pytest.raises(ParameterError, match="complex"):
+        solve(on(qp.Uniform, 1, lambda u: (1 + 1j) * u[:, 0]))
+
+
+def test_a_tolerance_below_rounding_error_ends_with_bounds_that_hold():
+    with pytest.warns(CubatureWarning, match="doubles"):
+        _, data = solve(on(qp.Uniform, 1, lambda u: np.exp(u[:, 0]), (), qp.Lattice), abs_tol=1e-20)
+    assert data.status == "precision_limit"
+    assert data.comb_bound_low <= np.e - 1 <= data.comb_bound_high
+    assert data.comb_bound_diff < 1e-13
+
+
+def test_a_tail_that_the_cube_rounds_off_is_not_lost_in_silence():
+    # A sixth of this integral lies within 1e-16 of the wall at 1.
+    pole = on(qp.Uniform, 1, lambda u: 0.05 * (1 - u[:, 0]) ** -0.95)
+    with pytest.warns((CubatureWarning, MaxSamplesWarning)):
+        _, data = solve(pole, rel_tol=1e-3, n_limit=2**20)
+    assert not data.comb_flags
+
+
+def test_the_same_tail_at_the_wall_at_zero_is_exact():
+    assert_right(on(qp.Uniform, 1, lambda u: 0.05 * u[:, 0] ** -0.95), 1, 1e-3, 2**20)
+
+
+@pytest.mark.parametrize("depth", [5, 20])
+def test_a_bare_indicator_of_a_far_tail(depth):
+    assert_right(on(qp.Gaussian, 1, lambda z: z[:, 0] > depth), ndtr(-depth), 1e-3, 2**18)
+
+
+def test_a_jump_that_every_replication_misses_alike_still_widens_the_interval():
+    # Up to 2^12 points, nearly every net has exactly a quarter of them below this threshold.
+    solution, data = solve(on(qp.Uniform, 1, lambda u: u[:, 0] < 0.25 + 2e-5), abs_tol=1e-5)
+    assert solution == pytest.approx(0.25 + 2e-5, abs=1e-5)
+    assert data.status == "converged"
+
+
+def test_a_tiny_budget_gives_an_estimate_and_a_warning():
+    with pytest.warns(MaxSamplesWarning, match="n_limit=200"):
+        _, data = solve(EXAMPLES["asian16"].integrand(seed=7), rel_tol=1e-3, n_limit=200)
+    assert data.n_total <= 200
+    assert data.comb_bound_low < 1.784 < data.comb_bound_high < 3.5
+
+
+def test_few_hits_at_the_end_of_the_budget_are_said_in_words():
+    with pytest.warns(MaxSamplesWarning, match="a few points carry"):
+        _, data = solve(on(qp.Gaussian, 1, lambda z: z[:, 0] > 2.5), abs_tol=0.1, n_limit=1024)
+    assert (data.status, data.comb_flags) == ("n_limit", False)
+
+
+@pytest.mark.parametrize(
+    ("log_weight", "mean", "log_evidence"),
+    [
+        (lambda z: z[:, 0] - 1500, 1, -1499.5),
+        (lambda z: 40000 - z[:, 0] ** 2 / 2e-12, 0, 40000 + np.log(1e-6)),
+    ],
+)
+def test_log_weights_far_outside_the_range_of_doubles(log_weight, mean, log_evidence):
+    prior = qp.Gaussian(qp.DigitalNetB2(1, seed=7))
+    solution, data = solve(qa.SelfNormalized(prior, lambda z: z[:, 0], log_weight), abs_tol=1e-3)
+    assert data.status == "converged"
+    assert solution == pytest.approx(mean, abs=1e-3)
+    assert data.log_evidence_bound_low < log_evidence < data.log_evidence_bound_high
+    assert data.log_evidence_bound_high - data.log_evidence_bound_low < 0.02
+
+
+@pytest.mark.parametrize("variance", [0.5, 0.2])
+def test_a_fixed_proposal_with_infinite_variance_is_warned_of(variance):
+    def one(z):
+        return np.ones(len(z))
+
+    with pytest.warns(ParameterWarning, match="infinite variance"):
+        qa.Reweighted(on(qp.Gaussian, 1, one), Normal(1, scale=np.sqrt(variance)))
+    nested = qp.Gaussian(qp.Gaussian(qp.DigitalNetB2(1, seed=7), covariance=variance))
+    with pytest.warns(ParameterWarning, match="infinite variance"):
+        assert_right(qp.CustomFun(nested, one), 1, 1e-3, 2**18)
+
+
+def test_seed_zero_is_an_ordinary_seed():
+    game = EXAMPLES["game"]
+    first, again, other = (solve(game.integrand(seed=seed), rel_tol=1e-2)[0] for seed in (0, 0, 1))
+    assert first == again != other
