@@ -1,33 +1,52 @@
-"""Adaptive importance sampling and periodized lattice rules for QMCPy."""
+"""Adaptive importance sampling and periodized lattice rules for QMCPy.
 
-import importlib
-from typing import Any
+The names here, and those that the modules here list in `__all__`, are public. The rest is not.
+"""
 
-_HOMES = {
-    "CubQMCAdaptiveIS": "stopping_criterion.adaptive",
-    "CubMCAdaptiveIS": "stopping_criterion.adaptive",
-    "CubQMCEmbeddedLattice": "stopping_criterion.embedded_lattice",
-    "ais": "stopping_criterion.ais",
-    "Reweighted": "integrand.reweighted",
-    "tune": "stopping_criterion.tune",
-    "DriftShifted": "integrand.drift_shifted",
-    "PowerTransformed": "integrand.power_transformed",
-    "Periodized": "integrand.periodized",
-    "RareEvent": "integrand.rare_event",
-    "SelfNormalized": "integrand.self_normalized",
-    "WhatIf": "integrand.what_if",
-    "DriftedBrownianMotion": "true_measure.drifted_brownian_motion",
-    "PowerMeasure": "true_measure.cube",
-    "SineMeasure": "true_measure.cube",
-    "HeavyTailMeasure": "true_measure.heavy_tail",
-    "CBCLattice": "discrete_distribution.cbc_lattice",
-    "EmbeddedLattice": "discrete_distribution.embedded_lattice",
-    "save_proposal": "engine.storage",
-    "load_proposal": "engine.storage",
-}
+from qmcpy_ais import families, objectives, optimizers, proposals
+from qmcpy_ais.discrete_distribution.cbc_lattice import CBCLattice
+from qmcpy_ais.discrete_distribution.embedded_lattice import EmbeddedLattice
+from qmcpy_ais.engine.storage import load_proposal, save_proposal
+from qmcpy_ais.integrand.drift_shifted import DriftShifted
+from qmcpy_ais.integrand.periodized import Periodized
+from qmcpy_ais.integrand.power_transformed import PowerTransformed
+from qmcpy_ais.integrand.rare_event import RareEvent
+from qmcpy_ais.integrand.reweighted import Reweighted
+from qmcpy_ais.integrand.self_normalized import SelfNormalized
+from qmcpy_ais.integrand.what_if import WhatIf
+from qmcpy_ais.stopping_criterion.adaptive import CubMCAdaptiveIS, CubQMCAdaptiveIS
+from qmcpy_ais.stopping_criterion.ais import ais
+from qmcpy_ais.stopping_criterion.embedded_lattice import CubQMCEmbeddedLattice
+from qmcpy_ais.stopping_criterion.tune import tune
+from qmcpy_ais.true_measure.cube import PowerMeasure, SineMeasure
+from qmcpy_ais.true_measure.drifted_brownian_motion import DriftedBrownianMotion
+from qmcpy_ais.true_measure.heavy_tail import HeavyTailMeasure
 
+__version__ = "0.1.0"
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+__all__ = [
+    "CBCLattice",
+    "CubMCAdaptiveIS",
+    "CubQMCAdaptiveIS",
+    "CubQMCEmbeddedLattice",
+    "DriftShifted",
+    "DriftedBrownianMotion",
+    "EmbeddedLattice",
+    "HeavyTailMeasure",
+    "Periodized",
+    "PowerMeasure",
+    "PowerTransformed",
+    "RareEvent",
+    "Reweighted",
+    "SelfNormalized",
+    "SineMeasure",
+    "WhatIf",
+    "ais",
+    "families",
+    "load_proposal",
+    "objectives",
+    "optimizers",
+    "proposals",
+    "save_proposal",
+    "tune",
+]

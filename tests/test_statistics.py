@@ -42,7 +42,7 @@ def test_the_default_is_unbiased(criterion, sampler):
 
 
 def refitted_often():
-    """Errors of E[exp(ΣZ/4)] in 16 dimensions after refits on few points, which reuse would bias."""
+    """Errors of E[exp(ΣZ/4)] in 16 dimensions after refits on few points, where reuse shows."""
     options = {"family": "shift", "optimizer": qa.optimizers.SAA(batch=32), "n_limit": 128}
     for seed in range(150):
         measure = qp.Gaussian(qp.IIDStdUniform(16, seed=seed))

@@ -7,6 +7,9 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 
+# The most numbers that are kept of one block or pilot.
+SAMPLE_LIMIT = 2**22
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.random import SeedSequence
 
-from qmcpy_ais.adaptation.sample import Sample
+from qmcpy_ais.adaptation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.diagnostics import largest_jump
@@ -22,8 +22,6 @@ from qmcpy_ais.proposals import Proposal, Turn
 # Numbers in a chunk: few enough for the cache, and enough to hide the cost of Python.
 _CHUNK = 2**17
 _MOST_ROWS = 2**14
-# Numbers in a fitting sample.
-SAMPLE_LIMIT = 2**22
 _PEAKS = 8
 # NaN or inf is let pass only where the weight is this far, in logs, below the typical one.
 _NEGLIGIBLE = 40.0

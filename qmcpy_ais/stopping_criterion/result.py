@@ -80,6 +80,10 @@ class AdaptiveData(Data):
         self.solution, self.comb_bound_low, self.comb_bound_high = solution[()], low[()], high[()]
         self.comb_bound_diff, self.comb_flags = (high - low)[()], flags[()]
 
+    def __repr__(self) -> str:
+        with np.errstate(invalid="ignore"):  # QMCPy computes inf % 1
+            return super().__repr__()
+
     def _per_output(self, values: Array) -> Any:
         return values.reshape(self._job.problem.shape)[()]
 
@@ -112,9 +116,8 @@ class AdaptiveData(Data):
         return _Text(f"{facts}\n\n{blocks}")
 
     def _facts(self) -> dict[str, str]:
-        error = np.maximum(
-            self.comb_bound_high - self.solution, self.solution - self.comb_bound_low
-        )
+        above, below = self.comb_bound_high - self.solution, self.solution - self.comb_bound_low
+        error = np.nan_to_num(np.maximum(above, below), nan=np.inf, posinf=np.inf)
         facts = {
             "solution": _brief(self.solution, 8),
             "error": f"{_brief(error, 2)} at {100 * (1 - self._job.goal.alpha):g}% confidence",

@@ -62,12 +62,16 @@ def learn_directions(study: Study, cloud: Cloud, count: int) -> Directions | Non
         # Only directions count, so that a step across a jump cannot drown the rest.
         gradients /= abs(gradients).max(1, keepdims=True)
         gradients /= np.linalg.norm(gradients, axis=1, keepdims=True)
-    usable = np.isfinite(gradients).all(1)
-    gradients, paraboloid = gradients[usable], None
+    usable = np.isfinite(gradients).all(1).reshape(len(here), -1)
+    gradients, paraboloid = gradients[usable.ravel()], None
     if not len(gradients):
         return None
-    if len(here) == 1:
-        paraboloid = fit_paraboloid(points[sloped][usable], gradients, cloud.mean)
+    # The first function that varies has the kinks and jumps, if it is the only output.
+    first = int(usable.any(1).argmax())
+    if study.target.needed.sum() == 1 and not lab.ratio:
+        paraboloid = fit_paraboloid(
+            points[sloped][usable[first]], gradients[: usable[first].sum()], cloud.mean
+        )
     _, singular, axes = np.linalg.svd(gradients, full_matrices=False)
     shares = singular**2 / len(gradients)
     rank = min((shares > _INERT).sum(), MOST_DIRECTIONS)
@@ -80,7 +84,4 @@ def _smooth_parts(study: Study, sample: Sample) -> Array:
     """The functions to difference, as rows."""
     if sample.guide is not None:
         return sample.guide[None]
-    if study.target.ratio:
-        return np.vstack([sample.values[:-1], sample.log_factor])
-    with np.errstate(over="ignore", invalid="ignore"):
-        return sample.values[study.target.needed] * np.exp(sample.log_factor)
+    return np.vstack([sample.values[study.target.needed], sample.log_factor])

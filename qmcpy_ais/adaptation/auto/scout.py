@@ -41,7 +41,7 @@ class Sweep:
             rows = np.flatnonzero(np.isfinite(sample.log_sizes(study.target.baseline)).any(0))
             parts.append(sample.take(rows, invalid=sample.invalid))
             done += len(sample)
-            if sum(part.z.size for part in parts) > 2**21:
+            if sum(map(len, parts)) > max(2**18 / study.lab.d, 8 * study.lab.d):
                 break
         return cls(width, done, Sample.join(parts))
 

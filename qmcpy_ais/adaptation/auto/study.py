@@ -6,10 +6,11 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.target import Target
 from qmcpy_ais.adaptation.protocol import Lab
+from qmcpy_ais.adaptation.sample import SAMPLE_LIMIT
 from qmcpy_ais.arrays import Array
 
-# Numbers in a pilot that is kept whole.
-_SAMPLE_LIMIT = 2**22
+# Numbers in a pilot, as a rule.
+_PILOT = 2**19
 MOST_DIRECTIONS = 48
 
 
@@ -34,7 +35,10 @@ class Study:
 
     def affordable(self, n: float) -> int:
         """The largest power of 2 up to `n` that a pilot may take; 0 if there is none."""
-        return power_below(min(n, self.room, _SAMPLE_LIMIT // (self.lab.d + self.lab.outputs)))
+        width = self.lab.d + self.lab.outputs
+        # A fit needs some points for each dimension, within what a lab keeps of a sample.
+        rows = min(max(_PILOT // width, 32 * self.lab.d), SAMPLE_LIMIT // width)
+        return power_below(min(n, self.room, rows))
 
     @property
     def basis(self) -> Array | None:
