@@ -1,0 +1,52 @@
+"""Axes, line styles and legends."""
+
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.checks import ParameterError
+
+INK, SHADE = "#08457e", "0.82"
+# They differ in dash and in lightness, so that they can be told apart in grey.
+STYLES: tuple[dict[str, Any], ...] = (
+    {"color": INK, "linestyle": "-"},
+    {"color": "#d55e00", "linestyle": "--"},
+    {"color": "black", "linestyle": ":"},
+    {"color": "#56b4e9", "linestyle": "-."},
+)
+
+
+def panels(ax: Any, most: int = 1) -> list[Any]:
+    """The user's axes, which may be fewer than `most`, or that many new ones side by side."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(1, most, figsize=(1 + 4.4 * most, 3.6), layout="constrained")[1]
+    given = list(np.ravel(ax))
+    if not 0 < len(given) <= most or not all(isinstance(each, Axes) for each in given):
+        raise ParameterError(
+            f"ax is a {type(ax).__name__}, and this plot takes one Matplotlib Axes"
+            f"{' or two' * (most > 1)}. Give ax=plt.subplots()[1], or leave it out."
+        )
+    return given
+
+
+def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    """Label the axes, and raise their top until the legend has a band of its own."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if ax.get_legend_handles_labels()[0]:
+        legend = ax.legend(loc="upper center", ncols=2, fontsize="small", frameon=False)
+        band = min(legend.get_window_extent().height / ax.bbox.height + 0.04, 0.6)
+        scale = ax.yaxis.get_transform()
+        low, high = scale.transform(np.array(ax.get_ylim()))
+        ends = np.array([low, low + (high - low) / (1 - band)])
+        ax.set_ylim(scale.inverted().transform(ends), auto=None)
+    return ax
+
+
+def remark(ax: Any, text: str) -> None:
+    """Say in the middle of an empty panel why it is empty."""
+    ax.text(0.5, 0.4, text, transform=ax.transAxes, ha="center", va="center")
+    ax.set_yticks([])

@@ -1,0 +1,226 @@
+"""What a proposal does to the points, to a Brownian path and to the integrand."""
+
+from typing import Any
+
+import numpy as np
+import qmcpy as qp
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError, as_count
+from qmcpy_ais.engine.reading import read_integrand, read_measure
+from qmcpy_ais.engine.spaces import Box, Space
+from qmcpy_ais.integrand.reweighted import Reweighted
+from qmcpy_ais.plots.canvas import INK, SHADE, STYLES, finish, panels
+from qmcpy_ais.proposals import Chain, Mixture, Proposal
+from qmcpy_ais.proposals.base import log_normal_density
+from qmcpy_ais.stopping_criterion.result import AdaptiveData
+
+_SHOWN, _AVERAGED = 2**9, 2**11
+_GRID = (np.arange(256) + 0.5) / 256
+# A mean nearer to 0 than this says less about a proposal than its spread does.
+_LEAST_SHIFT = 0.25
+
+
+def proposal(source: AdaptiveData | Reweighted | Proposal, ax: Any = None) -> Any:
+    """A proposal's points over the nominal law, in standard normal space.
+
+    In three or more dimensions, the axes are the two directions in which the laws differ the
+    most: that of the mean first, if it has moved. One dimension gives a histogram. The integrand
+    is not evaluated.
+
+    Args:
+        source: The result of an adaptive criterion, a wrapper such as `tune` gives, or a proposal.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> from qmcpy_ais.proposals import Normal
+        >>> ax = proposal(Normal(4, loc=2), Figure().subplots())
+        >>> print(f"{ax.collections[0].get_offsets()[:, 0].mean():.1f}")
+        4.0
+    """
+    law = source.proposal if isinstance(source, AdaptiveData | Reweighted) else source
+    if not isinstance(law, Proposal):
+        raise ParameterError(
+            f"A {type(source).__name__} has no proposal. Give the data of an adaptive run, "
+            "qa.tune(integrand), or one from qmcpy_ais.proposals."
+        )
+    (ax,) = panels(ax)
+    if law.d == 1:
+        return _draw_line(ax, _balanced(law)[:, 0])
+    # Other points than those that chose the directions, so that chance does not pass for shape.
+    z = law.sample(qp.DigitalNetB2(law.d, seed=1)(_SHOWN))[0]
+    if law.d == 2:
+        return finish(_draw_plane(ax, z), "z[0]", "z[1]")
+    _draw_plane(ax, z @ _leading_directions(_balanced(law)).T)
+    return finish(ax, "z along the first direction", "z along the second direction")
+
+
+def _balanced(law: Proposal) -> Array:
+    """Points in mirrored pairs, whose mean is exact for a Gaussian."""
+    u = qp.DigitalNetB2(law.d, seed=0)(_AVERAGED)
+    return law.sample(np.vstack([u, 1 - u]))[0]
+
+
+def _leading_directions(z: Array) -> Array:
+    """Two orthonormal rows along which points are the least like standard normal ones."""
+    mean = z.mean(0)
+    first = [mean / length] if (length := np.linalg.norm(mean)) > _LEAST_SHIFT else []
+    for direction in first:
+        z = z - np.outer(z @ direction, direction)
+    variances, axes = np.linalg.eigh(z.T @ z / len(z))
+    # In many dimensions, small variances come by chance. A direction without points goes last.
+    spread = np.maximum(variances, min(z.shape[1] / _AVERAGED, 1))
+    spread[variances <= 1e-12 * variances[-1]] = np.nan
+    # The largest Kullback–Leibler divergence first.
+    order = np.argsort(np.log(spread) - spread)
+    return np.array([*first, *axes.T[order[:2]]])[:2]
+
+
+def _draw_line(ax: Any, z: Array) -> Any:
+    grid = np.linspace(-4, 4, 201)
+    density = np.exp(log_normal_density(grid[:, None]))
+    ax.fill_between(grid, density, color=SHADE, label="nominal law")
+    ax.stairs(*np.histogram(z, 64, density=True), **STYLES[0], label="proposal's points")
+    return finish(ax, "z", "density")
+
+
+def _draw_plane(ax: Any, z: Array) -> Any:
+    ax.scatter(*z.T, s=5, color=INK, linewidths=0, zorder=2, label="proposal's points")
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 129))
+    for mass, shade in ((0.99, "0.9"), (0.5, "0.72")):
+        rim = np.sqrt(-2 * np.log1p(-mass)) * circle
+        ax.fill(rim.real, rim.imag, color=shade, zorder=0, label=f"{mass:.0%} of the nominal law")
+    return ax
+
+
+def drift(source: AdaptiveData | Reweighted, ax: Any = None) -> Any:
+    """The mean drift that a proposal adds to the standard Brownian motion behind an integrand.
+
+    It is the rate that `DriftShifted` takes, whichever way the path is built: a log-price gains
+    `volatility` times as much. A mixture gets a line for each of its largest components.
+
+    Args:
+        source: The result of an adaptive criterion, or a wrapper such as `tune` gives. The
+            integrand's measure is a `qp.BrownianMotion` or a `qp.GeometricBrownianMotion`.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import qmcpy_ais as qa
+        >>> from matplotlib.figure import Figure
+        >>> option = qa.DriftShifted(qp.FinancialOption(qp.DigitalNetB2(4)), [4, 3, 2, 1])
+        >>> drift(option, Figure().subplots()).patches[0].get_data().values.round(6)
+        array([4., 3., 2., 1.])
+    """
+    motion, space, law = _read_motion(source)
+    times = np.append(0, motion.time_vec)
+    in_time = np.argsort(getattr(motion, "bridge_output_times", motion.time_vec))
+
+    def mean_path(x: Array) -> Array:
+        x = np.log(x) if isinstance(motion, qp.GeometricBrownianMotion) else x
+        return x.mean(0)[in_time] / np.sqrt(motion.diffusion)
+
+    plain = mean_path(read_measure(motion).points(np.zeros((1, law.d)))[0])
+    (ax,) = panels(ax)
+    ax.plot(times[[0, -1]], [0, 0], color="0.6", linewidth=1, label="no drift")
+    for (label, part), style in zip(_parts(law), STYLES, strict=False):
+        gain = mean_path(space.points(_balanced(part))[0]) - plain
+        rates = np.diff(gain, prepend=0) / np.diff(times)
+        ax.stairs(rates.round(9), times, baseline=None, **style, linewidth=1.5, label=label)
+    return finish(ax, "time", "drift of the standard Brownian motion")
+
+
+def _read_motion(source: Any) -> tuple[Any, Space, Proposal]:
+    """The Brownian motion, the map from z to its paths, and the law of z."""
+    if isinstance(source, AdaptiveData):
+        core, space = source.integrand, source._job.problem.space
+    elif isinstance(source, Reweighted):
+        core, space = source, read_integrand(source.integrand).space
+    else:
+        raise ParameterError(
+            f"A {type(source).__name__} has learned no drift. Give the data of an adaptive run, "
+            "or qa.tune(integrand)."
+        )
+    while isinstance(core, Reweighted):
+        core = core.integrand
+    motion = core.true_measure
+    if not isinstance(motion, qp.BrownianMotion) or isinstance(space, Box) or not motion.diffusion:
+        raise ParameterError(
+            f"The points of this integrand on a {type(motion).__name__} are not Brownian paths, so "
+            "they have no drift over time. qa.plots.proposal draws any proposal."
+        )
+    return motion, space, source.proposal
+
+
+def _parts(law: Proposal) -> list[tuple[str, Proposal]]:
+    """The components of a mixture, the largest first: opposite drifts would cancel in a mean."""
+    for k, step in enumerate(law.steps):
+        if isinstance(step, Mixture):
+            return [
+                (
+                    f"{step.shares[j]:.0%} of the paths",
+                    Chain.of(step.components[j], *law.steps[k + 1 :]),
+                )
+                for j in np.argsort(-step.shares, kind="stable")
+            ]
+    return [("mean drift", law)]
+
+
+def periodization(
+    wrapper: Reweighted, ax: Any = None, *, coordinate: int | None = None, output: int = 0
+) -> Any:
+    """An integrand on the unit interval, before and after `Periodized` or another wrapper.
+
+    Any other coordinates are averaged out, so the area under each curve is the integral. A curve
+    costs 256 evaluations in one dimension, and 65,536 in more.
+
+    Args:
+        wrapper: Such as `qa.Periodized(integrand, "sine")`.
+        ax: The axes to draw on.
+        coordinate: The one that varies; by default the first that is periodized.
+        output: Which of several outputs to draw, as a flat index.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import qmcpy_ais as qa
+        >>> from matplotlib.figure import Figure
+        >>> square = qp.CustomFun(qp.Uniform(qp.Lattice(1)), lambda x: x[..., 0] ** 2)
+        >>> ax = periodization(qa.Periodized(square, "sine"), Figure().subplots())
+        >>> [f"{line.get_ydata()[-1]:.2f}" for line in ax.lines]
+        ['1.00', '0.00']
+    """
+    if not isinstance(wrapper, Reweighted):
+        raise ParameterError(
+            f"A {type(wrapper).__name__} is not periodized. Give qa.Periodized(integrand)."
+        )
+    if coordinate is None:
+        coordinate = min(wrapper.proposal.periodic, default=0)
+    coordinate = as_count("coordinate", coordinate, least=0, most=wrapper.d - 1)
+    output = as_count("output", output, least=0, most=int(np.prod(wrapper.d_indv)) - 1)
+    (ax,) = panels(ax)
+    plain = Reweighted(wrapper.integrand, Chain(wrapper.d))  # reads g as leniently as the wrapper
+    curves = (("before", plain, STYLES[1]), ("after", wrapper, STYLES[0]))
+    for label, integrand, style in curves:
+        ax.plot(_GRID, _profile(integrand, coordinate)[output], **style, label=label)
+    ax.set_xlim(0, 1)
+    where = f"u[{coordinate}], with the others averaged out" if wrapper.d > 1 else "u"
+    return finish(ax, where, "integrand times weight")
+
+
+def _profile(integrand: Any, coordinate: int) -> Array:
+    """Each output's mean over the other coordinates, shape `(outputs, len(_GRID))`."""
+    others = qp.DigitalNetB2(integrand.d, seed=0)(_GRID.size if integrand.d > 1 else 1)
+    total: Any = 0.0
+    for point in others:
+        u = np.tile(point, (_GRID.size, 1))
+        u[:, coordinate] = _GRID
+        total += integrand.f(u).reshape(-1, _GRID.size)
+    return total / len(others)

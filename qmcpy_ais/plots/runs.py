@@ -1,0 +1,158 @@
+"""The course of a run, block by block."""
+
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError, as_count
+from qmcpy_ais.plots.canvas import INK, SHADE, STYLES, finish, panels, remark
+from qmcpy_ais.stopping_criterion.ais import AISResult
+from qmcpy_ais.stopping_criterion.result import AdaptiveData
+
+# Past this many, a mark for each block or each proposal would cover the curve.
+_MOST_MARKS = 24
+
+
+def convergence(data: AdaptiveData, ax: Any = None, *, output: int | None = None) -> Any:
+    """The estimate within its interval, and the error bar against the tolerance.
+
+    Both are drawn against all evaluations so far, pilots included. `data.plot()` calls this.
+
+    Args:
+        data: The result of an adaptive criterion.
+        ax: Two axes, for the estimate and the error; or one, for the error alone.
+        output: Which of several solutions to draw, as an index into `data.solution.flat`. By
+            default it is the one that ended farthest from its tolerance.
+
+    Returns:
+        An array of the two axes, or the one that was given.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> import qmcpy_ais as qa
+        >>> from matplotlib.figure import Figure
+        >>> _, data = qa.CubQMCAdaptiveIS(qp.Keister(qp.DigitalNetB2(3, seed=7))).integrate()
+        >>> [ax.get_ylabel() for ax in convergence(data, Figure().subplots(2))]
+        ['estimate', 'error']
+    """
+    n = _evaluations(data)
+    index, name = _choose(data, output)
+    solution, low, high = (
+        _column(data, key)[:, index] for key in ("solution", "bound_low", "bound_high")
+    )
+    # An interval of no width around 0 says only that nothing was hit.
+    known = np.isfinite(low) & np.isfinite(high) & ((low != 0) | (high != 0))
+    low, high = np.where(known, low, np.nan), np.where(known, high, np.nan)
+    level = f"{100 * (1 - data._job.goal.alpha):g}%"
+    axes = panels(ax, 2)
+    for each in axes:
+        _count_along(each, n)
+    if len(axes) == 2:
+        _draw_estimate(axes[0], n, solution, low, high, level)
+        finish(axes[0], "evaluations", f"estimate{name}")
+    _draw_error(axes[-1], data, np.maximum(high - solution, solution - low), index, level)
+    finish(axes[-1], "evaluations", f"error{name}")
+    return np.array(axes) if len(axes) == 2 else axes[0]
+
+
+def _evaluations(data: Any) -> Array:
+    if not isinstance(data, AdaptiveData):
+        raise ParameterError(
+            f"A {type(data).__name__} has no history to draw. Give the data of "
+            "solution, data = qa.CubQMCAdaptiveIS(integrand).integrate()."
+        )
+    return np.array(data.history.get("n_total", []), dtype=float)
+
+
+def _count_along(ax: Any, n: Array) -> None:
+    """A logarithmic axis of over a decade, so that a power of 10 labels even a single block."""
+    first, last = (n[0], n[-1]) if n.size else (1, 1)
+    ax.set(xscale="log", xlim=(first / 1.5, 1.5 * max(last, 5 * first)))
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+
+
+def _column(data: AdaptiveData, key: str) -> Array:
+    """Shape `(blocks, solutions)`."""
+    return np.reshape(list(data.history.get(key, [])), (-1, np.size(data.solution)))
+
+
+def _choose(data: AdaptiveData, output: int | None) -> tuple[int, str]:
+    """The flat index of a solution, and the words that name it in a label."""
+    size, tolerance = np.size(data.solution), data._job.goal.tolerance
+    if output is not None:
+        index = as_count("output", output, least=0, most=size - 1)
+    else:
+        ends = np.array([data.solution, data.comb_bound_low, data.comb_bound_high])
+        gauge = data.comb_bound_diff if tolerance.is_zero else tolerance.excess(*ends)
+        index = int(np.argmax(gauge))
+    place = ", ".join(map(str, np.unravel_index(index, np.shape(data.solution))))
+    return index, f" of solution[{place}]" * (size > 1)
+
+
+def _draw_estimate(ax: Any, n: Array, solution: Array, low: Array, high: Array, level: str) -> None:
+    if not np.isfinite(solution).any():
+        return remark(ax, "no estimate yet")
+    few = len(n) <= _MOST_MARKS
+    ax.plot(n, solution, color=INK, marker="o" * few, markersize=4, label="estimate")
+    if np.isfinite(low).any():
+        ax.fill_between(n, low, high, color=SHADE, label=f"{level} interval")
+        if few:  # a band over a single block has no width
+            ax.vlines(n, low, high, color="0.5", linewidth=1, zorder=1.5)
+
+
+def _draw_error(ax: Any, data: AdaptiveData, error: Array, index: int, level: str) -> None:
+    if not (error > 0).any():
+        zeros = len(error) and not _column(data, "solution")[:, index].any()
+        return remark(ax, "only zeros, so no error bar" if zeros else "no error bar yet")
+    n, error = _evaluations(data), np.where(error > 0, error, np.nan)
+    ax.set_yscale("log")
+    marker = "o" * (len(n) <= _MOST_MARKS)
+    ax.plot(n, error, color=INK, marker=marker, markersize=4, label=f"{level} error bar")
+    allowed = np.ravel(data._job.goal.tolerance.at(np.asarray(data.solution)))[index]
+    if allowed > 0:
+        ax.plot(ax.get_xlim(), [allowed] * 2, **STYLES[1], label="tolerance")
+    fresh = np.flatnonzero(np.diff(data.history.stage)) + 1
+    if 0 < fresh.size <= _MOST_MARKS / 2:
+        ring = {"markersize": 9, "markerfacecolor": "none", "color": "black"}
+        ax.plot(n[fresh], error[fresh], "s", **ring, label="new proposal")
+
+
+def parameter(data: AdaptiveData | AISResult, ax: Any = None) -> Any:
+    """The path of the parameter θ, from `data.history.parameter`.
+
+    The components that moved the farthest get lines, and the others a band. Under
+    `family="auto"`, θ is the centre of the main region in standard normal space.
+
+    Args:
+        data: The result of an adaptive criterion, or of `ais`.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import qmcpy_ais as qa
+        >>> from matplotlib.figure import Figure
+        >>> result = qa.ais(lambda u: u.prod(), 2, n=500, lb=-2, ub=2, seed=7)
+        >>> parameter(result, Figure().subplots()).get_legend_handles_labels()[1]
+        ['θ[0]', 'θ[1]']
+    """
+    if isinstance(data, AISResult):
+        n, path, unit = np.arange(1.0, len(data.theta) + 1), data.theta, "iteration"
+    else:
+        n, unit = _evaluations(data), "evaluations"
+        path = np.array(list(data.history.get("parameter", [])))
+    (ax,) = panels(ax)
+    if not n.size:
+        remark(ax, "no block yet")
+        return finish(ax, unit, "parameter θ")
+    order = np.argsort(-abs(path[-1] - path[0]), kind="stable")
+    marker = "o" * (len(n) <= _MOST_MARKS)
+    for j, style in zip(np.sort(order[: len(STYLES)]), STYLES, strict=False):
+        ax.plot(n, path[:, j], **style, marker=marker, markersize=3, label=f"θ[{j}]")
+    if (rest := path[:, order[len(STYLES) :]]).size:
+        label = f"the other {rest.shape[1]}"
+        ax.fill_between(n, rest.min(1), rest.max(1), color=SHADE, label=label)
+    _count_along(ax, n)
+    return finish(ax, unit, "parameter θ")
