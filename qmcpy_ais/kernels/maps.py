@@ -38,6 +38,20 @@ def weighted_squares(weights: Array, points: Array, out: Array) -> None:
         out[i] = total
 
 
+@summing_kernel
+def reflect(vectors: Array, signs: Array, points: Array) -> None:
+    """Flip the leading signs of each row, then reflect it in `vectors` of norm √2, last first."""
+    for i in range(points.shape[0]):
+        for k in range(signs.size):
+            points[i, k] *= signs[k]
+        for k in range(signs.size - 1, -1, -1):
+            along = 0.0
+            for j in range(points.shape[1]):
+                along += vectors[k, j] * points[i, j]
+            for j in range(points.shape[1]):
+                points[i, j] -= along * vectors[k, j]
+
+
 @kernel
 def bend(edge: float, knots: Array, slopes: Array, points: Array, log_weight: Array) -> None:
     """Send the leading columns through monotone splines, and add their log-weights.

@@ -8,7 +8,11 @@ from scipy.linalg.lapack import dgeqrt
 
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.proposals.base import Proposal
+from qmcpy_ais.kernels.maps import reflect
+from qmcpy_ais.proposals.base import Chain, Proposal
+
+# Up to this many reflections, one pass over the points beats two thin matrix products.
+_FEW = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +40,21 @@ class Turn(Proposal):
             )
         object.__setattr__(self, "d", d)
 
+    @classmethod
+    def bringing_forward(cls, d: int, coordinates: np.ndarray) -> Proposal:
+        """The turn whose leading axes are these coordinates; no turn if they lead already."""
+        if (coordinates == np.arange(coordinates.size)).all():
+            return Chain(d)
+        return cls((coordinates[:, None] == np.arange(d)).astype(float))
+
     @cached_property
-    def _reflections(self) -> tuple[Array, Array, Array]:
-        """Signs s and factors Y, W such that a row y turns into ys − (ys)YW."""
+    def _reflections(self) -> tuple[Array, Array, Array, Array]:
+        """Signs s and factors Y, W that turn a row y into ys − (ys)YW; and the mirrors' normals."""
         k = len(self.directions)
         packed, triangle, _ = dgeqrt(k, self.directions.T)
         vectors = np.tril(packed, -1) + np.eye(self.d, k)
-        return np.where(packed.diagonal() < 0, -1.0, 1.0), vectors, triangle.T @ vectors.T
+        normals = np.ascontiguousarray((vectors * np.sqrt(triangle.diagonal())).T)
+        return np.where(packed.diagonal() < 0, -1.0, 1.0), vectors, triangle.T @ vectors.T, normals
 
     @cached_property
     def axes(self) -> Array:
@@ -52,12 +64,15 @@ class Turn(Proposal):
     @property
     def is_dense(self) -> bool:
         """Whether one product with `axes` is faster than the reflections."""
-        return self.d <= 32 + 2 * len(self.directions)
+        return self.d <= 12 + 4 * len(self.directions) and self.d <= 64 + 2 * len(self.directions)
 
     def _reflect(self, y: Array) -> Array:
-        signs, vectors, mixed = self._reflections
-        y[:, : signs.size] *= signs
-        y -= (y @ vectors) @ mixed
+        signs, vectors, mixed, normals = self._reflections
+        if signs.size <= _FEW and y.shape[1] == self.d and y.flags.c_contiguous:
+            reflect(normals, signs, y)
+        else:
+            y[:, : signs.size] *= signs
+            y -= (y @ vectors) @ mixed
         return y
 
     def push(self, noise: Array) -> tuple[Array, Array]:
@@ -66,7 +81,7 @@ class Turn(Proposal):
     def pull(self, z: Array) -> tuple[Array, Array]:
         if self.is_dense:
             return z @ self.axes.T, np.zeros(len(z))
-        signs, vectors, mixed = self._reflections
+        signs, vectors, mixed, _ = self._reflections
         y = z - (z @ mixed.T) @ vectors.T
         y[:, : signs.size] *= signs
         return y, np.zeros(len(z))

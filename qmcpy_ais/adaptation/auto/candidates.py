@@ -154,8 +154,7 @@ def per_axis(cloud: Cloud) -> Proposal | None:
     if not chosen.size:
         return None
     spline = fit_spline(Cloud(z[:, chosen], cloud.weights), d)
-    leading = (chosen == np.arange(chosen.size)).all()
-    return spline if leading else Chain.of(spline, Turn(np.eye(d)[chosen]))
+    return Chain.of(spline, Turn.bringing_forward(d, chosen))
 
 
 @dataclass(frozen=True, eq=False)

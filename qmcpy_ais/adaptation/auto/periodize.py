@@ -46,9 +46,8 @@ def recipes(directions: Directions, learned: Proposal | None) -> list[Recipe]:
     active, main = int((shares > 1e-10).sum()), int((shares.cumsum() < 0.97).sum()) + 1
     # The leading coordinates of a lattice are its best.
     own = [np.sort(order[:k]) for k in dict.fromkeys([active, main])]
-    bases: list[tuple[Proposal, int]] = [
-        (Chain(d) if dims[-1] < dims.size else Turn(np.eye(d)[dims]), dims.size) for dims in own
-    ]
+    few = [dims for dims in own if dims.size <= _MOST_COORDINATES]
+    bases = [(Turn.bringing_forward(d, dims), dims.size) for dims in few]
     if rank < active:
         bases.insert(0, (Turn(directions.axes), rank))
     # The slabs of a mixture are not periodic.
