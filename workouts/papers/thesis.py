@@ -90,7 +90,7 @@ STUDIES = {
             "minimax": {
                 "family": Gaussian(centred=True),
                 "objective": Minimax(step=3),
-                "optimizer": _mirror((0.6, 0.6)),
+                "optimizer": _mirror(0.6),  # its 0.3, again without the factor 1/2
             },
         },
     ),
