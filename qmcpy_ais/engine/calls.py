@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,19 @@ class Done(NamedTuple):
     seen: tuple[Array, Mask, Response] | None
 
 
+@cache
+def _keep_heap() -> None:
+    """Spare each chunk the page faults of new memory, which can add half to its time.
+
+    glibc hands freed memory back to the system until it has seen a larger block freed. This one
+    is never touched, so it costs nothing.
+    """
+    np.empty(2**21)
+
+
 def run_task(task: Task, witnessed: bool) -> Done:
     """Run a task with one call of the integrand."""
+    _keep_heap()
     began, seconds, seen = time.perf_counter(), 0.0, None
 
     def respond(x: Array, flags: Mask) -> Response:
