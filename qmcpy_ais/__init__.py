@@ -3,7 +3,7 @@
 The names here, and those that the modules here list in `__all__`, are public. The rest is not.
 """
 
-from qmcpy_ais import families, objectives, optimizers, proposals
+from qmcpy_ais import families, objectives, optimizers, plots, problems, proposals
 from qmcpy_ais.discrete_distribution.cbc_lattice import CBCLattice
 from qmcpy_ais.discrete_distribution.embedded_lattice import EmbeddedLattice
 from qmcpy_ais.engine.storage import load_proposal, save_proposal
@@ -46,6 +46,8 @@ __all__ = [
     "load_proposal",
     "objectives",
     "optimizers",
+    "plots",
+    "problems",
     "proposals",
     "save_proposal",
     "tune",

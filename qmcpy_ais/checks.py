@@ -31,7 +31,7 @@ def as_number(name: str, value: Any, *, above: float = -math.inf, below: float =
 def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
     """A whole number, which may be typed as a float such as `1e6`."""
     if not _is_real(value) or value % 1 != 0:
-        raise ParameterError(f"{name}={value!r} is not a whole number. Give one, such as {least}.")
+        raise ParameterError(f"{name}={value!r} is not a whole number. Give one, at least {least}.")
     count = int(value)
     if count < least:
         raise ParameterError(f"{name}={count} is too small. Give at least {least}.")

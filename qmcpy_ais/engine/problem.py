@@ -92,15 +92,16 @@ def call(
         # Non-finite values get a better message than NumPy's, or lie where they cannot matter.
         with np.errstate(all="ignore"):
             result = function(x, *more)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, IndexError) as error:
         if _SCALAR_CODE.search(str(error)):
             raise ParameterError(f"{name} is not vectorized ({error}). {_VECTORIZE}") from error
+        error.add_note(f"{name} was given one array of shape {x.shape}, a point in each row.")
         raise
     values = _as_real(name, result)
     if values.shape != (*shape, len(x)):
         raise ParameterError(
             f"{name} returned shape {values.shape} for {len(x)} points of dimension {x.shape[1]}, "
-            f"but {(*shape, len(x))} is needed. {_shape_cure(values.shape, shape, len(x))}"
+            f"but {(*shape, len(x))} is needed. {_shape_cure(name, values.shape, shape, len(x))}"
         )
     return values
 
@@ -126,9 +127,14 @@ def _as_real(name: str, result: Any) -> Array:
     )
 
 
-def _shape_cure(got: tuple[int, ...], shape: tuple[int, ...], n: int) -> str:
+def _shape_cure(name: str, got: tuple[int, ...], shape: tuple[int, ...], n: int) -> str:
     if n not in got:
         return f"It is not vectorized. {_VECTORIZE}"
+    if name != "g":
+        return (
+            "Return one number for each point: x[:, 0] takes a coordinate, np.minimum joins "
+            "modes of failure, and a sum joins the log-likelihoods of observations."
+        )
     if got[-1] == n:
         return f"Declare these outputs with dimension_indv={got[:-1]}."
     if got == (n, *shape):

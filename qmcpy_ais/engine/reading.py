@@ -39,7 +39,7 @@ def read_integrand(integrand: Any) -> Problem:
     """The problem behind any QMCPy integrand. This package's own offer theirs as `_problem`."""
     if not isinstance(integrand, qp.AbstractIntegrand):
         raise ParameterError(
-            f"A {type(integrand).__name__} is not a QMCPy integrand. Wrap a function as "
+            f"This {type(integrand).__name__} is not a QMCPy integrand. Wrap a function as "
             "qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(d)), g), with the measure that you need."
         )
     if isinstance(own := getattr(integrand, "_problem", None), Problem):
@@ -72,8 +72,7 @@ def read_measure(measure: Any) -> Space:
     """Any QMCPy measure as a map of standard normals: directly if it can be, else by the cube."""
     if not isinstance(measure, qp.AbstractTrueMeasure):
         raise ParameterError(
-            f"A {type(measure).__name__} is not a QMCPy true measure. Give one such as "
-            "qp.Gaussian(qp.DigitalNetB2(d)) or qp.Uniform(qp.DigitalNetB2(d))."
+            f"This {type(measure).__name__} is not a QMCPy true measure. {_measure_cure(measure)}"
         )
     if isinstance(measure, qp.AcceptanceRejection | qp.AcceptanceRejectionReal):
         raise ParameterError(
@@ -81,6 +80,15 @@ def read_measure(measure: Any) -> Space:
             "Give its density to qa.SelfNormalized as the log-weight over a simpler measure."
         )
     return _direct(measure) or _ThroughCube(measure)
+
+
+def _measure_cure(given: Any) -> str:
+    if isinstance(given, qp.AbstractDiscreteDistribution):
+        return "Wrap the sampler in one, as in qp.Gaussian(sampler) or qp.Uniform(sampler)."
+    if hasattr(given, "ppf") or isinstance(given, list | tuple):
+        return "For SciPy laws, give qp.SciPyWrapper(qp.DigitalNetB2(d), laws)."
+    order = "The measure comes first, and then the functions. " * callable(given)
+    return f"{order}Give one such as qp.Gaussian(qp.DigitalNetB2(d))."
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +127,14 @@ def _direct(measure: Any) -> Space | None:
     if measure.transform is measure:
         return _simple(measure)
     inner = measure.transform
+    prices = [isinstance(each, qp.GeometricBrownianMotion) for each in (measure, inner)]
+    paths = isinstance(inner, qp.Gaussian) or (inner.range[:, 0] == -np.inf).all()
+    if isinstance(measure, qp.Gaussian) and paths and prices[0] != prices[1]:
+        raise ParameterError(
+            f"{type(measure).__name__} cannot be sampled by {type(inner).__name__}: the points of "
+            "one are prices and those of the other are not. Use a plain sampler, and "
+            "qa.DriftShifted(integrand, drift) for a drift."
+        )
     plain = _inherits(inner, qp.AbstractTrueMeasure, "_jacobian_transform_r")
     source = _simple(inner, density=True) if plain and inner.transform is inner else None
     if source is None:
@@ -136,12 +152,6 @@ def _nested_gaussian(measure: Any, source: Space) -> Space | None:
     target = _simple(measure, density=True)
     if not (isinstance(source, Linear) and isinstance(target, Linear)):
         return None
-    if source.exponential != target.exponential:
-        raise ParameterError(
-            f"A {type(measure).__name__} cannot be sampled by a {type(measure.transform).__name__}"
-            ": one's points are prices and the other's are not. Use a plain sampler, "
-            "and qa.DriftShifted(integrand, drift) for a drift."
-        )
     unit = np.eye(measure.d)
     _refuse_singular(target)
     ends = target.standardize(source.points(np.vstack([0 * unit[0], unit]))[0])

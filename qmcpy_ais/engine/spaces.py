@@ -11,11 +11,11 @@ from scipy.special import ndtr
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.kernels.maps import exponentiate
-from qmcpy_ais.proposals import Chain, Proposal, Turn
+from qmcpy_ais.proposals import Chain, Proposal, Turn, laws
 from qmcpy_ais.proposals.base import log_normal_density
 
-# Past the first of these Φ(z) is within rounding of 1, and past the second Φ(-z) underflows.
-CUBE_REACH, _TAIL_REACH = 8.1, 37.5
+# Past this, Φ(z) is within rounding of 1.
+CUBE_REACH = 8.1
 _SMALLEST = np.finfo(float).tiny
 
 
@@ -159,8 +159,8 @@ class Box(Space):
         return np.full(len(x), -np.log(self.upper - self.lower).sum())
 
     def blurred(self, z: Array) -> Mask:
-        low = np.where(self.lower == 0, -_TAIL_REACH, -CUBE_REACH)
-        return beyond(z, low, np.where(self.upper == 0, _TAIL_REACH, CUBE_REACH))
+        low = np.where(self.lower == 0, -laws.TAIL_REACH, -CUBE_REACH)
+        return beyond(z, low, np.where(self.upper == 0, laws.TAIL_REACH, CUBE_REACH))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,18 +178,7 @@ class Marginals(Space):
     def points(self, z: Array) -> tuple[Array, float]:
         if self.copula:
             z = self.copula.points(z)[0]
-        x = np.empty_like(z)
-        for law, columns in self._groups:
-            x[:, columns] = quantile_of_normal(law, z[:, columns])
-        return x, 0.0
-
-    @cached_property
-    def _groups(self) -> list[tuple[Any, list[int]]]:
-        """The columns of each distinct law: a call to SciPy has a high fixed cost."""
-        groups: dict[int, tuple[Any, list[int]]] = {}
-        for column, law in enumerate(self.laws):
-            groups.setdefault(id(law), (law, []))[1].append(column)
-        return list(groups.values())
+        return laws.quantiles(self.laws, z), 0.0
 
     def principal_axes(self, count: int) -> Array | None:
         return self.copula.principal_axes(count) if self.copula else None
@@ -197,27 +186,11 @@ class Marginals(Space):
     def log_density(self, x: Array, z: Array) -> Array | None:
         if self.copula or not all(hasattr(law, "logpdf") for law in self.laws):
             return None
-        return np.sum([law.logpdf(x[:, columns]).sum(1) for law, columns in self._groups], axis=0)
+        return laws.log_density(self.laws, x)
 
     def blurred(self, z: Array) -> Mask:
         exact = [hasattr(law, "isf") for law in self.laws]
-        return beyond(z, -_TAIL_REACH, np.where(exact, _TAIL_REACH, CUBE_REACH))
-
-
-def quantile_of_normal(law: Any, z: Array) -> Array:
-    """F⁻¹(Φ(z)), exact in both tails: `ppf` below the median and `isf` above it."""
-    name = getattr(getattr(law, "dist", None), "name", None)
-    if name == "norm":
-        low, middle = law.ppf([ndtr(-1), 0.5])
-        return middle + (middle - low) * z
-    tail, upper = np.maximum(ndtr(-abs(z)), _SMALLEST), z > 0
-    x = np.empty_like(z)
-    x[~upper] = law.ppf(tail[~upper])
-    if hasattr(law, "isf"):
-        x[upper] = law.isf(tail[upper])
-    else:
-        x[upper] = law.ppf(np.minimum(1 - tail[upper], 1 - 2.0**-53))
-    return x
+        return beyond(z, -laws.TAIL_REACH, np.where(exact, laws.TAIL_REACH, CUBE_REACH))
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals import Proposal, Turn
 
 # Numbers in a chunk: few enough for the cache, and enough to hide the cost of Python.
-_CHUNK = 2**17
+_CHUNK = 2**18
 _MOST_ROWS = 2**14
 _PEAKS = 8
 # NaN or inf is let pass only where the weight is this far, in logs, below the typical one.

@@ -55,9 +55,20 @@ class _Indicator:
 
     def _numbers(self, x: Array) -> Any:
         state = self.limit_state(x)
-        if getattr(state, "dtype", None) == np.bool_:
+        if np.asarray(state).dtype == np.bool_ or (self.threshold == 0 and _is_indicator(state)):
             raise ParameterError(
-                "limit_state returned True and False, and False would count as failure. Return "
-                "a margin that is at most the threshold on failure: 5 - x[:, 0] for x[:, 0] > 5."
+                "limit_state returned only 0 and 1, or False and True, so its zeros would count "
+                "as failure. Return a margin that is at most the threshold on failure, such as "
+                "5 - x[:, 0] for x[:, 0] > 5. If the zeros are the failures, give threshold=0.5."
             )
         return state
+
+
+def _is_indicator(state: Any) -> bool:
+    """Whether many values are all 0 or 1, and most of them 0: no margin of a rare event is."""
+    state = np.asarray(state)
+    return (
+        state.size >= 256
+        and state.flat[0] in (0, 1)
+        and bool(np.isin(state, (0, 1)).all() and state.mean() < 0.5)
+    )

@@ -85,7 +85,7 @@ def check_proposal(proposal: Any, d: int) -> None:
     """Refuse what is no proposal for `d` dimensions."""
     if not isinstance(proposal, Proposal):
         raise ParameterError(
-            f"A {type(proposal).__name__} is not a proposal. Give data.proposal of an earlier "
+            f"This {type(proposal).__name__} is not a proposal. Give data.proposal of an earlier "
             "run, or one from qmcpy_ais.proposals such as Normal(d, loc=1)."
         )
     if proposal.d != d:

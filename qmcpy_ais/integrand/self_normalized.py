@@ -1,14 +1,16 @@
 """Means under a density that is known only up to a constant."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.checks import as_function
+from qmcpy_ais.checks import ParameterError, as_function
 from qmcpy_ais.engine.problem import Problem, Response, call
 from qmcpy_ais.engine.reading import read_measure
 from qmcpy_ais.engine.spaces import Space
@@ -69,13 +71,34 @@ class _Weighted:
     points_first: bool
 
     def __call__(self, x: Array, flags: Mask) -> Response:
-        log_factor = call("log_weight", self.log_weight, (), x.copy())
+        log_factor = call("log_weight", self._logs, (), x.copy())
+        # A likelihood is never negative, and next to nothing at most points. Its log is neither.
+        if len(x) >= 256 and log_factor.min() >= 0 and _is_mostly_nothing(log_factor):
+            warnings.warn(
+                "log_weight is never negative and mostly near 0, as a likelihood is. Give its "
+                "logarithm. If it is one already, subtract 1 to silence this.",
+                ParameterWarning,
+                stacklevel=1,
+            )
         values = np.ones((flags.size, len(x)))
         values[:-1] = call("g", self._outputs_first, self.shape, x).reshape(-1, len(x))
         return Response(values, log_factor)
 
+    def _logs(self, x: Array) -> Any:
+        logs = self.log_weight(x)
+        if np.asarray(logs).dtype == np.bool_:
+            raise ParameterError(
+                "log_weight returned True and False. For a condition, give its logarithm: "
+                "np.where(condition, 0, -np.inf)."
+            )
+        return logs
+
     def _outputs_first(self, x: Array) -> Any:
         return np.moveaxis(self.g(x), 0, -1) if self.points_first else self.g(x)
+
+
+def _is_mostly_nothing(values: Array) -> bool:
+    return bool((values < values.max() / 1000).mean() > 0.2)
 
 
 def _layout(g: Callable[[Array], Any], space: Space, d: int) -> tuple[tuple[int, ...], bool]:

@@ -10,6 +10,9 @@ from scipy.special import ndtr, ndtri_exp
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.proposals.base import Proposal
 
+# Beyond this Φ(-z) underflows.
+TAIL_REACH = 37.5
+
 
 @dataclass(frozen=True, eq=False)
 class Laws(Proposal):
@@ -58,7 +61,7 @@ class Independent:
             # A tail that underflows is still inside the support.
             low, high = law.support()
             inside = (low <= x[:, j]) & (x[:, j] <= high)
-            z[:, j] = np.where(inside, np.clip(z[:, j], -_REACH, _REACH), z[:, j])
+            z[:, j] = np.where(inside, np.clip(z[:, j], -TAIL_REACH, TAIL_REACH), z[:, j])
         return z
 
     def log_density(self, x: Array, z: Array) -> Array:
@@ -66,20 +69,36 @@ class Independent:
         return log_density(self.laws, x)
 
 
-# Beyond this Φ(-z) underflows.
-_REACH = 37.5
-
-
 def quantiles(laws: Sequence[Any], z: Array) -> Array:
-    """F⁻¹(Φ(z)) in each column, through the nearer tail."""
-    tails, x = ndtr(-np.minimum(abs(z), _REACH)), np.empty_like(z)
-    for j, law in enumerate(laws):
-        upper = z[:, j] > 0
-        x[upper, j], x[~upper, j] = law.isf(tails[upper, j]), law.ppf(tails[~upper, j])
+    """F⁻¹(Φ(z)) in each column, exact in both tails: `ppf` below the median and `isf` above."""
+    x = np.empty(z.shape)
+    for law, columns in _groups(laws):
+        x[:, columns] = _quantiles(law, z[:, columns])
+    return x
+
+
+def _quantiles(law: Any, z: Array) -> Array:
+    if getattr(getattr(law, "dist", None), "name", None) == "norm":
+        low, middle = law.ppf([ndtr(-1), 0.5])
+        return middle + (middle - low) * z
+    tail, upper, x = ndtr(-np.minimum(abs(z), TAIL_REACH)), z > 0, np.empty_like(z)
+    x[~upper] = law.ppf(tail[~upper])
+    if hasattr(law, "isf"):
+        x[upper] = law.isf(tail[upper])
+    else:
+        x[upper] = law.ppf(np.minimum(1 - tail[upper], 1 - 2.0**-53))
     return x
 
 
 def log_density(laws: Sequence[Any], x: Array) -> Array:
     """The joint log-density of independent columns."""
     with np.errstate(divide="ignore"):
-        return np.sum([law.logpdf(x[:, j]) for j, law in enumerate(laws)], axis=0)
+        return np.sum([law.logpdf(x[:, columns]).sum(1) for law, columns in _groups(laws)], axis=0)
+
+
+def _groups(laws: Sequence[Any]) -> list[tuple[Any, list[int]]]:
+    """The columns of each distinct law: a call to SciPy has a high fixed cost."""
+    groups: dict[int, tuple[Any, list[int]]] = {}
+    for column, law in enumerate(laws):
+        groups.setdefault(id(law), (law, []))[1].append(column)
+    return list(groups.values())

@@ -4,27 +4,27 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from os import PathLike
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
-from qmcpy import AbstractDiscreteDistribution, AbstractStoppingCriterion
+from qmcpy import AbstractDiscreteDistribution
 
 from qmcpy_ais.adaptation.choose import choose_strategy
-from qmcpy_ais.checks import ParameterError, as_count, as_number
+from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.engine import reading, schedule
 from qmcpy_ais.engine.session import Options, drive
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.engine.streams import Independent, child
-from qmcpy_ais.engine.tolerance import Tolerance
 from qmcpy_ais.engine.verdict import Goal
 from qmcpy_ais.integrand.reweighted import check_proposal
 from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.stopping_criterion.arguments import Criterion, as_alpha, refuse_keywords
 from qmcpy_ais.stopping_criterion.result import AdaptiveData, warn_about
 
 MOST_EVALUATIONS = 2**40
 MOST_OUTPUTS = 2**14
 
 
-class CubQMCAdaptiveIS(AbstractStoppingCriterion):
+class CubQMCAdaptiveIS(Criterion):
     """Randomized quasi-Monte Carlo that learns an importance sampling density between blocks.
 
     A proposal is fixed within a stage and fitted on past points only. Each stage has fresh,
@@ -52,6 +52,7 @@ class CubQMCAdaptiveIS(AbstractStoppingCriterion):
         checkpoint: A file to keep the run in as it goes, for `integrate(resume=...)`. A fresh
             run refuses a file that exists.
         progress: Whether to show a bar. By default long runs do, in terminals and notebooks.
+        **unknown: Refused, with the name of what takes their place.
 
     Examples:
         >>> import qmcpy as qp
@@ -82,7 +83,9 @@ class CubQMCAdaptiveIS(AbstractStoppingCriterion):
         executor: Executor | None = None,
         checkpoint: str | PathLike[str] | None = None,
         progress: bool | None = None,
+        **unknown: NoReturn,
     ) -> None:
+        refuse_keywords(type(self), unknown)
         self._problem = reading.read_integrand(integrand)
         self.integrand, self.true_measure = integrand, integrand.true_measure
         self.discrete_distrib = integrand.discrete_distrib
@@ -123,22 +126,6 @@ class CubQMCAdaptiveIS(AbstractStoppingCriterion):
         data.discrete_distrib = self.discrete_distrib
         return data
 
-    def set_tolerance(self, abs_tol: Any = None, rel_tol: Any = None, rmse_tol: Any = None) -> None:
-        """Change the tolerances that are given, and keep the other."""
-        if rmse_tol is not None:
-            raise ParameterError("rmse_tol is for multilevel criteria. Give abs_tol or rel_tol.")
-        self._set_tolerance(
-            self.abs_tol if abs_tol is None else abs_tol,
-            self.rel_tol if rel_tol is None else rel_tol,
-        )
-
-    def _set_tolerance(self, abs_tol: Any, rel_tol: Any) -> None:
-        tolerance = Tolerance.parse(abs_tol, rel_tol, self.error_fun, self.integrand.d_comb)
-        self.abs_tol, self.rel_tol = (
-            each.flat[0].item() if each.min() == each.max() else each.copy()
-            for each in (tolerance.absolute, tolerance.relative)
-        )
-
     def __getstate__(self) -> dict[str, Any]:
         # `data` refers to its criterion, and pools do not pickle.
         return {**vars(self), "executor": None}
@@ -149,7 +136,7 @@ class CubQMCAdaptiveIS(AbstractStoppingCriterion):
             if self._independent:
                 kind, sampler, other = "IID", "IIDStdUniform", "CubQMCAdaptiveIS"
             raise ParameterError(
-                f"{type(self).__name__} needs {kind} points, and the integrand's sampler is a "
+                f"{type(self).__name__} needs {kind} points, and the integrand's sampler is "
                 f"{type(self.discrete_distrib).__name__}. Build the integrand on qp.{sampler}(d), "
                 f"or use qa.{other}."
             )
@@ -172,9 +159,9 @@ class CubQMCAdaptiveIS(AbstractStoppingCriterion):
         replications = copies if copies > 1 and not self._independent else None
         least = 2 * (replications or schedule.REPLICATIONS)
         goal = Goal(
-            Tolerance.parse(self.abs_tol, self.rel_tol, self.error_fun, self.integrand.d_comb),
+            self._tolerance,
             reading.read_combination(self.integrand),
-            as_number("alpha", self.alpha, above=0, below=1),
+            as_alpha(self.alpha),
             problem.ratio,
         )
         return Job(

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qmcpy as qp
-from qmcpy.stopping_criterion.abstract_stopping_criterion import AbstractStoppingCriterion
 from qmcpy.util import CubatureWarning, MaxSamplesWarning
 from qmcpy.util.data import Data
 
@@ -18,9 +17,9 @@ from qmcpy_ais.checks import ParameterError, as_choice, as_count
 from qmcpy_ais.discrete_distribution.embedded_lattice import M_LIMIT, EmbeddedLattice
 from qmcpy_ais.engine.problem import Flagged
 from qmcpy_ais.engine.reading import read_combination
-from qmcpy_ais.engine.tolerance import Tolerance
 from qmcpy_ais.kernels.cbc import next_prime
 from qmcpy_ais.kernels.copy_rule import copy_rule_points, copy_rule_vector
+from qmcpy_ais.stopping_criterion.arguments import Criterion
 
 _CHUNK = 2**16  # numbers in a chunk of points or of values
 _ROUNDING = 16 * np.finfo(float).eps  # relative to the mean of |f|
@@ -40,7 +39,7 @@ class _Rule(NamedTuple):
     rounding: Array
 
 
-class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
+class CubQMCEmbeddedLattice(Criterion):
     r"""Copy rules of $2^d m$ points, with $m$ doubling until a heuristic error bound is met.
 
     The rule $Q$ holds $d$ rules $Q_j$ of half its size, each without the copies in one direction.
@@ -91,16 +90,7 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
         self._combination = read_combination(integrand)
         self.ptransform = as_choice("ptransform", str(ptransform), ("baker", "none")).upper()
         self.error_fun = error_fun
-        self._set(abs_tol, rel_tol)
-
-    def set_tolerance(self, abs_tol: Any = None, rel_tol: Any = None, rmse_tol: Any = None) -> None:
-        """Change the tolerances that are given, and keep the other."""
-        if rmse_tol is not None:
-            raise ParameterError("rmse_tol is for multilevel criteria. Give abs_tol or rel_tol.")
-        self._set(
-            self.abs_tol if abs_tol is None else abs_tol,
-            self.rel_tol if rel_tol is None else rel_tol,
-        )
+        self._set_tolerance(abs_tol, rel_tol)
 
     def rule(self) -> tuple[Array, Array]:
         """$Q$ and $E$ for the sampler's own $2^d m$ points, each of shape `integrand.d_indv`."""
@@ -130,10 +120,6 @@ class CubQMCEmbeddedLattice(AbstractStoppingCriterion):
         self._finalize_integration_data(data, time.perf_counter() - began)
         self._warn(data)
         return data.solution, data
-
-    def _set(self, abs_tol: Any, rel_tol: Any) -> None:
-        self._tolerance = Tolerance.parse(abs_tol, rel_tol, self.error_fun, self.integrand.d_comb)
-        self.abs_tol, self.rel_tol = self._tolerance.absolute[()], self._tolerance.relative[()]
 
     def _sizes(self) -> Iterator[tuple[int, int]]:
         """Each `m` that fits, with the evaluations up to and including its rule."""

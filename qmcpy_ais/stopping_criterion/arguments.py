@@ -1,0 +1,76 @@
+"""The arguments that the criteria share, and those that QMCPy's users may bring along."""
+
+import difflib
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+from qmcpy import AbstractStoppingCriterion
+
+from qmcpy_ais.checks import ParameterError, as_number
+from qmcpy_ais.engine.tolerance import Tolerance
+
+_SAMPLER = "It belongs to the sampler, as in qp.DigitalNetB2(d, seed=7, replications=16)."
+_CONFIDENCE = "Leave it out: alpha sets the confidence of the interval."
+_CONTROL = "Subtract the control variate in g, and add its mean to the solution."
+_SUCCESSORS = {
+    "n_max": "It is called n_limit.",
+    "tol": "Give abs_tol or rel_tol.",
+    "seed": _SAMPLER,
+    "replications": _SAMPLER,
+    "inflate": _CONFIDENCE,
+    "fudge": _CONFIDENCE,
+    "check_cone": _CONFIDENCE,
+    "ptransform": "Leave it out: a lattice is folded or periodized as measurement shows best. "
+    "To choose a transform yourself, wrap the integrand in qa.Periodized.",
+    "control_variates": _CONTROL,
+    "control_variate_means": _CONTROL,
+}
+
+
+class Criterion(AbstractStoppingCriterion):
+    """A QMCPy criterion with an absolute and a relative tolerance."""
+
+    error_fun: Any
+
+    def set_tolerance(self, abs_tol: Any = None, rel_tol: Any = None, rmse_tol: Any = None) -> None:
+        """Change the tolerances that are given, and keep the other."""
+        if rmse_tol is not None:
+            raise ParameterError("rmse_tol is for multilevel criteria. Give abs_tol or rel_tol.")
+        self._set_tolerance(
+            self.abs_tol if abs_tol is None else abs_tol,
+            self.rel_tol if rel_tol is None else rel_tol,
+        )
+
+    def _set_tolerance(self, abs_tol: Any, rel_tol: Any) -> None:
+        tolerance = Tolerance.parse(abs_tol, rel_tol, self.error_fun, self.integrand.d_comb)
+        self.abs_tol: Any = _plain(tolerance.absolute)
+        self.rel_tol: Any = _plain(tolerance.relative)
+
+    @property
+    def _tolerance(self) -> Tolerance:
+        return Tolerance.parse(self.abs_tol, self.rel_tol, self.error_fun, self.integrand.d_comb)
+
+
+def _plain(values: Any) -> Any:
+    return values.flat[0].item() if values.min() == values.max() else values.copy()
+
+
+def as_alpha(alpha: Any) -> float:
+    """The chance of a miss, which is easily taken for the confidence."""
+    if as_number("alpha", alpha, above=0) > 0.5:
+        raise ParameterError(
+            f"alpha={alpha} is the chance that the interval misses, not its confidence. "
+            "Give at most 0.5, such as 0.05 for 95% confidence."
+        )
+    return float(alpha)
+
+
+def refuse_keywords(criterion: type, names: Iterable[str]) -> None:
+    """Refuse keyword arguments that a criterion does not have, and say what takes their place."""
+    for name in names:
+        known = [each for each in inspect.signature(criterion).parameters if each != "unknown"]
+        close = difflib.get_close_matches(name, known, 1)
+        guess = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}."
+        cure = _SUCCESSORS.get(name, guess)
+        raise ParameterError(f"{criterion.__name__} has no argument {name}. {cure}")
