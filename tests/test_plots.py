@@ -157,11 +157,13 @@ def test_drift_gives_back_the_drift_that_was_put_in(motion, decomp_type, d):
     assert np.allclose(values, 3 - (edges[1:] + edges[:-1]) / 2)
 
 
-def test_the_drift_of_a_run_is_the_known_optimum():
+def test_the_drift_of_a_run_is_the_known_optimum_in_the_order_of_time():
     """For exp(W(1/2)), a drift of 1 up to that time leaves no variance."""
-    growth = qp.CustomFun(qp.BrownianMotion(net(4)), lambda w: np.exp(w[:, 1]))
+    order = {"monitoring_times": [0.9, 0.1, 0.5, 0.3], "bridge_output_order": "input"}
+    bridge = qp.BrownianMotion(net(4), decomp_type="BrownianBridge", **order)
+    growth = qp.CustomFun(bridge, lambda w: np.exp(w[:, 2]))
     data = solve(growth, 0, 0, n_limit=2**14, family="shift")
-    assert rates(plots.drift(data, axes())) == pytest.approx([1, 1, 0, 0], abs=0.05)
+    assert rates(plots.drift(data, axes())) == pytest.approx([1, 1, 1, 0], abs=0.05)
 
 
 def test_opposite_drifts_do_not_cancel():

@@ -133,7 +133,7 @@ def drift(source: AdaptiveData | Reweighted, ax: Any = None) -> Any:
         gain = mean_path(space.points(_balanced(part))[0]) - plain
         rates = np.diff(gain, prepend=0) / np.diff(times)
         ax.stairs(rates.round(9), times, baseline=None, **style, linewidth=1.5, label=label)
-    return finish(ax, "time", "drift of the standard Brownian motion")
+    return finish(ax, "time", "added drift")
 
 
 def _read_motion(source: Any) -> tuple[Any, Space, Proposal]:
