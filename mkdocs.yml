@@ -1,0 +1,77 @@
+site_name: qmcpy-ais
+site_description: Adaptive importance sampling and periodized lattice rules for QMCPy
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+
+nav:
+  - Which tool: index.md
+  - Using it:
+      - Reading a result: results.md
+      - Coming from other code: coming-from.md
+      - Densities and periodization: periodization.md
+      - Lattice rules: lattices.md
+      - Named methods: methods.md
+      - Long runs: long-runs.md
+  - What to expect:
+      - How it works: how-it-works.md
+      - What the interval promises: guarantees.md
+      - Performance: performance.md
+      - Limits: limits.md
+      - The papers' examples: papers.md
+  - Reference:
+      - API: api.md
+      - File format: format.md
+      - Architecture: architecture.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_options:
+              # Types are in the signatures, and one result may take several lines to describe.
+              returns_multiple_items: false
+              returns_named_value: false
+            filters:
+              - "!^_"
+              # QMCPy's own hooks, and methods that only the package calls.
+              - "!^(f|bound_fun|dependency)$"
+              - "!^(bringing_forward|is_dense|log_parts|pull_leading|rise|span)$"
+              - "!^(log_variances|mirror|move|parse)$"
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+# The reader's browser fetches this, and the build does not. Without it formulas show as TeX.
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3.2.2/es5/tex-mml-chtml.js

@@ -1,0 +1,57 @@
+"""The code in the README and the manual runs, and the manual leaves nothing public out."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import qmcpy_ais as qa
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+
+
+def run(page):
+    """Execute the blocks of a page in one namespace, with the page's own line numbers."""
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "page"}
+    for block in BLOCK.finditer(text):
+        code = re.sub(f"(?m)^{block[1]}", "", block[2])
+        above = "\n" * text.count("\n", 0, block.start(2))
+        exec(compile(above + code, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")],
+    ids=lambda page: page.name,
+)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    try:
+        run(page)
+    finally:
+        plt.close("all")
+
+
+def test_a_failing_block_is_reported_at_its_line(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nx = 0\n```\n\n- A list\n\n  ```python\n  1 / x\n  ```\n")
+    with pytest.raises(ZeroDivisionError) as caught:
+        run(page)
+    assert caught.tb.tb_next.tb_next.tb_lineno == 8
+
+
+def test_the_api_page_has_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(qa.__all__) <= set(re.findall(r"^::: qmcpy_ais\.(\w+)$", text, re.MULTILINE))
+
+
+@pytest.mark.parametrize("notebook", sorted(ROOT.glob("demos/*.ipynb")), ids=lambda each: each.name)
+def test_a_notebook_is_stored_with_figures_and_without_local_paths(notebook):
+    text = notebook.read_text(encoding="utf-8")
+    assert '"image/png"' in text and '"execution_count": null' not in text
+    # Warnings and tracebacks bring paths with them.
+    assert not re.search(r'"output_type": "error"|\w+Warning: |site-packages', text)
+    assert notebook.name in (ROOT / "docs" / "index.md").read_text(encoding="utf-8")
