@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import qmcpy_ais as qa
+from qmcpy_ais.stopping_criterion.result import _DOUBTS, AdaptiveData
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -46,6 +47,13 @@ def test_a_failing_block_is_reported_at_its_line(tmp_path):
 def test_the_api_page_has_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert set(qa.__all__) <= set(re.findall(r"^::: qmcpy_ais\.(\w+)$", text, re.MULTILINE))
+
+
+def test_every_status_and_doubt_has_its_row():
+    text = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
+    statuses = re.findall(r'`"\w+"`', AdaptiveData.__doc__)
+    assert statuses
+    assert [each for each in (*statuses, *_DOUBTS.values()) if f"\n| {each} |" not in text] == []
 
 
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("demos/*.ipynb")), ids=lambda each: each.name)
