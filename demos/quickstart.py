@@ -7,7 +7,7 @@ import qmcpy as qp
 import qmcpy_ais as qa
 
 KNOWN_PRICE = 0.1807424
-REL_TOL = 5e-4
+REL_TOL = 3e-4
 
 
 def price_with(criterion, label):
