@@ -1,4 +1,4 @@
-"""The architecture: a floor imports only from those below it, and only intended names are public."""
+"""A floor imports only from those below it, and only the intended names are public."""
 
 import ast
 from pathlib import Path
@@ -67,34 +67,9 @@ def test_one_module_of_the_engine_reads_qmcpy():
 
 def test_the_public_names():
     """Each is a promise: names may join these lists, and none may leave."""
-    assert sorted(qa.__all__) == sorted(
-        [
-            "CubQMCAdaptiveIS",
-            "CubMCAdaptiveIS",
-            "CubQMCEmbeddedLattice",
-            "ais",
-            "tune",
-            "Reweighted",
-            "DriftShifted",
-            "PowerTransformed",
-            "Periodized",
-            "RareEvent",
-            "SelfNormalized",
-            "WhatIf",
-            "DriftedBrownianMotion",
-            "PowerMeasure",
-            "SineMeasure",
-            "HeavyTailMeasure",
-            "CBCLattice",
-            "EmbeddedLattice",
-            "save_proposal",
-            "load_proposal",
-            "families",
-            "objectives",
-            "optimizers",
-            "plots",
-            "problems",
-            "proposals",
-        ]
-    )
+    names = """CubQMCAdaptiveIS CubMCAdaptiveIS CubQMCEmbeddedLattice ais tune
+        Reweighted DriftShifted PowerTransformed Periodized RareEvent SelfNormalized WhatIf
+        DriftedBrownianMotion PowerMeasure SineMeasure HeavyTailMeasure CBCLattice EmbeddedLattice
+        save_proposal load_proposal families objectives optimizers plots problems proposals"""
+    assert sorted(qa.__all__) == sorted(names.split())
     assert all(getattr(qa, name) for name in qa.__all__)

@@ -126,7 +126,7 @@ class Lab(Protocol):
         """A generator of its own for each call, derived from the run's seed."""
 
     def sample(self, proposal: Proposal, n: int) -> Sample:
-        """Evaluate `n` points of one fresh randomization."""
+        """Evaluate `n` fresh points to fit on."""
 
     def probe(self, z: Array) -> Sample:
         """Evaluate these very points."""

@@ -96,7 +96,7 @@ class Estimate:
         """The error of numerator − ratio × denominator, from the errors of all the outputs."""
         rho = np.clip(self.correlation[:-1], -1, 1)
         shared = self.mean[:-1] * (errors[-1] / (self.mean[-1] or 1))
-        return np.hypot(errors[:-1] - rho * shared, np.sqrt(1 - rho**2) * shared)
+        return np.hypot(errors[:-1] - rho * shared, np.sqrt(1 + _ROUNDING - rho**2) * shared)
 
     def against(self, before: "Estimate", trusted: Mask) -> "Estimate":
         """With its distance to an independent estimate of the same outputs."""

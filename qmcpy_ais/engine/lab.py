@@ -12,10 +12,14 @@ from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.engine.estimate import Estimate
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.engine.streams import RankOne, child
+from qmcpy_ais.engine.streams import Independent, RankOne, child
 from qmcpy_ais.engine.sums import Pool
 from qmcpy_ais.engine.tasks import Execute, Probe, Result, Source, Task, chunk_rows, gather
 from qmcpy_ais.proposals import Proposal
+
+# In more dimensions than this, a short point set has pairs of coordinates that move together, and
+# a fit would take that for the shape of the integrand. IID points have no such pairs.
+_FEW_DIMENSIONS = 6
 
 
 class Laboratory:
@@ -42,9 +46,10 @@ class Laboratory:
         return np.random.default_rng(self._seed())
 
     def sample(self, proposal: Proposal, n: int) -> Sample:
-        copies = int(-(-n // min(self._job.stream.limit, n)))
-        chunks = self._source(proposal, 0.0).chunks(range(copies), range(n // copies), keep=n)
-        return self._run(chunks, n // copies * copies).sample
+        source = self._source(proposal, 0.0)
+        if self.d > _FEW_DIMENSIONS or n > source.stream.limit:
+            source = replace(source, stream=Independent(self.d))
+        return self._run(source.chunks(range(1), range(n), keep=n), n).sample
 
     def probe(self, z: Array) -> Sample:
         rows = chunk_rows(self._job.problem)
@@ -86,5 +91,5 @@ class Laboratory:
             raise RuntimeError(f"A pilot of {size} points would pass n_limit.")
         result = gather(self._execute(tasks), baseline)
         self.spent += size
-        self._found |= bool(result.tally.hits.any())
+        self._found = self._found | (result.tally.hits > 0)
         return result

@@ -60,7 +60,7 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
         if state.unreviewed is None and not (status := _ending(job, state, plan, verdict)):
             stage = _stage(job, state, plan, verdict)
             block = _block(job, state, stage, plan, verdict)
-            status = None if block else "n_limit" if state.found else "all_zero"
+            status = None if block else "n_limit" if np.any(state.found) else "all_zero"
         yield Step(state, plan, verdict, status)
         if status:
             return
@@ -69,9 +69,10 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
             verdict = judge(job, state, plan)
         else:
             assert verdict is not None
-            state, unseen = _review(job, state, verdict, execute), plan.unseen
+            unseen, found = plan.unseen, state.found
+            state = _review(job, state, verdict, execute)
             plan = job.strategy.plan(state.memory)
-            if np.any(unseen) or np.any(plan.unseen):
+            if np.any(unseen) or np.any(plan.unseen) or np.any(found != state.found):
                 verdict = judge(job, state, plan)
 
 
@@ -81,13 +82,15 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
         return None
     # A stage that was opened for a newly found region has seen it.
     unseen = 0.0 if state.unreviewed and state.stage.blocks == 1 else plan.unseen
-    return job.goal.judge(state.estimate, unseen, early=state.stage.blocks < _PROBATION)
+    return job.goal.judge(
+        state.estimate, unseen, state.found, early=state.stage.blocks < _PROBATION
+    )
 
 
 def _ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str | None:
     if verdict is None or state.stage is None or state.estimate is None:
         return None
-    if not state.found:
+    if not np.any(state.found):
         return "all_zero" if state.n_total >= _ZEROS_LIMIT else None
     if (plan.stage != state.stage.number and not plan.pooled) or state.estimate.is_blank:
         return None
@@ -160,7 +163,7 @@ def _measure(
         (result.sample, result.peaks),
         state.n_total + block.size,
         max(state.draws, stage.draw + 1),
-        state.found or bool(tally.hits.any()),
+        state.found | (tally.hits > 0),
     )
 
 

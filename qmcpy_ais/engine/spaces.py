@@ -1,6 +1,5 @@
 """Maps from standard normal points z to the points x that an integrand takes."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -121,8 +120,8 @@ class Linear(Space):
 def brownian_axes(d: int, count: int) -> Array:
     """The leading principal components of a Brownian path, as directions in its d increments."""
     odd = 2 * np.arange(min(count, d))[:, None] + 1
-    waves: Array = np.cos(odd * np.pi * (np.arange(d) + 0.5) / (2 * d + 1))
-    return 2 / math.sqrt(2 * d + 1) * waves
+    waves = np.cos(odd * np.pi * (np.arange(d) + 0.5) / (2 * d + 1))
+    return np.asarray(2 / np.sqrt(2 * d + 1) * waves, dtype=float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,7 +84,7 @@ class State:
         unreviewed: The sample and peaks of a block that the strategy has yet to see.
         n_total: Evaluations so far, pilots included.
         draws: How many children of the seed are used up.
-        found: Whether any point, in a pilot or not, has had a value other than 0.
+        found: For each output, whether any point, in a pilot or not, gave a value other than 0.
     """
 
     memory: Any = None
@@ -93,4 +93,4 @@ class State:
     unreviewed: tuple[Sample, Sample] | None = None
     n_total: int = 0
     draws: int = 0
-    found: bool = False
+    found: Mask | bool = False

@@ -66,12 +66,19 @@ class Goal:
     def _alphas(self) -> Array | float:
         return self.alpha if self.ratio else self.combination.alphas(self.alpha)
 
-    def judge(self, estimate: Estimate, unseen: Array | float = 0.0, early: bool = True) -> Verdict:
+    def judge(
+        self,
+        estimate: Estimate,
+        unseen: Array | float = 0.0,
+        found: Mask | bool = False,
+        early: bool = True,
+    ) -> Verdict:
         """Judge an estimate.
 
         Args:
             estimate: What the points say.
             unseen: What pilots found that those points cannot have seen.
+            found: The outputs that are known not to be 0 everywhere.
             early: Whether the stage is so young that it must agree with the one before.
         """
         t = -stdtrit(estimate.freedom, self._alphas / 2)
@@ -80,18 +87,19 @@ class Goal:
         noise = np.maximum(t * estimate.error, -math.log(self.alpha) * estimate.grain)
         apart = early & (estimate.gap > _DISAGREEMENT * t * estimate.gap_error)
         extra = estimate.rounding + unseen + np.where(apart, estimate.gap, 0.0)
-        margin = noise + extra
+        missed = found & (estimate.hits == 0) & (estimate.mean == 0) & (not self.ratio)
+        margin = np.where(missed, np.inf, noise + extra)
         if self.ratio:
             solution, low, high = self._ratio_bounds(estimate, noise, extra)
         else:
             solution, low, high = self.combination.bounds(estimate.mean, margin)
         excess = self.tolerance.excess(solution, low, high)
-        allowed = self.allowed(estimate, margin)
+        allowed = self.allowed(estimate, noise + extra)
         doubts = {
             "few hits": (estimate.hits > 0) & (estimate.ess < LEAST_ESS),
             "heavy tail": _tail(estimate) > allowed / 2,
             "stages disagree": apart,
-            "unseen region": np.zeros_like(apart) | (np.asarray(unseen) > 0),
+            "unseen region": missed | (np.asarray(unseen) > 0),
         }
         needed = np.logical_or.reduce([~self.combination.finished(excess <= 1), *doubts.values()])
         needed |= self.ratio and needed.any()

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from qmcpy_ais.adaptation.weights import effective_size
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
 
 # Past this dimension an eigenproblem costs more than the points that it could save.
@@ -99,6 +100,19 @@ class Bump:
         loc[abs(loc) < 1e-12 * abs(loc).max()] = 0
         return Chain.of(Normal(loc.size, loc=loc, scale=self.all_scales), self.turn)
 
+    @property
+    def covariance(self) -> Array:
+        factor = self.turn.axes * self.all_scales[:, None]
+        return factor.T @ factor
+
+    def carrying(self, inner: "Bump") -> "Bump":
+        """The bump that `inner`, fitted on the noise behind this one's points, describes."""
+        if not inner.mean.any() and len(inner.axes) == 1 and inner.rest == 1:
+            return self
+        factor = self.turn.axes * self.all_scales[:, None]
+        _, scales, axes = np.linalg.svd((inner.turn.axes * inner.all_scales[:, None]) @ factor)
+        return Bump(self.mean + inner.mean @ factor, axes, scales)
+
     def widened(self) -> "Bump":
         """With room for a tail where it is narrow, as far as the number of such axes permits."""
         narrow, others = self.scales < 1, (self.mean.size - self.scales.size) * (self.rest < 1)
@@ -121,16 +135,14 @@ def noise_band(cloud: Cloud) -> tuple[float, float]:
     return max(1 - root, 0) ** 2 * 0.85, (1 + root) ** 2
 
 
-def fit_bump(cloud: Cloud, basis: Array | None = None, lead: Array | None = None) -> Bump:
-    """Fit a bump to a cloud.
-
-    Args:
-        cloud: Its effective sample size should be at least 4.
-        basis: See `Cloud.centre`.
-        lead: The direction of the first axis, if it is not to be that of the mean.
-    """
+def fit_bump(cloud: Cloud, basis: Array | None = None) -> Bump:
+    """Fit a bump to a cloud of at least 4 effective points. For `basis`, see `Cloud.centre`."""
     mean, d = cloud.centre(basis), cloud.z.shape[1]
-    first = unit(mean if lead is None else lead)
+    if d > 4 and cloud.size < 4 * d and (narrow := _narrow_coordinates(cloud)).any():
+        # A few points cannot show a narrow direction, unless it is a coordinate.
+        axes = (np.flatnonzero(narrow)[:, None] == np.arange(d)).astype(float)
+        return Bump(np.where(narrow, cloud.mean, mean), axes, np.maximum(cloud.scales(axes), 1e-12))
+    first = unit(mean)
     along = cloud.spread @ first
     axes, variances = first[None], np.array([along @ along])
     if 1 < d <= _LARGEST_EIGENPROBLEM and cloud.size > d / 4:
@@ -153,6 +165,14 @@ def fit_bump(cloud: Cloud, basis: Array | None = None, lead: Array | None = None
         rest = 1.0
     least = 1e-8 * cloud.variance + 1e-28
     return Bump(mean, axes, np.sqrt(np.maximum(variances, least)), max(rest, least) ** 0.5)
+
+
+def _narrow_coordinates(cloud: Cloud) -> Mask:
+    """The few coordinates that vary far less than the others, which are about nominal."""
+    variances, freedom = (cloud.spread**2).sum(0), max(cloud.size - 1, 1)
+    chance = 2 * gammaincinv(freedom / 2, 1e-3 / variances.size) / freedom
+    narrow = variances < min(chance, 0.1)
+    return narrow & (0.6 < np.mean(variances[~narrow]) < 1.5 if not narrow.all() else False)
 
 
 def _spectrum(spread: Array, count: int) -> tuple[Array, Array]:

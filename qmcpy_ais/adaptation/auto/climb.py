@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.bump import Bump, Cloud, fit_bump
+from qmcpy_ais.adaptation.auto.bump import Bump, Cloud
 from qmcpy_ais.adaptation.auto.levels import next_level
 from qmcpy_ais.adaptation.auto.regions import MOST_REGIONS, find_regions, same_region
 from qmcpy_ais.adaptation.auto.study import Study, power_above
@@ -22,7 +22,7 @@ _KEPT = 0.2
 _LEAST_HITS = 8
 # A bump has arrived after this many steps that needed little tempering, if none went without.
 _PATIENCE = 3
-# One that has stalled this often sits in a hollow of the limit state that is no failure.
+# One that has stalled this often gives up: it may sit in a hollow that is no failure.
 _MOST_STALLS = 3
 
 
@@ -38,7 +38,7 @@ class Region:
         log_size: The target at the cloud's points, if their weights are the true ones.
         near: How many of its steps needed little tempering.
         settled: Whether another step would change little.
-        stalls: How many of its steps between levels led nowhere, perhaps for want of points.
+        stalls: How many of its steps led nowhere, perhaps for want of points.
         efficiency: The effective size of its sample under the true weights, as a share.
     """
 
@@ -100,20 +100,28 @@ def step(study: Study, region: Region, sample: Sample, most: int) -> list[Region
             return [Region(bump, near=region.near, stalls=stalls) for bump, _ in parts]
     log_mass = (log_size + sample.log_weight)[rows]
     if rows.size < _LEAST_HITS:
-        return _starved(region.bump, sample.z[rows], log_mass)
+        return _starved(region, sample.z[rows], log_mass)
     weights, power = tempered(log_mass, min(size, rows.size / 2))
     # With few hits the bump is still far from its region, whatever their weights are.
     progress = power * min(rows.size / size, 1)
     near = region.near + (progress > 0.4)
     cloud, rows = _cloud(sample, rows, weights)
     found, efficiency = [], float(effective_size(normalized(log_mass))) / len(sample)
-    for bump, part in find_regions(cloud, most, study.basis):
+    for bump, part in _refitted(study, region.bump, cloud, most):
         own, members = cloud.part(part), rows[part]
         settled = near >= _PATIENCE or (progress == 1 and own.size > 30 + study.lab.d / 2)
         log_masses = study.target.log_masses(sample.take(members)) - np.log(len(sample))
         exact = log_size[members] if power == 1 else None
         found.append(Region(bump, own, sample, log_masses, exact, near, settled, 0, efficiency))
     return found
+
+
+def _refitted(study: Study, old: Bump, cloud: Cloud, most: int) -> list[tuple[Bump, np.ndarray]]:
+    if not 4 < old.mean.size == len(old.axes):
+        return find_regions(cloud, most, study.basis)
+    # A full covariance is worth more than these points: they only correct it.
+    noise = Cloud(old.proposal.pull(cloud.z)[0], cloud.weights)
+    return [(old.carrying(inner), rows) for inner, rows in find_regions(noise, most)]
 
 
 def _is_stalled(old: Bump, new: Bump) -> bool:
@@ -128,17 +136,17 @@ def _cloud(sample: Sample, rows: np.ndarray, weights: Array) -> tuple[Cloud, np.
     return Cloud(sample.z[rows[kept]], weights[kept] / weights[kept].sum()), rows[kept]
 
 
-def _starved(bump: Bump, hits: Array, log_mass: Array) -> list[Region]:
+def _starved(region: Region, hits: Array, log_mass: Array) -> list[Region]:
     """Too few hits to fit on: close in on them, or on the place where one was seen."""
-    d, scale = bump.mean.size, float(np.exp(np.log(bump.all_scales).mean()))
+    bump, d = region.bump, region.bump.mean.size
+    if d > 6:
+        # Shrinking in every direction would ruin the weights, so take more points instead.
+        centre = bump.mean + (hits.sum(0) - len(hits) * bump.mean) / max(d, len(hits))
+        return [Region(replace(bump, mean=centre), stalls=region.stalls + 1)]
+    scale = float(np.exp(np.log(bump.all_scales).mean())) * 0.5 ** min(6 / d, 2)
     if scale < 1e-7 or (not len(hits) and d * np.log(scale) < -24):
         return []
-    centre = bump.mean
-    if len(hits):
-        # In many dimensions most of a hit is noise.
-        aim = hits[log_mass.argmax()] if d <= 8 else hits.mean(0)
-        centre = centre + (aim - centre) * min(8 * len(hits) / d, 1)
-    return [Region(Bump.round(centre, scale * 0.5 ** min(6 / d, 2)))]
+    return [Region(Bump.round(hits[log_mass.argmax()] if len(hits) else bump.mean, scale))]
 
 
 def merged(regions: list[Region], study: Study) -> list[Region]:
@@ -160,5 +168,5 @@ def _joined(a: Region, b: Region, study: Study) -> Region:
     weights = np.concatenate([a.cloud.size * a.cloud.weights, b.cloud.size * b.cloud.weights])
     cloud = Cloud(np.vstack([a.cloud.z, b.cloud.z]), weights / weights.sum())
     log_masses = np.maximum(a.log_masses, b.log_masses)
-    bump = fit_bump(cloud, study.basis)
+    bump = _refitted(study, a.bump, cloud, 1)[0][0]
     return replace(a, bump=bump, cloud=cloud, log_masses=log_masses, log_size=None)

@@ -47,10 +47,10 @@ def recapture(survey: Survey) -> float:
     if len(regions) < _CROWD or _are_hits(survey, [np.zeros(study.lab.d)]):
         return 0.0
     # The nearest region gets one widened point in fifty.
-    width = max(min(np.linalg.norm(region.bump.mean) for region in regions) / 2.3, 1.2)
+    width = max(min(float(np.linalg.norm(region.bump.mean)) for region in regions) / 2.3, 1.2)
     while study.affordable(study.room / 4) >= 256:
         known = len(survey.reached()[0])
-        sweep = Sweep.run(study, float(width), int(min(128 * known, study.room / 4)))
+        sweep = Sweep.run(study, width, int(min(128 * known, study.room / 4)))
         strays = _unexplained(survey, sweep)
         missing = len(strays) / max(len(sweep.hits), 1)
         finished = _scatter(survey, strays)

@@ -193,7 +193,9 @@ class Lesson:
         finalists = [contest.enter(best.proposal)]
         if incumbent.periodic and incumbent is not best.proposal:
             finalists.append(contest.enter(incumbent))
-        if periodic := periodize(contest, options, 7, min(work / 12 / n, 16)):
+        # Where the integrand is 0 in part it is not smooth, and gains no rate from periodizing.
+        smooth = all(study.target.is_hit(sample).all() for sample, _ in small.evidence[:1])
+        if periodic := periodize(contest, options, 7, min(work / 12 / n, 16) if smooth else 1):
             finalists = [periodic, *(finalists if self.dims is None else [])]
         return contest, min(finalists, key=lambda entry: entry.rank)
 

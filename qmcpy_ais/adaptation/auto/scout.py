@@ -14,8 +14,8 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.proposals import Normal, Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 
-# Widths for a search with no clue. Below 1 is for events that lie inward of many coordinates.
-LADDER = (2.0, 3.0, 0.7, 4.5, 7.0, 11.0, 16.0)
+# Widths for a search with no clue. Those up to 1 are for events that lie inward.
+LADDER = (2.0, 3.0, 1.0, 0.7, 4.5, 7.0, 11.0, 16.0)
 # A half-space this many widths out is hit by one point in seventy.
 _REACH = 2.2
 _MOST_CLUSTERS = 24
@@ -35,7 +35,8 @@ class Sweep:
     @classmethod
     def run(cls, study: Study, width: float, count: int) -> "Sweep":
         """Up to `count` points, as the allowance permits."""
-        law, parts, done = Normal(study.lab.d, scale=width), [], 0
+        law, done = Normal(study.lab.d, scale=width), 0
+        parts: list[Sample] = []
         while not parts or (done < count and study.affordable(count - done) >= 64):
             sample = study.lab.sample(law, study.affordable(count - done))
             rows = np.flatnonzero(np.isfinite(sample.log_sizes(study.target.baseline)).any(0))
@@ -115,5 +116,10 @@ def seeds(strays: Sample, width: float, basis: Array | None) -> list[Bump]:
         return lone_seeds(strays, 3)
     z = strays.z[:4096]
     regions = find_regions(Cloud(z / width, np.full(len(z), 1 / len(z))), _MOST_CLUSTERS, basis)
-    # The clusters say where to start; at the nominal width nothing is wider than 1.
-    return [Bump.round(width * bump.mean, min(width * bump.rest, 1)) for bump, _ in regions]
+    return [_at_nominal_width(bump, width) for bump, _ in regions]
+
+
+def _at_nominal_width(bump: Bump, width: float) -> Bump:
+    """Widening says where a region lies, and little of its shape unless that is narrow."""
+    rest, scales = min(width * bump.rest, 1), width * bump.scales
+    return Bump(width * bump.mean, bump.axes, np.where(scales < 0.25, scales, rest), rest)

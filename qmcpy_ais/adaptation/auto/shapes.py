@@ -36,7 +36,7 @@ def newton_shift(y: Array, log_terms: Array, start: Array, size: float) -> Array
         hessian = np.eye(theta.size) + (centred.T * weights) @ centred
         step = np.linalg.solve(hessian, theta - mean)
         # Damped by the Newton decrement, which makes it safe from afar.
-        decrement = np.sqrt(max(step @ (theta - mean), 0))
+        decrement = abs(float(step @ (theta - mean))) ** 0.5
         theta = theta - step / (1 + decrement * (decrement > 0.5))
         if decrement < 1e-2:
             break

@@ -106,6 +106,7 @@ class Auto:
         ahead = min(horizon - review.count, lab.remaining)
         nothing = blank.all() and not baseline.any()
         troubled = review.doubtful or nothing or bool(np.any(memory.unseen))
+        troubled |= bool((blank & review.needed).any())
         troubled |= _rests_on_few(memory, review, baseline)
         due = troubled and lab.spent >= (1 if nothing else 3) * memory.learned_at
         due |= ahead > max(_WORTH_LEARNING, 2 * review.count) and lab.spent >= self._patience(
@@ -119,7 +120,7 @@ class Auto:
             memory = replace(memory, swept_at=review.count, unseen=unseen)
             if strays is None:
                 return memory
-        elif blank.any() and not nothing and not memory.swept_at:
+        elif blank.any() and not nothing and (not memory.swept_at or (blank & review.needed).any()):
             strays = replace(target, needed=blank).is_hit if survey.search(256, blank) else None
         return self._learn(memory, review, survey, strays, np.inf if troubled else horizon)
 
@@ -200,6 +201,9 @@ def _look_around(
     with np.errstate(divide="ignore"):
         log_tolerance, log_largest = np.log([review.tolerance, review.largest]) + review.log_scale
     bar = Bar(baseline, log_tolerance, np.where(blank, -np.inf, log_largest), review.count)
+    if blank.any() and survey.study.room < 2**8:
+        # With no room to look, a constant is only as sure as the rule of three makes it.
+        return None, np.where(blank, 5 * abs(baseline) / review.count, memory.unseen)
     if blank.any() and not memory.swept_at:
         survey.search(256, blank)
     if survey.sweep is None and not blank.all():

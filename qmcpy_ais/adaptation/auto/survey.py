@@ -9,6 +9,7 @@ from qmcpy_ais.adaptation.auto.climb import Region, climb, merged, polish, step
 from qmcpy_ais.adaptation.auto.regions import MOST_REGIONS
 from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, Sweep, seeds
 from qmcpy_ais.adaptation.auto.study import Study
+from qmcpy_ais.adaptation.auto.summits import find_summits, is_peaked
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.adaptation.weights import normalized
 from qmcpy_ais.arrays import Array, Mask
@@ -62,6 +63,14 @@ class Survey:
     def start_from(self, sample: Sample) -> None:
         """Climb from a stage's own points, unless they show nothing to go by."""
         d = self.study.lab.d
+        if is_peaked(self.study, sample):
+            self.climb(
+                find_summits(
+                    replace(self.study, until=self.study.until - self.study.room // 2), sample
+                )
+            )
+            if self.reached()[0]:
+                return
         guided = sample.guide is not None and len(sample) > 0 and np.ptp(sample.guide) > 0
         if guided or self.study.target.is_hit(sample).sum() >= 8 + d // 16:
             self.regions = step(self.study, Region(Bump.round(np.zeros(d))), sample, MOST_REGIONS)

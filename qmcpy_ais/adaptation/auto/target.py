@@ -38,6 +38,12 @@ class Target:
             return sizes[0]
         return log_sum_exp(2 * (sizes[seen] - masses[seen, None])) / 2
 
+    def log_height(self, sample: Sample) -> Array:
+        """As `log_size` but rougher, in units that are the same for every sample."""
+        if self.ratio:
+            return sample.log_factor
+        return log_sum_exp(2 * sample.log_sizes(self.baseline)[self.needed]) / 2
+
     def is_hit(self, sample: Sample) -> Mask:
         """Where the size is not 0."""
         return np.isfinite(self.log_size(sample))
