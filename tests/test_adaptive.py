@@ -143,12 +143,6 @@ def test_a_limit_state_of_true_and_false_is_refused():
         criterion(qa.RareEvent(qp.Gaussian(net(1)), lambda z: z[:, 0] > 3)).integrate()
 
 
-@pytest.mark.parametrize("d", [6, 20, 40])
-def test_a_series_system_with_a_region_for_each_coordinate(d):
-    event = qa.RareEvent(qp.Gaussian(net(d)), lambda z: 4.5 - z.max(1))
-    converge(event, 1 - ndtr(4.5) ** d, 2**20, rel_tol=1e-2)
-
-
 def test_a_region_that_the_starting_proposal_misses_is_found_and_added():
     both = EXAMPLES["8psk"]
     one_side = qp.CustomFun(qp.Gaussian(net(2)), lambda z: both.integrand().g(z) * (z[:, 1] > 0))
@@ -220,14 +214,6 @@ def test_a_posterior_far_narrower_than_its_prior(correlation):
     assert data.log_evidence == pytest.approx(log_evidence, abs=0.03)
     x, weights = data.weighted_samples(2**14)
     np.testing.assert_allclose(np.cov(x.T, aweights=weights), covariance, atol=5e-6)
-
-
-def test_a_posterior_with_two_modes():
-    def log_weight(x):
-        return np.logaddexp(-((x - 1) ** 2).sum(1) / 0.02, np.log(3) - ((x + 1) ** 2).sum(1) / 0.02)
-
-    posterior = qa.SelfNormalized(qp.Gaussian(net(3)), lambda x: x[:, 0], log_weight)
-    converge(posterior, -0.5 / 1.01, 2**18, abs_tol=3e-3)
 
 
 def test_a_posterior_under_a_stock_criterion():

@@ -64,9 +64,8 @@ class Estimate:
         norm = np.hypot(tally.points.root, math.sqrt(n) * tally.points.mean)
         largest = tally.top[:, -1]
         peak = largest / n * half * half
-        # exp turns an absolute error in a log-weight into a relative one.
         size = tally.absolute / n * half * half
-        rounding = _ROUNDING * (size * (1 + abs(log_scale) / 8) + np.abs(baseline))
+        rounding = _ROUNDING * (size + np.abs(baseline))
         rounding += tally.blurred / n * half * half
         unknown = np.full_like(peak, np.nan)
         return cls(

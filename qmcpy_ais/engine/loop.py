@@ -20,6 +20,8 @@ _ZEROS_LIMIT = 2**20
 _ROUNDING_LIMIT = 2**24
 # A stage that contradicts the one before has the last word after this many blocks.
 _PROBATION = 4
+# A run tends to stop just when the variance of its few replications comes out too small.
+_INFLATION = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +153,8 @@ def _measure(
         # A fall faster than the points allow is luck in a variance from a few replications.
         least = stage.error * (block.index.start / block.index.stop) ** job.stream.best_rate
         estimate = replace(estimate, error=np.maximum(error, least))
+    if not job.independent:
+        estimate = replace(estimate, error=_INFLATION * estimate.error)
     if stage.before is not None:
         trusted = (stage.before.ess >= LEAST_ESS) & ~(stage.before.pareto_k > 0.5)
         estimate = estimate.against(stage.before, trusted & ~np.asarray(plan.unseen, dtype=bool))

@@ -114,7 +114,7 @@ class Linear(Space):
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self._apply(np.eye(self.offset.size)))
+        return np.asarray(np.linalg.inv(self._apply(np.eye(self.offset.size))), dtype=float)
 
 
 def brownian_axes(d: int, count: int) -> Array:

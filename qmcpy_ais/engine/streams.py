@@ -23,11 +23,11 @@ class Stream(ABC):
 
     Attributes:
         limit: The most points that one randomization has.
-        best_rate: The error of a smooth integrand falls no faster than n to minus this.
+        best_rate: A fall of the error faster than n to minus this is taken for luck.
     """
 
     limit: float
-    best_rate: ClassVar[float] = 1.5
+    best_rate: ClassVar[float] = 1.25
 
     @abstractmethod
     def uniforms(
@@ -76,7 +76,7 @@ class RankOne(Stream):
     vector: Bits
     radical: bool
     limit: float
-    best_rate: ClassVar[float] = 2.0
+    best_rate: ClassVar[float] = 1.75
 
     def uniforms(
         self, seed: SeedSequence, copies: range, index: range, periodic: frozenset[int]

@@ -71,7 +71,7 @@ class Tally:
         totals: Σ y for each randomization, shape `(outputs, copies)`.
         points: The moments of the single values.
         absolute: Σ |y|.
-        blurred: The part of that from points which rounding has held back.
+        blurred: How much of that rounding may have changed, in the points or their weights.
         hits: How many values are not 0.
         top: The largest |y|, in increasing order.
         jump: The size of a step in the integrand, as a share of its range; 0 if none is seen.
@@ -151,6 +151,9 @@ def tally(
     totals[:, copies.start :] = y.reshape(len(y), len(copies), -1).sum(2)
     log_scale = log_scale if hits.any() else -math.inf
     lost = np.zeros(len(y)) if blurred is None else sizes[:, blurred].sum(1)
+    if y is not values:
+        # exp turns the absolute error of a log-weight into a relative one.
+        lost = lost + 8e-16 * np.einsum("ij,j", sizes, np.minimum(abs(log_weight), 1e12))
     moments = Moments.of(y, top[:, -1])
     return Tally(log_scale, totals, moments, sizes.sum(1), lost, hits, top, jump), sizes
 

@@ -121,7 +121,7 @@ class Chain(Proposal):
         return self.links
 
     def __str__(self) -> str:
-        return " → ".join(map(str, self.links)) or "nominal"
+        return " → ".join(name for name in map(str, self.links) if name != "nominal") or "nominal"
 
 
 def squared_norms(z: Array) -> Array:

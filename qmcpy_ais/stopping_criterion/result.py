@@ -131,6 +131,7 @@ class AdaptiveData(Data):
                 low, high = self.log_evidence_bound_low, self.log_evidence_bound_high
                 facts["log evidence"] = f"{self.log_evidence:.8g} in [{low:.8g}, {high:.8g}]"
             worst = history.worst_diagnostics(estimate)
+            worst = {name: value for name, value in worst.items() if not np.isnan(value)}
             facts["diagnostics"] = ", ".join(f"{name} {value:.3g}" for name, value in worst.items())
             facts["doubts"] = "; ".join(self.doubts) or "none"
         return facts

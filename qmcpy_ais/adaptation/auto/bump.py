@@ -105,6 +105,31 @@ class Bump:
         factor = self.turn.axes * self.all_scales[:, None]
         return factor.T @ factor
 
+    def width(self, direction: Array) -> float:
+        """The standard deviation along a unit vector."""
+        along = (self.axes @ direction) ** 2
+        return float(np.sqrt(along @ self.scales**2 + max(1 - along.sum(), 0) * self.rest**2))
+
+    @property
+    def is_peak(self) -> bool:
+        """Whether it is narrow in more than one direction."""
+        return bool((self.all_scales < 0.6).sum() > 1)
+
+    def aligned(self) -> "Bump":
+        """On the coordinate axes, if it is a peak that loses little by that.
+
+        Walls and skews lie along coordinates, and a tail along one axis is easy to cover.
+        """
+        if not self.is_peak or self.mean.size > _LARGEST_EIGENPROBLEM:
+            return self
+        scales = np.sqrt(self.covariance.diagonal())
+        loss = np.log(scales / self.all_scales).sum()
+        return (
+            Bump(self.mean, np.eye(scales.size), scales)
+            if loss < 0.1 + 0.01 * scales.size
+            else self
+        )
+
     def carrying(self, inner: "Bump") -> "Bump":
         """The bump that `inner`, fitted on the noise behind this one's points, describes."""
         if not inner.mean.any() and len(inner.axes) == 1 and inner.rest == 1:
@@ -113,13 +138,15 @@ class Bump:
         _, scales, axes = np.linalg.svd((inner.turn.axes * inner.all_scales[:, None]) @ factor)
         return Bump(self.mean + inner.mean @ factor, axes, scales)
 
-    def widened(self) -> "Bump":
-        """With room for a tail where it is narrow, as far as the number of such axes permits."""
+    def widened(self, room: float = 0.4) -> "Bump":
+        """Wider where it is narrow: by the share `room` on one such axis, and by less on many."""
         narrow, others = self.scales < 1, (self.mean.size - self.scales.size) * (self.rest < 1)
         # Each widened axis multiplies the second moment, so many must share a small allowance.
-        shared = 1 + min(0.4 / np.sqrt(narrow.sum() + others or 1), 2 / (others or 1))
-        own = shared if narrow.sum() > 3 else max(shared, 1 + 0.4 / np.sqrt(narrow.sum() or 1))
-        scales = np.clip(1, self.scales, self.scales * own)
+        shared = 1 + room * min((narrow.sum() + others or 1) ** -0.5, 5 / (others or 1))
+        own = shared if narrow.sum() > 3 else max(shared, 1 + room / np.sqrt(narrow.sum() or 1))
+        # A bump far wider than the nominal law has no such law to fall back on.
+        free = self.scales * (1 + room / np.sqrt(self.mean.size))
+        scales = np.where(self.scales > 3, free, np.clip(1, self.scales, self.scales * own))
         return replace(self, scales=scales, rest=float(np.clip(1, self.rest, self.rest * shared)))
 
 

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.bump import Bump, Cloud, unit
-from qmcpy_ais.adaptation.auto.climb import Region
 from qmcpy_ais.adaptation.auto.directions import Directions
-from qmcpy_ais.adaptation.auto.shapes import fit_spline, newton_shift
+from qmcpy_ais.adaptation.auto.region import Region
+from qmcpy_ais.adaptation.auto.shapes import fit_spline, long_tails, newton_shift
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
 
@@ -33,6 +33,10 @@ class View:
     region: Region
     basis: Array | None
     directions: Directions | None = None
+
+    @cached_property
+    def bump(self) -> Bump:
+        return self.region.bump.aligned()
 
     @property
     def cloud(self) -> Cloud:
@@ -70,10 +74,7 @@ class View:
     @cached_property
     def along_bump(self) -> Turn:
         """The leading axes are those that have a scale of their own."""
-        bump = self.region.bump
-        if len(bump.axes) == 1:
-            return self.along_mean
-        return self._turn(bump.axes)
+        return self.along_mean if len(self.bump.axes) == 1 else self._turn(self.bump.axes)
 
     @cached_property
     def along_gradients(self) -> Turn:
@@ -127,14 +128,14 @@ class View:
         loc[0] = self.cloud.weights @ first + self._least_variance - np.linalg.norm(self.mean)
         return Chain.of(Normal(d, loc=loc, scale=scales), shear, turn)
 
-    def scaled(self) -> Proposal:
-        """The bump's own scales, a little wider."""
-        turn, scales = self.along_bump, self.region.bump.widened().all_scales
+    def scaled(self, room: float = 0.4) -> Proposal:
+        """The bump's own scales, with `room` for its tails: see `Bump.widened`."""
+        turn, scales = self.along_bump, self.bump.widened(room).all_scales
         return Chain.of(Normal(scales.size, loc=self._loc(turn), scale=scales), turn)
 
     def curved(self) -> Proposal:
         """A smooth density of any shape along each axis that has a scale of its own."""
-        turn, bump, cloud = self.along_bump, self.region.bump, self.cloud
+        turn, bump, cloud = self.along_bump, self.bump, self.cloud
         d = bump.mean.size
         k = min(d if abs(np.log(bump.rest)) > 0.3 else len(bump.axes), _MOST_SPLINES)
         axes = turn.push(np.eye(k, d))[0]
@@ -181,18 +182,30 @@ class Blend:
         # A small region's share of the integral is poorly known, so it gets more than that.
         shares = self.shares**0.7
         shares = np.maximum(shares, shares.sum() / (64 * len(parts)))
-        shares *= (1 - _DEFENCE * (1 + narrow)) / shares.sum()
-        if narrow:
-            parts += [_at_least_nominal(view.region.bump) for view in self.views]
-            shares = np.append(shares, _DEFENCE * shares / shares.sum())
-        wide = Normal(parts[0].d, scale=self.width)
-        return Mixture((*parts, wide), np.append(shares, _DEFENCE))
+        shares /= shares.sum()
+        layers = [(parts, shares)]
+        peaked = any(view.bump.is_peak for view in self.views)
+        for widen in [_heavier_tails] * (narrow and peaked) + [_at_least_nominal] * narrow:
+            layers.append(([widen(view.bump) for view in self.views], shares))
+        layers.append(([Normal(parts[0].d, scale=self.width)], np.ones(1)))
+        sizes = [2 * _DEFENCE] * (len(layers) == 4) + [_DEFENCE] * min(len(layers) - 1, 2)
+        sizes.insert(0, 1 - sum(sizes))
+        return Mixture(
+            tuple(part for layer, _ in layers for part in layer),
+            np.hstack([size * share for size, (_, share) in zip(sizes, layers, strict=True)]),
+        )
 
 
 def _is_narrow(proposal: Proposal) -> bool:
     return any(isinstance(step, Normal) and step.scale.min() < _NARROW for step in proposal.steps)
 
 
+def _heavier_tails(bump: Bump) -> Proposal:
+    """For a skewed peak. Its tails run along one axis at a time, where no wider normal goes."""
+    centre = bump.turn.pull(bump.mean[None])[0][0]
+    return Chain.of(long_tails(centre, bump.widened().all_scales), bump.turn)
+
+
 def _at_least_nominal(bump: Bump) -> Proposal:
-    """Wide enough to bound the weights in a bump's tails, and near enough to matter."""
+    """Wide enough to bound the weights in a bump's tails."""
     return replace(bump, scales=np.maximum(bump.scales, 1), rest=max(bump.rest, 1)).proposal

@@ -29,14 +29,19 @@ class Entry:
         trial: Its measurement.
         log_excess: log of its error in tolerances, for the worst output.
         handicap: The factor that this includes for what a short trial cannot show.
-        safe: Whether it reaches all the places where pilots found a part of the integral.
+        unseen: How much of the integral pilots found where it all but never goes, in tolerances,
+            for the worst output.
     """
 
     proposal: Proposal
     trial: Trial
     log_excess: float
     handicap: float
-    safe: bool
+    unseen: float = np.inf
+
+    @property
+    def safe(self) -> bool:
+        return self.unseen < 0.5
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -96,9 +101,9 @@ class Contest:
         counted = target.needed & ~np.isnan(self._log_tolerance)
         errors = (trial.log_error - self._log_tolerance)[counted]
         log_excess = float(errors.max() + np.log(_T * handicap)) if errors.size else np.inf
-        entry = Entry(proposal, trial, log_excess, handicap, False)
+        entry = Entry(proposal, trial, log_excess, handicap)
         if np.isfinite(log_excess):
-            entry = replace(entry, safe=self._is_safe(entry))
+            entry = replace(entry, unseen=self._unseen(entry))
         self.entries.append(entry)
         return entry
 
@@ -132,6 +137,13 @@ class Contest:
             None,
         )
 
+    def lead(self, winner: Entry, proposal: Proposal) -> float:
+        """By how much, in logs, an entry's error is below a proposal's; inf if that is unfit."""
+        rival = self.entry_of(proposal)
+        if rival is None or winner.safe > rival.safe or np.isinf(rival.log_excess):
+            return np.inf
+        return rival.log_excess - winner.log_excess
+
     def bar(self, entry: Entry) -> Bar:
         """What a run under an entry can be trusted to see."""
         assert self._log_tolerance is not None
@@ -142,10 +154,17 @@ class Contest:
         log_tolerance = np.where(self.study.target.needed, log_tolerance, np.inf)
         return Bar(self.study.target.baseline, log_tolerance, entry.trial.log_largest, count)
 
-    def _is_safe(self, entry: Entry) -> bool:
+    def log_unseen(self, entry: Entry) -> Array:
+        """log of the part of each output that pilots found beyond an entry's reach."""
         bar = self.bar(entry)
-        for sample, count in self.evidence:
-            far = bar.out_of_reach(sample, entry.proposal)
-            if (bar.log_unseen(sample, far, count) > bar.log_tolerance - np.log(2)).any():
-                return False
-        return True
+        parts = [
+            bar.log_unseen(sample, bar.out_of_reach(sample, entry.proposal), count)
+            for sample, count in self.evidence
+        ]
+        return np.max(parts, axis=0)
+
+    def _unseen(self, entry: Entry) -> float:
+        log_unseen = self.log_unseen(entry)
+        seen = np.isfinite(log_unseen)
+        excess = log_unseen[seen] - self.bar(entry).log_tolerance[seen]
+        return float(np.exp(min(excess.max(initial=-np.inf), 700)))

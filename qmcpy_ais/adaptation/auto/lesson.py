@@ -8,11 +8,13 @@ import numpy as np
 from qmcpy_ais.adaptation.auto.bump import unit
 from qmcpy_ais.adaptation.auto.candidates import Blend, View, per_axis
 from qmcpy_ais.adaptation.auto.contest import Contest, Entry
+from qmcpy_ais.adaptation.auto.crowd import recapture
 from qmcpy_ais.adaptation.auto.directions import Directions, learn_directions
 from qmcpy_ais.adaptation.auto.periodize import periodize, plain, recipes
 from qmcpy_ais.adaptation.auto.scout import width_for
 from qmcpy_ais.adaptation.auto.study import power_below
 from qmcpy_ais.adaptation.auto.survey import Survey
+from qmcpy_ais.arrays import Array
 from qmcpy_ais.proposals import Chain, Mixture, Proposal
 
 _COPIES = 8
@@ -23,6 +25,24 @@ _INVESTMENT = 0.25
 _MOST_FOLLOW_UPS = 4
 # The handicap of the untouched integrand: it takes less time a point, and no fit can be wrong.
 _PLAIN = 0.7
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The outcome of a lesson.
+
+    Attributes:
+        proposal: The winner.
+        points: A first block that should fall a little short of the tolerance.
+        lead: log of the incumbent's error over the winner's.
+        log_unseen: log of what pilots found of each output beyond the winner's reach, if that
+            matters; else -inf.
+    """
+
+    proposal: Proposal
+    points: int
+    lead: float
+    log_unseen: Array | float
 
 
 @dataclass
@@ -45,11 +65,11 @@ class Lesson:
     wary: bool
     dims: tuple[int, ...] | None = None
 
-    def learn(self, incumbent: Proposal, n: int) -> tuple[Contest, Entry] | None:
-        """The last contest and its winner; `None` if there is no region, or no room for a trial.
+    def learn(self, incumbent: Proposal, n: int) -> Choice | None:
+        """The best proposal; `None` if there is no region, or no room for a trial.
 
         Args:
-            incumbent: The proposal in use. If it is not in that contest, it is far behind.
+            incumbent: The proposal in use. It has no trial if it is far behind.
             n: Points in each randomization of a trial.
         """
         contest = self._cover(n)
@@ -58,8 +78,9 @@ class Lesson:
         study, start = self.survey.study, self.survey.study.lab.spent
 
         def funds() -> float:
-            invested = study.lab.spent - start
-            return min(_INVESTMENT * contest.work(contest.best) - invested, study.room)
+            # A run that has come this far without ending may well go as far again.
+            work = max(contest.work(contest.best), start if incumbent.steps else 0)
+            return min(_INVESTMENT * work - (study.lab.spent - start), study.room)
 
         self.survey.polish(min(funds() / 8, 16 * contest.n * len(self.survey.reached()[0])))
         directions = self._directions(funds() / 3, contest.n)
@@ -75,9 +96,19 @@ class Lesson:
             if not contest.entry_of(proposal):
                 contest.enter(proposal, handicap)
         if study.lab.lattice and self.family in ("auto", "periodic"):
-            return self._periodize(contest, directions[0], incumbent)
-        final = contest.play_off(funds() / 2)
-        return final, final.best
+            final, winner = self._periodize(contest, directions[0], incumbent)
+        else:
+            final = contest.play_off(funds() / 2)
+            winner = final.best
+        if not np.isfinite(winner.log_excess):
+            return None
+        lead = final.lead(winner, incumbent)
+        if not final.entry_of(incumbent):
+            lead = contest.lead(contest.best, incumbent) + final.lead(winner, contest.best.proposal)
+        points = min(max(power_below(final.work(winner) / 3), final.cost), 8 * final.cost)
+        return Choice(
+            winner.proposal, points, lead, -np.inf if winner.safe else final.log_unseen(winner)
+        )
 
     def _directions(self, funds: float, n: int) -> list[Directions | None]:
         """Gradients in each region, if enough of them can be paid for. IID points gain nothing."""
@@ -124,6 +155,7 @@ class Lesson:
             if not strays or attempt == _MOST_FOLLOW_UPS or study.room < 4 * contest.cost:
                 return contest
             survey.follow(strays)
+            recapture(survey)
             if len(survey.reached()[0]) == len(views):
                 # The strays led back to a known region, or to one that holds nothing.
                 contest.evidence = survey.evidence()
@@ -144,8 +176,12 @@ class Lesson:
     ) -> Iterator[tuple[Proposal, float]]:
         """Proposals with their handicaps, made one by one: the likeliest to win come first."""
         lab = self.survey.study.lab
-        if self.horizon < 8 * contest.work(contest.best) or (self.spending and not self.wary):
-            yield incumbent, 1.0 if incumbent.steps else _PLAIN
+        if (
+            incumbent.steps
+            or self.horizon < 8 * contest.work(contest.best)
+            or (self.spending and not self.wary)
+        ):
+            yield incumbent, 2.0 if self.horizon == np.inf else 1.0 if incumbent.steps else _PLAIN
         if self.family in ("axis", "periodic"):
             return
         blend, single = self._blend(views), len(views) == 1
@@ -160,6 +196,8 @@ class Lesson:
         if self.family == "auto" and lab.d <= 16 and (axes := per_axis(self.survey.whole_cloud())):
             yield axes, 1.2
         yield blend(View.scaled), 1.0
+        if any(view.bump.is_peak for view in views):
+            yield blend(lambda view: view.scaled(1.0)), 0.8
         if not lab.independent:
             yield blend(lambda view: view.shifted(1.3)), 0.9
         if self.family != "auto":

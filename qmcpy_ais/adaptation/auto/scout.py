@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from qmcpy_ais.adaptation.auto.bump import Bump, Cloud
-from qmcpy_ais.adaptation.auto.regions import find_regions
+from qmcpy_ais.adaptation.auto.splitting import find_regions
 from qmcpy_ais.adaptation.auto.study import Study
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array, Mask
@@ -121,5 +121,7 @@ def seeds(strays: Sample, width: float, basis: Array | None) -> list[Bump]:
 
 def _at_nominal_width(bump: Bump, width: float) -> Bump:
     """Widening says where a region lies, and little of its shape unless that is narrow."""
-    rest, scales = min(width * bump.rest, 1), width * bump.scales
-    return Bump(width * bump.mean, bump.axes, np.where(scales < 0.25, scales, rest), rest)
+    mean, rest, scales = width * bump.mean, width * bump.rest, width * bump.scales
+    # Hits on all sides of the origin belong to a shell, which is as wide as they are.
+    rest = min(rest, 1) if mean @ mean > width**2 else rest
+    return Bump(mean, bump.axes, np.where(scales < 0.25, scales, rest), rest)

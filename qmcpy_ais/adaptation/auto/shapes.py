@@ -10,8 +10,8 @@ from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals import Spline
 
 _EDGE, _KNOTS, _BINS = 4.5, 37, 48
-# The share of a smooth density that stays as wide as the nominal law, over all its axes.
-_DEFENCE = 0.03
+# The share of a smooth density that stays wide: over all its axes, and at least on each.
+_DEFENCE, _LEAST_DEFENCE = 0.03, 0.02
 
 
 def newton_shift(y: Array, log_terms: Array, start: Array, size: float) -> Array:
@@ -57,22 +57,37 @@ def fit_spline(cloud: Cloud, d: int) -> Spline:
     # Wiggles cost a point set more than bias does, so smooth more than for a density estimate.
     width = min(1.3 * cloud.size**-0.2 * k**0.15, 1.0)
     centres = ((np.arange(_BINS) + 0.5) * (12 / _BINS) - 6) * np.sqrt(1 - width**2)
-    wide = np.maximum(1 / scale, 1.5)
-    noise = np.linspace(-_EDGE, _EDGE, _KNOTS)
-    maps = [
-        _quantiles(noise, masses[j], centres, 1.1 * width, wide[j], _DEFENCE / k) for j in range(k)
-    ]
+    defence = max(_DEFENCE / k, _LEAST_DEFENCE)
+    return _spline(d, cloud.mean, scale, masses, centres, 1.1 * width, defence)
+
+
+def long_tails(centre: Array, scale: Array) -> Spline:
+    """Independent normal coordinates, of which about one at a time is far wider."""
+    d = centre.size
+    return _spline(d, centre, scale, np.ones((d, 1)), np.zeros(1), 1.0, min(1.5 / d, 0.5))
+
+
+def _spline(
+    d: int, centre: Array, scale: Array, masses: Array, centres: Array, width: float, defence: float
+) -> Spline:
+    """Maps from noise to mixtures of normals, given in units of `scale` about `centre`.
+
+    Each row of `masses` weighs the normals of one axis at `centres`. The share `defence` goes to
+    two more: one a few times wider, and one as wide as the nominal law.
+    """
+    noise, maps = np.linspace(-_EDGE, _EDGE, _KNOTS), []
+    for row, nominal in zip(masses, np.maximum(1 / scale, 1.5), strict=True):
+        used = row > 0
+        shares = np.append((1 - defence) * row[used], [defence / 2] * 2)
+        widths = np.append(np.full(used.sum(), width), [min(nominal, 3), nominal])
+        maps.append(_quantiles(noise, shares, np.append(centres[used], [0, 0]), widths))
     knots, slopes = np.array(maps).swapaxes(0, 1)
-    return Spline(d, _EDGE, cloud.mean[:, None] + scale[:, None] * knots, scale[:, None] * slopes)
+    return Spline(d, _EDGE, centre[:, None] + scale[:, None] * knots, scale[:, None] * slopes)
 
 
-def _quantiles(
-    noise: Array, masses: Array, centres: Array, width: float, wide: float, defence: float
-) -> tuple[Array, Array]:
-    """The map from noise to a mixture of normals on the line, and its slope."""
-    used = masses > 0
-    shares = np.append((1 - defence) * masses[used], defence)
-    centres, widths = np.append(centres[used], 0), np.append(np.full(used.sum(), width), wide)
+def _quantiles(noise: Array, shares: Array, centres: Array, widths: Array) -> tuple[Array, Array]:
+    """The map from noise to a mixture of normals on the line, the widest last; and its slope."""
+    wide = widths[-1]
     reach = np.arcsinh(5 * wide + 6)
     grid = np.sinh(np.linspace(-reach, reach, 97))
     standard = (grid[:, None] - centres) / widths

@@ -4,50 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.bump import Bump
-from qmcpy_ais.adaptation.auto.contest import Entry, forecast
+from qmcpy_ais.adaptation.auto.contest import forecast
 from qmcpy_ais.adaptation.auto.crowd import disperse, recapture
-from qmcpy_ais.adaptation.auto.lesson import Lesson
-from qmcpy_ais.adaptation.auto.scout import LADDER, Bar, Strays, width_for
+from qmcpy_ais.adaptation.auto.lesson import Choice, Lesson
+from qmcpy_ais.adaptation.auto.memory import Memory, Situation
+from qmcpy_ais.adaptation.auto.region import Region
+from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, lone_seeds, width_for
 from qmcpy_ais.adaptation.auto.study import Study, power_below
 from qmcpy_ais.adaptation.auto.survey import Survey
-from qmcpy_ais.adaptation.auto.target import Target, common_value
+from qmcpy_ais.adaptation.auto.target import common_value
 from qmcpy_ais.adaptation.protocol import Lab, Plan, Review
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.proposals import Chain, Proposal
 
 # Learning takes some thousands of evaluations, so a shorter run just goes on.
 _WORTH_LEARNING = 6000
+# A proposal that was given has been learned already; only a run this long tries to better it.
+_WORTH_RELEARNING = 2**16
 _FIRST_SAMPLE = 2**12
-
-
-@dataclass(frozen=True, eq=False)
-class Memory:
-    """What `Auto` has learned.
-
-    Attributes:
-        proposal: The proposal in use.
-        stage: How many times it has changed.
-        points: The size of its first block.
-        baseline: For each output, a value that the integrand has almost everywhere.
-        unseen: See `Plan`.
-        missing: The share of a crowd of regions that seems to have no bump yet.
-        bumps: The regions that are known, the largest first; or else the bumps on their way.
-        learned_at: The count of evaluations when learning last ended.
-        swept_at: The size of the estimate when widened points last checked it.
-        widest: The largest width that a search has tried.
-    """
-
-    proposal: Proposal
-    stage: int = 0
-    points: int | None = None
-    baseline: Array | float = 0.0
-    unseen: Array | float = 0.0
-    missing: float = 0.0
-    bumps: tuple[Bump, ...] = ()
-    learned_at: int = 0
-    swept_at: int = 0
-    widest: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +42,8 @@ class Auto:
         return Memory(self.proposal or Chain(lab.d))
 
     def plan(self, memory: Memory) -> Plan:
-        note = f", spread up to {memory.widest:g} times as wide as the measure" * (
-            memory.widest > 0
-        )
-        shifts = [bump.mean for bump in memory.bumps]
+        note = f", spread up to {memory.widest:g} times as wide as the measure"
+        learned = memory.bumps and memory.proposal.steps
         return Plan(
             memory.stage,
             memory.proposal,
@@ -79,141 +51,108 @@ class Auto:
             keep=0 if memory.bumps else _FIRST_SAMPLE,
             baseline=memory.baseline if memory.stage else 0.0,
             unseen=memory.unseen,
-            note=note,
-            parameter=shifts[0]
-            if shifts and memory.proposal.steps
-            else np.zeros(memory.proposal.d),
+            note=note if memory.widest else "",
+            parameter=memory.bumps[0].mean if learned else np.zeros(memory.proposal.d),
         )
 
     def review(self, memory: Memory, review: Review, lab: Lab) -> Memory:
-        memory = self._adapt(memory, review, lab)
+        first = not (memory.swept_at or memory.learned_at)
+        if first and not (memory.proposal.steps or review.sample.log_factor.any()):
+            memory = replace(memory, baseline=common_value(review.sample.values))
+        if memory.stage and review.count <= (memory.points or 0):
+            memory = replace(memory, unseen=0.0)  # this stage was opened to see it
+        memory = self._adapt(Situation(memory, review, lab))
+        # What learning left uncovered stays in doubt until a later spell covers it.
         missed = memory.missing * abs(review.mean - memory.baseline)
+        missed = np.maximum(missed, np.exp(np.minimum(memory.log_beyond - review.log_scale, 700)))
         unseen = np.maximum(memory.unseen, np.where(missed > review.tolerance / 2, missed, 0))
         return replace(memory, unseen=unseen)
 
-    def _adapt(self, memory: Memory, review: Review, lab: Lab) -> Memory:
-        if not memory.swept_at + memory.learned_at and not review.sample.log_factor.any():
-            nominal = not memory.proposal.steps
-            memory = replace(memory, baseline=common_value(review.sample.values) * nominal)
-        if memory.stage and review.count <= (memory.points or 0):
-            memory = replace(memory, unseen=0.0)  # this stage was opened to see it
-        baseline = np.broadcast_to(memory.baseline, lab.outputs)
-        blank = _blank_outputs(memory, review, baseline)
-        needed = review.needed | blank if review.needed.any() else np.ones_like(blank)
-        target = Target(baseline, needed, lab.ratio)
-        survey = Survey(Study(lab, target, lab.spent + lab.remaining // 2))
-        horizon = forecast(review.count, review.excess, lab.independent)
-        ahead = min(horizon - review.count, lab.remaining)
-        nothing = blank.all() and not baseline.any()
-        troubled = review.doubtful or nothing or bool(np.any(memory.unseen))
-        troubled |= bool((blank & review.needed).any())
-        troubled |= _rests_on_few(memory, review, baseline)
-        due = troubled and lab.spent >= (1 if nothing else 3) * memory.learned_at
-        due |= ahead > max(_WORTH_LEARNING, 2 * review.count) and lab.spent >= self._patience(
-            memory
+    def _adapt(self, now: Situation) -> Memory:
+        memory, review, lab = now.memory, now.review, now.lab
+        study = Study(lab, now.target, lab.spent + lab.remaining // 2)
+        survey = Survey(study, peaks=(review.peaks, review.count))
+        if self._is_due(now):
+            return self._learn(now, survey, None)
+        if review.count < 4 * memory.swept_at:
+            return memory
+        strays, unseen = _look_around(now, survey)
+        memory = replace(memory, swept_at=review.count, unseen=unseen)
+        return self._learn(replace(now, memory=memory), survey, strays) if strays else memory
+
+    def _is_due(self, now: Situation) -> bool:
+        """Spells of learning grow apart geometrically, so they cost a bounded share of a run."""
+        spent, last = now.lab.spent, now.memory.learned_at
+        if now.review.disagrees or now.is_void or (now.is_troubled and spent >= 3 * last):
+            return True
+        patience = _WORTH_RELEARNING if self.proposal and not last else 6 * last
+        return now.ahead > max(_WORTH_LEARNING, 2 * now.review.count) and spent >= patience
+
+    def _learn(self, now: Situation, survey: Survey, strays: Strays | None) -> Memory:
+        memory, review, lab = now.memory, now.review, now.lab
+        searched = _find_regions(now, survey, strays)
+        recapture(survey)
+        rare = searched or (review.peaks.guide is not None and now.is_troubled)
+        spending = review.excess == np.inf
+        lesson = Lesson(
+            survey, self.family, now.horizon, spending, rare or review.disagrees, self.dims
         )
-        strays = None
-        if not (due or review.disagrees):
-            if review.count < 4 * memory.swept_at:
-                return memory
-            strays, unseen = _look_around(survey, memory, review, blank)
-            memory = replace(memory, swept_at=review.count, unseen=unseen)
-            if strays is None:
-                return memory
-        elif blank.any() and not nothing and (not memory.swept_at or (blank & review.needed).any()):
-            strays = replace(target, needed=blank).is_hit if survey.search(256, blank) else None
-        return self._learn(memory, review, survey, strays, np.inf if troubled else horizon)
-
-    def _patience(self, memory: Memory) -> int:
-        """The count of evaluations at which learning for speed is worth another try."""
-        if self.proposal is not None and not memory.learned_at:
-            return 2**16  # it was learned already
-        return 6 * memory.learned_at
-
-    def _learn(
-        self, memory: Memory, review: Review, survey: Survey, strays: Strays | None, horizon: float
-    ) -> Memory:
-        lab, surprised = survey.study.lab, strays is not None
-        if memory.bumps:
-            survey.climb(list(memory.bumps))
-        else:
-            survey.start_from(review.sample)
-        searched = not survey.reached()[0] and strays is None
-        if strays is not None:
-            survey.follow(strays)
-        elif searched:
-            survey.explore(review.peaks, max(1024, power_below(lab.spent / 8)))
-        disperse(survey)
-        missing = recapture(survey)
-        guided = (review.peaks.guide is not None and review.doubtful) or not review.hits.any()
-        wary = review.disagrees or searched or guided
-        lesson = Lesson(survey, self.family, horizon, review.excess == np.inf, wary, self.dims)
-        work = min(horizon, lab.remaining)
-        longest = min(work / 512, lab.spent / 32 if memory.stage else 128, 2**14)
-        outcome = lesson.learn(memory.proposal, max(power_below(1.4 * longest), 64))
+        work = min(now.horizon, lab.remaining)
+        n = min(work / 400, lab.spent / 24 if memory.stage else 128, 2**14)
+        choice = lesson.learn(memory.proposal, max(power_below(n), 64))
         memory = replace(
             memory,
             bumps=tuple(region.bump for region in survey.reached()[0] or survey.regions),
-            missing=missing,
+            missing=survey.missing,
             learned_at=lab.spent,
+            swept_at=max(
+                memory.swept_at, 16 * survey.sweep.count if choice and survey.sweep else 0
+            ),
             widest=LADDER[-1] if searched else memory.widest,
         )
-        if outcome is None:
+        if choice is None:
             return memory
-        contest, winner = outcome
-        rival = contest.entry_of(memory.proposal)
-        if survey.sweep:
-            memory = replace(memory, swept_at=max(memory.swept_at, 16 * survey.sweep.count))
-        ahead = min(horizon - review.count, lab.remaining)
-        if not review.disagrees and not _gains(winner, rival, ahead, review.count, lab):
-            return replace(memory, unseen=0.0 if winner.safe or not surprised else memory.unseen)
-        points = max(power_below(contest.work(winner) / 3), contest.cost)
-        return replace(
-            memory,
-            proposal=winner.proposal,
-            stage=memory.stage + 1,
-            points=min(points, 8 * contest.cost),
-        )
+        memory = replace(memory, log_beyond=choice.log_unseen)
+        if review.disagrees or _gains(choice, now):
+            return replace(
+                memory, proposal=choice.proposal, stage=memory.stage + 1, points=choice.points
+            )
+        return replace(memory, unseen=0.0)
 
 
-def _blank_outputs(memory: Memory, review: Review, baseline: Array) -> np.ndarray:
-    """The outputs that have shown one value only."""
-    if memory.stage or not baseline.any():
-        return review.hits == 0
-    values = np.hstack([review.sample.values, review.peaks.values])
-    constant = (values == baseline[:, None]).all(1) & np.isclose(review.mean, baseline, 1e-13, 0)
-    return np.where(baseline == 0, review.hits == 0, constant)
+def _find_regions(now: Situation, survey: Survey, strays: Strays | None) -> bool:
+    """Fill a survey from all that the run knows. True if the integrand had to be searched for."""
+    review, target = now.review, survey.study.target
+    if now.memory.bumps:
+        survey.climb(Region(bump, near=1) for bump in now.memory.bumps)
+    else:
+        survey.start_from(review.sample)
+    if now.memory.bumps and review.doubtful:
+        # The points that outweigh all others lie where a bump is missing.
+        survey.climb(map(Region, lone_seeds(review.peaks.take(target.is_hit(review.peaks)), 2)))
+    if strays:
+        survey.follow(strays)
+    searched = not survey.reached()[0]
+    survey.explore(review.peaks, max(1024, power_below(now.lab.spent / 8)))
+    disperse(survey)
+    return searched
 
 
-def _rests_on_few(memory: Memory, review: Review, baseline: Array) -> bool:
-    """The first stage takes no baseline off, so its diagnostics cannot see this."""
-    if memory.stage or not baseline.any():
-        return False
-    hits = (review.sample.values != baseline[:, None]).sum(1)[baseline != 0]
-    return bool(((hits > 0) & (hits < 40)).any())
-
-
-def _look_around(
-    survey: Survey, memory: Memory, review: Review, blank: np.ndarray
-) -> tuple[Strays | None, Array | float]:
-    """Hits that the stage cannot reach, if they may matter, and how much they hold."""
-    baseline = survey.study.target.baseline
-    with np.errstate(divide="ignore"):
-        log_tolerance, log_largest = np.log([review.tolerance, review.largest]) + review.log_scale
-    bar = Bar(baseline, log_tolerance, np.where(blank, -np.inf, log_largest), review.count)
+def _look_around(now: Situation, survey: Survey) -> tuple[Strays | None, Array | float]:
+    """A test for hits that the stage cannot reach, if they may matter, and how much they hold."""
+    memory, review, bar, blank = now.memory, now.review, now.bar, now.blank
     if blank.any() and survey.study.room < 2**8:
         # With no room to look, a constant is only as sure as the rule of three makes it.
-        return None, np.where(blank, 5 * abs(baseline) / review.count, memory.unseen)
+        return None, np.where(blank, 5 * abs(now.baseline) / review.count, memory.unseen)
     if blank.any() and not memory.swept_at:
-        survey.search(256, blank)
+        survey.search(128, blank)
     if survey.sweep is None and not blank.all():
-        typical = review.peaks.log_sizes(baseline).max(1)
-        width = width_for(np.min((log_tolerance - np.nan_to_num(typical))[~blank]))
+        typical = np.nan_to_num(review.peaks.log_sizes(now.baseline).max(1), neginf=-1e9)
+        width = width_for(np.min((bar.log_tolerance - typical)[~blank]))
         survey.widen(width, max(power_below(review.count / 32), 512))
     if (sweep := survey.sweep) is None:
-        return None, memory.unseen
-    strays = sweep.strays(memory.proposal, bar)
-    if not strays:
+        return None, 0.0 if blank.all() else memory.unseen
+    if not (strays := sweep.strays(memory.proposal, bar)):
         return None, 0.0
     log_unseen = bar.log_unseen(
         sweep.hits, bar.out_of_reach(sweep.hits, memory.proposal), sweep.count
@@ -222,11 +161,9 @@ def _look_around(
     return strays, np.where(np.isfinite(log_unseen), np.maximum(unseen, review.tolerance / 4), 0.0)
 
 
-def _gains(winner: Entry, rival: Entry | None, ahead: float, count: int, lab: Lab) -> bool:
-    """Whether starting afresh under the winner beats going on with the `count` points in hand."""
-    if not np.isfinite(winner.log_excess) or winner is rival:
-        return False
-    if rival is None or winner.safe > rival.safe:
+def _gains(choice: Choice, now: Situation) -> bool:
+    """Whether starting afresh under a choice beats going on with the points in hand."""
+    if choice.lead == np.inf:
         return True
-    needed = forecast(1, np.exp(winner.log_excess - rival.log_excess), lab.independent)
-    return needed < 0.85 * max(ahead, 0) / (max(ahead, 0) + count)
+    share = forecast(1, np.exp(-choice.lead), now.lab.independent)
+    return share < 0.85 * now.ahead / (now.ahead + now.review.count)

@@ -1,6 +1,6 @@
 """One spell of learning: what it aims at, and what it may spend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,10 @@ class Study:
     def room(self) -> int:
         """Evaluations left for pilots."""
         return max(min(self.until - self.lab.spent, self.lab.remaining), 0)
+
+    def keeping(self, share: float) -> "Study":
+        """With this share of its room held back."""
+        return replace(self, until=self.lab.spent + int(self.room * (1 - share)))
 
     def affordable(self, n: float) -> int:
         """The largest power of 2 up to `n` that a pilot may take; 0 if there is none."""

@@ -127,5 +127,5 @@ def _laplace(study: Study, top: Array) -> tuple[Bump, float]:
         precision[first, second] = (drops[d:] - drops[first] - drops[second]) / 2
         precision[second, first] = precision[first, second]
         rates, turn = np.linalg.eigh(4 * precision / np.outer(scales, scales))
-        axes, scales = turn.T @ axes, np.maximum(rates, 0.5) ** -0.5
+        axes, scales = turn.T @ axes, np.where(rates > 1e-8, rates, 0.5) ** -0.5
     return Bump(top, axes, scales), height + float(np.log(scales).sum())

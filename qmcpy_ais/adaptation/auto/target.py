@@ -1,6 +1,6 @@
 """The function that the ideal proposal is proportional to: one size from all the outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,15 @@ class Target:
     needed: Mask
     ratio: bool
 
+    def only(self, outputs: Mask | int | None) -> "Target":
+        """For some of the outputs, or just one; `None` changes nothing."""
+        if outputs is None:
+            return self
+        one = np.ndim(outputs) == 0
+        return replace(
+            self, needed=np.arange(self.needed.size) == outputs if one else np.array(outputs)
+        )
+
     def log_size(self, sample: Sample) -> Array:
         """At each point, up to a constant that may differ between samples."""
         if self.ratio:
@@ -31,22 +40,23 @@ class Target:
         sizes = sample.log_sizes(self.baseline)[self.needed]
         if len(sizes) == 1:
             return sizes[0]
-        # Outputs count alike, whatever their units.
-        masses = log_sum_exp(sizes + sample.log_weight, axis=1)
-        seen = np.isfinite(masses)
-        if not seen.any():
+        # Outputs count alike, whatever their units. One with few hits needs a bump of its own.
+        masses, hits = log_sum_exp(sizes + sample.log_weight, axis=1), np.isfinite(sizes).sum(1)
+        if not hits.any():
             return sizes[0]
+        seen = hits >= min(hits.max(), 32)
         return log_sum_exp(2 * (sizes[seen] - masses[seen, None])) / 2
 
     def log_height(self, sample: Sample) -> Array:
         """As `log_size` but rougher, in units that are the same for every sample."""
         if self.ratio:
             return sample.log_factor
-        return log_sum_exp(2 * sample.log_sizes(self.baseline)[self.needed]) / 2
+        sizes = sample.log_sizes(self.baseline)[self.needed]
+        return sizes[0] if len(sizes) == 1 else log_sum_exp(2 * sizes) / 2
 
     def is_hit(self, sample: Sample) -> Mask:
-        """Where the size is not 0."""
-        return np.isfinite(self.log_size(sample))
+        """Where an output that counts is not 0."""
+        return np.isfinite(self.log_height(sample))
 
     def log_masses(self, sample: Sample) -> Array:
         """log of the weighted sum of the size of each output that counts."""

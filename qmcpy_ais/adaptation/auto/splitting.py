@@ -14,16 +14,19 @@ _TOO_WIDE = 1.6
 
 
 def find_regions(
-    cloud: Cloud, most: int, basis: Array | None = None
+    cloud: Cloud, most: int, basis: Array | None = None, tile: bool = True
 ) -> list[tuple[Bump, np.ndarray]]:
-    """Split a cloud until each part is one region: a bump for each, and its rows."""
+    """Split a cloud until each part is one region: a bump for each, and its rows.
+
+    With `tile`, a cloud that follows the curved boundary of an event is cut into pieces too.
+    """
     done: list[tuple[Bump, np.ndarray]] = []
     waiting = [np.arange(len(cloud.z))]
     while waiting:
         rows = waiting.pop(0)
         part = cloud.part(rows)
         bump = fit_bump(part, basis)
-        side = _split(part, bump) if len(done) + len(waiting) + 1 < most else None
+        side = _split(part, bump, tile) if len(done) + len(waiting) + 1 < most else None
         if side is None:
             done.append((bump, rows))
         else:
@@ -31,7 +34,7 @@ def find_regions(
     return done
 
 
-def _split(cloud: Cloud, bump: Bump) -> Mask | None:
+def _split(cloud: Cloud, bump: Bump, tile: bool) -> Mask | None:
     """The points on one side of a valley, if there is one."""
     if cloud.size < 3 * _LEAST_SIZE:
         return None
@@ -50,7 +53,7 @@ def _split(cloud: Cloud, bump: Bump) -> Mask | None:
         if depth > _DEEP:
             return side
     # Pieces can tile a boundary that curves in one or two directions, but not in many.
-    if bump.scales[widest] < _TOO_WIDE or (scales > 1.25).sum() > 2:
+    if not tile or bump.scales[widest] < _TOO_WIDE or (scales > 1.25).sum() > 2:
         return None
     side = centred @ bump.axes[widest] > 0
     even = min(side.sum(), (~side).sum()) > 0 and min(
@@ -106,15 +109,3 @@ def _valley(x: Array, weights: Array, means: Array, deviations: Array) -> float:
     return float(
         ((masses[:2] - 2 * masses[2]) / np.sqrt(squares[:2] + 4 * squares[2] + 1e-300)).min()
     )
-
-
-def same_region(a: Bump, b: Bump) -> bool:
-    """Whether one bump could stand for both."""
-    direction, distance = unit(a.mean - b.mean), np.linalg.norm(a.mean - b.mean)
-    widths = np.array([_width(bump, direction) for bump in (a, b)])
-    return bool(distance < 1.7 * widths.sum() and np.hypot(widths.mean(), distance / 2) < 1.3)
-
-
-def _width(bump: Bump, direction: Array) -> float:
-    along = (bump.axes @ direction) ** 2
-    return float(np.sqrt(along @ bump.scales**2 + max(1 - along.sum(), 0) * bump.rest**2))
