@@ -157,7 +157,7 @@ def test_a_surprise_that_the_budget_cannot_follow_up_widens_the_interval():
     both = EXAMPLES["8psk"]
     core = qa.proposals.Normal(2, loc=[-1.5, 3.5])
     run = criterion(both.integrand(seed=7), rel_tol=0.2, proposal=core, n_limit=1600)
-    with pytest.warns(qp.util.MaxSamplesWarning, match="pilots found a region"):
+    with pytest.warns(qp.util.MaxSamplesWarning, match="has not sampled"):
         solution, data = run.integrate()
     assert solution < 0.6 * both.value < data.comb_bound_high
 

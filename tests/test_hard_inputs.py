@@ -92,15 +92,29 @@ def test_a_rare_but_huge_term_is_found_behind_an_ordinary_one():
     assert_right(hidden, 1 + 1e6 * ndtr(-4.75), 1e-2, 2**18)
 
 
+@pytest.mark.parametrize("sampler", [qp.DigitalNetB2, qp.Lattice])
+@pytest.mark.parametrize("depth", [3.1, 3.7])
+def test_a_rare_growing_term_is_found_behind_a_constant(depth, sampler):
+    hidden = on(
+        qp.Gaussian, 8, lambda z: 1 + 100 * np.exp(z[:, 5]) * (z[:, 5] > depth), (), sampler
+    )
+    assert_right(hidden, 1 + 100 * np.exp(0.5) * ndtr(1 - depth), 1e-2, 2**16)
+
+
 def test_a_tiny_disc():
     assert_right(EXAMPLES["disc"].integrand(seed=7), 7.854e-5, 1e-2, 2**19)
 
 
 @pytest.mark.parametrize("size", [1e-170, 1e170])
-@pytest.mark.parametrize("g", [lambda u: 2 * u[:, 0], lambda u: np.exp(-100 * (u**2).sum(1))])
-def test_extreme_sizes_take_the_same_course(g, size):
+def test_a_proposal_is_learned_at_extreme_sizes_too(size):
+    peak = on(qp.Uniform, 2, lambda u: size * np.exp(-100 * (u**2).sum(1)))
+    assert assert_right(peak, size * np.pi / 400, 1e-5, 2**18).proposal.steps
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e170])
+def test_extreme_sizes_take_the_same_course(size):
     plain, scaled = (
-        solve(on(qp.Uniform, 2, lambda u, c=c: c * g(u)), rel_tol=1e-5)[1] for c in (1, size)
+        solve(on(qp.Uniform, 2, lambda u, c=c: 2 * c * u[:, 0]), rel_tol=1e-5)[1] for c in (1, size)
     )
     assert scaled.status == "converged"
     assert scaled.n_total == plain.n_total

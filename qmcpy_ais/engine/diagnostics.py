@@ -8,7 +8,7 @@ _NEIGHBOURS = 8
 
 
 def largest_jump(values: Array) -> Array:
-    """For each row, the largest step in the sorted values, as a share of their size; or 0.
+    """For each row, the largest step in the sorted values, as a share of their size there; or 0.
 
     A step is a gap far wider than the spread of the values on either side of it.
     """
@@ -19,8 +19,8 @@ def largest_jump(values: Array) -> Array:
     ordered = np.concatenate([ordered[:, [1] * k], ordered[:, 1:-1], ordered[:, [-2] * k]], axis=1)
     gaps = ordered[:, k + 1 : -k] - ordered[:, k : -k - 1]
     around = ordered[:, 2 * k + 1 :] - ordered[:, : -2 * k - 1] - gaps
-    size = np.maximum(abs(ordered[:, 0]), abs(ordered[:, -1]))
-    return np.where(gaps > 8 * around, gaps, 0).max(1) / np.where(size > 0, size, 1)
+    size = np.maximum(abs(ordered[:, k + 1 : -k]), abs(ordered[:, k : -k - 1]))
+    return (np.where(gaps > 8 * around, gaps, 0) / np.where(size > 0, size, 1)).max(1)
 
 
 def pareto_k(top: Array, hits: float) -> float:

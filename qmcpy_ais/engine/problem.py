@@ -98,6 +98,8 @@ def call(
         error.add_note(f"{name} was given one array of shape {x.shape}, a point in each row.")
         raise
     values = _as_real(name, result)
+    if len(x) == 1 and values.squeeze().shape == np.empty(shape).squeeze().shape:
+        return values.reshape(*shape, 1)  # SciPy's densities, among others, drop an axis of 1
     if values.shape != (*shape, len(x)):
         raise ParameterError(
             f"{name} returned shape {values.shape} for {len(x)} points of dimension {x.shape[1]}, "

@@ -74,7 +74,7 @@ class Tally:
         blurred: How much of that rounding may have changed, in the points or their weights.
         hits: How many values are not 0.
         top: The largest |y|, in increasing order.
-        jump: The size of a step in the integrand, as a share of its range; 0 if none is seen.
+        jump: The size of a step in the integrand, as a share of its size; 0 if none is seen.
     """
 
     log_scale: float

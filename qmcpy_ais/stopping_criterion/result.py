@@ -25,7 +25,7 @@ _DOUBTS = {
     "few hits": "a few points carry nearly all of the estimate",
     "heavy tail": "the weighted values have so heavy a tail that their variance may be infinite",
     "stages disagree": "the last two stages disagree by more than their error bars allow",
-    "unseen region": "pilots found a region that the estimate has not sampled",
+    "unseen region": "a part of the integral may lie where the estimate has not sampled",
 }
 _AFTERWORD = 2**31
 

@@ -156,12 +156,7 @@ class Contest:
 
     def log_unseen(self, entry: Entry) -> Array:
         """log of the part of each output that pilots found beyond an entry's reach."""
-        bar = self.bar(entry)
-        parts = [
-            bar.log_unseen(sample, bar.out_of_reach(sample, entry.proposal), count)
-            for sample, count in self.evidence
-        ]
-        return np.max(parts, axis=0)
+        return self.bar(entry).log_beyond(self.evidence, entry.proposal)
 
     def _unseen(self, entry: Entry) -> float:
         log_unseen = self.log_unseen(entry)

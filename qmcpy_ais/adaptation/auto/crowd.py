@@ -11,10 +11,11 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.design_points import design_points, faces_at
 from qmcpy_ais.adaptation.auto.region import Region, depths
-from qmcpy_ais.adaptation.auto.scout import Sweep, lone_seeds
+from qmcpy_ais.adaptation.auto.scout import Strays, Sweep, lone_seeds
 from qmcpy_ais.adaptation.auto.splitting import MOST_REGIONS
 from qmcpy_ais.adaptation.auto.survey import Survey
 from qmcpy_ais.adaptation.sample import Sample
+from qmcpy_ais.arrays import Mask
 
 _POOR = 0.02
 _CROWD = 3
@@ -57,6 +58,22 @@ def recapture(survey: Survey) -> None:
         if _faces(survey) <= known:
             survey.missing *= not finished
             return
+
+
+def sideways(survey: Survey) -> Strays | None:
+    """A test for hits that lie beside or behind every far region, if a sweep has some.
+
+    The weights of a poorly fitted bump are too wild to tell those from its own.
+    """
+    regions = survey.reached()[0]
+    if not survey.sweep or any(r.bump.mean @ r.bump.mean < 9 or r.bump.rest > 1.1 for r in regions):
+        return None
+
+    def is_stray(hits: Sample) -> Mask:
+        return survey.study.target.is_hit(hits) & (depths(hits.z, regions).max(1) < 0.25)
+
+    event = len(survey.sweep.hits) < survey.sweep.count / 2
+    return is_stray if event and is_stray(survey.sweep.hits).sum() > 1 else None
 
 
 def _faces(survey: Survey) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from qmcpy_ais.adaptation.auto.bump import unit
 from qmcpy_ais.adaptation.auto.candidates import Blend, View, per_axis
 from qmcpy_ais.adaptation.auto.contest import Contest, Entry
-from qmcpy_ais.adaptation.auto.crowd import recapture
+from qmcpy_ais.adaptation.auto.crowd import recapture, sideways
 from qmcpy_ais.adaptation.auto.directions import Directions, learn_directions
 from qmcpy_ais.adaptation.auto.periodize import periodize, plain, recipes
 from qmcpy_ais.adaptation.auto.scout import width_for
@@ -151,8 +151,11 @@ class Lesson:
             if survey.sweep is None:
                 return contest
             contest.evidence = survey.evidence()
-            strays = survey.sweep.strays(_undefended(entry.proposal), bar)
-            if not strays or attempt == _MOST_FOLLOW_UPS or study.room < 4 * contest.cost:
+            strays = survey.sweep.strays(_undefended(entry.proposal), bar) or sideways(survey)
+            if not strays:
+                return contest
+            if attempt == _MOST_FOLLOW_UPS or study.room < 4 * contest.cost:
+                survey.missing = max(survey.missing, float(strays(survey.sweep.hits).mean()))
                 return contest
             survey.follow(strays)
             recapture(survey)

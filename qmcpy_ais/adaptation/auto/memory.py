@@ -26,7 +26,7 @@ class Memory:
         points: The size of its first block.
         baseline: For each output, a value that the integrand has almost everywhere.
         unseen: See `Plan`.
-        missing: The share of a crowd of regions that seems to have no bump yet.
+        missing: The share of the integral that seems to have no bump yet.
         log_beyond: log of what pilots found of each output that no candidate could reach.
         bumps: The regions that are known, the largest first; or else the bumps on their way.
         learned_at: The count of evaluations when learning last ended.
@@ -86,7 +86,7 @@ class Situation:
         review, hits = self.review, self._off_baseline
         few = (hits > 0) & (hits < _FEW_HITS) & (self.baseline != 0)
         wanted = self.blank & review.needed & (self.baseline == 0)
-        unseen = np.any(self.memory.unseen) and not self.blank.all()
+        unseen = np.any(self.memory.unseen)
         return bool(review.doubtful or self.is_void or few.any() or wanted.any() or unseen)
 
     @cached_property

@@ -99,6 +99,11 @@ class Bar:
         log_masses = sample.log_sizes(self.baseline) + sample.log_weight
         return log_sum_exp(np.where(far, log_masses, -np.inf), axis=1) - np.log(count)
 
+    def log_beyond(self, evidence: list[tuple[Sample, int]], proposal: Proposal) -> Array:
+        """log of the most that any sample shows of each output where a proposal does not go."""
+        parts = [self.log_unseen(s, self.out_of_reach(s, proposal), n) for s, n in evidence]
+        return np.max(parts, axis=0)
+
 
 def width_for(log_chance: float) -> float:
     """The width that shows a half-space of this probability to a few points in a thousand."""

@@ -64,7 +64,7 @@ class Auto:
         memory = self._adapt(Situation(memory, review, lab))
         # What learning left uncovered stays in doubt until a later spell covers it.
         missed = memory.missing * abs(review.mean - memory.baseline)
-        missed = np.maximum(missed, np.exp(np.minimum(memory.log_beyond - review.log_scale, 700)))
+        missed = np.maximum(missed, _in_units(memory.log_beyond, review))
         unseen = np.maximum(memory.unseen, np.where(missed > review.tolerance / 2, missed, 0))
         return replace(memory, unseen=unseen)
 
@@ -112,12 +112,19 @@ class Auto:
         )
         if choice is None:
             return memory
-        memory = replace(memory, log_beyond=choice.log_unseen)
         if review.disagrees or _gains(choice, now):
+            memory = replace(memory, log_beyond=choice.log_unseen)
             return replace(
                 memory, proposal=choice.proposal, stage=memory.stage + 1, points=choice.points
             )
-        return replace(memory, unseen=0.0)
+        # The stage goes on. What it has yet to see holds it back until the next look around.
+        unseen = _in_units(now.bar.log_beyond(survey.evidence(), memory.proposal), review)
+        unseen = np.where(unseen > review.tolerance / 2, unseen, 0.0)
+        return replace(memory, unseen=unseen, log_beyond=choice.log_unseen)
+
+
+def _in_units(log_size: Array | float, review: Review) -> Array:
+    return np.exp(np.minimum(log_size - review.log_scale, 700))
 
 
 def _find_regions(now: Situation, survey: Survey, strays: Strays | None) -> bool:
@@ -141,9 +148,10 @@ def _find_regions(now: Situation, survey: Survey, strays: Strays | None) -> bool
 def _look_around(now: Situation, survey: Survey) -> tuple[Strays | None, Array | float]:
     """A test for hits that the stage cannot reach, if they may matter, and how much they hold."""
     memory, review, bar, blank = now.memory, now.review, now.bar, now.blank
-    if blank.any() and survey.study.room < 2**8:
+    if blank.any() and not memory.swept_at and survey.study.room < 2**10:
         # With no room to look, a constant is only as sure as the rule of three makes it.
-        return None, np.where(blank, 5 * abs(now.baseline) / review.count, memory.unseen)
+        size = np.where(now.baseline == 0, abs(review.mean).max(), abs(now.baseline))
+        return None, np.where(blank, 5 * size / review.count, memory.unseen)
     if blank.any() and not memory.swept_at:
         survey.search(128, blank)
     if survey.sweep is None and not blank.all():
@@ -154,10 +162,8 @@ def _look_around(now: Situation, survey: Survey) -> tuple[Strays | None, Array |
         return None, 0.0 if blank.all() else memory.unseen
     if not (strays := sweep.strays(memory.proposal, bar)):
         return None, 0.0
-    log_unseen = bar.log_unseen(
-        sweep.hits, bar.out_of_reach(sweep.hits, memory.proposal), sweep.count
-    )
-    unseen = np.exp(np.minimum(log_unseen - review.log_scale, 700))
+    log_unseen = bar.log_beyond([(sweep.hits, sweep.count)], memory.proposal)
+    unseen = _in_units(log_unseen, review)
     return strays, np.where(np.isfinite(log_unseen), np.maximum(unseen, review.tolerance / 4), 0.0)
 
 

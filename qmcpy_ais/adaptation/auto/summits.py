@@ -31,8 +31,8 @@ def is_peaked(study: Study, sample: Sample) -> bool:
     return log_mass.size >= 16 and tempered(log_mass, log_mass.size / 5)[1] < 0.5
 
 
-def find_summits(study: Study, sample: Sample) -> list[Bump]:
-    """A bump at each mode that the sample's points lead to, as far as the allowance goes."""
+def find_summits(study: Study, sample: Sample) -> tuple[list[Bump], bool]:
+    """A bump at each mode that the sample's points lead to, and whether the search could end."""
     heights = study.target.log_height(sample)
     rows = np.flatnonzero(np.isfinite(heights))
     # The highest points may all lie in one basin, so every other start is arbitrary.
@@ -49,9 +49,10 @@ def find_summits(study: Study, sample: Sample) -> list[Bump]:
                     found.append(_laplace(study, top))
             if all(mass < max(m for _, m in found) - _DEPTH for _, mass in found[known:]):
                 break
+        ended = len(found) < _MOST_SUMMITS
     except _OutOfRoom:
-        pass
-    return [bump for bump, mass in found if mass >= max(m for _, m in found) - _DEPTH]
+        ended = False
+    return [bump for bump, mass in found if mass >= max(m for _, m in found) - _DEPTH], ended
 
 
 def _heights(study: Study, z: Array) -> Array:

@@ -32,7 +32,7 @@ class Survey:
         sweep: The widened points, if any have been drawn.
         fragile: Whether the integrand gave NaN or inf far out.
         peaks: The points of the running stage that contributed the most, and its count.
-        missing: The share of a crowd of regions that seems to have no bump yet.
+        missing: The share of the integral that seems to have no bump yet.
     """
 
     study: Study
@@ -73,7 +73,10 @@ class Survey:
         """Climb from a stage's own points, unless they show nothing to go by."""
         study, d = self.study, self.study.lab.d
         if is_peaked(study, sample):
-            self.climb(Region(bump, near=1) for bump in find_summits(study.keeping(1 / 2), sample))
+            bumps, ended = find_summits(study.keeping(1 / 2), sample)
+            self.climb(Region(bump, near=1) for bump in bumps)
+            # A search that has found several modes, or has no budget left, may have missed as much.
+            self.missing = float(not ended and (len(bumps) > 1 or study.lab.remaining < 2**14))
         guided = sample.guide is not None and len(sample) > 0 and np.ptp(sample.guide) > 0
         if not self.reached()[0] and (guided or study.target.is_hit(sample).sum() >= 8 + d // 16):
             self.regions = step(study, Region(Bump.round(np.zeros(d))), sample, [])
