@@ -63,8 +63,10 @@ def _quantiles(values: Array, tail: Array, depth: Array, place: Array) -> None:
         # Set the tails aside without a branch: one value in seven is there, at random.
         count = np.uint64(0)
         for i in range(block.size):
-            tail[count], place[count] = block[i], i
+            place[count] = i
             count += np.uint64(abs(block[i] - 0.5) > 0.425)
+        for i in range(np.int64(count)):
+            tail[i] = block[place[i]]
         for i in range(block.size):
             q = block[i] - 0.5
             r = 0.180625 - q * q

@@ -179,6 +179,8 @@ def fit_bump(cloud: Cloud, basis: Array | None = None) -> Bump:
         if cloud.size > 2 * d and explained > (0.2 + 1.5 * d / cloud.size) * variances[0]:
             axes, variances = _spectrum(cloud.spread, d)
             order = np.argsort(-abs(axes @ mean), kind="stable")
+            if d > 4:  # the bulk's own axes are noise
+                order = order[np.isin(order, [order[0], *_spikes(axes, variances, cloud)])]
             axes, variances = axes[order], variances[order]
         else:
             spikes = _spikes(others, beside, cloud)

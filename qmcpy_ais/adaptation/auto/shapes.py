@@ -53,7 +53,8 @@ def fit_spline(cloud: Cloud, d: int) -> Spline:
     scale = np.maximum(np.linalg.norm(cloud.spread, axis=0), 1e-12)
     standard = np.clip((cloud.z - cloud.mean) / scale, -6, 6 - 1e-9)
     bins = ((standard + 6) * (_BINS / 12)).astype(int) + _BINS * np.arange(k)
-    masses = np.bincount(bins.ravel(), np.repeat(cloud.weights, k), k * _BINS).reshape(k, _BINS)
+    counted = np.bincount(bins.ravel(), np.repeat(cloud.weights, k), k * _BINS)
+    masses = counted.astype(float).reshape(k, _BINS)
     # Wiggles cost a point set more than bias does, so smooth more than for a density estimate.
     width = min(1.3 * cloud.size**-0.2 * k**0.15, 1.0)
     centres = ((np.arange(_BINS) + 0.5) * (12 / _BINS) - 6) * np.sqrt(1 - width**2)

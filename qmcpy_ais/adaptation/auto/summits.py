@@ -38,7 +38,7 @@ def find_summits(study: Study, sample: Sample) -> tuple[list[Bump], bool]:
     # The highest points may all lie in one basin, so every other start is arbitrary.
     ranked = rows[np.argsort(-heights[rows], kind="stable")]
     starts = sample.z[np.column_stack([ranked, rows]).ravel()]
-    batch = int(np.clip(600 / study.lab.d, 8, 32))
+    batch = int(np.clip(600 / study.lab.d, 12, 32))
     found: list[tuple[Bump, float]] = []
     try:
         while len(starts) and len(found) < _MOST_SUMMITS:
@@ -69,7 +69,7 @@ def _within(z: Array, bumps: list[Bump]) -> Mask:
     """Which points lie in the core of a known bump."""
     inside = np.zeros(len(z), dtype=bool)
     for bump in bumps:
-        inside |= (bump.proposal.pull(z)[0] ** 2).sum(1) < 4 + z.shape[1] / 2
+        inside |= (bump.proposal.pull(z)[0] ** 2).sum(1) < 6
     return inside
 
 
