@@ -67,6 +67,19 @@ def test_nan_where_the_measure_all_but_never_goes_does_not_stop_a_run():
     assert_right(root, 14 + 2 * mean_root**2, 1e-5, 2**21)
 
 
+def test_nan_far_from_a_rare_event_does_not_hide_it():
+    # The root fails six standard deviations out, where only wide components go.
+    measure = qp.Gaussian(qp.DigitalNetB2(2, seed=7), mean=[0, 6.5])
+    event = qa.RareEvent(measure, lambda x: 4.5 - x[:, 0] + 0 * np.sqrt(x[:, 1]))
+    assert_right(event, ndtr(-4.5), 1e-2, 2**16)
+
+
+def test_nan_inside_a_rare_event_is_named():
+    event = qa.RareEvent(qp.Gaussian(qp.DigitalNetB2(2, seed=7)), lambda z: np.log(5 - z[:, 0]))
+    with pytest.raises(ParameterError, match=r"is nan at x = \[ ?5"):
+        solve(event, rel_tol=1e-2, n_limit=2**18)
+
+
 @pytest.mark.parametrize(
     ("integrand", "value"),
     [
@@ -107,8 +120,11 @@ def test_a_tiny_disc():
 
 @pytest.mark.parametrize("size", [1e-170, 1e170])
 def test_a_proposal_is_learned_at_extreme_sizes_too(size):
-    peak = on(qp.Uniform, 2, lambda u: size * np.exp(-100 * (u**2).sum(1)))
-    assert assert_right(peak, size * np.pi / 400, 1e-5, 2**18).proposal.steps
+    plain, scaled = (
+        on(qp.Uniform, 2, lambda u, c=c: c * np.exp(-100 * (u**2).sum(1))) for c in (1, size)
+    )
+    usual = solve(plain, rel_tol=1e-5)[1].n_total
+    assert assert_right(scaled, size * np.pi / 400, 1e-5, 1.1 * usual).proposal.steps
 
 
 @pytest.mark.parametrize("size", [1e-170, 1e170])

@@ -127,7 +127,7 @@ def test_a_gaussian_covers_both_regions_of_8psk():
 def test_a_region_that_the_family_leaves_behind_is_reported():
     """The region at x₁ ≥ 5 holds 1% of the probability, too little to hold the cross-entropy."""
     example = EXAMPLES["RP110"]
-    with pytest.warns(MaxSamplesWarning, match="found a region"):
+    with pytest.warns(MaxSamplesWarning, match="has not sampled"):
         data = spend(example.integrand(seed=7), 2**16, family="gaussian", objective="cross_entropy")
     assert not data.comb_flags
 
@@ -179,7 +179,7 @@ def test_a_run_starts_from_the_parameter_of_another():
 def test_a_step_that_throws_the_proposal_away_never_converges(family):
     game = EXAMPLES["game"].integrand(qp.IIDStdUniform, seed=7)
     method = {"family": family, "optimizer": Mirror(step=1e4, batch=1000)}
-    with pytest.warns(MaxSamplesWarning, match="found a region"):
+    with pytest.warns(MaxSamplesWarning, match="has not sampled"):
         data = qa.CubMCAdaptiveIS(game, 0.02, n_limit=20000, **method).integrate()[1]
     assert data.comb_bound_diff > 0.45
 

@@ -87,12 +87,14 @@ class Trial:
         log_tolerance: log of `Review.tolerance`, as this measurement would have it.
         log_largest: log of each output's largest weighted value.
         peaks: As in `Review`.
+        invalid: Whether the integrand gave NaN or inf.
     """
 
     log_error: Array
     log_tolerance: Array
     log_largest: Array
     peaks: Sample
+    invalid: bool
 
 
 class Lab(Protocol):

@@ -75,8 +75,9 @@ class Laboratory:
         ]
         with np.errstate(divide="ignore"):
             log_error, log_tolerance, log_largest = np.log(sizes) + estimate.log_scale
-        useless = (estimate.hits == 0) | (result.sample.invalid > 0)
-        return Trial(np.where(useless, np.inf, log_error), log_tolerance, log_largest, result.peaks)
+        invalid = result.sample.invalid > 0
+        log_error = np.where((estimate.hits == 0) | invalid, np.inf, log_error)
+        return Trial(log_error, log_tolerance, log_largest, result.peaks, invalid)
 
     def _seed(self) -> SeedSequence:
         self._draws += 1

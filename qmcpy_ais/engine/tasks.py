@@ -141,8 +141,9 @@ class Chunk:
         head, turn, space = source.folded
         u = source.stream.uniforms(source.seed, self.copies, self.index, source.periodic)
         u = u.reshape(self.size, -1)
-        if on_cube := isinstance(space, Box) and not head.steps:
-            assert isinstance(space, Box)
+        on_cube = False
+        if isinstance(space, Box) and not head.steps:
+            on_cube = True
             y, log_weight = u, np.zeros(self.size)
             response = _respond(respond, space.from_uniform(u), 0.0, source.flags)
         else:

@@ -51,10 +51,16 @@ class StudentT(_Scaled):
     df: float = DEGREES_OF_FREEDOM
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        t = stdtrit(self.df, np.maximum(ndtr(-abs(noise)), _LEAST_TAIL))
+        tail = np.maximum(ndtr(-abs(noise)), _LEAST_TAIL)
+        t = stdtrit(self.df, tail)
+        # Older SciPy stops its search at eight digits; a Newton step supplies the rest.
+        t -= (stdtr(self.df, t) - tail) * np.exp(-np.maximum(self._log_density(t), -700))
         z = np.copysign(self.scale * t, noise)
+        return z, self._log_ratio(z, self._log_density(t))
+
+    def _log_density(self, t: Array) -> Array:
         log_peak = -betaln(self.df / 2, 0.5) - 0.5 * np.log(self.df)
-        return z, self._log_ratio(z, log_peak - (self.df + 1) / 2 * np.log1p(t * t / self.df))
+        return log_peak - (self.df + 1) / 2 * np.log1p(t * t / self.df)
 
     def invert(self, z: Array) -> Array:
         tail = np.maximum(stdtr(self.df, -abs(z) / self.scale), _LEAST_TAIL)

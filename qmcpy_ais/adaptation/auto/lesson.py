@@ -1,30 +1,26 @@
-"""One spell of learning: survey the regions, hold a contest, and name a winner."""
+"""One spell of learning: cover the regions, hold a contest, and name a winner."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.bump import unit
-from qmcpy_ais.adaptation.auto.candidates import Blend, View, per_axis
 from qmcpy_ais.adaptation.auto.contest import Contest, Entry
 from qmcpy_ais.adaptation.auto.crowd import recapture, sideways
 from qmcpy_ais.adaptation.auto.directions import Directions, learn_directions
-from qmcpy_ais.adaptation.auto.periodize import periodize, plain, recipes
-from qmcpy_ais.adaptation.auto.scout import width_for
+from qmcpy_ais.adaptation.auto.lineup import PLAIN, Lineup, undefended
+from qmcpy_ais.adaptation.auto.periodize import lattice_final, plain, recipes
+from qmcpy_ais.adaptation.auto.scout import Strays
 from qmcpy_ais.adaptation.auto.study import power_below
 from qmcpy_ais.adaptation.auto.survey import Survey
+from qmcpy_ais.adaptation.auto.view import View
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.proposals import Chain, Mixture, Proposal
+from qmcpy_ais.proposals import Chain, Proposal
 
 _COPIES = 8
-# Periodizing gains or loses orders of magnitude, so few replications tell which.
-_LATTICE_COPIES = 3
 # Refinements may cost this share of the work that is still foreseen.
 _INVESTMENT = 0.25
 _MOST_FOLLOW_UPS = 4
-# The handicap of the untouched integrand: it takes less time a point, and no fit can be wrong.
-_PLAIN = 0.7
 
 
 @dataclass(frozen=True)
@@ -41,18 +37,19 @@ class Choice:
 
     proposal: Proposal
     points: int
-    lead: float
-    log_unseen: Array | float
+    lead: float = np.inf
+    log_unseen: Array | float = -np.inf
 
 
-@dataclass
+@dataclass(frozen=True)
 class Lesson:
     """The search for a proposal, once some region is known.
 
     Attributes:
         survey: The regions, to which it may add.
         family: `"auto"`, or one kind of candidate to keep to.
-        horizon: The evaluations that the run is expected to take without a better proposal.
+        incumbent: The proposal in use.
+        horizon: The evaluations that it is expected to need; inf if it is in doubt.
         spending: Whether the run spends a budget.
         wary: Whether every candidate gets a defensive component.
         dims: For the family `"periodic"`, the coordinates to periodize, if the user chose them.
@@ -60,18 +57,14 @@ class Lesson:
 
     survey: Survey
     family: str
+    incumbent: Proposal
     horizon: float
     spending: bool
     wary: bool
     dims: tuple[int, ...] | None = None
 
-    def learn(self, incumbent: Proposal, n: int) -> Choice | None:
-        """The best proposal; `None` if there is no region, or no room for a trial.
-
-        Args:
-            incumbent: The proposal in use. It has no trial if it is far behind.
-            n: Points in each randomization of a trial.
-        """
+    def learn(self, n: int) -> Choice | None:
+        """The best proposal by trials on point sets of `n`; `None` if there is nothing to try."""
         contest = self._cover(n)
         if contest is None:
             return None
@@ -79,170 +72,102 @@ class Lesson:
 
         def funds() -> float:
             # A run that has come this far without ending may well go as far again.
-            work = max(contest.work(contest.best), start if incumbent.steps else 0)
+            work = max(contest.work(contest.best), start if self.incumbent.steps else 0)
             return min(_INVESTMENT * work - (study.lab.spent - start), study.room)
 
         self.survey.polish(min(funds() / 8, 16 * contest.n * len(self.survey.reached()[0])))
         directions = self._directions(funds() / 3, contest.n)
-        views = [
-            replace(view, directions=found if found and found.are_telling else None)
-            for view, found in zip(self._views(), directions, strict=True)
-        ]
-        for proposal, handicap in self._candidates(views, contest, incumbent):
+        for proposal, handicap in chain(self._defender(contest), self._lineup(directions).others()):
             # The incumbent is owed its trial whatever the funds; so is the first of the others.
-            owed = proposal is incumbent or len(contest.entries) < 2 or not contest.best.safe
+            owed = proposal is self.incumbent or len(contest.entries) < 2 or not contest.best.safe
             if contest.cost > (study.room if owed else funds()):
                 break
             if not contest.entry_of(proposal):
                 contest.enter(proposal, handicap)
         if study.lab.lattice and self.family in ("auto", "periodic"):
-            final, winner = self._periodize(contest, directions[0], incumbent)
-        else:
-            final = contest.play_off(funds() / 2)
-            winner = final.best
+            return self._choice(contest, *self._lattice_final(contest, directions[0]))
+        final = contest.play_off(funds() / 2)
+        return self._choice(contest, final, final.best)
+
+    def _choice(self, contest: Contest, final: Contest, winner: Entry) -> Choice | None:
         if not np.isfinite(winner.log_excess):
-            return None
-        lead = final.lead(winner, incumbent)
-        if not final.entry_of(incumbent):
-            lead = contest.lead(contest.best, incumbent) + final.lead(winner, contest.best.proposal)
+            # If every candidate meets NaN or inf, the integral does. A stage will name a point.
+            return Choice(winner.proposal, final.cost) if winner.trial.invalid else None
+        lead = final.lead(winner, self.incumbent)
+        if not final.entry_of(self.incumbent):
+            best = contest.best
+            lead = contest.lead(best, self.incumbent) + final.lead(winner, best.proposal)
         points = min(max(power_below(final.work(winner) / 3), final.cost), 8 * final.cost)
-        return Choice(
-            winner.proposal, points, lead, -np.inf if winner.safe else final.log_unseen(winner)
-        )
-
-    def _directions(self, funds: float, n: int) -> list[Directions | None]:
-        """Gradients in each region, if enough of them can be paid for. IID points gain nothing."""
-        study, views = self.survey.study, self._views()
-        count = int(min(funds / (study.lab.d + 2) / len(views), max(n / 4, 24), 24 + study.lab.d))
-        if count < 2 or study.lab.independent:
-            return [None] * len(views)
-        return [learn_directions(study, view.cloud, count) for view in views]
-
-    def _views(self) -> list[View]:
-        return [View(region, self.survey.study.basis) for region in self.survey.reached()[0]]
-
-    def _blend(self, views: list[View]) -> Blend:
-        # Widening helps in a few dimensions. In many, only its weights grow.
-        depth = max(np.linalg.norm(view.mean) for view in views)
-        width = 1 + min(depth / 2, 4) * min(1, 2 / np.sqrt(self.survey.study.lab.d)) ** 2
-        wary = self.wary or self.family == "mixture"
-        return Blend(
-            views, self.survey.reached()[1], 1.0 if self.survey.fragile else float(width), wary
-        )
+        log_unseen = -np.inf if winner.safe else final.log_unseen(winner)
+        return Choice(winner.proposal, points, lead, log_unseen)
 
     def _cover(self, n: int) -> Contest | None:
         """A contest with a first entry that reaches all that widening can find."""
         survey, study = self.survey, self.survey.study
         for attempt in range(_MOST_FOLLOW_UPS + 1):
-            views = self._views()
-            n = min(n, power_below(study.room / _COPIES))
-            if not views or n < 8:
+            known, n = len(survey.reached()[0]), min(n, power_below(study.room / _COPIES))
+            if not known or n < 8:
                 return None
             contest = Contest(study, survey.evidence(), n, _COPIES, self.spending)
-            first = self._first(views)
-            entry = contest.enter(first, 1.0 if first.steps else _PLAIN)
-            if not np.isfinite(entry.log_excess):
-                return contest
-            bar = contest.bar(entry)
-            if survey.sweep is None:
-                typical = entry.trial.peaks.log_sizes(bar.baseline).max(1)
-                log_chance = np.min(bar.log_tolerance - np.nan_to_num(typical, neginf=-1e9))
-                survey.widen(width_for(log_chance), max(contest.cost, 1024))
-            if survey.sweep is None:
-                return contest
+            first = self._lineup([None] * known).first()
+            entry = contest.enter(first, 1.0 if first.steps else PLAIN)
+            survey.fragile |= entry.trial.invalid
+            strays = self._strays(contest, entry)
             contest.evidence = survey.evidence()
-            strays = survey.sweep.strays(_undefended(entry.proposal), bar) or sideways(survey)
-            if not strays:
+            if not (strays and survey.sweep):
                 return contest
             if attempt == _MOST_FOLLOW_UPS or study.room < 4 * contest.cost:
                 survey.missing = max(survey.missing, float(strays(survey.sweep.hits).mean()))
                 return contest
             survey.follow(strays)
             recapture(survey)
-            if len(survey.reached()[0]) == len(views):
+            if len(survey.reached()[0]) == known:
                 # The strays led back to a known region, or to one that holds nothing.
                 contest.evidence = survey.evidence()
                 return contest
         return None
 
-    def _first(self, views: list[View]) -> Proposal:
-        if self.family == "axis":
-            return per_axis(self.survey.whole_cloud()) or Chain(self.survey.study.lab.d)
-        if self.family == "periodic":
-            return Chain(self.survey.study.lab.d)
-        shaped = any(np.log(view.region.bump.all_scales[1:]).sum() ** 2 > 0.5 for view in views)
-        shaped |= any(view.region.bump.scales[0] < 0.1 for view in views)
-        return self._blend(views)(View.scaled if shaped else View.shifted)
+    def _strays(self, contest: Contest, entry: Entry) -> Strays | None:
+        """A test for the widened hits that an entry does not explain, if those may matter."""
+        if not np.isfinite(entry.log_excess):
+            return None
+        survey, bar = self.survey, contest.bar(entry)
+        sweep = survey.sweep or survey.widen(bar.width(entry.trial.peaks), max(contest.cost, 1024))
+        if sweep is None:
+            return None
+        return sweep.strays(undefended(entry.proposal), bar) or sideways(survey)
 
-    def _candidates(
-        self, views: list[View], contest: Contest, incumbent: Proposal
-    ) -> Iterator[tuple[Proposal, float]]:
-        """Proposals with their handicaps, made one by one: the likeliest to win come first."""
-        lab = self.survey.study.lab
-        if (
-            incumbent.steps
-            or self.horizon < 8 * contest.work(contest.best)
-            or (self.spending and not self.wary)
-        ):
-            yield incumbent, 2.0 if self.horizon == np.inf else 1.0 if incumbent.steps else _PLAIN
-        if self.family in ("axis", "periodic"):
-            return
-        blend, single = self._blend(views), len(views) == 1
-        bent = any(view.directions and view.directions.paraboloid for view in views)
-        if bent:
-            yield blend(View.sheared), 0.6
-        if any(view.directions for view in views):
-            yield blend(View.shifted), 0.8
-        if bent:
-            yield blend(lambda view: view.sheared(curved=True)), 0.9
-        yield blend(View.curved), 1.2
-        if self.family == "auto" and lab.d <= 16 and (axes := per_axis(self.survey.whole_cloud())):
-            yield axes, 1.2
-        yield blend(View.scaled), 1.0
-        if any(view.bump.is_peak for view in views):
-            yield blend(lambda view: view.scaled(1.0)), 0.8
-        if not lab.independent:
-            yield blend(lambda view: view.shifted(1.3)), 0.9
-        if self.family != "auto":
-            return
-        if single and not lab.independent:
-            view = views[0]
-            if view.directions and abs(view.directions.axes[0] @ unit(view.mean)) < 0.995:
-                yield blend(lambda view: view.shifted(turn=view.along_gradients)), 1.0
-            if not self.wary:
-                yield view.along_gradients if view.directions else view.along_mean, 1.0
-        if lab.d > 16 and (axes := per_axis(self.survey.whole_cloud())):
-            yield axes, 1.2
-        if not self.wary and incumbent.steps:
-            yield Chain(lab.d), _PLAIN
+    def _directions(self, funds: float, n: int) -> list[Directions | None]:
+        """Gradients in each region, if enough of them can be paid for. IID points gain nothing."""
+        study, regions = self.survey.study, self.survey.reached()[0]
+        d = study.lab.d
+        count = int(min(funds / (d + 2) / len(regions), max(n / 4, 24), 24 + d))
+        wanted = count >= 2 and not study.lab.independent
+        return [
+            learn_directions(study, region.cloud, count) if wanted and region.cloud else None
+            for region in regions
+        ]
 
-    def _periodize(
-        self, small: Contest, directions: Directions | None, incumbent: Proposal
+    def _lineup(self, directions: list[Directions | None]) -> Lineup:
+        views = [
+            View(region, self.survey.study.basis, found if found and found.are_telling else None)
+            for region, found in zip(self.survey.reached()[0], directions, strict=True)
+        ]
+        return Lineup(self.survey, views, self.family, self.wary)
+
+    def _defender(self, contest: Contest) -> list[tuple[Proposal, float]]:
+        """The incumbent with its handicap, unless it is the nominal law and far behind."""
+        learned = bool(self.incumbent.steps)
+        close = self.horizon < 8 * contest.work(contest.best) or (self.spending and not self.wary)
+        handicap = 2.0 if self.horizon == np.inf else 1.0 if learned else PLAIN
+        return [(self.incumbent, handicap)] if learned or close else []
+
+    def _lattice_final(
+        self, contest: Contest, directions: Directions | None
     ) -> tuple[Contest, Entry]:
-        """A second contest on longer lattices, where the gain from periodizing begins to show."""
-        study, best = self.survey.study, small.best
-        work = small.work(best)
-        n = min(power_below(work / 128), 16 * small.n, 2**14)
         if self.dims is not None:
-            options = [plain(Chain(study.lab.d), self.dims)]
-        else:
-            learned = best.proposal if self.family == "auto" else None
-            options = recipes(directions, learned) if directions else []
-        if not options or n < 64 or study.room < 4 * _LATTICE_COPIES * n:
-            return small, best
-        contest = Contest(study, small.evidence, n, _LATTICE_COPIES, self.spending)
-        finalists = [contest.enter(best.proposal)]
-        if incumbent.periodic and incumbent is not best.proposal:
-            finalists.append(contest.enter(incumbent))
-        # Where the integrand is 0 in part it is not smooth, and gains no rate from periodizing.
-        smooth = all(study.target.is_hit(sample).all() for sample, _ in small.evidence[:1])
-        if periodic := periodize(contest, options, 7, min(work / 12 / n, 16) if smooth else 1):
-            finalists = [periodic, *(finalists if self.dims is None else [])]
-        return contest, min(finalists, key=lambda entry: entry.rank)
-
-
-def _undefended(proposal: Proposal) -> Proposal:
-    """Without the wide component, which reaches a missed region, but far too seldom."""
-    if not isinstance(proposal, Mixture):
-        return proposal
-    return Mixture(proposal.components[:-1], proposal.shares[:-1])
+            return lattice_final(contest, [plain(Chain(contest.study.lab.d), self.dims)], [])
+        best = contest.best.proposal
+        options = recipes(directions, best if self.family == "auto" else None) if directions else []
+        defending = self.incumbent.periodic and self.incumbent is not best
+        return lattice_final(contest, options, [best, self.incumbent] if defending else [best])

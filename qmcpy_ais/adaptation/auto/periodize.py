@@ -7,11 +7,15 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.contest import Contest, Entry
 from qmcpy_ais.adaptation.auto.directions import Directions
+from qmcpy_ais.adaptation.auto.study import power_below
 from qmcpy_ais.proposals import Chain, Mixture, Proposal, Turn
 from qmcpy_ais.proposals.densities import periodizing
 
 # The weights' second moment grows geometrically with the number of periodized coordinates.
 _MOST_COORDINATES = 12
+# Periodizing gains or loses orders of magnitude, so few replications tell which.
+_COPIES = 3
+_TRIALS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +65,34 @@ def plain(base: Proposal, dims: Sequence[int]) -> Recipe:
     return Recipe(base, tuple(dims), "normal", 1 + min(1.5, 4.5 / len(dims)))
 
 
-def periodize(contest: Contest, options: list[Recipe], trials: int, growth: float) -> Entry | None:
-    """Search for the best recipe in up to `trials` trials.
+def lattice_final(
+    small: Contest, options: list[Recipe], rivals: list[Proposal]
+) -> tuple[Contest, Entry]:
+    """A second contest on longer lattices, where the gain from periodizing begins to show.
+
+    Args:
+        small: The first contest, which stands if there is no room for this one.
+        options: The sets of coordinates to try.
+        rivals: The proposals that they must beat.
+    """
+    study, work = small.study, small.work(small.best)
+    n = min(power_below(work / 128), 16 * small.n, 2**14)
+    if not options or n < 64 or study.room < 4 * _COPIES * n:
+        return small, small.best
+    contest = Contest(study, small.evidence, n, _COPIES, small.spending)
+    finalists = [contest.enter(rival) for rival in rivals]
+    # Where the integrand is 0 in part it is not smooth, and gains no rate from periodizing.
+    smooth = study.target.is_hit(small.evidence[0][0]).all()
+    finalists.insert(0, _search(contest, options, min(work / 12 / n, 16) if smooth else 1))
+    return contest, min(finalists, key=lambda entry: entry.rank)
+
+
+def _search(contest: Contest, options: list[Recipe], growth: float) -> Entry:
+    """Search for the best recipe in a few trials.
 
     Args:
         contest: Where to measure.
         options: The sets of coordinates to try.
-        trials: How many trials may be spent.
         growth: How many times longer the point sets of the run will be than those of a trial.
 
     Returns:
@@ -77,7 +102,7 @@ def periodize(contest: Contest, options: list[Recipe], trials: int, growth: floa
 
     def attempt(recipe: Recipe) -> bool:
         """Whether it is the best so far."""
-        if len(tried) >= trials or contest.cost > contest.study.room:
+        if len(tried) >= _TRIALS or contest.cost > contest.study.room:
             return False
         tried.append((contest.enter(recipe.proposal, recipe.handicap(growth)), recipe))
         return tried[-1][0] is min((entry for entry, _ in tried), key=lambda entry: entry.rank)
@@ -85,10 +110,8 @@ def periodize(contest: Contest, options: list[Recipe], trials: int, growth: floa
     def leader() -> tuple[Entry, Recipe]:
         return min(tried, key=lambda pair: pair[0].rank)
 
-    for recipe in options[: max(trials - 2, 1)]:
+    for recipe in options[: _TRIALS - 2]:
         attempt(recipe)
-    if not tried:
-        return None
     first = leader()[1]
     sine = attempt(replace(first, density="sine", scale=2))
     if sine:

@@ -104,10 +104,12 @@ class Bar:
         parts = [self.log_unseen(s, self.out_of_reach(s, proposal), n) for s, n in evidence]
         return np.max(parts, axis=0)
 
-
-def width_for(log_chance: float) -> float:
-    """The width that shows a half-space of this probability to a few points in a thousand."""
-    return float(np.clip(-ndtri_exp(min(log_chance, -1)) / _REACH, 2, LADDER[-1]))
+    def width(self, peaks: Sample) -> float:
+        """The width that shows the least half-space that would matter, with values like these."""
+        typical = np.nan_to_num(peaks.log_sizes(self.baseline).max(1), neginf=-1e9)
+        seen = np.isfinite(self.log_largest)
+        log_chance = (self.log_tolerance - typical)[seen].min(initial=-1)
+        return float(np.clip(-ndtri_exp(log_chance) / _REACH, 2, LADDER[-1]))
 
 
 def lone_seeds(strays: Sample, count: int) -> list[Bump]:

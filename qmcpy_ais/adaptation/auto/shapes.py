@@ -1,4 +1,4 @@
-"""Proposals of several shapes for one region, in the axes of its bump."""
+"""Fitting a shift by Newton's method, and smooth densities along axes."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -7,8 +7,9 @@ from qmcpy_ais.adaptation.auto.bump import Cloud
 from qmcpy_ais.adaptation.weights import normalized, tempered
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.kernels.normal import normal_quantile
-from qmcpy_ais.proposals import Spline
+from qmcpy_ais.proposals import Chain, Proposal, Spline, Turn
 
+MOST_SPLINES = 32
 _EDGE, _KNOTS, _BINS = 4.5, 37, 48
 # The share of a smooth density that stays wide: over all its axes, and at least on each.
 _DEFENCE, _LEAST_DEFENCE = 0.03, 0.02
@@ -60,6 +61,19 @@ def fit_spline(cloud: Cloud, d: int) -> Spline:
     centres = ((np.arange(_BINS) + 0.5) * (12 / _BINS) - 6) * np.sqrt(1 - width**2)
     defence = max(_DEFENCE / k, _LEAST_DEFENCE)
     return _spline(d, cloud.mean, scale, masses, centres, 1.1 * width, defence)
+
+
+def per_axis(cloud: Cloud) -> Proposal | None:
+    """A smooth density along each of the integrand's own axes that is clearly not nominal."""
+    d, z = cloud.z.shape[1], cloud.z
+    hermite = np.array([z, (z * z - 1) / np.sqrt(2), z * (z * z - 3) / np.sqrt(6)])
+    evidence = cloud.size * ((cloud.weights @ hermite) ** 2).sum(0)
+    order = np.argsort(-evidence, kind="stable")[:MOST_SPLINES]
+    chosen = np.sort(order[evidence[order] > 10 + 2 * np.log(d)])
+    if not chosen.size:
+        return None
+    spline = fit_spline(Cloud(z[:, chosen], cloud.weights), d)
+    return Chain.of(spline, Turn.bringing_forward(d, chosen))
 
 
 def long_tails(centre: Array, scale: Array) -> Spline:

@@ -9,7 +9,7 @@ from qmcpy_ais.adaptation.auto.crowd import disperse, recapture
 from qmcpy_ais.adaptation.auto.lesson import Choice, Lesson
 from qmcpy_ais.adaptation.auto.memory import Memory, Situation
 from qmcpy_ais.adaptation.auto.region import Region
-from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, lone_seeds, width_for
+from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, lone_seeds
 from qmcpy_ais.adaptation.auto.study import Study, power_below
 from qmcpy_ais.adaptation.auto.survey import Survey
 from qmcpy_ais.adaptation.auto.target import common_value
@@ -95,11 +95,17 @@ class Auto:
         rare = searched or (review.peaks.guide is not None and now.is_troubled)
         spending = review.excess == np.inf
         lesson = Lesson(
-            survey, self.family, now.horizon, spending, rare or review.disagrees, self.dims
+            survey,
+            self.family,
+            memory.proposal,
+            now.horizon,
+            spending,
+            rare or review.disagrees,
+            self.dims,
         )
         work = min(now.horizon, lab.remaining)
         n = min(work / 400, lab.spent / 24 if memory.stage else 128, 2**14)
-        choice = lesson.learn(memory.proposal, max(power_below(n), 64))
+        choice = lesson.learn(max(power_below(n), 64))
         memory = replace(
             memory,
             bumps=tuple(region.bump for region in survey.reached()[0] or survey.regions),
@@ -155,9 +161,7 @@ def _look_around(now: Situation, survey: Survey) -> tuple[Strays | None, Array |
     if blank.any() and not memory.swept_at:
         survey.search(128, blank)
     if survey.sweep is None and not blank.all():
-        typical = np.nan_to_num(review.peaks.log_sizes(now.baseline).max(1), neginf=-1e9)
-        width = width_for(np.min((bar.log_tolerance - typical)[~blank]))
-        survey.widen(width, max(power_below(review.count / 32), 512))
+        survey.widen(bar.width(review.peaks), max(power_below(review.count / 32), 512))
     if (sweep := survey.sweep) is None:
         return None, 0.0 if blank.all() else memory.unseen
     if not (strays := sweep.strays(memory.proposal, bar)):

@@ -1,7 +1,6 @@
-"""The proposals worth a trial, made from the regions that were found."""
+"""The shapes that a proposal for one region can take."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,15 +8,9 @@ import numpy as np
 from qmcpy_ais.adaptation.auto.bump import Bump, Cloud, unit
 from qmcpy_ais.adaptation.auto.directions import Directions
 from qmcpy_ais.adaptation.auto.region import Region
-from qmcpy_ais.adaptation.auto.shapes import fit_spline, long_tails, newton_shift
+from qmcpy_ais.adaptation.auto.shapes import MOST_SPLINES, fit_spline, newton_shift
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
-
-# A normal proposal narrower than this needs a wider one beside it: at 0.71 its weights have
-# infinite variance.
-_NARROW = 0.85
-_DEFENCE = 1 / 16
-_MOST_SPLINES = 32
+from qmcpy_ais.proposals import Chain, Normal, Proposal, Shear, Turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,75 +130,9 @@ class View:
         """A smooth density of any shape along each axis that has a scale of its own."""
         turn, bump, cloud = self.along_bump, self.bump, self.cloud
         d = bump.mean.size
-        k = min(d if abs(np.log(bump.rest)) > 0.3 else len(bump.axes), _MOST_SPLINES)
+        k = min(d if abs(np.log(bump.rest)) > 0.3 else len(bump.axes), MOST_SPLINES)
         axes = turn.push(np.eye(k, d))[0]
         spline = fit_spline(Cloud(cloud.z @ axes.T, cloud.weights), d)
         loc, scales = self._loc(turn), bump.widened().all_scales.copy()
         loc[:k], scales[:k] = 0, 1
         return Chain.of(spline, Normal(d, loc=loc, scale=scales), turn)
-
-
-def per_axis(cloud: Cloud) -> Proposal | None:
-    """A smooth density along each of the integrand's own axes that is clearly not nominal."""
-    d, z = cloud.z.shape[1], cloud.z
-    hermite = np.array([z, (z * z - 1) / np.sqrt(2), z * (z * z - 3) / np.sqrt(6)])
-    evidence = cloud.size * ((cloud.weights @ hermite) ** 2).sum(0)
-    order = np.argsort(-evidence, kind="stable")[:_MOST_SPLINES]
-    chosen = np.sort(order[evidence[order] > 10 + 2 * np.log(d)])
-    if not chosen.size:
-        return None
-    spline = fit_spline(Cloud(z[:, chosen], cloud.weights), d)
-    return Chain.of(spline, Turn.bringing_forward(d, chosen))
-
-
-@dataclass(frozen=True, eq=False)
-class Blend:
-    """Makes one proposal from a shape for each region.
-
-    Attributes:
-        views: The regions.
-        shares: Their shares of the integral.
-        width: The scale of the defensive component about the origin.
-        wary: Whether to have that component even for a single region with bounded weights.
-    """
-
-    views: Sequence[View]
-    shares: Array
-    width: float
-    wary: bool
-
-    def __call__(self, shape: Callable[[View], Proposal]) -> Proposal:
-        parts = [shape(view) for view in self.views]
-        narrow = any(_is_narrow(part) for part in parts)
-        if len(parts) == 1 and not (narrow or self.wary):
-            return parts[0]
-        # A small region's share of the integral is poorly known, so it gets more than that.
-        shares = self.shares**0.7
-        shares = np.maximum(shares, shares.sum() / (64 * len(parts)))
-        shares /= shares.sum()
-        layers = [(parts, shares)]
-        peaked = any(view.bump.is_peak for view in self.views)
-        for widen in [_heavier_tails] * (narrow and peaked) + [_at_least_nominal] * narrow:
-            layers.append(([widen(view.bump) for view in self.views], shares))
-        layers.append(([Normal(parts[0].d, scale=self.width)], np.ones(1)))
-        sizes = [2 * _DEFENCE] * (len(layers) == 4) + [_DEFENCE] * min(len(layers) - 1, 2)
-        sizes.insert(0, 1 - sum(sizes))
-        return Mixture(
-            tuple(part for layer, _ in layers for part in layer),
-            np.hstack([size * share for size, (_, share) in zip(sizes, layers, strict=True)]),
-        )
-
-
-def _is_narrow(proposal: Proposal) -> bool:
-    return any(isinstance(step, Normal) and step.scale.min() < _NARROW for step in proposal.steps)
-
-
-def _heavier_tails(bump: Bump) -> Proposal:
-    """For a skewed peak. Its tails run along one axis at a time, where no wider normal goes."""
-    centre = bump.turn.pull(bump.mean[None])[0][0]
-    return Chain.of(long_tails(centre, bump.widened().all_scales), bump.turn)
-
-
-def _at_least_nominal(bump: Bump) -> Proposal:
-    """Wide enough to bound the weights in a bump's tails."""
-    return replace(bump, scales=np.maximum(bump.scales, 1), rest=max(bump.rest, 1)).proposal
