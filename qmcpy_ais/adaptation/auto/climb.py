@@ -77,7 +77,8 @@ def step(study: Study, region: Region, sample: Sample, others: Sequence[Region])
     weights, power = tempered(log_mass, min(size, rows.size / 2))
     # With few hits the bump is still far from its region, whatever their weights are.
     progress = power * min(rows.size / size, 1)
-    enough = 120 / rows.size * len(sample) / max(256, 8 * study.lab.d)
+    # A fit that still leaves few hits needs more points.
+    enough = 120 / rows.size * len(sample) / max(256, 8 * study.lab.d) if region.cloud else 1
     efficiency = float(effective_size(normalized(log_mass))) / len(sample)
     cloud, rows = _cloud(sample, rows, weights)
     found = []
@@ -85,7 +86,7 @@ def step(study: Study, region: Region, sample: Sample, others: Sequence[Region])
         members = rows[part]
         growing = np.log(bump.all_scales / region.bump.widened().all_scales).mean() > 0.15
         near = region.near + (progress > 0.4 and not growing)
-        boost = max(2.0**near, enough, region.boost)
+        boost = max(2.0 ** (near - 1), enough, region.boost)
         fitted = Region(bump, region.output, near, boost=boost, efficiency=efficiency)
         found.append(
             replace(

@@ -79,7 +79,8 @@ class Lesson:
         directions = self._directions(funds() / 3, contest.n)
         for proposal, handicap in chain(self._defender(contest), self._lineup(directions).others()):
             # The incumbent is owed its trial whatever the funds; so is the first of the others.
-            owed = proposal is self.incumbent or len(contest.entries) < 2 or not contest.best.safe
+            early = len(contest.entries) < 2 + bool(self.incumbent.steps)
+            owed = proposal is self.incumbent or early or not contest.best.safe
             if contest.cost > (study.room if owed else funds()):
                 break
             if not contest.entry_of(proposal):

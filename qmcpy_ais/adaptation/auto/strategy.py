@@ -8,7 +8,7 @@ from qmcpy_ais.adaptation.auto.contest import forecast
 from qmcpy_ais.adaptation.auto.crowd import disperse, recapture
 from qmcpy_ais.adaptation.auto.lesson import Choice, Lesson
 from qmcpy_ais.adaptation.auto.memory import Memory, Situation
-from qmcpy_ais.adaptation.auto.region import Region
+from qmcpy_ais.adaptation.auto.region import Region, depths
 from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, lone_seeds
 from qmcpy_ais.adaptation.auto.study import Study, power_below
 from qmcpy_ais.adaptation.auto.survey import Survey
@@ -141,8 +141,11 @@ def _find_regions(now: Situation, survey: Survey, strays: Strays | None) -> bool
     else:
         survey.start_from(review.sample)
     if now.memory.bumps and review.doubtful:
-        # The points that outweigh all others lie where a bump is missing.
-        survey.climb(map(Region, lone_seeds(review.peaks.take(target.is_hit(review.peaks)), 2)))
+        # The points that outweigh all others may lie where a bump is missing.
+        peaks = review.peaks.take(target.is_hit(review.peaks))
+        faces = [region for region in survey.regions if region.is_face]
+        peaks = peaks.take(depths(peaks.z, faces).max(1, initial=0) < 0.5)
+        survey.climb(map(Region, lone_seeds(peaks, 2)))
     if strays:
         survey.follow(strays)
     searched = not survey.reached()[0]
