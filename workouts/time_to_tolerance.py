@@ -128,6 +128,20 @@ def draw(run: harness.Run, name: str, table: pd.DataFrame) -> None:
         )
 
 
+def draw_headline(run: harness.Run, table: pd.DataFrame) -> None:
+    """The README's figure."""
+    with run.figure("headline", figsize=(7.5, 3.4)) as (figure, ax):
+        places = np.arange(len(table))
+        ax.barh(places - 0.2, table.NetG_seconds, 0.4, color="0.75", label="qp.CubQMCNetG")
+        ours = ax.barh(places + 0.2, table.seconds, 0.4, color="#004c7a", label="qa.CubQMCAdaptiveIS")
+        ax.bar_label(ours, [f"{ratio:.0f}× faster" for ratio in table.ratio], padding=4)
+        names = [f"{name}\nrel_tol={tol:g}" for name, tol in table.rel_tol.items()]
+        ax.set_yticks(places, names, size="small")
+        ax.set(xlabel="seconds to tolerance, one thread, learning included")
+        ax.invert_yaxis()
+        figure.legend(loc="outside upper center", ncols=2, frameon=False)
+
+
 def measure_all(
     run: harness.Run, runs: list[tuple[Method, Task]], seeds: range, patience: float
 ) -> list[dict]:
@@ -154,6 +168,7 @@ def main(argv=None):
         rows = measure_all(run, runs, seeds, np.inf)
         main_table = headline(summarize(pd.DataFrame(rows)))
         run.table("headline", main_table)
+        draw_headline(run, main_table)
         print(
             f"\nGeometric mean: {gmean(main_table.ratio):.1f}× "
             f"(least {main_table.ratio.min():.1f}×); "
