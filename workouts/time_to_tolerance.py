@@ -133,7 +133,9 @@ def draw_headline(run: harness.Run, table: pd.DataFrame) -> None:
     with run.figure("headline", figsize=(7.5, 3.4)) as (figure, ax):
         places = np.arange(len(table))
         ax.barh(places - 0.2, table.NetG_seconds, 0.4, color="0.75", label="qp.CubQMCNetG")
-        ours = ax.barh(places + 0.2, table.seconds, 0.4, color="#004c7a", label="qa.CubQMCAdaptiveIS")
+        ours = ax.barh(
+            places + 0.2, table.seconds, 0.4, color="#004c7a", label="qa.CubQMCAdaptiveIS"
+        )
         ax.bar_label(ours, [f"{ratio:.0f}× faster" for ratio in table.ratio], padding=4)
         names = [f"{name}\nrel_tol={tol:g}" for name, tol in table.rel_tol.items()]
         ax.set_yticks(places, names, size="small")
