@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from qmcpy_ais.adaptation.powers import power_below
+
 REPLICATIONS = 16
 # With a budget to spend, longer point sets beat a shorter Student t factor.
 BUDGET_REPLICATIONS = 6
@@ -30,7 +32,7 @@ def first_block(points: int, copies: int, room: int, limit: float) -> Block | No
         return None
     n = max(min(points, room) // copies, 1)
     if copies > 1:
-        n = _power_below(min(n, limit))
+        n = power_below(min(n, limit))
     return Block(range(copies), range(n))
 
 
@@ -58,7 +60,3 @@ def next_block(
         return Block(range(copies), range(n, 4 * n if excess > 8 and 4 * n <= longest else 2 * n))
     more = min(math.ceil(copies * (min(growth, 2) - 1)), room // n)
     return Block(range(copies, copies + more), range(n)) if more else None
-
-
-def _power_below(n: float) -> int:
-    return 1 << (int(n).bit_length() - 1)

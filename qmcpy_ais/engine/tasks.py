@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.random import SeedSequence
 
+from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.adaptation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
@@ -116,7 +117,7 @@ class Source:
 def chunk_rows(problem: Problem) -> int:
     """Points in a full chunk: a power of 2."""
     rows = _CHUNK // max(problem.d, problem.outputs)
-    return 1 << (min(max(rows, 64), _MOST_ROWS).bit_length() - 1)
+    return power_below(min(max(rows, 64), _MOST_ROWS))
 
 
 @dataclass(frozen=True, eq=False)

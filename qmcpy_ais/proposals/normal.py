@@ -9,6 +9,7 @@ from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.checks import ParameterError, as_count, as_vector
 from qmcpy_ais.kernels.maps import stretch
 from qmcpy_ais.proposals.base import Proposal
+from qmcpy_ais.proposals.density import span
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -62,8 +63,7 @@ class Normal(Proposal):
         return loc[: self.span], scale[: self.span]
 
     def __str__(self) -> str:
-        low, high = self.scale.min(), self.scale.max()
         parts = [f"shift {np.linalg.norm(self.loc):.3g}"] if self.loc.any() else []
-        if low != 1 or high != 1:
-            parts.append(f"scale {low:.3g}" + f"..{high:.3g}" * bool(high > low))
+        if (self.scale != 1).any():
+            parts.append(f"scale {span(self.scale)}")
         return ", ".join(parts) or "nominal"

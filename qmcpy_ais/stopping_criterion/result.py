@@ -9,6 +9,7 @@ import numpy as np
 from qmcpy.util import CubatureWarning, MaxSamplesWarning
 from qmcpy.util.data import Data
 
+from qmcpy_ais.adaptation.weights import normalized
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.engine import history
@@ -171,8 +172,7 @@ class AdaptiveData(Data):
                 f"The largest log-weight of {n} points is {log_weight.max()}. "
                 "Ask for more points, or make log_weight finite or -inf everywhere."
             )
-        weights = np.exp(log_weight - log_weight.max())
-        return x, weights / weights.sum()
+        return x, normalized(log_weight)
 
 
 class _Text(str):

@@ -13,7 +13,8 @@ from qmcpy_ais.adaptation.auto.bump import Bump, Cloud
 from qmcpy_ais.adaptation.auto.levels import next_level
 from qmcpy_ais.adaptation.auto.region import Region, ceded, merged, outshone, refitted
 from qmcpy_ais.adaptation.auto.splitting import MOST_REGIONS, find_regions
-from qmcpy_ais.adaptation.auto.study import Study, power_above
+from qmcpy_ais.adaptation.auto.study import Study
+from qmcpy_ais.adaptation.powers import power_above
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.adaptation.weights import effective_size, normalized, tempered
 from qmcpy_ais.arrays import Array

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.scout import Bar
-from qmcpy_ais.adaptation.auto.study import Study, power_below
+from qmcpy_ais.adaptation.auto.study import Study
+from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.adaptation.protocol import Trial
 from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array

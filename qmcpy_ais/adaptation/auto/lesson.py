@@ -11,9 +11,9 @@ from qmcpy_ais.adaptation.auto.directions import Directions, learn_directions
 from qmcpy_ais.adaptation.auto.lineup import PLAIN, Lineup, undefended
 from qmcpy_ais.adaptation.auto.periodize import lattice_final, plain, recipes
 from qmcpy_ais.adaptation.auto.scout import Strays
-from qmcpy_ais.adaptation.auto.study import power_below
 from qmcpy_ais.adaptation.auto.survey import Survey
 from qmcpy_ais.adaptation.auto.view import View
+from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.proposals import Chain, Proposal
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.contest import Contest, Entry
 from qmcpy_ais.adaptation.auto.directions import Directions
-from qmcpy_ais.adaptation.auto.study import power_below
+from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.proposals import Chain, Mixture, Proposal, Turn
 from qmcpy_ais.proposals.densities import periodizing
 

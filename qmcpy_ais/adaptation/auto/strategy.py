@@ -10,9 +10,10 @@ from qmcpy_ais.adaptation.auto.lesson import Choice, Lesson
 from qmcpy_ais.adaptation.auto.memory import Memory, Situation
 from qmcpy_ais.adaptation.auto.region import Region, depths
 from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, lone_seeds
-from qmcpy_ais.adaptation.auto.study import Study, power_below
+from qmcpy_ais.adaptation.auto.study import Study
 from qmcpy_ais.adaptation.auto.survey import Survey
 from qmcpy_ais.adaptation.auto.target import common_value
+from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.adaptation.protocol import Lab, Plan, Review
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.proposals import Chain, Proposal

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from qmcpy_ais.adaptation.auto.target import Target
+from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.adaptation.protocol import Lab
 from qmcpy_ais.adaptation.sample import SAMPLE_LIMIT
 from qmcpy_ais.arrays import Array
@@ -48,13 +47,3 @@ class Study:
     def basis(self) -> Array | None:
         """The measure's principal axes, in which an integrand is often simple."""
         return self.lab.space.principal_axes(MOST_DIRECTIONS)
-
-
-def power_below(n: float) -> int:
-    """The largest power of 2 that is at most `n`; 0 below 1."""
-    return 1 << int(n).bit_length() >> 1
-
-
-def power_above(n: float) -> int:
-    """The least power of 2 that is at least `n`."""
-    return 1 << (int(np.ceil(n)) - 1).bit_length()

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 from qmcpy_ais.adaptation.method.memory import Memory
 from qmcpy_ais.adaptation.optimizers.base import Optimizer
+from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.adaptation.protocol import Lab, Review
+from qmcpy_ais.adaptation.sample import SAMPLE_LIMIT
 
 LEAST_BATCH = 2**10
-# Numbers in the points that are kept for fitting.
-MOST_KEPT = 2**22
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Pace:
         if memory.phase != "frozen" and freeze_after:
             size = min(size, freeze_after - lab.spent)
         size = max(min(size, lab.remaining or size), 1)
-        return 1 << (size.bit_length() - 1) if memory.turned and not batch else size
+        return power_below(size) if memory.turned and not batch else size
 
     def weight(self, memory: Memory) -> float:
         """The weight of an evaluation of the next batch."""
@@ -42,7 +42,7 @@ class Pace:
 
     def most_kept(self, lab: Lab) -> int:
         """How many hits to remember."""
-        return min(max(2**14, 64 * self.freedom), MOST_KEPT // (lab.d + lab.outputs))
+        return min(max(2**14, 64 * self.freedom), SAMPLE_LIMIT // (lab.d + lab.outputs))
 
     def frozen_if_due(self, memory: Memory, review: Review, lab: Lab) -> Memory:
         """The memory, frozen if the user said so or if learning has little left to give."""

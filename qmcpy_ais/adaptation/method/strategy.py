@@ -11,12 +11,13 @@ from qmcpy_ais.adaptation.loss import Hits, Loss
 from qmcpy_ais.adaptation.method import first_hits
 from qmcpy_ais.adaptation.method.first_hits import ENOUGH
 from qmcpy_ais.adaptation.method.memory import Memory
-from qmcpy_ais.adaptation.method.pace import LEAST_BATCH, MOST_KEPT, Pace
+from qmcpy_ais.adaptation.method.pace import LEAST_BATCH, Pace
 from qmcpy_ais.adaptation.method.witnesses import Witnesses
 from qmcpy_ais.adaptation.objectives import Minimax, Objective
 from qmcpy_ais.adaptation.optimizers.base import Optimizer
 from qmcpy_ais.adaptation.optimizers.descent import Mirror
 from qmcpy_ais.adaptation.protocol import Lab, Plan, Review
+from qmcpy_ais.adaptation.sample import SAMPLE_LIMIT
 from qmcpy_ais.adaptation.weights import normalized
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
@@ -90,7 +91,7 @@ class Method:
             memory.stage,
             (family.turned if memory.turned else family.proposal)(memory.theta, self.d),
             points=memory.points,
-            keep=0 if memory.phase == "frozen" else memory.points or MOST_KEPT,
+            keep=0 if memory.phase == "frozen" else memory.points or SAMPLE_LIMIT,
             pooled=memory.pooled,
             weight=self._pace.weight(memory),
             unseen=memory.witnesses.unseen if memory.witnesses else 0.0,
