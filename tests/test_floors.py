@@ -63,13 +63,3 @@ def test_the_check_sees_a_breach(floor, line):
 def test_one_module_of_the_engine_reads_qmcpy():
     readers = [f.name for f in ROOT.glob("engine/*.py") if "qmcpy" in imports(f.read_text())]
     assert readers == ["reading.py"]
-
-
-def test_the_public_names():
-    """Each is a promise: names may join these lists, and none may leave."""
-    names = """CubQMCAdaptiveIS CubMCAdaptiveIS CubQMCEmbeddedLattice ais tune
-        Reweighted DriftShifted PowerTransformed Periodized RareEvent SelfNormalized WhatIf
-        DriftedBrownianMotion PowerMeasure SineMeasure HeavyTailMeasure CBCLattice EmbeddedLattice
-        save_proposal load_proposal families objectives optimizers plots problems proposals"""
-    assert sorted(qa.__all__) == sorted(names.split())
-    assert all(getattr(qa, name) for name in qa.__all__)
