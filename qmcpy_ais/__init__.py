@@ -6,7 +6,6 @@ The names here, and those that the modules here list in `__all__`, are public. T
 from qmcpy_ais import families, objectives, optimizers, plots, problems, proposals
 from qmcpy_ais.discrete_distribution.cbc_lattice import CBCLattice
 from qmcpy_ais.discrete_distribution.embedded_lattice import EmbeddedLattice
-from qmcpy_ais.engine.storage import load_proposal, save_proposal
 from qmcpy_ais.integrand.drift_shifted import DriftShifted
 from qmcpy_ais.integrand.periodized import Periodized
 from qmcpy_ais.integrand.power_transformed import PowerTransformed
@@ -18,6 +17,7 @@ from qmcpy_ais.stopping_criterion.adaptive import CubMCAdaptiveIS, CubQMCAdaptiv
 from qmcpy_ais.stopping_criterion.ais import ais
 from qmcpy_ais.stopping_criterion.embedded_lattice import CubQMCEmbeddedLattice
 from qmcpy_ais.stopping_criterion.tune import tune
+from qmcpy_ais.storage.files import load_proposal, save_proposal
 from qmcpy_ais.true_measure.cube import PowerMeasure, SineMeasure
 from qmcpy_ais.true_measure.drifted_brownian_motion import DriftedBrownianMotion
 from qmcpy_ais.true_measure.heavy_tail import HeavyTailMeasure

@@ -1,6 +1,8 @@
-"""A floor imports only from those below it, and only the intended names are public."""
+"""A floor imports only from those below it, no import runs in a circle, and names are unique."""
 
 import ast
+from collections import Counter
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,20 +10,27 @@ import pytest
 import qmcpy_ais as qa
 
 ROOT = Path(qa.__file__).parent
-FACES = ("stopping_criterion", "integrand", "true_measure", "discrete_distribution")
-HEIGHTS = {"arrays": 0, "checks": 0, "kernels": 1, "proposals": 2, "adaptation": 3, "engine": 4}
-HEIGHTS |= dict.fromkeys(FACES, 5)
+# From the bottom up. The last three only export names.
+FLOORS = """arrays checks kernels proposals model estimation adaptation execution storage engine
+    discrete_distribution true_measure integrand plots stopping_criterion problems
+    families objectives optimizers""".split()  # noqa: SIM905
 # What each floor knows nothing of, besides those above it.
 OUTSIDE = ("qmcpy", "threading", "concurrent", "multiprocessing", "os", "pathlib", "time")
+METHODS = tuple(f"qmcpy_ais.adaptation.{name}" for name in ("auto", "families", "optimizers"))
 FORBIDDEN = {
-    "kernels": OUTSIDE,
-    "proposals": OUTSIDE,
-    "adaptation": OUTSIDE,
-    "engine": tuple(f"qmcpy_ais.adaptation.{name}" for name in ("auto", "families", "optimizers")),
+    **dict.fromkeys(("kernels", "proposals", "estimation", "adaptation"), OUTSIDE),
+    **dict.fromkeys(("execution", "engine"), METHODS),
+}
+SOURCES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        path.read_text(encoding="utf-8")
+    )
+    for path in ROOT.rglob("*.py")
 }
 
 
 def imports(source):
+    """Also those inside functions and under `TYPE_CHECKING`."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -31,20 +40,28 @@ def imports(source):
 
 
 def breaches(floor, source):
+    allowed = FLOORS[: FLOORS.index(floor) + 1]
     for name in imports(source):
         package, _, rest = name.partition(".")
-        # Plots and examples stand beside the floors, and only the faces may reach them.
-        height = HEIGHTS.get(rest.partition(".")[0], 5) if package == "qmcpy_ais" else 0
-        barred = any(f"{name}.".startswith(f"{each}.") for each in FORBIDDEN.get(floor, ()))
-        if barred or height > HEIGHTS[floor]:
+        above = package == "qmcpy_ais" and rest.partition(".")[0] not in allowed
+        if above or any(f"{name}.".startswith(f"{each}.") for each in FORBIDDEN.get(floor, ())):
             yield name
 
 
-@pytest.mark.parametrize("floor", HEIGHTS)
-def test_a_floor_imports_only_from_below(floor):
-    files = [*ROOT.glob(f"{floor}.py"), *ROOT.glob(f"{floor}/**/*.py")]
-    assert files
-    assert [(file.name, name) for file in files for name in breaches(floor, file.read_text())] == []
+def order_of_import(sources):
+    """It raises `CycleError` if there is none."""
+    needs = {
+        module: {name if name in sources else name.rpartition(".")[0] for name in imports(source)}
+        for module, source in sources.items()
+    }
+    return list(TopologicalSorter(needs).static_order())
+
+
+def test_every_module_is_on_a_floor_and_imports_only_from_below():
+    floors = {module: module.split(".")[1] for module in SOURCES if module != "qmcpy_ais"}
+    assert set(floors.values()) == set(FLOORS)
+    found = {module: list(breaches(floor, SOURCES[module])) for module, floor in floors.items()}
+    assert {module: names for module, names in found.items() if names} == {}
 
 
 @pytest.mark.parametrize(
@@ -52,14 +69,31 @@ def test_a_floor_imports_only_from_below(floor):
     [
         ("proposals", "from qmcpy_ais.engine import loop"),
         ("adaptation", "def f():\n import qmcpy as qp"),
+        ("storage", "from qmcpy_ais.engine.state import State"),
         ("engine", "from qmcpy_ais import plots"),
         ("engine", "from qmcpy_ais.adaptation.auto import Auto"),
+        ("plots", "from qmcpy_ais.stopping_criterion.result import AdaptiveData"),
+        ("integrand", "import qmcpy_ais"),
     ],
 )
 def test_the_check_sees_a_breach(floor, line):
     assert list(breaches(floor, line))
 
 
-def test_one_module_of_the_engine_reads_qmcpy():
-    readers = [f.name for f in ROOT.glob("engine/*.py") if "qmcpy" in imports(f.read_text())]
-    assert readers == ["reading.py"]
+def test_no_import_runs_in_a_circle():
+    assert set(SOURCES) <= set(order_of_import(SOURCES))
+    with pytest.raises(CycleError):
+        order_of_import(SOURCES | {"qmcpy_ais.model.laws": "import qmcpy_ais.model.spaces"})
+
+
+def test_below_the_faces_one_module_reads_qmcpy():
+    below = FLOORS[: FLOORS.index("engine") + 1]
+    readers = [module for module, source in SOURCES.items() if "qmcpy" in imports(source)]
+    assert [each for each in readers if each.split(".")[1] in below] == ["qmcpy_ais.model.reading"]
+
+
+def test_a_class_name_means_one_thing():
+    nodes = (node for source in SOURCES.values() for node in ast.walk(ast.parse(source)))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    # Both `families.Mixture` and `proposals.Mixture` are released.
+    assert {name: count for name, count in names.items() if count > 1} == {"Mixture": 2}

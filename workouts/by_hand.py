@@ -11,8 +11,8 @@ import qmcpy as qp
 from scipy import optimize, stats
 from scipy.special import logsumexp, ndtri, softmax
 
-from qmcpy_ais.engine.reading import read_integrand
-from qmcpy_ais.engine.spaces import brownian_axes
+from qmcpy_ais.model.reading import read_integrand
+from qmcpy_ais.model.spaces import brownian_axes
 from qmcpy_ais.problems import Example
 from qmcpy_ais.problems.example import over
 from qmcpy_ais.proposals import Turn

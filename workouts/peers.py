@@ -21,8 +21,8 @@ from scipy import integrate, stats
 from scipy.special import ndtri
 
 import qmcpy_ais as qa
-from qmcpy_ais.engine.reading import read_integrand
-from qmcpy_ais.engine.spaces import Box
+from qmcpy_ais.model.reading import read_integrand
+from qmcpy_ais.model.spaces import UniformBox
 from qmcpy_ais.problems import Example
 
 _Z = stats.norm.isf(0.005)
@@ -136,7 +136,7 @@ def on_normals(integrand: Any, part: str = "values") -> Callable[[np.ndarray], n
 def on_cube(integrand: Any) -> Callable[[np.ndarray], np.ndarray]:
     """The integrand as a function of uniforms (n, d)."""
     problem, wanted = read_integrand(integrand), np.ones(1, dtype=bool)
-    if isinstance(box := problem.space, Box):
+    if isinstance(box := problem.space, UniformBox):
         return lambda u: problem.respond(box.from_uniform(u), wanted).values[0]
     f = on_normals(integrand)
     return lambda u: f(ndtri(np.clip(u, 1e-16, 1 - 1e-16, order="C")))

@@ -1,6 +1,6 @@
 """An objective as some evaluated points estimate it, for every θ at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,44 +8,15 @@ import numpy as np
 
 from qmcpy_ais.adaptation.families.base import Family, ample
 from qmcpy_ais.adaptation.objectives import Objective
-from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.adaptation.weights import effective_size, normalized, tempered
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.sample import Hits
+from qmcpy_ais.estimation.weights import effective_size, normalized, tempered
 from qmcpy_ais.proposals.base import log_sum_exp
 
 # The log of how many of the present proposal's points one from a worse proposal may stand for.
 _LOG_MOST_COPIES = 2.0
 
 Redraw = Callable[[Array | None, int | None], "Loss"]
-
-
-@dataclass(frozen=True, eq=False)
-class Hits:
-    """The points of a sample at which the integrand is not 0, and how many were drawn."""
-
-    sample: Sample
-    drawn: float
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Hits":
-        """Of a whole sample."""
-        hit = sample.values.any(0) & (sample.log_factor + sample.log_weight > -np.inf)
-        return cls(sample if hit.all() else sample.take(hit), len(sample))
-
-    @classmethod
-    def join(cls, parts: Sequence["Hits"]) -> "Hits":
-        """Of several samples together."""
-        return cls(Sample.join([each.sample for each in parts]), sum(each.drawn for each in parts))
-
-    def thinned(self, most: int) -> "Hits":
-        """At most so many of them, evenly picked."""
-        if len(self) <= most:
-            return self
-        rows = np.arange(most) * len(self) // most
-        return Hits(self.sample.take(rows), self.drawn * most / len(self))
-
-    def __len__(self) -> int:
-        return len(self.sample)
 
 
 @dataclass(frozen=True, eq=False)

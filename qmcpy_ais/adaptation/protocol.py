@@ -5,8 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.proposals import Proposal
 
 
@@ -97,7 +98,7 @@ class Trial:
     invalid: bool
 
 
-class Lab(Protocol):
+class Pilots(Protocol):
     """A strategy's access to the integrand. Every evaluation counts toward `n_limit`.
 
     Attributes:
@@ -106,7 +107,7 @@ class Lab(Protocol):
         ratio: Whether the last output is a denominator for the others.
         lattice: Whether the points gain from a periodic integrand.
         independent: Whether the points are IID.
-        space: The map from standard normal space to the measure's own, an `engine.spaces.Space`.
+        space: The map from standard normal space to the measure's own.
     """
 
     d: int
@@ -114,7 +115,7 @@ class Lab(Protocol):
     ratio: bool
     lattice: bool
     independent: bool
-    space: Any
+    space: Space
 
     @property
     def spent(self) -> int:
@@ -143,11 +144,11 @@ class Strategy(Protocol):
     A memory is a tree of frozen dataclasses, tuples, arrays and scalars, so that it can be stored.
     """
 
-    def start(self, lab: Lab) -> Any:
+    def start(self, pilots: Pilots) -> Any:
         """The first memory."""
 
     def plan(self, memory: Any) -> Plan:
         """What to sample from, as a pure function of the memory."""
 
-    def review(self, memory: Any, review: Review, lab: Lab) -> Any:
+    def review(self, memory: Any, review: Review, pilots: Pilots) -> Any:
         """The memory after a block."""

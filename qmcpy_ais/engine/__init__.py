@@ -1,1 +1,1 @@
-"""Reading an integrand, the one loop, sums and intervals, execution and storage."""
+"""The loop, its state, the schedule of its blocks, and the session around it."""

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from qmcpy_ais.engine.estimate import Estimate
 from qmcpy_ais.engine.loop import Step
+from qmcpy_ais.estimation.estimate import Estimate
 
 Row = dict[str, Any]
 

@@ -9,9 +9,9 @@ import numpy as np
 from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.engine.anchors import Anchors, distance, table
 from qmcpy_ais.engine.state import Job
-from qmcpy_ais.engine.tasks import Respond
+from qmcpy_ais.execution.references import ReferencePoints, distance, table
+from qmcpy_ais.execution.tasks import Respond
 from qmcpy_ais.proposals import Proposal
 
 # Another machine, or another number of rows in a call, may round in another way.
@@ -101,22 +101,26 @@ def check_settings(then: Settings, now: Settings, origin: str) -> None:
         raise ParameterError(f"{origin} is of another run: {'; '.join(found)}. {_CURE}{hint}")
 
 
-def check_integrand(anchors: Anchors, respond: Respond, origin: str) -> int:
+def check_integrand(references: ReferencePoints, respond: Respond, origin: str) -> int:
     """Refuse a run whose integrand had other values, and return the evaluations that it took."""
-    flags = np.ones(len(anchors.response.values), dtype=bool)
-    now = respond(anchors.x, flags)
+    flags = np.ones(len(references.response.values), dtype=bool)
+    now = respond(references.x, flags)
     # Where the integrand was NaN or inf, it may have been mended.
-    broken = np.isnan(table(anchors.response)).any(0) | np.isinf(anchors.response.values).any(0)
-    apart = np.where(broken, 0, distance(anchors.response, now))
+    broken = np.isnan(table(references.response)).any(0) | np.isinf(references.response.values).any(
+        0
+    )
+    apart = np.where(broken, 0, distance(references.response, now))
     if apart.max() <= _ROUNDING:
-        return len(anchors.x)
+        return len(references.x)
     # How far is the integrand from itself?
-    again = Anchors(anchors.x, respond(anchors.x[::-1], flags)).take(slice(None, None, -1))
+    again = ReferencePoints(references.x, respond(references.x[::-1], flags)).take(
+        slice(None, None, -1)
+    )
     noise = distance(now, again.response).max()
     if apart.max() > _ROUNDING + 16 * noise:
         row = int(apart.argmax())
         x, old, new = map(
-            _show, (anchors.x[row], table(anchors.response).T[row], table(now).T[row])
+            _show, (references.x[row], table(references.response).T[row], table(now).T[row])
         )
         raise ParameterError(
             f"{origin} is of another integrand: at x = {x} that one gave {old}, and this one "
@@ -129,7 +133,7 @@ def check_integrand(anchors: Anchors, respond: Respond, origin: str) -> int:
             ParameterWarning,
             stacklevel=2,
         )
-    return 2 * len(anchors.x)
+    return 2 * len(references.x)
 
 
 def _show(numbers: np.ndarray) -> str:

@@ -7,13 +7,13 @@ import numpy as np
 
 from qmcpy_ais.adaptation.protocol import Plan, Review
 from qmcpy_ais.engine import schedule
-from qmcpy_ais.engine.estimate import Estimate
-from qmcpy_ais.engine.lab import Laboratory
+from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import Job, Stage, State
-from qmcpy_ais.engine.streams import child
-from qmcpy_ais.engine.sums import Pool, Tally
-from qmcpy_ais.engine.tasks import Execute, Source, gather
-from qmcpy_ais.engine.verdict import LEAST_ESS, Verdict
+from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.sums import Observations, Tally
+from qmcpy_ais.estimation.verdict import LEAST_ESS, Verdict
+from qmcpy_ais.execution.tasks import Execute, Source, gather
+from qmcpy_ais.model.streams import child
 
 # Where to give up on an integrand that shows only zeros, or a tolerance below rounding error.
 _ZEROS_LIMIT = 2**20
@@ -53,8 +53,8 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
     step, or in the middle of one, and taken up again with the same result.
     """
     if state.memory is None:
-        lab = Laboratory(job, state, execute)
-        state = lab.close(job.strategy.start(lab))
+        pilots = PilotRunner(job, state, execute)
+        state = pilots.close(job.strategy.start(pilots))
     plan = job.strategy.plan(state.memory)
     verdict = judge(job, state, plan)
     while True:
@@ -171,8 +171,8 @@ def _measure(
     )
 
 
-def _pool(job: Job, stage: Stage, tally: Tally) -> Pool:
-    own = Pool.of(tally, job.independent, stage.weight)
+def _pool(job: Job, stage: Stage, tally: Tally) -> Observations:
+    own = Observations.of(tally, job.independent, stage.weight)
     return own if stage.earlier is None else stage.earlier + own
 
 
@@ -192,5 +192,5 @@ def _review(job: Job, state: State, verdict: Verdict, execute: Execute) -> State
         doubtful=bool((doubts["few hits"] | doubts["heavy tail"]).any()),
         disagrees=bool(doubts["stages disagree"].any()),
     )
-    lab = Laboratory(job, state, execute)
-    return lab.close(job.strategy.review(state.memory, review, lab))
+    pilots = PilotRunner(job, state, execute)
+    return pilots.close(job.strategy.review(state.memory, review, pilots))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from qmcpy_ais.adaptation.powers import power_below
+from qmcpy_ais.kernels.powers import power_below
 
 REPLICATIONS = 16
 # With a budget to spend, longer point sets beat a shorter Student t factor.

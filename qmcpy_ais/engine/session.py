@@ -15,20 +15,20 @@ import numpy as np
 from qmcpy_ais.adaptation.protocol import Plan
 from qmcpy_ais.checks import ParameterError, as_count, as_number
 from qmcpy_ais.engine import checkpoint, history, identity, loop
-from qmcpy_ais.engine.anchors import Witness
-from qmcpy_ais.engine.blas import one_blas_thread
-from qmcpy_ais.engine.checkpoint import Checkpoint, Record
-from qmcpy_ais.engine.execution import Serial
-from qmcpy_ais.engine.journal import Journal, Stale
-from qmcpy_ais.engine.pace import ALIGNED, CALL_SECONDS, Pace
-from qmcpy_ais.engine.parallel import Parallel
-from qmcpy_ais.engine.pools import open_pool
-from qmcpy_ais.engine.progress import Bar
+from qmcpy_ais.engine.checkpoint import Checkpoint, Snapshot
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.engine.storage import as_path
-from qmcpy_ais.engine.tasks import Result, Task
-from qmcpy_ais.engine.verdict import Verdict
+from qmcpy_ais.estimation.verdict import Verdict
+from qmcpy_ais.execution.blas import one_blas_thread
+from qmcpy_ais.execution.cost import ALIGNED, CALL_SECONDS, CostModel
+from qmcpy_ais.execution.journal import Journal, Stale
+from qmcpy_ais.execution.parallel import Parallel
+from qmcpy_ais.execution.pools import open_pool
+from qmcpy_ais.execution.progress import ProgressBar
+from qmcpy_ais.execution.references import ReferencePicker
+from qmcpy_ais.execution.serial import Serial
+from qmcpy_ais.execution.tasks import Result, Task
 from qmcpy_ais.proposals import Chain
+from qmcpy_ais.storage.files import as_path
 
 MOST_WORKERS = 2**12
 
@@ -73,53 +73,57 @@ class Outcome:
         step: Its last step.
         status: That step's, or "time_limit" or "interrupted".
         job: What was run.
-        record: All that is needed to go on.
+        snapshot: All that is needed to go on.
     """
 
     step: loop.Step
     status: str
     job: Job
-    record: Record
+    snapshot: Snapshot
 
     @property
     def n_total(self) -> int:
         """Every evaluation, also those of a step that was cut short."""
-        return self.record.n_total
+        return self.snapshot.n_total
 
     @property
     def rows(self) -> list[history.Row]:
         """Its history."""
-        return list(self.record.history)
+        return list(self.snapshot.history)
 
 
 def drive(job: Job, options: Options, resume: Any = None) -> Outcome:
     """Run a job, from its start or from `resume`: an earlier `Outcome`, or a checkpoint's path."""
     with one_blas_thread():
-        record, origin = (Record(), "") if resume is None else _recall(job, resume)
-        with closing(_Session(job, options, record)) as session:
+        snapshot, origin = (Snapshot(), "") if resume is None else _recall(job, resume)
+        with closing(_Session(job, options, snapshot)) as session:
             session.check_integrand(origin)
             return session.run()
 
 
-def _recall(job: Job, resume: Any) -> tuple[Record, str]:
-    """The record of an earlier run with the same settings, and what to call it in an error."""
+def _recall(job: Job, resume: Any) -> tuple[Snapshot, str]:
+    """The snapshot of an earlier run with the same settings, and what to call it in an error."""
     if isinstance(resume, Outcome):
-        origin, then, record = "The data to resume", identity.settings(resume.job), resume.record
+        origin, then, snapshot = (
+            "The data to resume",
+            identity.settings(resume.job),
+            resume.snapshot,
+        )
     elif isinstance(resume, str | os.PathLike):
         path = as_path("resume", resume)
-        origin, (then, record) = f"The checkpoint {path}", checkpoint.load(path)
+        origin, (then, snapshot) = f"The checkpoint {path}", checkpoint.load(path)
     else:
         raise ParameterError(
             f"resume is a {type(resume).__name__}. Give the data that an adaptive run returned, "
             "or the path of its checkpoint."
         )
     identity.check_settings(then, identity.settings(job), origin)
-    if record.n_total > job.n_limit:
+    if snapshot.n_total > job.n_limit:
         raise ParameterError(
-            f"{origin} has {record.n_total:,} evaluations, more than n_limit={job.n_limit:,}. "
+            f"{origin} has {snapshot.n_total:,} evaluations, more than n_limit={job.n_limit:,}. "
             "The limit counts those too: raise it."
         )
-    return record, origin
+    return snapshot, origin
 
 
 class _TimeUp(BaseException):
@@ -127,7 +131,7 @@ class _TimeUp(BaseException):
 
 
 class _Position(NamedTuple):
-    """The parts of a `Record` that must change together, whenever Ctrl-C may strike."""
+    """The parts of a `Snapshot` that must change together, whenever Ctrl-C may strike."""
 
     state: State
     history: tuple[history.Row, ...]
@@ -135,19 +139,24 @@ class _Position(NamedTuple):
 
 
 class _Session:
-    """One call of `integrate`. It is the `Watch` of its runner."""
+    """One call of `integrate`. It is the `Monitor` of its runner."""
 
-    def __init__(self, job: Job, options: Options, record: Record) -> None:
-        self._job, self._options, self._compared = job, options, record.n_compared
+    def __init__(self, job: Job, options: Options, snapshot: Snapshot) -> None:
+        self._job, self._options, self._compared = job, options, snapshot.n_compared
         self._deadline = time.perf_counter() + (options.time_limit or math.inf)
-        self._at = _Position(record.state, record.history, Journal(record.journal))
+        self._at = _Position(snapshot.state, snapshot.history, Journal(snapshot.journal))
         self._step: loop.Step | None = None
         self._file: Checkpoint | None = None
-        self._bar = Bar(job, options.progress, record.n_total)
+        self._bar = ProgressBar(job.goal.tolerance, job.n_limit, options.progress, snapshot.n_total)
         # Each call of `integrate` gets something done, however short its time.
         self._running = self._may_stop = False
-        self._saved = record.n_total
-        parts = job.problem, self, Pace(record.rows_per_call), Witness(record.anchors)
+        self._saved = snapshot.n_total
+        parts = (
+            job.problem,
+            self,
+            CostModel(snapshot.rows_per_call),
+            ReferencePicker(snapshot.references),
+        )
         if options.executor is None and options.workers == 1:
             self._runner = Serial(*parts)
         else:
@@ -156,15 +165,15 @@ class _Session:
 
     def check_integrand(self, origin: str) -> None:
         """Refuse to go on with another integrand."""
-        if anchors := self._runner.witness.anchors:
-            self._compared += identity.check_integrand(anchors, self._runner.respond, origin)
-            self._runner.witness = Witness(anchors)
+        if references := self._runner.picker.references:
+            self._compared += identity.check_integrand(references, self._runner.respond, origin)
+            self._runner.picker = ReferencePicker(references)
 
     def run(self) -> Outcome:
         """Take steps until the loop ends or is stopped."""
         if self._options.checkpoint is not None:
             path = as_path("checkpoint", self._options.checkpoint)
-            self._file = Checkpoint(path, identity.settings(self._job), self._record())
+            self._file = Checkpoint(path, identity.settings(self._job), self._snapshot())
         self._running, stopped = True, ""
         try:
             while not self._take_steps():
@@ -176,13 +185,13 @@ class _Session:
         except BaseException:
             if self._file:
                 with suppress(Exception):  # the first error is the one to see
-                    self._file.save(self._record())
+                    self._file.save(self._snapshot())
             raise
-        record = self._record()
+        snapshot = self._snapshot()
         if self._file:
-            self._file.save(record)
+            self._file.save(snapshot)
         step = self._last_step()
-        return Outcome(step, step.status or stopped, self._job, record)
+        return Outcome(step, step.status or stopped, self._job, snapshot)
 
     def close(self) -> None:
         """Put away the bar and the threads."""
@@ -206,7 +215,7 @@ class _Session:
         after = _Position(step.state, rows, Journal())
         # If the new state cannot be stored, the old one still has its journal to save.
         if self._file and not step.status and self._file.is_due(step_ended=True):
-            self._file.save(self._record(after))
+            self._file.save(self._snapshot(after))
         self._at = after
 
     def _write_off(self) -> None:
@@ -227,7 +236,7 @@ class _Session:
     def before_call(self) -> None:
         """Stop if the time is up, unless a first estimate is all but free."""
         self._report()
-        worth_it = self._verdict is None and self._runner.pace.busy < CALL_SECONDS
+        worth_it = self._verdict is None and self._runner.cost.busy < CALL_SECONDS
         if self._may_stop and time.perf_counter() > self._deadline and not worth_it:
             raise _TimeUp
         self._may_stop = self._running
@@ -242,7 +251,7 @@ class _Session:
         if self._bar.is_due:
             self._bar.draw(self._n_total, self._verdict)
         if self._file and self._file.is_due(step_ended=False) and self._n_total > self._saved:
-            self._file.save(self._record())
+            self._file.save(self._snapshot())
             self._saved = self._n_total
 
     @property
@@ -253,10 +262,15 @@ class _Session:
     def _verdict(self) -> Verdict | None:
         return self._step.verdict if self._step else None
 
-    def _record(self, at: _Position | None = None) -> Record:
+    def _snapshot(self, at: _Position | None = None) -> Snapshot:
         (state, rows, journal), runner = at or self._at, self._runner
-        return Record(
-            state, rows, journal.entries(), runner.witness.anchors, runner.pace.rows, self._compared
+        return Snapshot(
+            state,
+            rows,
+            journal.entries(),
+            runner.picker.references,
+            runner.cost.rows,
+            self._compared,
         )
 
     def _last_step(self) -> loop.Step:

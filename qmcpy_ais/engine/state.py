@@ -7,13 +7,13 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from qmcpy_ais.adaptation.protocol import Strategy
-from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.engine.estimate import Estimate
-from qmcpy_ais.engine.problem import Problem
-from qmcpy_ais.engine.streams import Independent, Stream
-from qmcpy_ais.engine.sums import Pool, Tally
-from qmcpy_ais.engine.verdict import Goal
+from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.sums import Observations, Tally
+from qmcpy_ais.estimation.verdict import Goal
+from qmcpy_ais.model.problem import Problem
+from qmcpy_ais.model.streams import IID, Stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Job:
     @property
     def independent(self) -> bool:
         """Whether the points are IID."""
-        return isinstance(self.stream, Independent)
+        return isinstance(self.stream, IID)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Stage:
     draw: int
     active: Mask
     weight: float
-    earlier: Pool | None
+    earlier: Observations | None
     before: Estimate | None
     blocks: int = 0
     tally: Tally | None = None

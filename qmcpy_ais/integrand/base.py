@@ -7,7 +7,7 @@ import numpy as np
 from qmcpy import AbstractIntegrand
 
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.engine.problem import Problem, Response
+from qmcpy_ais.model.problem import Problem, Response
 
 
 class ProblemIntegrand(AbstractIntegrand):

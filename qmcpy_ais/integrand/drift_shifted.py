@@ -6,10 +6,10 @@ from typing import Any
 import qmcpy as qp
 
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.engine.drift import as_rates, drift_shift
-from qmcpy_ais.engine.reading import read_integrand
-from qmcpy_ais.engine.spaces import Linear, Pushed
 from qmcpy_ais.integrand.innermost import Innermost
+from qmcpy_ais.model.drift import as_rates, drift_shift
+from qmcpy_ais.model.reading import read_integrand
+from qmcpy_ais.model.spaces import Linear, Pushforward
 from qmcpy_ais.proposals import Proposal
 
 
@@ -46,7 +46,7 @@ def _propose(drift: Any, integrand: Any) -> Proposal:
             "drift. Build it on qp.BrownianMotion, or shift its normals with "
             "qa.Reweighted(integrand, qmcpy_ais.proposals.Normal(d, loc=...))."
         )
-    if not isinstance(space, Linear | Pushed):
+    if not isinstance(space, Linear | Pushforward):
         raise ParameterError(
             "The Brownian motion is sampled by another measure, or the integrand changes its "
             "points, so a drift has no meaning here. Use a plain sampler, or qa.tune(integrand)."

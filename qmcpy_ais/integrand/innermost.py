@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from qmcpy_ais.engine.reading import read_integrand
 from qmcpy_ais.integrand.reweighted import Reweighted
+from qmcpy_ais.model.reading import read_integrand
 from qmcpy_ais.proposals import Chain, Proposal
 
 

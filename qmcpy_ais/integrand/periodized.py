@@ -3,12 +3,20 @@
 import warnings
 from typing import Any
 
+import qmcpy as qp
 from qmcpy.util import ParameterWarning
 
+from qmcpy_ais.adaptation.auto import Auto
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice
-from qmcpy_ais.engine.reading import read_integrand
+from qmcpy_ais.engine import loop
+from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimation.tolerance import Tolerance
+from qmcpy_ais.estimation.verdict import Goal
+from qmcpy_ais.execution.tasks import run_serially
 from qmcpy_ais.integrand.reweighted import Reweighted
+from qmcpy_ais.model.reading import read_combination, read_integrand, read_sampler, read_seed
+from qmcpy_ais.model.streams import TUNING, child
 from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.proposals.densities import (
     DEFAULT_SCALES,
@@ -20,6 +28,7 @@ from qmcpy_ais.proposals.densities import (
 
 # Past this, the first thousands of points can miss all that matters, and a criterion stops there.
 _MOST_VARIANCE_DIGITS = 4
+_PERIODIZED_RUN = 2**19
 
 
 class Periodized(Reweighted):
@@ -75,16 +84,24 @@ class Periodized(Reweighted):
 
 
 def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None) -> Proposal:
+    """The periodization that does best on a lattice: of `dims`, or of those found to matter."""
     if scale is not None:
         raise ParameterError(
             f"scale={scale!r} has no meaning with density='auto'. Name a density, or omit scale."
         )
     if dims == ():
         return Chain(integrand.d)
-    # The search runs a criterion, and criteria import the integrands.
-    from qmcpy_ais.stopping_criterion.tune import learn_periodization
-
-    return learn_periodization(integrand, dims)
+    problem, sampler = read_integrand(integrand), integrand.discrete_distrib
+    if not isinstance(sampler, qp.Lattice) or sampler.randomize == "FALSE":
+        sampler = qp.Lattice(problem.d)
+    seed = child(read_seed(integrand.discrete_distrib), TUNING)
+    strategy = Auto("periodic", dims=dims)
+    budget = Tolerance.parse(0, 0, "either", integrand.d_comb)
+    goal = Goal(budget, read_combination(integrand), 0.01, problem.ratio)
+    job = Job(problem, read_sampler(sampler), seed, strategy, goal, 2**10, _PERIODIZED_RUN)
+    # The trials are sized for a run of that length, which itself is not needed.
+    steps = loop.run(job, State(), run_serially)
+    return next(step for step in steps if step.status or step.state.memory.learned_at).plan.proposal
 
 
 def _warn_if_uneven(density: str, scale: Any, count: int) -> None:

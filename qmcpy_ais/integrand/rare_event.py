@@ -8,9 +8,10 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_function, as_number
-from qmcpy_ais.engine.problem import Problem, Response, call
-from qmcpy_ais.engine.reading import read_measure
 from qmcpy_ais.integrand.base import ProblemIntegrand
+from qmcpy_ais.model.calls import call
+from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.reading import read_measure
 
 
 class RareEvent(ProblemIntegrand):

@@ -8,11 +8,12 @@ import qmcpy as qp
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_vector
-from qmcpy_ais.engine.problem import Flagged, Problem
-from qmcpy_ais.engine.reading import read_combination, read_integrand, warn_if_narrow
-from qmcpy_ais.engine.spaces import Box, Pushed
 from qmcpy_ais.integrand.base import ProblemIntegrand, weighed
 from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.model.calls import Flagged
+from qmcpy_ais.model.problem import Problem
+from qmcpy_ais.model.reading import read_combination, read_integrand, warn_if_narrow
+from qmcpy_ais.model.spaces import Pushforward, UniformBox
 from qmcpy_ais.proposals import Normal, Proposal
 
 
@@ -45,10 +46,10 @@ class Reweighted(ProblemIntegrand):
             warn_if_narrow(scales[0])
         self.integrand, self.proposal = integrand, proposal
         self._baseline = as_vector("baseline", np.ravel(baseline), inner.outputs)[:, None]
-        self._weighted = problem = replace(inner, space=Pushed(proposal, inner.space))
+        self._weighted = problem = replace(inner, space=Pushforward(proposal, inner.space))
         self._combination = read_combination(integrand)
         if self._baseline.any():
-            cube = Box(np.zeros(inner.d), np.ones(inner.d))
+            cube = UniformBox(np.zeros(inner.d), np.ones(inner.d))
             problem = Problem(inner.d, cube, Flagged(self.g, inner.shape), inner.shape)
         # QMCPy's resume compares what is listed here, so this must tell proposals apart.
         self.density = f"{proposal} [{proposal.fingerprint():08x}]"

@@ -11,10 +11,11 @@ from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_function
-from qmcpy_ais.engine.problem import Problem, Response, call
-from qmcpy_ais.engine.reading import read_measure
-from qmcpy_ais.engine.spaces import Space
 from qmcpy_ais.integrand.base import ProblemIntegrand
+from qmcpy_ais.model.calls import call
+from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.reading import read_measure
+from qmcpy_ais.model.spaces import Space
 
 
 class SelfNormalized(ProblemIntegrand):

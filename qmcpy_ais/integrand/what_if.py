@@ -8,10 +8,11 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_function
-from qmcpy_ais.engine.problem import Problem, Response, call
-from qmcpy_ais.engine.reading import read_measure, warn_if_narrow
-from qmcpy_ais.engine.spaces import Box, Linear, Marginals, Pushed, Space
 from qmcpy_ais.integrand.base import ProblemIntegrand
+from qmcpy_ais.model.calls import call
+from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.reading import read_measure, warn_if_narrow
+from qmcpy_ais.model.spaces import Linear, Marginals, Pushforward, Space, UniformBox
 from qmcpy_ais.proposals import Turn
 
 
@@ -67,7 +68,7 @@ class WhatIf(ProblemIntegrand):
 class _Density:
     """The log-density of a measure, at any point."""
 
-    space: Linear | Box | Marginals
+    space: Linear | UniformBox | Marginals
     d: int
 
     @classmethod
@@ -77,9 +78,9 @@ class _Density:
             raise ParameterError(
                 f"A scenario has dimension {measure.d} and the true measure {d}. Give all one d."
             )
-        if isinstance(space, Pushed) and isinstance(space.proposal, Turn):
+        if isinstance(space, Pushforward) and isinstance(space.proposal, Turn):
             space = space.space  # a long Brownian path: the turn leaves its law alone
-        if isinstance(space, Linear | Box | Marginals):
+        if isinstance(space, Linear | UniformBox | Marginals):
             density = cls(space, d)
             try:
                 if np.isfinite(density(space.points(np.full((1, d), 0.1))[0])).all():
@@ -98,7 +99,7 @@ class _Density:
             if isinstance(space, Linear):
                 inside = (x > 0).all(1) | (not space.exponential)
                 return np.where(inside, space.log_density(x, space.standardize(x)), -np.inf)
-            if isinstance(space, Box):
+            if isinstance(space, UniformBox):
                 inside = ((space.lower <= x) & (x <= space.upper)).all(1)
                 return np.where(inside, space.log_density(x, x), -np.inf)
             return np.array(space.log_density(x, x), dtype=float)

@@ -7,13 +7,13 @@ import qmcpy as qp
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_count
-from qmcpy_ais.engine.reading import read_integrand, read_measure
-from qmcpy_ais.engine.spaces import Box, Space
 from qmcpy_ais.integrand.reweighted import Reweighted
+from qmcpy_ais.model.reading import read_integrand, read_measure
+from qmcpy_ais.model.spaces import Space, UniformBox
 from qmcpy_ais.plots.canvas import INK, SHADE, STYLES, finish, panels
+from qmcpy_ais.plots.sources import AdaptiveResult
 from qmcpy_ais.proposals import Chain, Mixture, Proposal
 from qmcpy_ais.proposals.base import log_normal_density
-from qmcpy_ais.stopping_criterion.result import AdaptiveData
 
 _SHOWN, _AVERAGED = 2**9, 2**11
 _GRID = (np.arange(256) + 0.5) / 256
@@ -21,7 +21,7 @@ _GRID = (np.arange(256) + 0.5) / 256
 _LEAST_SHIFT = 0.25
 
 
-def proposal(source: AdaptiveData | Reweighted | Proposal, ax: Any = None) -> Any:
+def proposal(source: AdaptiveResult | Reweighted | Proposal, ax: Any = None) -> Any:
     """A proposal's points over the nominal law, in standard normal space.
 
     In three or more dimensions, the axes are the two directions in which the laws differ the
@@ -42,7 +42,7 @@ def proposal(source: AdaptiveData | Reweighted | Proposal, ax: Any = None) -> An
         >>> print(f"{ax.collections[0].get_offsets()[:, 0].mean():.1f}")
         4.0
     """
-    law = source.proposal if isinstance(source, AdaptiveData | Reweighted) else source
+    law = source.proposal if isinstance(source, AdaptiveResult | Reweighted) else source
     if not isinstance(law, Proposal):
         raise ParameterError(
             f"A {type(source).__name__} has no proposal. Give the data of an adaptive run, "
@@ -97,7 +97,7 @@ def _draw_plane(ax: Any, z: Array) -> Any:
     return ax
 
 
-def drift(source: AdaptiveData | Reweighted, ax: Any = None) -> Any:
+def drift(source: AdaptiveResult | Reweighted, ax: Any = None) -> Any:
     """The mean drift that a proposal adds to the standard Brownian motion behind an integrand.
 
     It is the rate that `DriftShifted` takes, whichever way the path is built: a log-price gains
@@ -138,7 +138,7 @@ def drift(source: AdaptiveData | Reweighted, ax: Any = None) -> Any:
 
 def _read_motion(source: Any) -> tuple[Any, Space, Proposal]:
     """The Brownian motion, the map from z to its paths, and the law of z."""
-    if isinstance(source, AdaptiveData):
+    if isinstance(source, AdaptiveResult):
         core, space = source.integrand, source._job.problem.space
     elif isinstance(source, Reweighted):
         core, space = source, read_integrand(source.integrand).space
@@ -150,7 +150,11 @@ def _read_motion(source: Any) -> tuple[Any, Space, Proposal]:
     while isinstance(core, Reweighted):
         core = core.integrand
     motion = core.true_measure
-    if not isinstance(motion, qp.BrownianMotion) or isinstance(space, Box) or not motion.diffusion:
+    if (
+        not isinstance(motion, qp.BrownianMotion)
+        or isinstance(space, UniformBox)
+        or not motion.diffusion
+    ):
         raise ParameterError(
             f"The points of this integrand on a {type(motion).__name__} are not Brownian paths, so "
             "they have no drift over time. qa.plots.proposal draws any proposal."

@@ -7,14 +7,13 @@ import numpy as np
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.plots.canvas import INK, SHADE, STYLES, finish, panels, remark
-from qmcpy_ais.stopping_criterion.ais import AISResult
-from qmcpy_ais.stopping_criterion.result import AdaptiveData
+from qmcpy_ais.plots.sources import AdaptiveResult, Iterates
 
 # Past this many, a mark for each block or each proposal would cover the curve.
 _MOST_MARKS = 24
 
 
-def convergence(data: AdaptiveData, ax: Any = None, *, output: int | None = None) -> Any:
+def convergence(data: AdaptiveResult, ax: Any = None, *, output: int | None = None) -> Any:
     """The estimate within its interval, and the error bar against the tolerance.
 
     Both are drawn against all evaluations so far, pilots included. `data.plot()` calls this.
@@ -57,7 +56,7 @@ def convergence(data: AdaptiveData, ax: Any = None, *, output: int | None = None
 
 
 def _evaluations(data: Any) -> Array:
-    if not isinstance(data, AdaptiveData):
+    if not isinstance(data, AdaptiveResult):
         raise ParameterError(
             f"A {type(data).__name__} has no history to draw. Give the data of "
             "solution, data = qa.CubQMCAdaptiveIS(integrand).integrate()."
@@ -72,12 +71,12 @@ def _count_along(ax: Any, n: Array) -> None:
     ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 
-def _column(data: AdaptiveData, key: str) -> Array:
+def _column(data: AdaptiveResult, key: str) -> Array:
     """Shape `(blocks, solutions)`."""
     return np.reshape(list(data.history.get(key, [])), (-1, np.size(data.solution)))
 
 
-def _choose(data: AdaptiveData, output: int | None) -> tuple[int, str]:
+def _choose(data: AdaptiveResult, output: int | None) -> tuple[int, str]:
     """The flat index of a solution, and the words that name it in a label."""
     size, tolerance = np.size(data.solution), data._job.goal.tolerance
     if output is not None:
@@ -101,7 +100,7 @@ def _draw_estimate(ax: Any, n: Array, solution: Array, low: Array, high: Array, 
             ax.vlines(n, low, high, color="0.5", linewidth=1, zorder=1.5)
 
 
-def _draw_error(ax: Any, data: AdaptiveData, error: Array, index: int, level: str) -> None:
+def _draw_error(ax: Any, data: AdaptiveResult, error: Array, index: int, level: str) -> None:
     if not (error > 0).any():
         zeros = len(error) and not _column(data, "solution")[:, index].any()
         return remark(ax, "only zeros, so no error bar" if zeros else "no error bar yet")
@@ -118,7 +117,7 @@ def _draw_error(ax: Any, data: AdaptiveData, error: Array, index: int, level: st
         ax.plot(n[fresh], error[fresh], "s", **ring, label="new proposal")
 
 
-def parameter(data: AdaptiveData | AISResult, ax: Any = None) -> Any:
+def parameter(data: AdaptiveResult | Iterates, ax: Any = None) -> Any:
     """The path of the parameter θ, from `data.history.parameter`.
 
     The components that moved the farthest get lines, and the others a band. Under
@@ -138,7 +137,7 @@ def parameter(data: AdaptiveData | AISResult, ax: Any = None) -> Any:
         >>> parameter(result, Figure().subplots()).get_legend_handles_labels()[1]
         ['θ[0]', 'θ[1]']
     """
-    if isinstance(data, AISResult):
+    if isinstance(data, Iterates):
         n, path, unit = np.arange(1.0, len(data.theta) + 1), data.theta, "iteration"
     else:
         n, unit = _evaluations(data), "evaluations"

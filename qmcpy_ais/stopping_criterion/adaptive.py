@@ -10,12 +10,13 @@ from qmcpy import AbstractDiscreteDistribution
 
 from qmcpy_ais.adaptation.choose import choose_strategy
 from qmcpy_ais.checks import ParameterError, as_count
-from qmcpy_ais.engine import reading, schedule
+from qmcpy_ais.engine import schedule
 from qmcpy_ais.engine.session import Options, drive
 from qmcpy_ais.engine.state import Job
-from qmcpy_ais.engine.streams import Independent, child
-from qmcpy_ais.engine.verdict import Goal
+from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.integrand.reweighted import check_proposal
+from qmcpy_ais.model import reading
+from qmcpy_ais.model.streams import IID, child
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion.arguments import Criterion, as_alpha, refuse_keywords
 from qmcpy_ais.stopping_criterion.result import AdaptiveData, warn_about
@@ -131,7 +132,7 @@ class CubQMCAdaptiveIS(Criterion):
         return {**vars(self), "executor": None}
 
     def _check_sampler(self) -> None:
-        if isinstance(self._stream, Independent) != self._independent:
+        if isinstance(self._stream, IID) != self._independent:
             kind, sampler, other = "low-discrepancy", "DigitalNetB2", "CubMCAdaptiveIS"
             if self._independent:
                 kind, sampler, other = "IID", "IIDStdUniform", "CubQMCAdaptiveIS"

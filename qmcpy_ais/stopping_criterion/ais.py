@@ -10,10 +10,10 @@ from qmcpy.util import CubatureWarning, ParameterWarning
 from scipy.special import stdtrit
 
 from qmcpy_ais.adaptation.paths import Components, Search
-from qmcpy_ais.adaptation.weights import effective_size
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice, as_count, as_function, as_vector
-from qmcpy_ais.engine.problem import call
+from qmcpy_ais.estimation.weights import effective_size
+from qmcpy_ais.model.calls import call
 
 _MOST_NUMBERS = 2**25
 _ALPHA = 0.01

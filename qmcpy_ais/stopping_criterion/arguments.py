@@ -8,7 +8,7 @@ from typing import Any
 from qmcpy import AbstractStoppingCriterion
 
 from qmcpy_ais.checks import ParameterError, as_number
-from qmcpy_ais.engine.tolerance import Tolerance
+from qmcpy_ais.estimation.tolerance import Tolerance
 
 _SAMPLER = "It belongs to the sampler, as in qp.DigitalNetB2(d, seed=7, replications=16)."
 _CONFIDENCE = "Leave it out: alpha sets the confidence of the interval."

@@ -15,10 +15,10 @@ from qmcpy.util.data import Data
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.checks import ParameterError, as_choice, as_count
 from qmcpy_ais.discrete_distribution.embedded_lattice import M_LIMIT, EmbeddedLattice
-from qmcpy_ais.engine.problem import Flagged
-from qmcpy_ais.engine.reading import read_combination
 from qmcpy_ais.kernels.cbc import next_prime
 from qmcpy_ais.kernels.copy_rule import copy_rule_points, copy_rule_vector
+from qmcpy_ais.model.calls import Flagged
+from qmcpy_ais.model.reading import read_combination
 from qmcpy_ais.stopping_criterion.arguments import Criterion
 
 _CHUNK = 2**16  # numbers in a chunk of points or of values

@@ -9,15 +9,16 @@ import numpy as np
 from qmcpy.util import CubatureWarning, MaxSamplesWarning
 from qmcpy.util.data import Data
 
-from qmcpy_ais.adaptation.weights import normalized
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.engine import history
-from qmcpy_ais.engine.estimate import Estimate
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.engine.state import Job
-from qmcpy_ais.engine.streams import child
-from qmcpy_ais.engine.verdict import Verdict
+from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.verdict import Verdict
+from qmcpy_ais.estimation.weights import normalized
+from qmcpy_ais.model.streams import child
+from qmcpy_ais.plots import convergence
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +71,7 @@ class AdaptiveData(Data):
         shape = job.goal.combination.solutions
         solution, low, high = (np.full(shape, each) for each in (np.nan, -np.inf, np.inf))
         flags = np.zeros(shape, dtype=bool)
-        self.n, self.n_compared = 0, outcome.record.n_compared
+        self.n, self.n_compared = 0, outcome.snapshot.n_compared
         self.doubts: tuple[str, ...] = ()
         if verdict and (estimate := outcome.step.state.estimate):
             self._diagnose(estimate, verdict)
@@ -147,9 +148,7 @@ class AdaptiveData(Data):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the estimate and its error against evaluations: see `plots.convergence`."""
-        from qmcpy_ais import plots
-
-        return plots.convergence(self, ax=ax)
+        return convergence(self, ax=ax)
 
     def weighted_samples(self, n: int) -> tuple[Array, Array]:
         """Draw `n` new points from the proposal, at the cost of `n` more evaluations.

@@ -8,7 +8,7 @@ from qmcpy import AbstractDiscreteDistribution, AbstractTrueMeasure
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.engine.spaces import Space
+from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.proposals import Proposal
 
 # Floats end at e^±709, and the density of a sample varies about its typical value.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.engine.spaces import Box
 from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.model.spaces import UniformBox
 from qmcpy_ais.proposals.densities import as_scales, periodizing, powered
 from qmcpy_ais.true_measure.base import ProposalMeasure
 
@@ -15,7 +15,7 @@ class _CubeMeasure(ProposalMeasure):
     def __init__(self, sampler: Any, parameters: list[str]) -> None:
         super().__init__(sampler, parameters)
         self.range = np.array([[0, 1]])
-        self._nominal = Box(np.zeros(self.d), np.ones(self.d))
+        self._nominal = UniformBox(np.zeros(self.d), np.ones(self.d))
 
     def _log_density(self, x: Array) -> Array:
         log_weight = self._proposal.log_weight(normal_quantile(np.clip(x, 0, 1)))

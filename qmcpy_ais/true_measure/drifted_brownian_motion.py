@@ -7,8 +7,8 @@ import qmcpy as qp
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import as_number
-from qmcpy_ais.engine.drift import as_rates, drift_shift
-from qmcpy_ais.engine.reading import read_measure
+from qmcpy_ais.model.drift import as_rates, drift_shift
+from qmcpy_ais.model.reading import read_measure
 from qmcpy_ais.proposals.base import log_normal_density
 from qmcpy_ais.true_measure.base import ProposalMeasure
 

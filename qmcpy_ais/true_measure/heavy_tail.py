@@ -7,7 +7,7 @@ from scipy import stats
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import as_choice
-from qmcpy_ais.engine.spaces import Linear, Marginals
+from qmcpy_ais.model.spaces import Linear, Marginals
 from qmcpy_ais.proposals.densities import DEFAULT_SCALES, as_scales, periodizing
 from qmcpy_ais.proposals.tail_densities import DEGREES_OF_FREEDOM
 from qmcpy_ais.true_measure.base import ProposalMeasure

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaincinv
 
-from qmcpy_ais.adaptation.weights import effective_size
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Indices, Mask
+from qmcpy_ais.estimation.weights import effective_size
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
 
 # Past this dimension an eigenproblem costs more than the points that it could save.
@@ -209,7 +209,7 @@ def _spectrum(spread: Array, count: int) -> tuple[Array, Array]:
     return axes.T[::-1][:count], variances[::-1][:count]
 
 
-def _spikes(axes: Array, variances: Array, cloud: Cloud) -> Array:
+def _spikes(axes: Array, variances: Array, cloud: Cloud) -> Indices:
     """The indices of the eigenvalues that differ from the bulk, those that differ most first."""
     low, high = noise_band(cloud)
     bulk = np.median(variances) if cloud.size > 4 * variances.size else variances.mean()

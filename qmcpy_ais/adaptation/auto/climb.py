@@ -14,10 +14,10 @@ from qmcpy_ais.adaptation.auto.levels import next_level
 from qmcpy_ais.adaptation.auto.region import Region, ceded, merged, outshone, refitted
 from qmcpy_ais.adaptation.auto.splitting import MOST_REGIONS, find_regions
 from qmcpy_ais.adaptation.auto.study import Study
-from qmcpy_ais.adaptation.powers import power_above
-from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.adaptation.weights import effective_size, normalized, tempered
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.weights import effective_size, normalized, tempered
+from qmcpy_ais.kernels.powers import power_above
 
 _MOST_ROUNDS = 100
 # A step keeps this share of its points as its effective sample size.
@@ -35,11 +35,11 @@ def climb(study: Study, regions: list[Region]) -> list[Region]:
         moving = [region for region in regions if not region.settled]
         regions = [region for region in regions if region.settled]
         for k, region in enumerate(moving):
-            wanted = max(256, 8 * study.lab.d) * min(region.boost, 64)
+            wanted = max(256, 8 * study.pilots.d) * min(region.boost, 64)
             n = study.affordable(min(power_above(wanted), study.room / (len(moving) - k)))
             if n < 64:
                 return regions + moving[k:]
-            sample = study.lab.sample(region.bump.widened().proposal, n)
+            sample = study.pilots.sample(region.bump.widened().proposal, n)
             parts = step(study, region, sample, regions + moving[k + 1 :])
             regions += [part for part in parts if part.stalls <= _MOST_STALLS]
         regions = merged(regions, study.basis)
@@ -54,7 +54,7 @@ def polish(study: Study, regions: list[Region], n: int) -> list[Region]:
     for k, region in enumerate(regions):
         parts = [region]
         if region.sample is not None and n >= 2 * len(region.sample):
-            sample = study.lab.sample(region.bump.widened().proposal, n)
+            sample = study.pilots.sample(region.bump.widened().proposal, n)
             parts = step(study, region, sample, done + regions[k + 1 :])
         done += parts if parts and all(part.cloud for part in parts) else [region]
     return merged(done, study.basis)
@@ -79,7 +79,7 @@ def step(study: Study, region: Region, sample: Sample, others: Sequence[Region])
     # With few hits the bump is still far from its region, whatever their weights are.
     progress = power * min(rows.size / size, 1)
     # A fit that still leaves few hits needs more points.
-    enough = 120 / rows.size * len(sample) / max(256, 8 * study.lab.d) if region.cloud else 1
+    enough = 120 / rows.size * len(sample) / max(256, 8 * study.pilots.d) if region.cloud else 1
     efficiency = float(effective_size(normalized(log_mass))) / len(sample)
     cloud, rows = _cloud(sample, rows, weights)
     found = []

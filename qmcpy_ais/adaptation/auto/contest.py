@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.scout import Bar
+from qmcpy_ais.adaptation.auto.scout import DetectionLimit
 from qmcpy_ais.adaptation.auto.study import Study
-from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.adaptation.protocol import Trial
-from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.proposals import Proposal
 
 # A standard error times this is about the half-width of an interval.
@@ -22,7 +22,7 @@ def forecast(count: float, excess: float, independent: bool) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class Candidate:
     """A proposal that has had its trial.
 
     Attributes:
@@ -67,7 +67,7 @@ class Contest:
     n: int
     copies: int
     spending: bool
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[Candidate] = field(default_factory=list)
     _log_tolerance: Array | None = None
 
     @property
@@ -76,23 +76,23 @@ class Contest:
         return self.n * self.copies
 
     @property
-    def best(self) -> Entry:
+    def best(self) -> Candidate:
         return min(self.entries, key=lambda entry: entry.rank)
 
-    def work(self, entry: Entry) -> float:
+    def work(self, entry: Candidate) -> float:
         """The evaluations that an entry would need, if it gets no more than are left."""
-        lab = self.study.lab
+        pilots = self.study.pilots
         if self.spending:
-            return lab.remaining
+            return pilots.remaining
         excess = np.exp(min(entry.log_excess, 50)) / entry.handicap
         # Twice as many replications of the same points give 1/√2 of the error.
-        needed = forecast(2 * self.cost, excess / np.sqrt(2), lab.independent)
-        return min(needed, lab.remaining)
+        needed = forecast(2 * self.cost, excess / np.sqrt(2), pilots.independent)
+        return min(needed, pilots.remaining)
 
-    def enter(self, proposal: Proposal, handicap: float = 1.0) -> Entry:
+    def enter(self, proposal: Proposal, handicap: float = 1.0) -> Candidate:
         """Measure a proposal. Its error counts `handicap` times, as for work that it adds."""
         target = self.study.target
-        trial = self.study.lab.trial(proposal, self.n, self.copies, target.baseline)
+        trial = self.study.pilots.trial(proposal, self.n, self.copies, target.baseline)
         seen = np.isfinite(trial.log_error)
         if self._log_tolerance is None:
             self._log_tolerance = np.full(seen.size, np.nan)
@@ -102,7 +102,7 @@ class Contest:
         counted = target.needed & ~np.isnan(self._log_tolerance)
         errors = (trial.log_error - self._log_tolerance)[counted]
         log_excess = float(errors.max() + np.log(_T * handicap)) if errors.size else np.inf
-        entry = Entry(proposal, trial, log_excess, handicap)
+        entry = Candidate(proposal, trial, log_excess, handicap)
         if np.isfinite(log_excess):
             entry = replace(entry, unseen=self._unseen(entry))
         self.entries.append(entry)
@@ -127,7 +127,7 @@ class Contest:
             )
         return final
 
-    def entry_of(self, proposal: Proposal) -> Entry | None:
+    def entry_of(self, proposal: Proposal) -> Candidate | None:
         """A proposal's entry, if it has had a trial."""
         return next(
             (
@@ -138,14 +138,14 @@ class Contest:
             None,
         )
 
-    def lead(self, winner: Entry, proposal: Proposal) -> float:
+    def lead(self, winner: Candidate, proposal: Proposal) -> float:
         """By how much, in logs, an entry's error is below a proposal's; inf if that is unfit."""
         rival = self.entry_of(proposal)
         if rival is None or winner.safe > rival.safe or np.isinf(rival.log_excess):
             return np.inf
         return rival.log_excess - winner.log_excess
 
-    def bar(self, entry: Entry) -> Bar:
+    def detection(self, entry: Candidate) -> DetectionLimit:
         """What a run under an entry can be trusted to see."""
         assert self._log_tolerance is not None
         count = max(self.work(entry), self.cost)
@@ -153,14 +153,16 @@ class Contest:
         if self.spending:
             log_tolerance = entry.trial.log_error + np.log(_T * (self.cost / count) ** 0.7)
         log_tolerance = np.where(self.study.target.needed, log_tolerance, np.inf)
-        return Bar(self.study.target.baseline, log_tolerance, entry.trial.log_largest, count)
+        return DetectionLimit(
+            self.study.target.baseline, log_tolerance, entry.trial.log_largest, count
+        )
 
-    def log_unseen(self, entry: Entry) -> Array:
+    def log_unseen(self, entry: Candidate) -> Array:
         """log of the part of each output that pilots found beyond an entry's reach."""
-        return self.bar(entry).log_beyond(self.evidence, entry.proposal)
+        return self.detection(entry).log_beyond(self.evidence, entry.proposal)
 
-    def _unseen(self, entry: Entry) -> float:
+    def _unseen(self, entry: Candidate) -> float:
         log_unseen = self.log_unseen(entry)
         seen = np.isfinite(log_unseen)
-        excess = log_unseen[seen] - self.bar(entry).log_tolerance[seen]
+        excess = log_unseen[seen] - self.detection(entry).log_tolerance[seen]
         return float(np.exp(min(excess.max(initial=-np.inf), 700)))

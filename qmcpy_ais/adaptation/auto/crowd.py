@@ -14,8 +14,8 @@ from qmcpy_ais.adaptation.auto.region import Region, depths
 from qmcpy_ais.adaptation.auto.scout import Strays, Sweep, lone_seeds
 from qmcpy_ais.adaptation.auto.splitting import MOST_REGIONS
 from qmcpy_ais.adaptation.auto.survey import Survey
-from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Mask
+from qmcpy_ais.estimation.sample import Sample
 
 _POOR = 0.02
 _CROWD = 3
@@ -82,7 +82,7 @@ def _faces(survey: Survey) -> int:
 
 def _is_hit(survey: Survey, z: np.ndarray) -> bool:
     study = survey.study
-    return not study.room or bool(study.target.is_hit(study.lab.probe(z[None]))[0])
+    return not study.room or bool(study.target.is_hit(study.pilots.probe(z[None]))[0])
 
 
 def _has_faces(survey: Survey, region: Region) -> bool:
@@ -90,7 +90,7 @@ def _has_faces(survey: Survey, region: Region) -> bool:
     if region.cloud is None or region.sample is None or region.sample.guide is None:
         return False
     points = design_points(survey.study, region.cloud.z[:16])
-    return survey.study.lab.d > 3 and 1 < len(faces_at(points)) < 0.8 * len(points)
+    return survey.study.pilots.d > 3 and 1 < len(faces_at(points)) < 0.8 * len(points)
 
 
 def _unexplained(survey: Survey, sweep: Sweep) -> Sample:

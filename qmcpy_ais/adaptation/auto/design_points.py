@@ -22,7 +22,7 @@ def design_points(study: Study, z: Array) -> Array:
         z = z[: study.affordable(2**30) // (d + 1)]
         if not len(z):
             break
-        guide = study.lab.probe((z[:, None] + _STEP * np.eye(d + 1, d, -1)).reshape(-1, d)).guide
+        guide = study.pilots.probe((z[:, None] + _STEP * np.eye(d + 1, d, -1)).reshape(-1, d)).guide
         assert guide is not None
         with np.errstate(all="ignore"):
             values = guide.reshape(len(z), d + 1)

@@ -7,8 +7,8 @@ import numpy as np
 from qmcpy_ais.adaptation.auto.bump import Cloud
 from qmcpy_ais.adaptation.auto.curvature import Paraboloid, fit_paraboloid
 from qmcpy_ais.adaptation.auto.study import MOST_DIRECTIONS, Study
-from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.sample import Sample
 
 _STEP = 1e-6
 # Below this share of the variation a direction is rounding error in the differences.
@@ -43,20 +43,22 @@ class Directions:
 
 def learn_directions(study: Study, cloud: Cloud, count: int) -> Directions | None:
     """From gradients at up to `count` points of a cloud; `None` if the integrand is flat there."""
-    lab, d = study.lab, study.lab.d
+    pilots, d = study.pilots, study.pilots.d
     count = min(count, study.affordable(2**30) // (d + 2), len(cloud.z))
     if count < 1:
         return None
     rows = np.unique(cloud.weights.cumsum().searchsorted((np.arange(count) + 0.5) / count))
     points, step = cloud.z[rows], _STEP * min(np.sqrt(cloud.variance) + 1e-4, 1)
     # One step in a random direction spares the other d where the integrand is an indicator.
-    nudged = points + step * lab.rng().standard_normal(points.shape)
-    here, near = np.split(_smooth_parts(study, lab.probe(np.vstack([points, nudged]))), 2, axis=1)
+    nudged = points + step * pilots.rng().standard_normal(points.shape)
+    here, near = np.split(
+        _smooth_parts(study, pilots.probe(np.vstack([points, nudged]))), 2, axis=1
+    )
     sloped = (here != near).any(0)
     if not sloped.any():
         return None
     around = (points[sloped, None] + step * np.eye(d)).reshape(-1, d)
-    there = _smooth_parts(study, lab.probe(around)).reshape(len(here), -1, d)
+    there = _smooth_parts(study, pilots.probe(around)).reshape(len(here), -1, d)
     with np.errstate(all="ignore"):
         gradients = (there - here[:, sloped, None]).reshape(-1, d)
         # Only directions count, so that a step across a jump cannot drown the rest.
@@ -68,7 +70,7 @@ def learn_directions(study: Study, cloud: Cloud, count: int) -> Directions | Non
         return None
     # The first function that varies has the kinks and jumps, if it is the only output.
     first = int(usable.any(1).argmax())
-    if study.target.needed.sum() == 1 and not lab.ratio:
+    if study.target.needed.sum() == 1 and not pilots.ratio:
         paraboloid = fit_paraboloid(
             points[sloped][usable[first]], gradients[: usable[first].sum()], cloud.mean
         )

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.contest import Contest, Entry
+from qmcpy_ais.adaptation.auto.contest import Candidate, Contest
 from qmcpy_ais.adaptation.auto.crowd import recapture, sideways
 from qmcpy_ais.adaptation.auto.directions import Directions, learn_directions
 from qmcpy_ais.adaptation.auto.lineup import PLAIN, Lineup, undefended
@@ -13,8 +13,8 @@ from qmcpy_ais.adaptation.auto.periodize import lattice_final, plain, recipes
 from qmcpy_ais.adaptation.auto.scout import Strays
 from qmcpy_ais.adaptation.auto.survey import Survey
 from qmcpy_ais.adaptation.auto.view import View
-from qmcpy_ais.adaptation.powers import power_below
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.proposals import Chain, Proposal
 
 _COPIES = 8
@@ -68,12 +68,12 @@ class Lesson:
         contest = self._cover(n)
         if contest is None:
             return None
-        study, start = self.survey.study, self.survey.study.lab.spent
+        study, start = self.survey.study, self.survey.study.pilots.spent
 
         def funds() -> float:
             # A run that has come this far without ending may well go as far again.
             work = max(contest.work(contest.best), start if self.incumbent.steps else 0)
-            return min(_INVESTMENT * work - (study.lab.spent - start), study.room)
+            return min(_INVESTMENT * work - (study.pilots.spent - start), study.room)
 
         self.survey.polish(min(funds() / 8, 16 * contest.n * len(self.survey.reached()[0])))
         directions = self._directions(funds() / 3, contest.n)
@@ -85,12 +85,12 @@ class Lesson:
                 break
             if not contest.entry_of(proposal):
                 contest.enter(proposal, handicap)
-        if study.lab.lattice and self.family in ("auto", "periodic"):
+        if study.pilots.lattice and self.family in ("auto", "periodic"):
             return self._choice(contest, *self._lattice_final(contest, directions[0]))
         final = contest.play_off(funds() / 2)
         return self._choice(contest, final, final.best)
 
-    def _choice(self, contest: Contest, final: Contest, winner: Entry) -> Choice | None:
+    def _choice(self, contest: Contest, final: Contest, winner: Candidate) -> Choice | None:
         if not np.isfinite(winner.log_excess):
             # If every candidate meets NaN or inf, the integral does. A stage will name a point.
             return Choice(winner.proposal, final.cost) if winner.trial.invalid else None
@@ -128,22 +128,24 @@ class Lesson:
                 return contest
         return None
 
-    def _strays(self, contest: Contest, entry: Entry) -> Strays | None:
+    def _strays(self, contest: Contest, entry: Candidate) -> Strays | None:
         """A test for the widened hits that an entry does not explain, if those may matter."""
         if not np.isfinite(entry.log_excess):
             return None
-        survey, bar = self.survey, contest.bar(entry)
-        sweep = survey.sweep or survey.widen(bar.width(entry.trial.peaks), max(contest.cost, 1024))
+        survey, detection = self.survey, contest.detection(entry)
+        sweep = survey.sweep or survey.widen(
+            detection.width(entry.trial.peaks), max(contest.cost, 1024)
+        )
         if sweep is None:
             return None
-        return sweep.strays(undefended(entry.proposal), bar) or sideways(survey)
+        return sweep.strays(undefended(entry.proposal), detection) or sideways(survey)
 
     def _directions(self, funds: float, n: int) -> list[Directions | None]:
         """Gradients in each region, if enough of them can be paid for. IID points gain nothing."""
         study, regions = self.survey.study, self.survey.reached()[0]
-        d = study.lab.d
+        d = study.pilots.d
         count = int(min(funds / (d + 2) / len(regions), max(n / 4, 24), 24 + d))
-        wanted = count >= 2 and not study.lab.independent
+        wanted = count >= 2 and not study.pilots.independent
         return [
             learn_directions(study, region.cloud, count) if wanted and region.cloud else None
             for region in regions
@@ -165,9 +167,9 @@ class Lesson:
 
     def _lattice_final(
         self, contest: Contest, directions: Directions | None
-    ) -> tuple[Contest, Entry]:
+    ) -> tuple[Contest, Candidate]:
         if self.dims is not None:
-            return lattice_final(contest, [plain(Chain(contest.study.lab.d), self.dims)], [])
+            return lattice_final(contest, [plain(Chain(contest.study.pilots.d), self.dims)], [])
         best = contest.best.proposal
         options = recipes(directions, best if self.family == "auto" else None) if directions else []
         defending = self.incumbent.periodic and self.incumbent is not best

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qmcpy_ais.adaptation.weights import effective_size, normalized
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.weights import effective_size, normalized
 
 
 def next_level(guide: Array, log_weight: Array, size: float) -> Array:

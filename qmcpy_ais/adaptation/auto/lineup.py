@@ -41,7 +41,10 @@ class Lineup:
 
     def first(self) -> Proposal:
         """The simplest candidate that should work."""
-        nominal, bumps = Chain(self.survey.study.lab.d), [view.region.bump for view in self.views]
+        nominal, bumps = (
+            Chain(self.survey.study.pilots.d),
+            [view.region.bump for view in self.views],
+        )
         if self.family == "periodic":
             return nominal
         if self.family == "axis":
@@ -53,7 +56,7 @@ class Lineup:
         """The rest, with their handicaps. Each is made only when its turn comes."""
         if self.family in ("axis", "periodic"):
             return
-        lab, views, blend = self.survey.study.lab, self.views, self._blend
+        pilots, views, blend = self.survey.study.pilots, self.views, self._blend
         bent = any(view.directions and view.directions.paraboloid for view in views)
         if bent:
             yield blend(View.sheared), 0.6
@@ -62,19 +65,19 @@ class Lineup:
         if bent:
             yield blend(lambda view: view.sheared(curved=True)), 0.9
         yield blend(View.curved), 1.2
-        if lab.d <= 16:
+        if pilots.d <= 16:
             yield from self._unturned()
         yield blend(View.scaled), 1.0
         if any(view.bump.is_peak for view in views):
             yield blend(lambda view: view.scaled(1.0)), 0.8
-        if not lab.independent:
+        if not pilots.independent:
             yield blend(lambda view: view.shifted(1.3)), 0.9
-        if self.family == "auto" and len(views) == 1 and not lab.independent:
+        if self.family == "auto" and len(views) == 1 and not pilots.independent:
             yield from self._otherwise_turned(views[0])
-        if lab.d > 16:
+        if pilots.d > 16:
             yield from self._unturned()
         if self.family == "auto" and not self.wary:
-            yield Chain(lab.d), PLAIN
+            yield Chain(pilots.d), PLAIN
 
     def _unturned(self) -> Iterator[tuple[Proposal, float]]:
         if self.family == "auto" and (axes := per_axis(self.survey.whole_cloud())):
@@ -107,7 +110,7 @@ class Lineup:
 
     def _wide(self) -> Proposal:
         """Widening helps in a few dimensions. In many, only its weights grow."""
-        d, depth = self.survey.study.lab.d, max(np.linalg.norm(view.mean) for view in self.views)
+        d, depth = self.survey.study.pilots.d, max(np.linalg.norm(view.mean) for view in self.views)
         width = 1 + min(float(depth) / 2, 4) * min(1, 4 / d)
         return Normal(d, scale=1.0 if self.survey.fragile else width)
 

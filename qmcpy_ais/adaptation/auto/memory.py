@@ -7,9 +7,9 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.bump import Bump
 from qmcpy_ais.adaptation.auto.contest import forecast
-from qmcpy_ais.adaptation.auto.scout import Bar
+from qmcpy_ais.adaptation.auto.scout import DetectionLimit
 from qmcpy_ais.adaptation.auto.target import Target
-from qmcpy_ais.adaptation.protocol import Lab, Review
+from qmcpy_ais.adaptation.protocol import Pilots, Review
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.proposals import Proposal
 
@@ -17,7 +17,7 @@ _FEW_HITS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class AutoMemory:
     """What `Auto` has learned.
 
     Attributes:
@@ -51,13 +51,13 @@ class Memory:
 class Situation:
     """A review, read in the light of the memory."""
 
-    memory: Memory
+    memory: AutoMemory
     review: Review
-    lab: Lab
+    pilots: Pilots
 
     @cached_property
     def baseline(self) -> Array:
-        return np.broadcast_to(self.memory.baseline, self.lab.outputs)
+        return np.broadcast_to(self.memory.baseline, self.pilots.outputs)
 
     @cached_property
     def _off_baseline(self) -> Array:
@@ -94,22 +94,24 @@ class Situation:
         """The evaluations that the stage would need in all."""
         if self.is_troubled:
             return np.inf
-        return forecast(self.review.count, self.review.excess, self.lab.independent)
+        return forecast(self.review.count, self.review.excess, self.pilots.independent)
 
     @property
     def ahead(self) -> float:
         """The evaluations that the run will still make, if nothing changes."""
-        return max(min(self.horizon - self.review.count, self.lab.remaining), 0)
+        return max(min(self.horizon - self.review.count, self.pilots.remaining), 0)
 
     @property
     def target(self) -> Target:
         needed = self.review.needed
-        return Target(self.baseline, needed | self.blank | (not needed.any()), self.lab.ratio)
+        return Target(self.baseline, needed | self.blank | (not needed.any()), self.pilots.ratio)
 
     @property
-    def bar(self) -> Bar:
+    def detection(self) -> DetectionLimit:
         """What the stage can be trusted to have seen."""
         review = self.review
         with np.errstate(divide="ignore"):
             tolerance, largest = np.log([review.tolerance, review.largest]) + review.log_scale
-        return Bar(self.baseline, tolerance, np.where(self.blank, -np.inf, largest), review.count)
+        return DetectionLimit(
+            self.baseline, tolerance, np.where(self.blank, -np.inf, largest), review.count
+        )

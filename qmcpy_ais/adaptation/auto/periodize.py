@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.contest import Contest, Entry
+from qmcpy_ais.adaptation.auto.contest import Candidate, Contest
 from qmcpy_ais.adaptation.auto.directions import Directions
-from qmcpy_ais.adaptation.powers import power_below
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.proposals import Chain, Mixture, Proposal, Turn
 from qmcpy_ais.proposals.densities import periodizing
 
@@ -67,7 +67,7 @@ def plain(base: Proposal, dims: Sequence[int]) -> Recipe:
 
 def lattice_final(
     small: Contest, options: list[Recipe], rivals: list[Proposal]
-) -> tuple[Contest, Entry]:
+) -> tuple[Contest, Candidate]:
     """A second contest on longer lattices, where the gain from periodizing begins to show.
 
     Args:
@@ -87,7 +87,7 @@ def lattice_final(
     return contest, min(finalists, key=lambda entry: entry.rank)
 
 
-def _search(contest: Contest, options: list[Recipe], growth: float) -> Entry:
+def _search(contest: Contest, options: list[Recipe], growth: float) -> Candidate:
     """Search for the best recipe in a few trials.
 
     Args:
@@ -98,7 +98,7 @@ def _search(contest: Contest, options: list[Recipe], growth: float) -> Entry:
     Returns:
         The best entry, with the proposal that should suit the longer point sets.
     """
-    tried: list[tuple[Entry, Recipe]] = []
+    tried: list[tuple[Candidate, Recipe]] = []
 
     def attempt(recipe: Recipe) -> bool:
         """Whether it is the best so far."""
@@ -107,7 +107,7 @@ def _search(contest: Contest, options: list[Recipe], growth: float) -> Entry:
         tried.append((contest.enter(recipe.proposal, recipe.handicap(growth)), recipe))
         return tried[-1][0] is min((entry for entry, _ in tried), key=lambda entry: entry.rank)
 
-    def leader() -> tuple[Entry, Recipe]:
+    def leader() -> tuple[Candidate, Recipe]:
         return min(tried, key=lambda pair: pair[0].rank)
 
     for recipe in options[: _TRIALS - 2]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.bump import Bump, Cloud, unit
 from qmcpy_ais.adaptation.auto.splitting import find_regions
-from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimation.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

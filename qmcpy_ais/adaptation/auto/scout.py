@@ -9,8 +9,8 @@ from scipy.special import log_ndtr, ndtri, ndtri_exp
 from qmcpy_ais.adaptation.auto.bump import Bump, Cloud
 from qmcpy_ais.adaptation.auto.splitting import find_regions
 from qmcpy_ais.adaptation.auto.study import Study
-from qmcpy_ais.adaptation.sample import Sample
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.proposals import Normal, Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 
@@ -35,42 +35,44 @@ class Sweep:
     @classmethod
     def run(cls, study: Study, width: float, count: int) -> "Sweep":
         """Up to `count` points, as the allowance permits."""
-        law, done = Normal(study.lab.d, scale=width), 0
+        law, done = Normal(study.pilots.d, scale=width), 0
         parts: list[Sample] = []
         while not parts or (done < count and study.affordable(count - done) >= 64):
-            sample = study.lab.sample(law, study.affordable(count - done))
+            sample = study.pilots.sample(law, study.affordable(count - done))
             rows = np.flatnonzero(np.isfinite(sample.log_sizes(study.target.baseline)).any(0))
             parts.append(sample.take(rows, invalid=sample.invalid))
             done += len(sample)
-            if sum(map(len, parts)) > max(2**18 / study.lab.d, 8 * study.lab.d):
+            if sum(map(len, parts)) > max(2**18 / study.pilots.d, 8 * study.pilots.d):
                 break
         return cls(width, done, Sample.join(parts))
 
     def __add__(self, other: "Sweep") -> "Sweep":
         return Sweep(self.width, self.count + other.count, Sample.join([self.hits, other.hits]))
 
-    def strays(self, proposal: Proposal, bar: "Bar") -> Strays | None:
+    def strays(self, proposal: Proposal, detection: "DetectionLimit") -> Strays | None:
         """A test for the hits that the proposal all but never gives, if those may matter."""
-        d, log_sizes = self.hits.z.shape[1], self.hits.log_sizes(bar.baseline)
+        d, log_sizes = self.hits.z.shape[1], self.hits.log_sizes(detection.baseline)
         if self.width > 0.75 and d * np.log(self.width**4 / (2 * self.width**2 - 1)) < 8:
-            far = bar.out_of_reach(self.hits, proposal, slack := 4)
-            log_mass = bar.log_unseen(self.hits, far, self.count)
+            far = detection.out_of_reach(self.hits, proposal, slack := 4)
+            log_mass = detection.log_unseen(self.hits, far, self.count)
         else:
             # In many dimensions these weights say nothing. Guess as if the strays lay in a
             # half-space, whose depth follows from how often it is hit.
-            far = bar.out_of_reach(self.hits, proposal, slack := 30)
+            far = detection.out_of_reach(self.hits, proposal, slack := 30)
             ranked = -np.sort(np.where(far, -log_sizes, np.inf))
             rates = np.minimum(np.arange(1, len(self.hits) + 1) / self.count, 0.5)
             log_mass = (ranked + log_ndtr(self.width * ndtri(rates))).max(1, initial=-np.inf)
-        blank = far.any(1) & ~np.isfinite(bar.log_largest) & (bar.log_tolerance < np.inf)
-        matter = blank | (log_mass > bar.log_tolerance - np.log(4))
+        blank = (
+            far.any(1) & ~np.isfinite(detection.log_largest) & (detection.log_tolerance < np.inf)
+        )
+        matter = blank | (log_mass > detection.log_tolerance - np.log(4))
         if not matter.any():
             return None
-        return lambda hits: np.asarray(bar.out_of_reach(hits, proposal, slack)[matter].any(0))
+        return lambda hits: np.asarray(detection.out_of_reach(hits, proposal, slack)[matter].any(0))
 
 
 @dataclass(frozen=True, eq=False)
-class Bar:
+class DetectionLimit:
     """What a run can be trusted to see. Arrays have an entry for each output.
 
     Attributes:

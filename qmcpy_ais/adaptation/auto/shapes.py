@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from qmcpy_ais.adaptation.auto.bump import Cloud
-from qmcpy_ais.adaptation.weights import normalized, tempered
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.weights import normalized, tempered
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals import Chain, Proposal, Spline, Turn
 

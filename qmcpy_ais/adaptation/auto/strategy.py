@@ -7,15 +7,15 @@ import numpy as np
 from qmcpy_ais.adaptation.auto.contest import forecast
 from qmcpy_ais.adaptation.auto.crowd import disperse, recapture
 from qmcpy_ais.adaptation.auto.lesson import Choice, Lesson
-from qmcpy_ais.adaptation.auto.memory import Memory, Situation
+from qmcpy_ais.adaptation.auto.memory import AutoMemory, Situation
 from qmcpy_ais.adaptation.auto.region import Region, depths
 from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, lone_seeds
 from qmcpy_ais.adaptation.auto.study import Study
 from qmcpy_ais.adaptation.auto.survey import Survey
 from qmcpy_ais.adaptation.auto.target import common_value
-from qmcpy_ais.adaptation.powers import power_below
-from qmcpy_ais.adaptation.protocol import Lab, Plan, Review
+from qmcpy_ais.adaptation.protocol import Pilots, Plan, Review
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.proposals import Chain, Proposal
 
 # Learning takes some thousands of evaluations, so a shorter run just goes on.
@@ -39,10 +39,10 @@ class Auto:
     proposal: Proposal | None = None
     dims: tuple[int, ...] | None = None
 
-    def start(self, lab: Lab) -> Memory:
-        return Memory(self.proposal or Chain(lab.d))
+    def start(self, pilots: Pilots) -> AutoMemory:
+        return AutoMemory(self.proposal or Chain(pilots.d))
 
-    def plan(self, memory: Memory) -> Plan:
+    def plan(self, memory: AutoMemory) -> Plan:
         note = f", spread up to {memory.widest:g} times as wide as the measure"
         learned = memory.bumps and memory.proposal.steps
         return Plan(
@@ -56,22 +56,22 @@ class Auto:
             parameter=memory.bumps[0].mean if learned else np.zeros(memory.proposal.d),
         )
 
-    def review(self, memory: Memory, review: Review, lab: Lab) -> Memory:
+    def review(self, memory: AutoMemory, review: Review, pilots: Pilots) -> AutoMemory:
         first = not (memory.swept_at or memory.learned_at)
         if first and not (memory.proposal.steps or review.sample.log_factor.any()):
             memory = replace(memory, baseline=common_value(review.sample.values))
         if memory.stage and review.count <= (memory.points or 0):
             memory = replace(memory, unseen=0.0)  # this stage was opened to see it
-        memory = self._adapt(Situation(memory, review, lab))
+        memory = self._adapt(Situation(memory, review, pilots))
         # What learning left uncovered stays in doubt until a later spell covers it.
         missed = memory.missing * abs(review.mean - memory.baseline)
         missed = np.maximum(missed, _in_units(memory.log_beyond, review))
         unseen = np.maximum(memory.unseen, np.where(missed > review.tolerance / 2, missed, 0))
         return replace(memory, unseen=unseen)
 
-    def _adapt(self, now: Situation) -> Memory:
-        memory, review, lab = now.memory, now.review, now.lab
-        study = Study(lab, now.target, lab.spent + lab.remaining // 2)
+    def _adapt(self, now: Situation) -> AutoMemory:
+        memory, review, pilots = now.memory, now.review, now.pilots
+        study = Study(pilots, now.target, pilots.spent + pilots.remaining // 2)
         survey = Survey(study, peaks=(review.peaks, review.count))
         if self._is_due(now):
             return self._learn(now, survey, None)
@@ -83,14 +83,14 @@ class Auto:
 
     def _is_due(self, now: Situation) -> bool:
         """Spells of learning grow apart geometrically, so they cost a bounded share of a run."""
-        spent, last = now.lab.spent, now.memory.learned_at
+        spent, last = now.pilots.spent, now.memory.learned_at
         if now.review.disagrees or now.is_void or (now.is_troubled and spent >= 3 * last):
             return True
         patience = _WORTH_RELEARNING if self.proposal and not last else 6 * last
         return now.ahead > max(_WORTH_LEARNING, 2 * now.review.count) and spent >= patience
 
-    def _learn(self, now: Situation, survey: Survey, strays: Strays | None) -> Memory:
-        memory, review, lab = now.memory, now.review, now.lab
+    def _learn(self, now: Situation, survey: Survey, strays: Strays | None) -> AutoMemory:
+        memory, review, pilots = now.memory, now.review, now.pilots
         searched = _find_regions(now, survey, strays)
         recapture(survey)
         rare = searched or (review.peaks.guide is not None and now.is_troubled)
@@ -104,14 +104,14 @@ class Auto:
             rare or review.disagrees,
             self.dims,
         )
-        work = min(now.horizon, lab.remaining)
-        n = min(work / 400, lab.spent / 24 if memory.stage else 128, 2**14)
+        work = min(now.horizon, pilots.remaining)
+        n = min(work / 400, pilots.spent / 24 if memory.stage else 128, 2**14)
         choice = lesson.learn(max(power_below(n), 64))
         memory = replace(
             memory,
             bumps=tuple(region.bump for region in survey.reached()[0] or survey.regions),
             missing=survey.missing,
-            learned_at=lab.spent,
+            learned_at=pilots.spent,
             swept_at=max(
                 memory.swept_at, 16 * survey.sweep.count if choice and survey.sweep else 0
             ),
@@ -125,7 +125,7 @@ class Auto:
                 memory, proposal=choice.proposal, stage=memory.stage + 1, points=choice.points
             )
         # The stage goes on. What it has yet to see holds it back until the next look around.
-        unseen = _in_units(now.bar.log_beyond(survey.evidence(), memory.proposal), review)
+        unseen = _in_units(now.detection.log_beyond(survey.evidence(), memory.proposal), review)
         unseen = np.where(unseen > review.tolerance / 2, unseen, 0.0)
         return replace(memory, unseen=unseen, log_beyond=choice.log_unseen)
 
@@ -150,14 +150,14 @@ def _find_regions(now: Situation, survey: Survey, strays: Strays | None) -> bool
     if strays:
         survey.follow(strays)
     searched = not survey.reached()[0]
-    survey.explore(review.peaks, max(1024, power_below(now.lab.spent / 8)))
+    survey.explore(review.peaks, max(1024, power_below(now.pilots.spent / 8)))
     disperse(survey)
     return searched
 
 
 def _look_around(now: Situation, survey: Survey) -> tuple[Strays | None, Array | float]:
     """A test for hits that the stage cannot reach, if they may matter, and how much they hold."""
-    memory, review, bar, blank = now.memory, now.review, now.bar, now.blank
+    memory, review, detection, blank = now.memory, now.review, now.detection, now.blank
     if blank.any() and not memory.swept_at and survey.study.room < 2**10:
         # With no room to look, a constant is only as sure as the rule of three makes it.
         size = np.where(now.baseline == 0, abs(review.mean).max(), abs(now.baseline))
@@ -165,12 +165,12 @@ def _look_around(now: Situation, survey: Survey) -> tuple[Strays | None, Array |
     if blank.any() and not memory.swept_at:
         survey.search(128, blank)
     if survey.sweep is None and not blank.all():
-        survey.widen(bar.width(review.peaks), max(power_below(review.count / 32), 512))
+        survey.widen(detection.width(review.peaks), max(power_below(review.count / 32), 512))
     if (sweep := survey.sweep) is None:
         return None, 0.0 if blank.all() else memory.unseen
-    if not (strays := sweep.strays(memory.proposal, bar)):
+    if not (strays := sweep.strays(memory.proposal, detection)):
         return None, 0.0
-    log_unseen = bar.log_beyond([(sweep.hits, sweep.count)], memory.proposal)
+    log_unseen = detection.log_beyond([(sweep.hits, sweep.count)], memory.proposal)
     unseen = _in_units(log_unseen, review)
     return strays, np.where(np.isfinite(log_unseen), np.maximum(unseen, review.tolerance / 4), 0.0)
 
@@ -179,5 +179,5 @@ def _gains(choice: Choice, now: Situation) -> bool:
     """Whether starting afresh under a choice beats going on with the points in hand."""
     if choice.lead == np.inf:
         return True
-    share = forecast(1, np.exp(-choice.lead), now.lab.independent)
+    share = forecast(1, np.exp(-choice.lead), now.pilots.independent)
     return share < 0.85 * now.ahead / (now.ahead + now.review.count)

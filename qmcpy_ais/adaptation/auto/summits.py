@@ -8,9 +8,9 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.bump import Bump
 from qmcpy_ais.adaptation.auto.study import Study
-from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.adaptation.weights import tempered
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.weights import tempered
 
 _STEP = 1e-7
 _LENGTHS = 2.0 ** np.array([-24, -18, -13, -9, -6, -4, -2.5, -1.5, -0.7, 0, 1, 2.5, 5])
@@ -38,7 +38,7 @@ def find_summits(study: Study, sample: Sample) -> tuple[list[Bump], bool]:
     # The highest points may all lie in one basin, so every other start is arbitrary.
     ranked = rows[np.argsort(-heights[rows], kind="stable")]
     starts = sample.z[np.column_stack([ranked, rows]).ravel()]
-    batch = int(np.clip(600 / study.lab.d, 12, 32))
+    batch = int(np.clip(600 / study.pilots.d, 12, 32))
     found: list[tuple[Bump, float]] = []
     try:
         while len(starts) and len(found) < _MOST_SUMMITS:
@@ -61,7 +61,7 @@ def _heights(study: Study, z: Array) -> Array:
     if len(flat) > study.room:
         raise _OutOfRoom
     for first in range(0, len(flat), rows := study.affordable(2**30)):
-        parts.append(study.target.log_height(study.lab.probe(flat[first : first + rows])))
+        parts.append(study.target.log_height(study.pilots.probe(flat[first : first + rows])))
     return np.concatenate(parts).reshape(z.shape[:-1]) - (z * z).sum(-1) / 2
 
 

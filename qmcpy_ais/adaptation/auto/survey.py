@@ -13,9 +13,9 @@ from qmcpy_ais.adaptation.auto.scout import LADDER, Strays, Sweep, lone_seeds, s
 from qmcpy_ais.adaptation.auto.splitting import MOST_REGIONS
 from qmcpy_ais.adaptation.auto.study import Study
 from qmcpy_ais.adaptation.auto.summits import find_summits, is_peaked
-from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.adaptation.weights import effective_size, normalized
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.weights import effective_size, normalized
 
 _ENOUGH_RATE = 0.012
 _MOST_SEARCHES = 12
@@ -71,12 +71,12 @@ class Survey:
 
     def start_from(self, sample: Sample) -> None:
         """Climb from a stage's own points, unless they show nothing to go by."""
-        study, d = self.study, self.study.lab.d
+        study, d = self.study, self.study.pilots.d
         if is_peaked(study, sample):
             bumps, ended = find_summits(study.keeping(1 / 2), sample)
             self.climb(Region(bump, near=1) for bump in bumps)
             # A search that has found several modes, or has no budget left, may have missed as much.
-            self.missing = float(not ended and (len(bumps) > 1 or study.lab.remaining < 2**14))
+            self.missing = float(not ended and (len(bumps) > 1 or study.pilots.remaining < 2**14))
         guided = sample.guide is not None and len(sample) > 0 and np.ptp(sample.guide) > 0
         if not self.reached()[0] and (guided or study.target.is_hit(sample).sum() >= 8 + d // 16):
             self.regions = step(study, Region(Bump.round(np.zeros(d))), sample, [])
@@ -116,8 +116,8 @@ class Survey:
 
     def explore(self, peaks: Sample, count: int) -> None:
         """Search by widening for each output that no region shows, or close in on its few hits."""
-        target, lab = self.study.target, self.study.lab
-        if lab.outputs == 1 or lab.ratio:
+        target, pilots = self.study.target, self.study.pilots
+        if pilots.outputs == 1 or pilots.ratio:
             if not self.reached()[0] and self.search(count):
                 self.follow(target.is_hit)
         else:
@@ -134,7 +134,7 @@ class Survey:
 
     def _shown(self) -> Mask:
         """The outputs of which some region's sample has a fair number of effective points."""
-        shown = np.zeros(self.study.lab.outputs, dtype=bool)
+        shown = np.zeros(self.study.pilots.outputs, dtype=bool)
         for sample in (region.sample for region in self.reached()[0] if region.sample):
             log_masses = sample.log_sizes(self.study.target.baseline) + sample.log_weight
             seen = np.isfinite(log_masses).any(1)
@@ -146,7 +146,9 @@ class Survey:
         assert self.sweep is not None
         width, count = self.sweep.width, self.sweep.count
         # Telling regions apart, and where they lie, takes more hits in more dimensions.
-        more = count * ((16 + 3 * self.study.lab.d) / max(is_stray(self.sweep.hits).sum(), 1) - 1)
+        more = count * (
+            (16 + 3 * self.study.pilots.d) / max(is_stray(self.sweep.hits).sum(), 1) - 1
+        )
         self.widen(width, int(min(max(more, 0), self.study.room / 3, 16 * count)))
         strays = self.sweep.hits.take(is_stray(self.sweep.hits))
         guided = strays.guide is not None and any(region.is_face for region in self.regions)

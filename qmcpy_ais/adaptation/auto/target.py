@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.adaptation.weights import effective_size, normalized
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.weights import effective_size, normalized
 from qmcpy_ais.proposals.base import log_sum_exp
 
 

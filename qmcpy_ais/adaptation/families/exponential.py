@@ -17,10 +17,11 @@ from qmcpy_ais.adaptation.families.tilts import (
     Tilt,
     Tilting,
 )
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.model.laws import quantiles
+from qmcpy_ais.model.spaces import Linear
 from qmcpy_ais.proposals import Chain, Proposal
-from qmcpy_ais.proposals.laws import quantiles
 
 _ESSCHER = Tilt(np.positive)
 # Laws that an Esscher transform can move far either way. Others are shifted in z.
@@ -98,7 +99,7 @@ class Exponential(Family):
         return (weights @ points - mean) / np.maximum(variance, 1e-300)
 
     @property
-    def _groups(self) -> Iterator[tuple[Tilting, Array]]:
+    def _groups(self) -> Iterator[tuple[Tilting, Indices]]:
         return iter(self.tilt)
 
     def _cumulants(self, theta: Array) -> Array:
@@ -111,7 +112,7 @@ class Exponential(Family):
 def _laws(space: Any, d: int) -> tuple[Any, ...]:
     """For each coordinate its law, its map from z, or `None` if it depends on others."""
     linear = unweighted(space)
-    if hasattr(linear, "factor") and linear.factor.ndim == 1 and not linear.cumulative:
+    if isinstance(linear, Linear) and linear.factor.ndim == 1 and not linear.cumulative:
         ends = zip(linear.offset, linear.factor, strict=True)
         return tuple(partial(_line, *pair, linear.exponential) for pair in ends)
     return marginal_laws(space) or (None,) * d

@@ -7,9 +7,9 @@ import numpy as np
 
 from qmcpy_ais.adaptation.families.base import LEAST_TURN, Family, ample
 from qmcpy_ais.adaptation.families.domains import Box, Positive, spectral
-from qmcpy_ais.adaptation.weights import effective_size
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.estimation.weights import effective_size
 from qmcpy_ais.proposals import Proposal, Turn
 from qmcpy_ais.proposals.affine import SHAPES, AffineMap
 from qmcpy_ais.proposals.base import log_normal_density
@@ -100,7 +100,7 @@ class Gaussian(_WithMatrix):
         centred, credit = points - mean, self._credit(theta, weights)
         sampled, present = (centred.T * weights) @ centred, np.linalg.inv(self._split(theta)[0])
         precision = np.linalg.pinv(credit * sampled + (1 - credit) * present, hermitian=True)
-        return self._join(precision, precision @ mean) - theta
+        return self._join(np.asarray(precision, dtype=float), precision @ mean) - theta
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,24 +1,23 @@
-"""What the families that live in a measure's own coordinates need to know of it.
-
-A `Space` belongs to the floor above, so it is known here only by its attributes.
-"""
+"""What the families that live in a measure's own coordinates need to know of it."""
 
 from typing import Any
 
 from scipy import stats
 
+from qmcpy_ais.model.spaces import ChangeOfMeasure, Marginals, Space, UniformBox
 
-def unweighted(space: Any) -> Any:
+
+def unweighted(space: Space) -> Space:
     """The space that draws the points: for Lebesgue's measure, the one given as its sampler."""
-    return space.space if hasattr(space, "target") else space
+    return space.space if isinstance(space, ChangeOfMeasure) else space
 
 
-def marginal_laws(space: Any) -> tuple[Any, ...] | None:
+def marginal_laws(space: Space) -> tuple[Any, ...] | None:
     """The law of each coordinate, if each is an increasing function of its own z alone."""
     space = unweighted(space)
-    if hasattr(space, "laws"):
+    if isinstance(space, Marginals):
         return None if space.copula else space.laws
-    if hasattr(space, "lower"):
+    if isinstance(space, UniformBox):
         return _shared(stats.uniform, space.lower, space.upper - space.lower)
     return None
 

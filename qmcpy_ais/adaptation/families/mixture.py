@@ -12,10 +12,11 @@ from qmcpy_ais.adaptation.families.domains import Simplex
 from qmcpy_ais.adaptation.families.measures import marginal_laws, unweighted
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_vector
+from qmcpy_ais.model.laws import Laws
+from qmcpy_ais.model.spaces import Linear, Marginals
 from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.proposals.affine import AffineMap
 from qmcpy_ais.proposals.base import log_sum_exp
-from qmcpy_ais.proposals.laws import Independent, Laws
 
 _METHODS = ("ppf", "isf", "logpdf")
 
@@ -89,7 +90,7 @@ def _component(given: Any, d: int, space: Any) -> Proposal:
     if isinstance(given, Proposal) and given.d == d:
         return given
     space = unweighted(space)
-    linear = hasattr(space, "standardize")
+    linear = isinstance(space, Linear)
     if linear and not space.exponential and np.shape(getattr(given, "cov", 0)) == (d, d):
         root = np.linalg.cholesky(given.cov).T
         corners = space.standardize(given.mean + np.r_[np.zeros((1, d)), root])
@@ -108,7 +109,7 @@ def _component(given: Any, d: int, space: Any) -> Proposal:
             "SciPy components need a Gaussian measure, or one with independent continuous "
             "coordinates. For this one give proposals, such as proposals.Normal(d, loc=3)."
         )
-    return Laws(laws, Independent(own))
+    return Laws(laws, Marginals(own))
 
 
 def _check_support(components: Sequence[Proposal], d: int) -> None:

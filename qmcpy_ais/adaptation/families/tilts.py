@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.checks import ParameterError, as_function
 from qmcpy_ais.proposals import Normal, Proposal, Spline
 from qmcpy_ais.proposals.base import log_sum_exp
@@ -56,7 +56,7 @@ class Tilting(ABC):
         """A and its first two derivatives: the mean and the variance of T."""
 
     @abstractmethod
-    def proposal(self, theta: Array, columns: Array, d: int) -> Proposal:
+    def proposal(self, theta: Array, columns: Indices, d: int) -> Proposal:
         """The tilt of these columns, which leaves the others alone."""
 
 
@@ -69,7 +69,7 @@ class NormalTilting(Tilting):
     def cumulants(self, theta: Array) -> tuple[Array, Array, Array]:
         return theta**2 / 2, theta, np.ones_like(theta)
 
-    def proposal(self, theta: Array, columns: Array, d: int) -> Proposal:
+    def proposal(self, theta: Array, columns: Indices, d: int) -> Proposal:
         return Normal(d, loc=np.bincount(columns, theta, d).astype(float))
 
 
@@ -84,7 +84,7 @@ class PowerTilting(Tilting):
     def cumulants(self, theta: Array) -> tuple[Array, Array, Array]:
         return -np.log1p(theta), -1 / (1 + theta), (1 + theta) ** -2.0
 
-    def proposal(self, theta: Array, columns: Array, d: int) -> Proposal:
+    def proposal(self, theta: Array, columns: Indices, d: int) -> Proposal:
         return Coordinatewise(d, tuple(columns.tolist()), Power(theta))
 
 
@@ -128,7 +128,7 @@ class TabulatedTilting(Tilting):
         log_total, mean, variance = self._moments(theta)
         return log_total if self.tilt.A is None else self.tilt.A(theta), mean, variance
 
-    def proposal(self, theta: Array, columns: Array, d: int) -> Proposal:
+    def proposal(self, theta: Array, columns: Indices, d: int) -> Proposal:
         knots = np.tile(_KNOTS, (columns.max() + 1, 1))
         slopes = np.ones_like(knots)
         for column, logs in zip(columns, self._log_masses(theta)[1], strict=True):

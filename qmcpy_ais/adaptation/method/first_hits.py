@@ -1,41 +1,79 @@
-"""What a method learns from when its batch has next to no hit."""
+"""The first hits of a run, kept to notice when a proposal has left their region behind."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.loss import Hits
-from qmcpy_ais.adaptation.protocol import Lab
-from qmcpy_ais.adaptation.sample import Sample
-from qmcpy_ais.proposals import Normal
+from qmcpy_ais.adaptation.method.search import ENOUGH
+from qmcpy_ais.adaptation.protocol import Review
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.sample import Hits, Sample
+from qmcpy_ais.proposals import Proposal
 
-ENOUGH = 32
-_SCALES = (1.5, 2.2, 3.3, 5.0, 7.5)
-# The share of a batch that counts as the next level of a limit state.
-_LEVEL = 0.1
-_MOST_ROUNDS = 8
+_MOST = 512
 
 
-def widen(lab: Lab, n: int) -> Hits | None:
-    """Pilots of `n` points from ever wider normals, until one finds the integrand; then more."""
-    for scale in _SCALES:
-        if lab.remaining < 4 * n:
-            return None
-        wide = Normal(lab.d, scale=scale)
-        found = [Hits.of(lab.sample(wide, n))]
-        if len(found[0]) < 4:
-            continue
-        wanted = max(2 * ENOUGH, 2 * lab.d)
-        while sum(map(len, found)) < wanted and len(found) < _MOST_ROUNDS and lab.remaining > 4 * n:
-            found.append(Hits.of(lab.sample(wide, n)))
-        return Hits.join(found)
-    return None
+@dataclass(frozen=True, eq=False)
+class FirstHits:
+    """Some hits, and how much of the integral they say that the estimate has missed.
 
+    Attributes:
+        hits: A fair sample.
+        missed: For each output, the mass out of each batch's reach, averaged as the batches are.
+        weight: The total weight of those batches.
+        count: Their evaluations.
+        unseen: `missed` where it matters to the tolerance, and otherwise 0.
+    """
 
-def next_level(sample: Sample) -> Hits | None:
-    """The points nearest to a rare event, as if they were in it."""
-    if sample.guide is None or not np.isfinite(sample.guide).any():
-        return None
-    level = np.quantile(sample.guide, _LEVEL, method="lower")
-    near = sample.guide < level if level == sample.guide.max() else sample.guide <= level
-    return Hits.of(replace(sample, values=near[None].astype(float))) if near.any() else None
+    hits: Hits
+    missed: Array | float = 0.0
+    weight: float = 0.0
+    count: int = 0
+    unseen: Array | float = 0.0
+
+    @classmethod
+    def of(cls, *parts: Hits) -> "FirstHits":
+        """From these hits."""
+        return cls(Hits.join(parts).thinned(_MOST))
+
+    def topped_up(self, hits: Hits) -> "FirstHits":
+        """With more hits, while there are few."""
+        if len(self.hits) >= ENOUGH or not hits.drawn:
+            return self
+        return replace(self, hits=FirstHits.of(self.hits, hits).hits)
+
+    def beside(self, recent: tuple[Hits, ...], proposal: Proposal) -> Hits:
+        """Recent hits to fit on, and the first hits that would outweigh all of the last batch.
+
+        Only those tell of regions that the batch, drawn from this proposal, has not reached.
+        """
+        sample, latest, fresh = self.hits.sample, recent[-1].sample, Hits.join(recent)
+        if len(latest) >= ENOUGH:
+            largest = (latest.log_sizes() + latest.log_weight).max(1, keepdims=True)
+            with np.errstate(invalid="ignore"):
+                far = sample.log_sizes() + proposal.log_weight(sample.z) > largest
+            sample = sample.take(far.any(0))
+        share = np.log(fresh.drawn / self.hits.drawn)
+        sample = replace(sample, log_weight=sample.log_weight + share)
+        return Hits(Sample.join([sample, fresh.sample]), fresh.drawn)
+
+    def after(self, proposal: Proposal, review: Review, eta: float, pooled: bool) -> "FirstHits":
+        """After a block from this proposal, whose evaluations each have the weight η."""
+        before = self.weight if pooled and review.count > self.count else 0.0
+        added = eta * (review.count - self.count * (before > 0))
+        missed = (before * self.missed + added * self._out_of_reach(proposal, review)) / (
+            before + added
+        )
+        unseen = np.where(missed > review.tolerance / 4, missed, 0.0)
+        return FirstHits(self.hits, missed, before + added, review.count, unseen)
+
+    def _out_of_reach(self, proposal: Proposal, review: Review) -> Array:
+        """The mass at the heaviest of the hits, as far down as the run expects under one draw."""
+        sample, sizes = self.hits.sample, self.hits.sample.log_sizes()
+        with np.errstate(all="ignore"):
+            then, now = sample.log_weight, proposal.log_weight(sample.z)
+            order = np.argsort(-(sizes + now), axis=1)
+            sizes = np.take_along_axis(sizes, order, 1)
+            draws = np.exp(then - now)[order].cumsum(1) * review.count / self.hits.drawn
+            far = (draws < 1) & (sizes + now[order] > np.log(4 * review.largest)[:, None])
+            return np.where(far, np.exp(sizes + then[order]), 0).sum(1) / self.hits.drawn

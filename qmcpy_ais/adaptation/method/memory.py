@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from qmcpy_ais.adaptation.loss import Hits
-from qmcpy_ais.adaptation.method.witnesses import Witnesses
+from qmcpy_ais.adaptation.method.first_hits import FirstHits
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.sample import Hits
 
 _MOST_PARTS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class MethodMemory:
     """What a method has learned, and what it samples next.
 
     Attributes:
@@ -26,7 +26,7 @@ class Memory:
         updates: Updates since the warm-up.
         pooled: Whether the next batch joins the estimate so far.
         widened: Whether wider proposals have searched for hits.
-        witnesses: The first hits.
+        first_hits: Kept to notice a region that later proposals leave behind.
         recent: Hits that await an update, or that the optimizer remembers.
     """
 
@@ -41,7 +41,7 @@ class Memory:
     updates: int = 0
     pooled: bool = False
     widened: bool = False
-    witnesses: Witnesses | None = None
+    first_hits: FirstHits | None = None
     recent: tuple[Hits, ...] = ()
 
     @property
@@ -49,7 +49,7 @@ class Memory:
         """How many recent hits there are."""
         return sum(map(len, self.recent))
 
-    def adding(self, hits: Hits, most: int) -> "Memory":
+    def adding(self, hits: Hits, most: int) -> "MethodMemory":
         """With a new batch, less the oldest ones that take the count of hits past `most`."""
         recent = (*self.recent, hits)
         while len(recent) > 1 and sum(map(len, recent)) > most:

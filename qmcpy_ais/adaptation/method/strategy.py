@@ -7,20 +7,20 @@ import numpy as np
 
 from qmcpy_ais.adaptation.families.base import Family
 from qmcpy_ais.adaptation.families.domains import Simplex
-from qmcpy_ais.adaptation.loss import Hits, Loss
-from qmcpy_ais.adaptation.method import first_hits
-from qmcpy_ais.adaptation.method.first_hits import ENOUGH
-from qmcpy_ais.adaptation.method.memory import Memory
-from qmcpy_ais.adaptation.method.pace import LEAST_BATCH, Pace
-from qmcpy_ais.adaptation.method.witnesses import Witnesses
+from qmcpy_ais.adaptation.loss import Loss
+from qmcpy_ais.adaptation.method import search
+from qmcpy_ais.adaptation.method.batches import LEAST_BATCH, BatchSchedule
+from qmcpy_ais.adaptation.method.first_hits import FirstHits
+from qmcpy_ais.adaptation.method.memory import MethodMemory
+from qmcpy_ais.adaptation.method.search import ENOUGH
 from qmcpy_ais.adaptation.objectives import Minimax, Objective
 from qmcpy_ais.adaptation.optimizers.base import Optimizer
 from qmcpy_ais.adaptation.optimizers.descent import Mirror
-from qmcpy_ais.adaptation.protocol import Lab, Plan, Review
-from qmcpy_ais.adaptation.sample import SAMPLE_LIMIT
-from qmcpy_ais.adaptation.weights import normalized
+from qmcpy_ais.adaptation.protocol import Pilots, Plan, Review
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Hits
+from qmcpy_ais.estimation.weights import normalized
 from qmcpy_ais.proposals import Chain
 
 # The warm-up ends when an update gains less than this in the log of the objective, or at last.
@@ -72,20 +72,22 @@ class Method:
         )
 
     @cached_property
-    def _pace(self) -> Pace:
-        return Pace(self.optimizer, self.bound[0].domain.freedom(self.first_theta))
+    def _batches(self) -> BatchSchedule:
+        return BatchSchedule(self.optimizer, self.bound[0].domain.freedom(self.first_theta))
 
-    def start(self, lab: Lab) -> Memory:
-        theta, outputs, optimizer = self.first_theta, lab.outputs - lab.ratio, self.optimizer
+    def start(self, pilots: Pilots) -> MethodMemory:
+        theta, outputs, optimizer = self.first_theta, pilots.outputs - pilots.ratio, self.optimizer
         saddle = getattr(self.objective, "step", None) is not None
         dual = np.full(outputs, 1 / outputs) if saddle else None
         phase = "warm-up" if optimizer.warms_up else "learning"
-        memory = Memory(theta, optimizer.start(theta), dual, phase, turned=not lab.independent)
-        points = self._pace.size(memory, lab)
+        memory = MethodMemory(
+            theta, optimizer.start(theta), dual, phase, turned=not pilots.independent
+        )
+        points = self._batches.size(memory, pilots)
         usual = points == LEAST_BATCH and not (optimizer.batch or optimizer.freeze_after)
         return replace(memory, points=None if usual else points)
 
-    def plan(self, memory: Memory) -> Plan:
+    def plan(self, memory: MethodMemory) -> Plan:
         family = self.bound[0]
         return Plan(
             memory.stage,
@@ -93,102 +95,114 @@ class Method:
             points=memory.points,
             keep=0 if memory.phase == "frozen" else memory.points or SAMPLE_LIMIT,
             pooled=memory.pooled,
-            weight=self._pace.weight(memory),
-            unseen=memory.witnesses.unseen if memory.witnesses else 0.0,
+            weight=self._batches.weight(memory),
+            unseen=memory.first_hits.unseen if memory.first_hits else 0.0,
             note=", some of them from wider proposals" * memory.widened,
             parameter=memory.theta,
         )
 
-    def review(self, memory: Memory, review: Review, lab: Lab) -> Memory:
-        memory = self._watched(memory, review, lab)
+    def review(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
+        memory = self._watched(memory, review, pilots)
         if memory.phase == "frozen":
             return memory
         if memory.phase == "warm-up":
-            memory = self._warm_up(memory, review, lab)
+            memory = self._warm_up(memory, review, pilots)
         else:
-            memory = replace(self._learn(memory, review, lab), n=memory.n + 1, pooled=True)
-        memory = self._pace.frozen_if_due(replace(memory, stage=memory.stage + 1), review, lab)
-        return replace(memory, points=self._pace.size(memory, lab))
+            memory = replace(self._learn(memory, review, pilots), n=memory.n + 1, pooled=True)
+        memory = self._batches.frozen_if_due(
+            replace(memory, stage=memory.stage + 1), review, pilots
+        )
+        return replace(memory, points=self._batches.size(memory, pilots))
 
-    def _watched(self, memory: Memory, review: Review, lab: Lab) -> Memory:
-        """With what the witnesses say of the last block. A ratio loses no mass by a bad batch."""
-        if memory.phase == "warm-up" or lab.ratio:
+    def _watched(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
+        """With what the first hits say of the last block. A ratio loses no mass by a bad batch."""
+        if memory.phase == "warm-up" or pilots.ratio:
             return memory
-        hits, known = Hits.of(review.sample), memory.witnesses
+        hits, known = Hits.of(review.sample), memory.first_hits
         if not (known or hits.drawn):
             return memory
-        witnesses = known.topped_up(hits) if known else Witnesses.of(hits)
-        if len(witnesses.hits):
-            proposal, eta = self.bound[0].proposal(memory.theta, self.d), self._pace.weight(memory)
-            witnesses = witnesses.after(proposal, review, eta, memory.pooled)
-        return replace(memory, witnesses=witnesses)
+        first_hits = known.topped_up(hits) if known else FirstHits.of(hits)
+        if len(first_hits.hits):
+            proposal, eta = (
+                self.bound[0].proposal(memory.theta, self.d),
+                self._batches.weight(memory),
+            )
+            first_hits = first_hits.after(proposal, review, eta, memory.pooled)
+        return replace(memory, first_hits=first_hits)
 
-    def _warm_up(self, memory: Memory, review: Review, lab: Lab) -> Memory:
+    def _warm_up(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
         """One full step of the optimizer, from a fresh state; then decide whether that will do."""
         hits = Hits.of(review.sample)
-        memory, target = self._gathered(memory, hits, review, lab)
-        loss, steady = self._loss(target, memory, review, lab, 1), False
+        memory, target = self._gathered(memory, hits, review, pilots)
+        loss, steady = self._loss(target, memory, review, pilots, 1), False
         if not loss.is_blank:
             theta = self._updated(memory, loss).theta
             steady = loss.value(memory.theta) - loss.value(theta) < _SETTLED
-            if not memory.witnesses and memory.waiting >= ENOUGH:
-                memory = replace(memory, witnesses=Witnesses.of(*memory.recent), recent=())
+            if not memory.first_hits and memory.waiting >= ENOUGH:
+                memory = replace(memory, first_hits=FirstHits.of(*memory.recent), recent=())
             memory = replace(self._used(memory), theta=theta, state=self.optimizer.start(theta))
         # The batch just measured stays in the estimate if it meets the goal, or if no room is left.
-        kept = (review.hits.any() and not review.needed.any()) or lab.remaining < len(review.sample)
+        kept = (review.hits.any() and not review.needed.any()) or pilots.remaining < len(
+            review.sample
+        )
         settled = steady and len(hits) >= ENOUGH and not review.doubtful
-        late = lab.remaining < lab.spent or memory.stage >= _MOST_WARM_UPS
-        if kept or settled or (late and (memory.witnesses or memory.waiting)):
+        late = pilots.remaining < pilots.spent or memory.stage >= _MOST_WARM_UPS
+        if kept or settled or (late and (memory.first_hits or memory.waiting)):
             return replace(memory, phase="learning", pooled=bool(kept))
         return memory
 
     def _gathered(
-        self, memory: Memory, hits: Hits, review: Review, lab: Lab
-    ) -> tuple[Memory, Hits]:
+        self, memory: MethodMemory, hits: Hits, review: Review, pilots: Pilots
+    ) -> tuple[MethodMemory, Hits]:
         """The memory with a warm-up batch in it, and what to fit on, if need be after a search."""
-        memory = memory.adding(hits, self._pace.most_kept(lab))
-        if memory.witnesses or memory.waiting >= ENOUGH:
+        memory = memory.adding(hits, self._batches.most_kept(pilots))
+        if memory.first_hits or memory.waiting >= ENOUGH:
             return memory, self._hits(memory)
-        level = first_hits.next_level(review.sample)
+        level = search.next_level(review.sample)
         # Without a limit state, look again whenever the batches have doubled in number.
         again = level is None and (memory.stage + 1).bit_count() == 1
         if again or (memory.stage == 0 and self.d <= _MOST_WIDENED):
-            spent, wide = lab.spent, first_hits.widen(lab, max(len(review.sample), LEAST_BATCH))
-            memory = replace(memory, widened=memory.widened or lab.spent > spent)
-            memory = memory.adding(wide, self._pace.most_kept(lab)) if wide else memory
+            spent, wide = pilots.spent, search.widen(pilots, max(len(review.sample), LEAST_BATCH))
+            memory = replace(memory, widened=memory.widened or pilots.spent > spent)
+            memory = memory.adding(wide, self._batches.most_kept(pilots)) if wide else memory
         return memory, level if level and memory.waiting < ENOUGH else self._hits(memory)
 
-    def _learn(self, memory: Memory, review: Review, lab: Lab) -> Memory:
-        memory, n = memory.adding(Hits.of(review.sample), self._pace.most_kept(lab)), memory.updates
+    def _learn(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
+        memory, n = (
+            memory.adding(Hits.of(review.sample), self._batches.most_kept(pilots)),
+            memory.updates,
+        )
         if self.optimizer.self_tuned and memory.waiting < ENOUGH:
             return memory
-        loss = self._loss(self._hits(memory), memory, review, lab, n + 1)
+        loss = self._loss(self._hits(memory), memory, review, pilots, n + 1)
         if self.optimizer.self_tuned and loss.is_blank:
             return self._used(memory)
         dual = self._climbed(memory.dual, loss, len(review.sample))
         return replace(self._used(self._updated(memory, loss)), updates=n + 1, dual=dual)
 
-    def _hits(self, memory: Memory) -> Hits:
-        if memory.witnesses and self.optimizer.warms_up:
+    def _hits(self, memory: MethodMemory) -> Hits:
+        if memory.first_hits and self.optimizer.warms_up:
             proposal = self.bound[0].proposal(memory.theta, self.d)
-            return memory.witnesses.beside(memory.recent, proposal)
+            return memory.first_hits.beside(memory.recent, proposal)
         return Hits.join(memory.recent)
 
-    def _used(self, memory: Memory) -> Memory:
+    def _used(self, memory: MethodMemory) -> MethodMemory:
         """Without the recent hits, unless the optimizer remembers or they are still too few."""
         few = self.optimizer.self_tuned and memory.waiting < ENOUGH
         return memory if self.optimizer.remembers or few else replace(memory, recent=())
 
-    def _loss(self, hits: Hits, memory: Memory, review: Review, lab: Lab, n: int) -> Loss:
+    def _loss(
+        self, hits: Hits, memory: MethodMemory, review: Review, pilots: Pilots, n: int
+    ) -> Loss:
         family, objective = self.bound
 
         def redraw(theta: Array | None, size: int | None) -> Loss:
-            size = min(size or len(review.sample), lab.remaining)
+            size = min(size or len(review.sample), pilots.remaining)
             proposal = Chain(self.d) if theta is None else family.proposal(theta, self.d)
-            sample = lab.sample(proposal, size) if size else review.sample.take(slice(0))
-            return self._loss(Hits.of(sample), memory, review, lab, n)
+            sample = pilots.sample(proposal, size) if size else review.sample.take(slice(0))
+            return self._loss(Hits.of(sample), memory, review, pilots, n)
 
-        if lab.ratio:
+        if pilots.ratio:
             hits = _residuals(hits, review.mean, guarded=self.optimizer.self_tuned)
         return Loss.of(
             hits,
@@ -201,7 +215,7 @@ class Method:
             scale_free=self.optimizer.self_tuned,
         )
 
-    def _updated(self, memory: Memory, loss: Loss) -> Memory:
+    def _updated(self, memory: MethodMemory, loss: Loss) -> MethodMemory:
         theta, state = self.optimizer.update(memory.theta, memory.state, loss)
         theta = np.asarray(theta, dtype=float)
         if theta.shape != memory.theta.shape or not (abs(theta) < 1e100).all():

@@ -1,0 +1,96 @@
+"""The pilots that a strategy may run."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from qmcpy_ais.adaptation.protocol import Trial
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.sums import Observations
+from qmcpy_ais.execution.tasks import Execute, Probe, Result, Source, Task, chunk_rows, gather
+from qmcpy_ais.model.streams import IID, RankOne, child
+from qmcpy_ais.proposals import Proposal
+
+# In more dimensions than this, a short point set has pairs of coordinates that move together, and
+# a fit would take that for the shape of the integrand. IID points have no such pairs.
+_FEW_DIMENSIONS = 6
+
+
+class PilotRunner:
+    """`adaptation.protocol.Pilots` for one step of a run. It counts what the step spends."""
+
+    def __init__(self, job: Job, state: State, execute: Execute) -> None:
+        self._job, self._state, self._execute = job, state, execute
+        self._draws, self._found, self.spent = state.draws, state.found, state.n_total
+        problem = job.problem
+        self.d, self.outputs, self.ratio = problem.d, problem.outputs, problem.ratio
+        self.space = problem.space
+        self.lattice, self.independent = isinstance(job.stream, RankOne), job.independent
+
+    def close(self, memory: Any) -> State:
+        """The state after the step."""
+        counts = {"n_total": self.spent, "draws": self._draws, "found": self._found}
+        return replace(self._state, memory=memory, unreviewed=None, **counts)  # type: ignore[arg-type]
+
+    @property
+    def remaining(self) -> int:
+        return self._job.n_limit - self.spent
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed())
+
+    def sample(self, proposal: Proposal, n: int) -> Sample:
+        source = self._source(proposal, 0.0)
+        if self.d > _FEW_DIMENSIONS or n > source.stream.limit:
+            source = replace(source, stream=IID(self.d))
+        return self._run(source.chunks(range(1), range(n), keep=n), n).sample
+
+    def probe(self, z: Array) -> Sample:
+        rows = chunk_rows(self._job.problem)
+        probes = (Probe(self._job.problem, z[i : i + rows]) for i in range(0, len(z), rows))
+        return self._run(probes, len(z)).sample
+
+    def trial(self, proposal: Proposal, n: int, replications: int, baseline: Array) -> Trial:
+        if self.independent:
+            n, replications = n * replications, 1
+        n = int(min(n, self._job.stream.limit))
+        chunks = self._source(proposal, baseline).chunks(range(replications), range(n), keep=0)
+        result = self._run(chunks, n * replications, baseline)
+        pool = Observations.of(result.tally, self.independent)
+        estimate = Estimate.of(pool, pool.count - 1, baseline, self.ratio, tails=False)
+        # As in the verdict, a jump limits the accuracy even if all replications agree.
+        error = np.maximum(estimate.error, 1.5 * estimate.grain)
+        if self.ratio:
+            error = np.append(estimate.ratio_spread(error), error[-1])
+        sizes = [
+            error + estimate.rounding / 4,
+            self._job.goal.allowed(estimate, 3 * error),
+            estimate.peak * estimate.count,
+        ]
+        with np.errstate(divide="ignore"):
+            log_error, log_tolerance, log_largest = np.log(sizes) + estimate.log_scale
+        invalid = result.sample.invalid > 0
+        log_error = np.where((estimate.hits == 0) | invalid, np.inf, log_error)
+        return Trial(log_error, log_tolerance, log_largest, result.peaks, invalid)
+
+    def _seed(self) -> SeedSequence:
+        self._draws += 1
+        return child(self._job.seed, self._draws - 1)
+
+    def _source(self, proposal: Proposal, baseline: Array | float) -> Source:
+        job, flags = self._job, np.ones(self.outputs, dtype=bool)
+        return Source(job.problem, job.stream, proposal, self._seed(), flags, baseline, pilot=True)
+
+    def _run(self, tasks: Iterable[Task], size: int, baseline: Array | float = 0.0) -> Result:
+        if size > self.remaining:
+            raise RuntimeError(f"A pilot of {size} points would pass n_limit.")
+        result = gather(self._execute(tasks), baseline)
+        self.spent += size
+        self._found = self._found | (result.tally.hits > 0)
+        return result

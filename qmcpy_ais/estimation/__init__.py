@@ -1,0 +1,1 @@
+"""From evaluated points to an estimate: sums, diagnostics, the interval and its doubts."""

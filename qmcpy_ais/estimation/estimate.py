@@ -1,0 +1,120 @@
+"""From sums to an estimate of each output, with its standard error and its diagnostics."""
+
+import math
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimation.diagnostics import pareto_k
+from qmcpy_ais.estimation.sums import Observations
+
+# Rounding in the points, the weights and the sums, relative to the mean of |y|.
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One entry for each output. Sizes are in units of `exp(log_scale)`, 1 except for ratios.
+
+    Attributes:
+        log_scale: See above.
+        mean: The estimate.
+        error: Its standard error.
+        freedom: The degrees of freedom of that error.
+        correlation: Of that error with the last output's.
+        rounding: A bound on the rounding error.
+        grain: What one point adds by crossing a jump of the integrand.
+        count: Evaluations behind the estimate.
+        hits: Those of them whose value is not 0, or not the baseline.
+        ess: Kish's effective sample size of the weighted values, (Σ|y|)² / Σy².
+        share: The largest |y| as a share of Σ|y|.
+        peak: What that largest value adds to the estimate.
+        pareto_k: The shape of the tail of |y|.
+        gap: The distance to the estimate of the stage before; NaN if there is none to trust.
+        gap_error: The standard error of that distance.
+    """
+
+    log_scale: float
+    mean: Array
+    error: Array
+    freedom: Array
+    correlation: Array
+    rounding: Array
+    grain: Array
+    count: Array
+    hits: Array
+    ess: Array
+    share: Array
+    peak: Array
+    pareto_k: Array
+    gap: Array
+    gap_error: Array
+
+    @classmethod
+    def of(
+        cls,
+        pool: Observations,
+        freedom: int,
+        baseline: Array | float,
+        ratio: bool,
+        *,
+        tails: bool = True,
+    ) -> "Estimate":
+        """The estimate from a pool of observations. Fitting their `tails` takes the most time."""
+        tally, n = pool.tally, pool.tally.count
+        log_scale = tally.log_scale if math.isfinite(tally.log_scale) else 0.0
+        # Only a ratio can stay in logs. Two half steps reach the ends of the floating point range.
+        half = 1.0 if ratio else math.exp(min(log_scale / 2, 700))
+        error, correlation = pool.errors()
+        norm = np.hypot(tally.points.root, math.sqrt(n) * tally.points.mean)
+        largest = tally.top[:, -1]
+        peak = largest / n * half * half
+        size = tally.absolute / n * half * half
+        rounding = _ROUNDING * (size + np.abs(baseline))
+        rounding += tally.blurred / n * half * half
+        unknown = np.full_like(peak, np.nan)
+        return cls(
+            log_scale if ratio else 0.0,
+            pool.first.mean * half * half + baseline,
+            error * half * half,
+            np.full_like(peak, max(freedom, 1)),
+            correlation,
+            rounding,
+            peak * tally.jump,
+            np.full_like(peak, n),
+            tally.hits,
+            (tally.absolute / np.where(norm > 0, norm, 1)) ** 2,
+            largest / np.where(norm > 0, tally.absolute, 1),
+            peak,
+            np.array(list(map(pareto_k, tally.top, tally.hits))) if tails else unknown,
+            unknown,
+            unknown,
+        )
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it rests on zeros alone, which are never convergence."""
+        return not (self.hits.any() or self.mean.any())
+
+    def ratio_spread(self, errors: Array) -> Array:
+        """The error of numerator − ratio × denominator, from the errors of all the outputs."""
+        rho = np.clip(self.correlation[:-1], -1, 1)
+        shared = self.mean[:-1] * (errors[-1] / (self.mean[-1] or 1))
+        return np.hypot(errors[:-1] - rho * shared, np.sqrt(1 + _ROUNDING - rho**2) * shared)
+
+    def against(self, before: "Estimate", trusted: Mask) -> "Estimate":
+        """With its distance to an independent estimate of the same outputs."""
+        unit = math.exp(min(before.log_scale - self.log_scale, 700))
+        with np.errstate(over="ignore"):
+            gap = np.where(trusted, abs(before.mean * unit - self.mean), np.nan)
+            errors = [each.error + each.rounding + 2 * each.grain for each in (before, self)]
+            return replace(self, gap=gap, gap_error=np.hypot(errors[0] * unit, errors[1]))
+
+    def where(self, chosen: Mask, other: "Estimate") -> "Estimate":
+        """This estimate for the chosen outputs, and another for the rest."""
+        arrays = {
+            field.name: np.where(chosen, getattr(self, field.name), getattr(other, field.name))
+            for field in fields(self)[1:]
+        }
+        return Estimate(self.log_scale, **arrays)

@@ -1,0 +1,98 @@
+"""Evaluated points: all that a proposal is ever fitted on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+
+# The most numbers that are kept of one block or pilot.
+SAMPLE_LIMIT = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Points in standard normal space, with what the integrand said there.
+
+    Output `k` of the integrand at point `i` is `values[k, i] * exp(log_factor[i])`.
+
+    Attributes:
+        z: The points, shape `(n, d)`.
+        log_weight: log φ/q under the proposal that drew them, shape `(n,)`.
+        values: Shape `(outputs, n)`.
+        log_factor: The part of the integrand that is kept in logs, such as a likelihood.
+        guide: For a rare event, the limit state less its threshold, shape `(n,)`.
+        invalid: How many points of a pilot gave NaN or inf. Their values read 0.
+    """
+
+    z: Array
+    log_weight: Array
+    values: Array
+    log_factor: Array
+    guide: Array | None = None
+    invalid: int = 0
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def take(self, rows: np.ndarray | slice, invalid: int = 0) -> "Sample":
+        """Some of the points."""
+        guide = None if self.guide is None else self.guide[rows]
+        return Sample(
+            self.z[rows],
+            self.log_weight[rows],
+            self.values[:, rows],
+            self.log_factor[rows],
+            guide,
+            invalid,
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Sample"]) -> "Sample":
+        """All the points of several samples."""
+        if len(parts) == 1:
+            return parts[0]
+        guides = [part.guide for part in parts if part.guide is not None]
+        return Sample(
+            np.concatenate([part.z for part in parts]),
+            np.concatenate([part.log_weight for part in parts]),
+            np.concatenate([part.values for part in parts], axis=1),
+            np.concatenate([part.log_factor for part in parts]),
+            np.concatenate(guides) if guides else None,
+            sum(part.invalid for part in parts),
+        )
+
+    def log_sizes(self, baseline: Array | float = 0.0) -> Array:
+        """log |integrand − baseline|, shape `(outputs, n)`."""
+        with np.errstate(divide="ignore"):
+            return np.log(abs(self.values - np.reshape(baseline, (-1, 1)))) + self.log_factor
+
+
+@dataclass(frozen=True, eq=False)
+class Hits:
+    """The points of a sample at which the integrand is not 0, and how many were drawn."""
+
+    sample: Sample
+    drawn: float
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Hits":
+        """Of a whole sample."""
+        hit = sample.values.any(0) & (sample.log_factor + sample.log_weight > -np.inf)
+        return cls(sample if hit.all() else sample.take(hit), len(sample))
+
+    @classmethod
+    def join(cls, parts: Sequence["Hits"]) -> "Hits":
+        """Of several samples together."""
+        return cls(Sample.join([each.sample for each in parts]), sum(each.drawn for each in parts))
+
+    def thinned(self, most: int) -> "Hits":
+        """At most so many of them, evenly picked."""
+        if len(self) <= most:
+            return self
+        rows = np.arange(most) * len(self) // most
+        return Hits(self.sample.take(rows), self.drawn * most / len(self))
+
+    def __len__(self) -> int:
+        return len(self.sample)

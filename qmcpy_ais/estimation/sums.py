@@ -1,0 +1,211 @@
+"""What is kept of evaluated points. Merging is exact in form, and no value is ever squared.
+
+Every field is of degree 1 in the values, so that 1e-170 and 1e170 are as safe as 1, and a common
+factor `exp(log_scale)` can stay in logs. Arrays have the outputs on their first axis.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.kernels.maps import exponentiate
+
+# How many of the largest values are kept to judge the tail.
+_TOP = 96
+_TINY = np.finfo(float).tiny
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Weighted observations y, with r the last output.
+
+    Attributes:
+        weight: Σ w.
+        mean: Σ wy / Σ w.
+        root: √(Σ w (y − mean)²).
+        link: Σ w (y − mean)(r − mean of r), divided by the root of r.
+    """
+
+    weight: float
+    mean: Array
+    root: Array
+    link: Array
+
+    @classmethod
+    def of(cls, y: Array, size: Array) -> "Moments":
+        """Of observations `(outputs, n)` with weight 1, none of them larger than `size`."""
+        mean, unit = y.sum(1) / y.shape[1], np.maximum(size, _TINY)
+        centred = (y - mean[:, None]) / unit[:, None]
+        norms = np.sqrt(np.einsum("ij,ij->i", centred, centred))
+        link = norms if len(y) == 1 else np.einsum("ij,j", centred, centred[-1]) / (norms[-1] or 1)
+        return cls(y.shape[1], mean, norms * unit, link * unit)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        weight = self.weight + other.weight
+        step = other.mean - self.mean
+        between = step * math.sqrt(self.weight / weight * other.weight)
+        root = np.hypot(np.hypot(self.root, other.root), between)
+        last = root[-1] or 1.0
+        link = self.link * (self.root[-1] / last) + other.link * (other.root[-1] / last)
+        mean = self.mean + step * (other.weight / weight)
+        return Moments(weight, mean, root, link + between * (between[-1] / last))
+
+    def scaled(self, factor: float) -> "Moments":
+        """With all values times `factor`."""
+        return Moments(self.weight, self.mean * factor, self.root * factor, self.link * factor)
+
+    def weighted(self, factor: float) -> "Moments":
+        """With all weights times `factor`."""
+        root = math.sqrt(factor)
+        return Moments(self.weight * factor, self.mean, self.root * root, self.link * root)
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Weighted values y, in units of `exp(log_scale)`.
+
+    Attributes:
+        log_scale: A multiple of 256, so usually 0; -inf while every value is 0.
+        totals: Σ y for each randomization, shape `(outputs, copies)`.
+        points: The moments of the single values.
+        absolute: Σ |y|.
+        blurred: How much of that rounding may have changed, in the points or their weights.
+        hits: How many values are not 0.
+        top: The largest |y|, in increasing order.
+        jump: The size of a step in the integrand, as a share of its size; 0 if none is seen.
+    """
+
+    log_scale: float
+    totals: Array
+    points: Moments
+    absolute: Array
+    blurred: Array
+    hits: Array
+    top: Array
+    jump: Array
+
+    @property
+    def count(self) -> int:
+        """How many points it holds."""
+        return int(self.points.weight)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        log_scale = max(self.log_scale, other.log_scale)
+        a, b = self.at(log_scale), other.at(log_scale)
+        if a.totals.shape[1] < b.totals.shape[1]:
+            wide, narrow = b.totals.copy(), a.totals
+        else:
+            wide, narrow = a.totals.copy(), b.totals
+        wide[:, : narrow.shape[1]] += narrow
+        top = np.sort(np.concatenate([a.top, b.top], axis=1))[:, -_TOP:]
+        return Tally(
+            log_scale,
+            wide,
+            a.points + b.points,
+            a.absolute + b.absolute,
+            a.blurred + b.blurred,
+            a.hits + b.hits,
+            top,
+            np.maximum(a.jump, b.jump),
+        )
+
+    def at(self, log_scale: float) -> "Tally":
+        """The same in larger units."""
+        if log_scale == self.log_scale:
+            return self
+        factor = math.exp(self.log_scale - log_scale)
+        return Tally(
+            log_scale,
+            self.totals * factor,
+            self.points.scaled(factor),
+            self.absolute * factor,
+            self.blurred * factor,
+            self.hits,
+            self.top * factor,
+            self.jump,
+        )
+
+
+def tally(
+    values: Array, log_weight: Array, copies: range, jump: Array, blurred: Mask | None = None
+) -> tuple[Tally, Array]:
+    """Sum `values * exp(log_weight)`, which come copy by copy; also give the sizes |y|."""
+    hit = values != 0
+    log_scale, y = 0.0, values
+    if log_weight.any():
+        # A point without a value may have any weight.
+        weight = np.where(hit.any(0), log_weight, -np.inf)
+        log_scale = 256 * float(np.round(weight.max() / 256))
+        if log_scale and math.isfinite(log_scale):
+            weight -= log_scale
+        exponentiate(weight)
+        y = values * weight
+        hit &= log_weight > -np.inf
+    hits = np.count_nonzero(hit, axis=1).astype(float)
+    sizes = abs(y)
+    cut = max(y.shape[1] - _TOP, 0)
+    top = np.sort(np.partition(sizes, cut)[:, cut:])
+    totals = np.zeros((len(y), copies.stop))
+    totals[:, copies.start :] = y.reshape(len(y), len(copies), -1).sum(2)
+    log_scale = log_scale if hits.any() else -math.inf
+    lost = np.zeros(len(y)) if blurred is None else sizes[:, blurred].sum(1)
+    if y is not values:
+        # exp turns the absolute error of a log-weight into a relative one.
+        lost = lost + 8e-16 * np.einsum("ij,j", sizes, np.minimum(abs(log_weight), 1e12))
+    moments = Moments.of(y, top[:, -1])
+    return Tally(log_scale, totals, moments, sizes.sum(1), lost, hits, top, jump), sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Independent observations of the integral, each with a weight η fixed before it was drawn.
+
+    They are single points if those are IID, and otherwise the means of whole randomizations.
+    Their deviations are martingale differences, so the weighted mean is unbiased and has the
+    variance Σ η²(y − mean)² / (Σ η)².
+
+    Attributes:
+        tally: All their points; its units are the pool's.
+        count: How many observations there are.
+        first: Their moments under the weights η.
+        second: Their moments under the weights η².
+    """
+
+    tally: Tally
+    count: int
+    first: Moments
+    second: Moments
+
+    @classmethod
+    def of(cls, tally: Tally, independent: bool, weight: float = 1.0) -> "Observations":
+        """One stage, with this weight on each of its evaluations."""
+        moments = tally.points
+        if not independent:
+            n = tally.count // tally.totals.shape[1]
+            moments, weight = Moments.of(tally.totals / n, tally.top[:, -1]), weight * n
+        return cls(
+            tally, int(moments.weight), moments.weighted(weight), moments.weighted(weight**2)
+        )
+
+    def __add__(self, other: "Observations") -> "Observations":
+        both = self.tally + other.tally
+        a, b = (
+            1.0 if scale == both.log_scale else math.exp(scale - both.log_scale)
+            for scale in (self.tally.log_scale, other.tally.log_scale)
+        )
+        first = self.first.scaled(a) + other.first.scaled(b)
+        second = self.second.scaled(a) + other.second.scaled(b)
+        return Observations(both, self.count + other.count, first, second)
+
+    def errors(self) -> tuple[Array, Array]:
+        """Each output's standard error, and its correlation with the last output's."""
+        if self.count < 2:
+            return np.full_like(self.first.mean, np.inf), np.zeros_like(self.first.mean)
+        offset = (self.second.mean - self.first.mean) * math.sqrt(self.second.weight)
+        root = np.hypot(self.second.root, offset)
+        last = root[-1] or 1.0
+        link = self.second.link * (self.second.root[-1] / last) + offset * (offset[-1] / last)
+        bessel = math.sqrt(self.count / (self.count - 1))
+        return root * (bessel / self.first.weight), link / np.maximum(root, _TINY)

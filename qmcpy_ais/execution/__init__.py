@@ -1,0 +1,1 @@
+"""Evaluating blocks and pilots: in chunks, on workers, and with a journal. It changes no bit."""

@@ -1,0 +1,77 @@
+"""How many points to give the integrand at once, from what its calls have cost."""
+
+import math
+
+# A call should be over this soon, so that a run can stop, report and save itself in time.
+CALL_SECONDS = 0.25
+# Sharing out less work than this costs more than it gains.
+_SHARE_SECONDS = 0.02
+# BLAS rounds the rows past the last multiple of this in another way.
+ALIGNED = 8
+# Many functions drop an axis of length 1.
+FEWEST = 2
+
+
+class CostModel:
+    """A model of a call's time as a fixed overhead plus a cost for each row.
+
+    Attributes:
+        rows: The most rows that a call should have.
+        calls: How many calls it has seen.
+        busy: Their seconds in all.
+        latest: The seconds of the last one.
+    """
+
+    def __init__(self, rows: int = ALIGNED) -> None:
+        self.rows, self.calls, self.busy, self.latest = rows, 0, 0.0, 0.0
+        self._quickest = (math.inf, 0)
+        self._overhead, self._row_seconds, self._longest = 0.0, math.inf, 0.0
+
+    def observe(self, rows: int, seconds: float) -> None:
+        """Learn from one call."""
+        seconds = max(seconds, 1e-7)
+        self.calls, self.busy, self.latest = self.calls + 1, self.busy + seconds, seconds
+        self._row_seconds = min(self._row_seconds, seconds / rows)
+        self._longest = max(self._longest, seconds)
+        self._fit_overhead(rows, seconds)
+        # Cutting up the calls of an integrand that is slow to start would multiply its cost.
+        target = max(CALL_SECONDS, 10 * self._overhead)
+        affordable = int(rows * target / seconds)
+        self.rows = affordable if seconds > target else max(self.rows, affordable)
+
+    def _fit_overhead(self, rows: int, seconds: float) -> None:
+        """Where the line through the quickest call and this one meets the axis."""
+        quick, few = self._quickest
+        if few and max(rows, few) >= 2 * min(rows, few):
+            self._overhead = max((quick * rows - seconds * few) / (rows - few), 0.0)
+        self._quickest = min(self._quickest, (seconds, rows))
+        self._overhead = min(self._overhead, self._quickest[0])
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether any call has been worth sharing out."""
+        return self._longest >= _SHARE_SECONDS
+
+    def share(self, left: int, workers: int) -> int:
+        """The rows for one of several workers. Shares shrink, so that all finish together."""
+        if not self.is_costly:
+            return self.rows
+        worthwhile = max(_SHARE_SECONDS, 4 * self._overhead) / self._row_seconds
+        return int(min(self.rows, max(left / (2 * workers), worthwhile)))
+
+    def cut(self, start: int, end: int, rows: int, opening: bool) -> int:
+        """Where to stop a slice of about `rows` that begins at `start` and must stop by `end`.
+
+        The opening of a run is cut in the same places however it is run, and shows the cost.
+        """
+        if opening and start < ALIGNED:
+            stop = FEWEST if start < FEWEST else ALIGNED
+        elif start + rows >= end:
+            stop = end
+        elif rows < ALIGNED and self.calls > 1 and self._row_seconds >= _SHARE_SECONDS / FEWEST:
+            # So slow an integrand takes its points one by one.
+            stop = start + max(rows, FEWEST)
+        else:
+            stop = (start + max(rows, ALIGNED)) // ALIGNED * ALIGNED
+            stop += ALIGNED * (stop - start < FEWEST)
+        return stop if end - stop >= FEWEST else end

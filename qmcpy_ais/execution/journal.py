@@ -1,0 +1,235 @@
+"""What the step in progress has evaluated, so that a resumed run replays it for nothing.
+
+Ctrl-C may strike between any two lines, so each change takes effect in a single assignment.
+"""
+
+import hashlib
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.execution.tasks import Chunk, Probe, Result, Task, gather
+from qmcpy_ais.model.problem import Problem, Response
+
+Slices = dict[int, Response]
+# Above so many numbers, the points of a finished batch are made again rather than kept.
+_BULKY = 2**17
+
+
+class Stale(BaseException):
+    """The step no longer asks for some of what the journal holds, and that has been dropped.
+
+    Like `KeyboardInterrupt`, it must pass through any `except Exception` in a strategy.
+    """
+
+
+@dataclass(frozen=True, eq=False)
+class JournalEntry:
+    """What is known of one batch of tasks: a block or a pilot. Tasks are numbered from 0.
+
+    Attributes:
+        digest: Of what its tasks share.
+        begun: How many of them were taken up.
+        trail: A checksum of those.
+        merged: How many are finished without a gap.
+        results: Theirs, of which the first may stand for many. In a finished batch their
+            samples may have no coordinates.
+        ahead: The results of later tasks.
+        slices: For unfinished tasks, the responses that are in, by their first row.
+        spent: The evaluations behind all this.
+    """
+
+    digest: str = ""
+    begun: int = 0
+    trail: int = 0
+    merged: int = 0
+    results: tuple[Result, ...] = ()
+    ahead: tuple[tuple[int, Result], ...] = ()
+    slices: tuple[tuple[int, Slices], ...] = ()
+    spent: int = 0
+
+
+class Batch:
+    """An entry that is being filled in. Results may come in any order, and merge in one."""
+
+    def __init__(self, tasks: Iterator[Task], entry: JournalEntry) -> None:
+        self.first = next(tasks)
+        self._tasks, self._digest = chain([self.first], tasks), entry.digest
+        self._begun, self._head = (entry.begun, entry.trail), (entry.merged, entry.results)
+        self._ahead = dict(entry.ahead)
+        self._slices = {index: dict(slices) for index, slices in entry.slices}
+        self._group = group_size(self.first.problem)
+
+    def pending(self) -> Iterator[tuple[int, Task]]:
+        """The tasks that have no result yet, with their numbers."""
+        self._merge()
+        for index, task in enumerate(self._tasks):
+            if index == self._begun[0]:
+                self._begun = (index + 1, _trail(task, self._begun[1]))
+            if index >= self.merged and index not in self._ahead:
+                yield index, task
+
+    @property
+    def merged(self) -> int:
+        """See `JournalEntry`."""
+        return self._head[0]
+
+    @property
+    def results(self) -> tuple[Result, ...]:
+        """See `JournalEntry`."""
+        return self._head[1]
+
+    def slices(self, index: int) -> Slices:
+        """Where to keep the responses of a task that is evaluated in slices."""
+        return self._slices.setdefault(index, {})
+
+    def is_sliced(self, index: int) -> bool:
+        """Whether a part of this task is evaluated."""
+        return bool(self._slices.get(index))
+
+    def finish(self, index: int, result: Result) -> None:
+        """Take a task's result."""
+        self._ahead[index] = result
+        self._slices.pop(index, None)
+        self._merge()
+
+    def _merge(self) -> None:
+        while (index := self.merged) in self._ahead:
+            results = (*self.results, self._ahead[index])
+            if len(results) > self._group:
+                baseline = self.first.source.baseline if isinstance(self.first, Chunk) else 0.0
+                results = (gather(results, baseline),)
+            self._head = (index + 1, results)
+            del self._ahead[index]
+
+    def entry(self, digest: bool = True) -> JournalEntry:
+        """How it stands now. The digest takes time, and only a stored entry needs it."""
+        if digest and not self._digest:
+            self._digest = _digest(self.first)
+        ahead = {index: each for index, each in self._ahead.items() if index >= self.merged}
+        slices = {
+            index: dict(each)
+            for index, each in self._slices.items()
+            if each and index >= self.merged and index not in ahead
+        }
+        spent = sum(result.tally.count for result in (*self.results, *ahead.values()))
+        spent += sum(rows_in(each) for each in slices.values())
+        rest = tuple(ahead.items()), tuple(slices.items())
+        return JournalEntry(self._digest, *self._begun, *self._head, *rest, spent)
+
+
+class Journal:
+    """The batches of one step, in the order in which it asks for them."""
+
+    def __init__(self, entries: Iterable[JournalEntry] = ()) -> None:
+        self._items: list[Batch | JournalEntry] = list(entries)
+        self._opened = 0
+
+    def open(self, tasks: Iterable[Task]) -> Batch:
+        """The step's next batch, with whatever an earlier run did of it."""
+        tasks, position = iter(tasks), self._opened
+        if position == len(self._items):
+            self._items.append(batch := Batch(tasks, JournalEntry()))
+        else:
+            entry = self._items[position]
+            assert isinstance(entry, JournalEntry)
+            # Only the last batch can have been cut short.
+            last = position == len(self._items) - 1
+            seen = list(islice(tasks, entry.begun + (not last)))
+            if not _matches(entry, seen):
+                raise Stale
+            self._items[position] = batch = Batch(chain(seen, tasks), _with_points(entry, seen))
+        self._opened += 1
+        return batch
+
+    def shed(self, batch: Batch) -> None:
+        """Let go of the points of the batch just finished, or a step's pilots would pile up."""
+        is_block = isinstance(batch.first, Chunk) and not batch.first.source.pilot
+        # A block ends its step, and the journal with it.
+        if not is_block and sum(result.sample.z.size for result in batch.results) > _BULKY:
+            bare = tuple(_at(each, np.empty((len(each.sample), 0))) for each in batch.results)
+            self._items[self._opened - 1] = replace(batch.entry(), results=bare)
+
+    def close(self) -> None:
+        """End the step."""
+        if self._opened < len(self._items):
+            raise Stale
+
+    def entries(self, *, asked: bool = False) -> tuple[JournalEntry, ...]:
+        """All that it holds, or only what the step has asked for."""
+        items = self._items[: self._opened] if asked else self._items
+        entries = (item.entry() if isinstance(item, Batch) else item for item in items)
+        return tuple(entry for entry in entries if entry.spent)
+
+    @property
+    def spent(self) -> int:
+        """The evaluations that it holds."""
+        return _spent(self._items)
+
+    @property
+    def asked(self) -> int:
+        """Those of them that the step has asked for."""
+        return _spent(self._items[: self._opened])
+
+
+def _spent(items: list[Batch | JournalEntry]) -> int:
+    entries = (item.entry(digest=False) if isinstance(item, Batch) else item for item in items)
+    return sum(entry.spent for entry in entries)
+
+
+def group_size(problem: Problem) -> int:
+    """How many results may wait to be merged. Their size grows with the outputs."""
+    return min(max(2**11 // problem.outputs, 1), 32)
+
+
+def rows_in(slices: Slices) -> int:
+    """How many rows these slices cover."""
+    return sum(response.values.shape[1] for response in slices.values())
+
+
+def _with_points(entry: JournalEntry, tasks: list[Task]) -> JournalEntry:
+    """Undo `Journal.shed`. Which points a task keeps does not depend on the integrand."""
+    if all(result.sample.z.shape[1] for result in entry.results):
+        return entry
+    kept = (task for task in tasks if not isinstance(task, Chunk) or task.keep)
+    z = np.concatenate([task.run(_zeros).sample.z for task in kept])
+    ends = np.cumsum([len(result.sample) for result in entry.results])
+    return replace(entry, results=tuple(map(_at, entry.results, np.split(z, ends))))
+
+
+def _zeros(x: Array, flags: Mask) -> Response:
+    return Response(np.zeros((flags.size, len(x))))
+
+
+def _at(result: Result, z: Array) -> Result:
+    return replace(result, sample=replace(result.sample, z=z))
+
+
+def _matches(entry: JournalEntry, tasks: list[Task]) -> bool:
+    trail = 0
+    for task in tasks:
+        trail = _trail(task, trail)
+    return (len(tasks), trail) == (entry.begun, entry.trail) and _digest(tasks[0]) == entry.digest
+
+
+def _trail(task: Task, before: int) -> int:
+    if isinstance(task, Probe):
+        return zlib.crc32(task.z.tobytes(), before)
+    assert isinstance(task, Chunk)
+    ends = (task.copies.start, task.copies.stop, task.index.start, task.index.stop, task.keep)
+    return zlib.crc32(b"%d %d %d %d %d;" % ends, before)
+
+
+def _digest(task: Task) -> str:
+    if isinstance(task, Probe):
+        return hashlib.sha256(task.z.tobytes()).hexdigest()
+    assert isinstance(task, Chunk)
+    source = task.source
+    numbers = [source.proposal.fingerprint(), source.pilot, *source.seed.spawn_key]
+    baseline = np.broadcast_to(source.baseline, source.flags.shape)
+    facts = np.concatenate([numbers, source.flags, baseline]).astype("<f8")
+    return hashlib.sha256(facts.tobytes()).hexdigest()

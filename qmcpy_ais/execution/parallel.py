@@ -1,0 +1,149 @@
+"""Evaluating a batch on a pool of workers, with a bounded number of calls in flight."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from qmcpy_ais.execution.cost import ALIGNED, CALL_SECONDS, CostModel
+from qmcpy_ais.execution.journal import Batch, group_size
+from qmcpy_ais.execution.pools import CacheMiss, Call, WorkerPool
+from qmcpy_ais.execution.references import ReferencePicker
+from qmcpy_ais.execution.serial import Monitor, Serial, SlicedCall
+from qmcpy_ais.execution.tasks import Task
+from qmcpy_ais.execution.worker import TimedResult, points_of
+from qmcpy_ais.model.problem import Problem, Response
+
+# Quick tasks travel together, until they hide the cost of the trip.
+_BUNDLE_SECONDS = 0.05
+_POLL_SECONDS = 0.1
+
+
+class Parallel(Serial):
+    """Sends out bundles of quick tasks, and slices of slow ones. Placing them is the pool's job."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        monitor: Monitor,
+        cost: CostModel,
+        picker: ReferencePicker,
+        pool: WorkerPool,
+    ) -> None:
+        super().__init__(problem, monitor, cost, picker)
+        self._pool, self._task_seconds = pool, _BUNDLE_SECONDS
+        self._flying: dict[Future[Any], tuple[Call, Callable[[Any], None]]] = {}
+
+    def run(self, batch: Batch, opening: bool) -> None:
+        pending, group = batch.pending(), group_size(self._problem)
+        queue: deque[tuple[int, Task]] = deque()
+        with self._landing():
+            while True:
+                reach = 2 * self._pool.width * group
+                queue.extend(islice(pending, max(reach - len(queue), 0)))
+                if not queue:
+                    return
+                # One slow task must not let the results of the others pile up.
+                while queue[0][0] > batch.merged + 2 * reach:
+                    self._collect()
+                self._make_room()
+                self._start_next(batch, queue, opening and not queue[0][0])
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _start_next(self, batch: Batch, queue: deque[tuple[int, Task]], opening: bool) -> None:
+        left, width = sum(task.size for _, task in queue), self._pool.width
+        index, task = queue.popleft()
+        if opening or batch.is_sliced(index) or task.size > self.cost.share(left, width):
+            split = SlicedCall(*points_of(task), batch.slices(index), opening)
+            finish = partial(self._finish, batch, index, task, lambda *_: split.response())
+            self._send_slices(split, left, finish)
+        elif self._pool.is_own and not (queue or self._flying):
+            self._run_here(batch, index, task, opening)
+        else:
+            bundle = [(index, task)]
+            rows = min(left / (2 * width), _BUNDLE_SECONDS / self._task_seconds * task.size)
+            while queue and (len(bundle) + 1) * task.size <= rows:
+                if batch.is_sliced(queue[0][0]):
+                    break
+                bundle.append(queue.popleft())
+            call = self._pool.tasks([(each, self.picker.wants(each)) for _, each in bundle])
+            self._send(call, partial(self._take_bundle, batch, [number for number, _ in bundle]))
+
+    def _take_bundle(self, batch: Batch, indices: list[int], bundle: list[TimedResult]) -> None:
+        for index, done in zip(indices, bundle, strict=True):
+            self._take_task(batch, index, done)
+            self._task_seconds = max(done.total_seconds, 1e-6)
+
+    def _respond(self, split: SlicedCall) -> Response:
+        with self._landing():
+            self._send_slices(split, len(split.x), lambda: None)
+        return split.response()
+
+    def _send_slices(self, split: SlicedCall, left: int, finish: Callable[[], None]) -> None:
+        def rows(start: int) -> int:
+            self._make_room()
+            # How to cut the rest is not known until the opening slices are in, or prove slow.
+            while split.opening and start == ALIGNED and self._flying and not self.cost.is_costly:
+                self._collect()
+            return self.cost.share(left - start, self._pool.width)
+
+        def take(cut: slice, answer: tuple[Response, float]) -> None:
+            self._take_slice(split, cut, *answer)
+            if split.is_complete:
+                finish()
+
+        if split.is_complete:
+            finish()
+        for cut in split.cuts(self.cost, rows):
+            self._send(self._pool.slice(split.x[cut], split.flags), partial(take, cut))
+
+    def _send(self, call: Call, take: Callable[[Any], None]) -> None:
+        self._monitor.before_call()
+        self._flying[self._pool.submit(call)] = call, take
+
+    def _make_room(self) -> None:
+        """A second call waits behind each worker's, unless that would delay a stop for long."""
+        while len(self._flying) >= self._pool.width * (1 + (self.cost.latest < 2 * CALL_SECONDS)):
+            self._collect()
+
+    @property
+    def _patience(self) -> float:
+        return 1 + 3 * self.cost.latest
+
+    def _collect(self) -> None:
+        """Take in what has arrived, or wait a moment for it."""
+        done = wait(self._flying, _POLL_SECONDS, FIRST_COMPLETED).done
+        for future in [each for each in self._flying if each in done]:
+            call, take = self._flying.pop(future)
+            try:
+                answer = self._pool.answer(future)
+            except CacheMiss:
+                self._flying[self._pool.submit(call, in_full=True)] = call, take
+            else:
+                take(answer)
+        if self._flying:
+            self._monitor.while_waiting(self._patience)
+
+    @contextmanager
+    def _landing(self) -> Iterator[None]:
+        """Leave nothing in flight. Whatever ends the run, the calls that are under way count."""
+        try:
+            yield
+            while self._flying:
+                self._collect()
+        finally:
+            flying, self._flying = self._flying, {}
+            give_up = time.perf_counter() + self._patience
+            for future, (_, take) in flying.items():
+                wait([future], max(give_up - time.perf_counter(), 0))
+                if not future.cancel():
+                    wait([future])
+                    # Their errors come second to the one that is on its way up.
+                    with suppress(Exception, KeyboardInterrupt):
+                        take(self._pool.answer(future))

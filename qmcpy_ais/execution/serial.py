@@ -1,0 +1,137 @@
+"""Evaluating a batch on the calling thread: in whole tasks, or in slices if those would be slow."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.execution.cost import CostModel
+from qmcpy_ais.execution.journal import Batch, Slices, rows_in
+from qmcpy_ais.execution.references import ReferencePicker, join, table
+from qmcpy_ais.execution.tasks import Respond, Task
+from qmcpy_ais.execution.worker import TimedResult, run_slice, run_task
+from qmcpy_ais.model.problem import Problem, Response
+
+
+class Monitor(Protocol):
+    """Who is told between calls of the integrand. It stops the run by raising."""
+
+    def before_call(self) -> None:
+        """More work is about to start."""
+
+    def while_waiting(self, patience: float) -> None:
+        """Workers are busy, and should answer within this many seconds."""
+
+
+@dataclass(frozen=True, eq=False)
+class SlicedCall:
+    """Points that are evaluated in slices.
+
+    Attributes:
+        x: The points.
+        flags: The outputs that are wanted.
+        slices: The responses that are in, by their first row.
+        opening: Whether nothing has been evaluated before them: see `CostModel.cut`.
+    """
+
+    x: Array
+    flags: Mask
+    slices: Slices
+    opening: bool
+
+    def cuts(self, cost: CostModel, rows: Callable[[int], int]) -> Iterator[slice]:
+        """The slices that are missing. `rows(start)` is asked for each when its turn comes."""
+        start = 0
+        for end in [*sorted(self.slices), len(self.x)]:
+            while start < end:
+                cut = slice(start, cost.cut(start, end, rows(start), self.opening))
+                yield cut
+                start = cut.stop
+            if end in self.slices:
+                start += self.slices[end].values.shape[1]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every row has its response."""
+        return rows_in(self.slices) == len(self.x)
+
+    def response(self) -> Response:
+        """To all the rows."""
+        return join(self.slices[start] for start in sorted(self.slices))
+
+
+class Serial:
+    """Runs batches, and learns the integrand's cost and reference points as it goes."""
+
+    def __init__(
+        self, problem: Problem, monitor: Monitor, cost: CostModel, picker: ReferencePicker
+    ) -> None:
+        self.cost, self.picker = cost, picker
+        self._problem, self._monitor = problem, monitor
+
+    def run(self, batch: Batch, opening: bool) -> None:
+        """Finish a batch, which may be the `opening` one of its run."""
+        for index, task in batch.pending():
+            self._run_here(batch, index, task, opening and not index)
+
+    def respond(self, x: Array, flags: Mask) -> Response:
+        """The response to points that belong to no task."""
+        return self._respond(SlicedCall(x, flags, {}, opening=True))
+
+    def close(self) -> None:
+        """Let go of any threads."""
+
+    def _run_here(self, batch: Batch, index: int, task: Task, opening: bool) -> None:
+        if not (opening or batch.is_sliced(index) or task.size > self.cost.rows):
+            self._monitor.before_call()
+            self._take_task(batch, index, run_task(task, self.picker.wants(task)))
+        else:
+            slices = batch.slices(index)
+            self._finish(
+                batch,
+                index,
+                task,
+                lambda x, flags: self._respond(SlicedCall(x, flags, slices, opening)),
+            )
+
+    def _respond(self, split: SlicedCall) -> Response:
+        for cut in split.cuts(self.cost, lambda _: self.cost.rows):
+            self._monitor.before_call()
+            self._take_slice(split, cut, *run_slice(self._problem, split.x[cut], split.flags))
+        return split.response()
+
+    def _finish(self, batch: Batch, index: int, task: Task, respond: Respond) -> None:
+        """Run a task whose response comes in slices."""
+
+        def observed(x: Array, flags: Mask) -> Response:
+            wanted, response = self.picker.wants(task), respond(x, flags)
+            if wanted:
+                self.picker.see(x, flags, response)
+            return response
+
+        try:
+            batch.finish(index, task.run(observed))
+        except ParameterError:
+            # A run that is resumed with the fault mended must not meet its NaN again.
+            slices = batch.slices(index)
+            for start in [row for row in slices if not np.isfinite(table(slices[row])).all()]:
+                del slices[start]
+            raise
+
+    def _take_task(self, batch: Batch, index: int, done: TimedResult) -> None:
+        if done.seen:
+            self.picker.see(*done.seen)
+        batch.finish(index, done.result)
+        self.cost.observe(done.result.tally.count, done.seconds)
+
+    def _take_slice(
+        self, split: SlicedCall, cut: slice, response: Response, seconds: float
+    ) -> None:
+        # A long chunk is saved many times before it ends, and needs reference points by then.
+        if not self.picker.has_hits:
+            self.picker.see(split.x[cut], split.flags, response)
+        split.slices[cut.start] = response
+        self.cost.observe(cut.stop - cut.start, seconds)

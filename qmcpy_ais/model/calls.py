@@ -1,0 +1,108 @@
+"""Calling a user's function, and checking what it returns."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.model.problem import Response
+
+_REFUSES_FLAGS = re.compile(
+    r"keyword argument.*compute_flags|compute_flags.*invalid keyword|no keyword arg|too many arg"
+)
+_SCALAR_CODE = re.compile(
+    r"truth value of an array|arrays can be converted to Python scalars|too many values to unpack"
+)
+_VECTORIZE = (
+    "It gets an array of shape (n, d), a point in each row. Write x[:, 0] for the first "
+    "coordinate, x.sum(-1) for a sum and np.where for a branch, or wrap it as "
+    "lambda x: np.apply_along_axis(f, -1, x)."
+)
+
+
+@dataclass(frozen=True)
+class Flagged:
+    """A QMCPy-style function as `Problem.respond`. It gets `compute_flags` if it takes them."""
+
+    function: Callable[..., Any]
+    shape: tuple[int, ...]
+
+    def __call__(self, x: Array, flags: Mask) -> Response:
+        values = call("g", self._offer_flags, self.shape, x, flags).reshape(-1, len(x))
+        # Outputs that were not asked for may hold anything.
+        return Response(values if flags.all() else np.where(flags[:, None], values, 0.0))
+
+    def _offer_flags(self, x: Array, flags: Mask) -> Any:
+        try:
+            return self.function(x, compute_flags=flags.reshape(self.shape).copy())
+        except TypeError as error:
+            if not _REFUSES_FLAGS.search(str(error)):
+                raise
+        return self.function(x)
+
+
+def call(
+    name: str, function: Callable[..., Any], shape: tuple[int, ...], x: Array, *more: Any
+) -> Array:
+    """A user's function at points `(n, d)`, as real numbers of shape `(*shape, n)`."""
+    try:
+        # Non-finite values get a better message than NumPy's, or lie where they cannot matter.
+        with np.errstate(all="ignore"):
+            result = function(x, *more)
+    except (TypeError, ValueError, IndexError) as error:
+        if _SCALAR_CODE.search(str(error)):
+            raise ParameterError(f"{name} is not vectorized ({error}). {_VECTORIZE}") from error
+        error.add_note(f"{name} was given one array of shape {x.shape}, a point in each row.")
+        raise
+    values = _as_real(name, result)
+    if len(x) == 1 and values.squeeze().shape == np.empty(shape).squeeze().shape:
+        return values.reshape(*shape, 1)  # SciPy's densities, among others, drop an axis of 1
+    if values.shape != (*shape, len(x)):
+        raise ParameterError(
+            f"{name} returned shape {values.shape} for {len(x)} points of dimension {x.shape[1]}, "
+            f"but {(*shape, len(x))} is needed. {_shape_cure(name, values.shape, shape, len(x))}"
+        )
+    return values
+
+
+def _as_real(name: str, result: Any) -> Array:
+    if result is None:
+        raise ParameterError(f"{name} returned None. Return one value for each point.")
+    try:
+        # What a masked array hides is not a value.
+        values = (
+            result.astype(float).filled(np.nan) if np.ma.is_masked(result) else np.asarray(result)
+        )
+        if values.dtype.kind != "c":
+            return values.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ParameterError(
+            f"{name} did not return an array of real numbers ({error}). "
+            "Return one number for each output at each point."
+        ) from None
+    raise ParameterError(
+        f"{name} returned complex values. Return the parts as two outputs: "
+        "np.stack([y.real, y.imag]), with dimension_indv=(2,)."
+    )
+
+
+def _shape_cure(name: str, got: tuple[int, ...], shape: tuple[int, ...], n: int) -> str:
+    if n not in got:
+        return f"It is not vectorized. {_VECTORIZE}"
+    if name != "g":
+        return (
+            "Return one number for each point: x[:, 0] takes a coordinate, np.minimum joins "
+            "modes of failure, and a sum joins the log-likelihoods of observations."
+        )
+    if got[-1] == n:
+        return f"Declare these outputs with dimension_indv={got[:-1]}."
+    if got == (n, *shape):
+        return "Outputs come first and points last: return np.moveaxis(y, 0, -1)."
+    return (
+        "Reduce over the last axis, as x.sum(-1) or x[:, 0] do. For several outputs, "
+        "put them first and declare them with dimension_indv."
+    )

@@ -1,0 +1,69 @@
+"""How the outputs of an integrand combine into the solutions that the user asked for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError
+
+
+@dataclass(frozen=True)
+class Combination:
+    """How the means of the outputs become solutions, as a QMCPy integrand defines it.
+
+    Attributes:
+        outputs: The shape of the outputs, `d_indv`.
+        solutions: The shape of the solutions, `d_comb`.
+        bound_fun: Bounds on the solutions from bounds on the means; `None` for the identity.
+        dependency: Finished outputs from finished solutions; `None` if the integrand has none.
+    """
+
+    outputs: tuple[int, ...]
+    solutions: tuple[int, ...]
+    bound_fun: Callable[..., Any] | None = None
+    dependency: Callable[..., Any] | None = None
+
+    def bounds(self, mean: Array, margin: Array) -> tuple[Array, Array, Array]:
+        """The solutions and their bounds, from flat means and half-widths."""
+        mean, margin = mean.reshape(self.outputs), margin.reshape(self.outputs)
+        if self.bound_fun is None:
+            return mean, mean - margin, mean + margin
+        low, high = self._apply(mean - margin, mean + margin)
+        with np.errstate(invalid="ignore"):
+            centre = np.add(*self._apply(mean.copy(), mean.copy())) / 2
+            return np.where((low <= centre) & (centre <= high), centre, (low + high) / 2), low, high
+
+    def _apply(self, low: Array, high: Array) -> tuple[Array, Array]:
+        assert self.bound_fun is not None
+        with np.errstate(all="ignore"):
+            ends = [np.asarray(end, dtype=float) for end in self.bound_fun(low, high)]
+        if any(end.size != math.prod(self.solutions) for end in ends):
+            raise ParameterError(
+                f"bound_fun returned shape {ends[0].shape}. Return two arrays of shape "
+                f"dimension_comb={self.solutions}."
+            )
+        return ends[0].reshape(self.solutions), ends[1].reshape(self.solutions)
+
+    def finished(self, met: Mask) -> Mask:
+        """A flat mask of the outputs that no unmet solution depends on."""
+        if self.dependency is not None:
+            done = np.asarray(self.dependency(met), dtype=bool)
+        else:
+            # QMCPy's own default is inverted when the shapes differ.
+            done = met if self.bound_fun is None else np.asarray(met.all())
+        return np.broadcast_to(done, self.outputs).flatten()
+
+    def alphas(self, alpha: float) -> Array:
+        """Each output's share of `alpha`, so that each solution's interval holds (Bonferroni)."""
+        sharers = np.ones(math.prod(self.outputs))
+        if self.bound_fun is not None:
+            for index in np.ndindex(self.solutions):
+                met = np.ones(self.solutions, dtype=bool)
+                met[index] = False
+                used = ~self.finished(met)
+                sharers = np.maximum(sharers, used * used.sum())
+        return alpha / sharers

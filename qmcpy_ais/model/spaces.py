@@ -1,0 +1,267 @@
+"""Maps from standard normal points z to the points x that an integrand takes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.kernels.maps import exponentiate
+from qmcpy_ais.model import laws
+from qmcpy_ais.proposals import Chain, Proposal, Turn
+from qmcpy_ais.proposals.base import log_normal_density
+
+# Past this, Φ(z) is within rounding of 1.
+CUBE_REACH = 8.1
+_SMALLEST = np.finfo(float).tiny
+
+
+class Space(ABC):
+    """A measure, written as a map of the standard normal law."""
+
+    @abstractmethod
+    def points(self, z: Array) -> tuple[Array, Array | float]:
+        """New C-ordered points x for `z` of shape `(n, d)`, and the log of any weight they bear."""
+
+    def absorb(self, turn: Turn) -> "Space | None":
+        """This map after a turn, if the two together cost less than each in its turn."""
+        return None
+
+    def principal_axes(self, count: int) -> Array | None:
+        """Rows in z along which x varies the most, unless z's own axes are those already."""
+        return None
+
+    def log_density(self, x: Array, z: Array) -> Array | None:
+        """The log-density of the measure at x, the image of z, where it is known."""
+        return None
+
+    def blurred(self, z: Array) -> Mask | None:
+        """The rows of z so far out that rounding holds x back, so that a tail may be lost."""
+        return None
+
+    @property
+    def periodic(self) -> frozenset[int]:
+        """As `Proposal.periodic`."""
+        return frozenset()
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Space):
+    """x = offset + z·factor, or its exponential.
+
+    Attributes:
+        factor: Shape `(d, d)`, or `(d,)` for a diagonal.
+        offset: Shape `(d,)`.
+        cumulative: Whether to sum a diagonal product along the row, as for a Brownian path.
+        exponential: Whether to take the exponential at the end.
+    """
+
+    factor: Array
+    offset: Array
+    cumulative: bool = False
+    exponential: bool = False
+
+    def points(self, z: Array) -> tuple[Array, float]:
+        x = self._apply(z)
+        if self.offset.any():
+            x += self.offset
+        if self.exponential:
+            exponentiate(x.reshape(-1))
+        return x, 0.0
+
+    def _apply(self, z: Array) -> Array:
+        if self.factor.ndim == 2:
+            return z @ self.factor
+        # NumPy broadcasts short rows slowly.
+        x = z * (self.factor if np.ptp(self.factor) else self.factor[0])
+        return np.cumsum(x, axis=1, out=x) if self.cumulative else x
+
+    def absorb(self, turn: Turn) -> Space | None:
+        if self.factor.ndim == 1 and not turn.is_dense:
+            return None
+        return replace(self, factor=self._apply(turn.axes), cumulative=False)
+
+    def principal_axes(self, count: int) -> Array | None:
+        if self.cumulative:
+            return brownian_axes(self.offset.size, count)
+        return None if self._principal is None else self._principal[:count]
+
+    @cached_property
+    def _principal(self) -> Array | None:
+        if self.factor.ndim == 1:
+            return None
+        gram = self.factor @ self.factor.T
+        if abs(gram - np.diag(gram.diagonal())).max() <= 1e-9 * gram.max():
+            return None
+        return np.linalg.eigh(gram)[1].T[::-1]
+
+    def log_density(self, x: Array, z: Array) -> Array:
+        log_density = log_normal_density(z) - self._log_volume
+        return log_density - np.log(x).sum(1) if self.exponential else log_density
+
+    @cached_property
+    def _log_volume(self) -> float:
+        if self.factor.ndim == 2:
+            return float(np.linalg.slogdet(self.factor)[1])
+        return float(np.log(abs(self.factor)).sum())
+
+    def standardize(self, x: Array) -> Array:
+        """The z behind points x."""
+        centred = (np.log(x) if self.exponential else x) - self.offset
+        return centred @ self._inverse
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.asarray(np.linalg.inv(self._apply(np.eye(self.offset.size))), dtype=float)
+
+
+def brownian_axes(d: int, count: int) -> Array:
+    """The leading principal components of a Brownian path, as directions in its d increments."""
+    odd = 2 * np.arange(min(count, d))[:, None] + 1
+    waves = np.cos(odd * np.pi * (np.arange(d) + 0.5) / (2 * d + 1))
+    return np.asarray(2 / np.sqrt(2 * d + 1) * waves, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class UniformBox(Space):
+    """The uniform law between two corners."""
+
+    lower: Array
+    upper: Array
+
+    def points(self, z: Array) -> tuple[Array, float]:
+        if self._is_unit:
+            u = ndtr(z)
+            return np.clip(u, _SMALLEST, 1 - 2.0**-53, out=u), 0.0
+        # Each half is measured from its own wall, so that a wall at 0 keeps its tail.
+        gap = ndtr(-abs(z)) * (self.upper - self.lower)
+        return self._inside(np.where(z < 0, self.lower + gap, self.upper - gap)), 0.0
+
+    def from_uniform(self, u: Array) -> Array:
+        """Points for uniforms, sparing the trip through normal space."""
+        return (
+            u.copy() if self._is_unit else self._inside(self.lower + u * (self.upper - self.lower))
+        )
+
+    @cached_property
+    def _is_unit(self) -> bool:
+        return not self.lower.any() and bool((self.upper == 1).all())
+
+    def _inside(self, x: Array) -> Array:
+        """Many integrands are infinite on a wall."""
+        low, high = np.nextafter(self.lower, self.upper), np.nextafter(self.upper, self.lower)
+        return np.clip(x, low, high, out=x)
+
+    def log_density(self, x: Array, z: Array) -> Array:
+        return np.full(len(x), -np.log(self.upper - self.lower).sum())
+
+    def blurred(self, z: Array) -> Mask:
+        low = np.where(self.lower == 0, -laws.TAIL_REACH, -CUBE_REACH)
+        return beyond(z, low, np.where(self.upper == 0, laws.TAIL_REACH, CUBE_REACH))
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals(Space):
+    """Each coordinate through the quantile function of its own law.
+
+    Attributes:
+        laws: Frozen SciPy distributions, or anything with `ppf`.
+        copula: The map to correlated standard normals that comes first, if any.
+    """
+
+    laws: tuple[Any, ...]
+    copula: Space | None = None
+
+    def points(self, z: Array) -> tuple[Array, float]:
+        if self.copula:
+            z = self.copula.points(z)[0]
+        return laws.quantiles(self.laws, z), 0.0
+
+    def principal_axes(self, count: int) -> Array | None:
+        return self.copula.principal_axes(count) if self.copula else None
+
+    def log_density(self, x: Array, z: Array) -> Array | None:
+        if self.copula or not all(hasattr(law, "logpdf") for law in self.laws):
+            return None
+        return laws.log_density(self.laws, x)
+
+    def standardize(self, x: Array) -> Array:
+        """The z behind points x, if there is no copula."""
+        return laws.normal_scores(self.laws, x)
+
+    def blurred(self, z: Array) -> Mask:
+        exact = [hasattr(law, "isf") for law in self.laws]
+        return beyond(z, -laws.TAIL_REACH, np.where(exact, laws.TAIL_REACH, CUBE_REACH))
+
+
+@dataclass(frozen=True, eq=False)
+class Pushforward(Space):
+    """A space behind a fixed proposal, whose weights it bears."""
+
+    proposal: Proposal
+    space: Space
+
+    def points(self, z: Array) -> tuple[Array, Array | float]:
+        head, _, space = self._folded
+        y, log_weight = head.push(z.copy())
+        x, log_factor = space.points(y)
+        return x, log_weight + log_factor
+
+    @cached_property
+    def _folded(self) -> tuple[Proposal, Turn | None, Space]:
+        return fold(self.proposal, self.space)
+
+    def principal_axes(self, count: int) -> Array | None:
+        axes = self.space.principal_axes(count)
+        for step in reversed(self.proposal.steps):
+            if axes is not None and isinstance(step, Turn):
+                axes = step.pull(axes)[0]
+        return axes
+
+    @property
+    def periodic(self) -> frozenset[int]:
+        return self.proposal.periodic if self.proposal.steps else self.space.periodic
+
+
+@dataclass(frozen=True, eq=False)
+class ChangeOfMeasure(Space):
+    """Points of one space, weighed to another measure: Gaussian, or Lebesgue's if `None`."""
+
+    space: Space
+    target: Linear | None
+
+    def points(self, z: Array) -> tuple[Array, Array]:
+        x = self.space.points(z)[0]
+        log_density = self.space.log_density(x, z)
+        assert log_density is not None
+        if self.target is None:
+            return x, -log_density
+        return x, self.target.log_density(x, self.target.standardize(x)) - log_density
+
+    def principal_axes(self, count: int) -> Array | None:
+        return self.space.principal_axes(count)
+
+    def blurred(self, z: Array) -> Mask | None:
+        return self.space.blurred(z)
+
+
+def beyond(z: Array, low: Array | float, high: Array | float) -> Mask:
+    """The rows with a coordinate outside these limits; as a rule there is none."""
+    if z.min() >= np.max(low) and z.max() <= np.min(high):
+        return np.zeros(len(z), dtype=bool)
+    return np.asarray(((z < low) | (z > high)).any(1))
+
+
+def fold(proposal: Proposal, space: Space) -> tuple[Proposal, Turn | None, Space]:
+    """Move a proposal's last turn into the space, where that saves a matrix product.
+
+    Returns:
+        The rest of the proposal, the turn if it was moved, and the space.
+    """
+    steps = proposal.steps
+    if steps and isinstance(turn := steps[-1], Turn) and (folded := space.absorb(turn)):
+        return Chain(proposal.d, steps[:-1]), turn, folded
+    return proposal, None, space

@@ -1,0 +1,1 @@
+"""The files that keep proposals and checkpoints. `docs/format.md` describes them."""

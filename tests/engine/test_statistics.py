@@ -1,0 +1,99 @@
+"""The estimate is unbiased and its interval covers. Each check has a control that must fail it."""
+
+import numpy as np
+import pytest
+import qmcpy as qp
+from scipy import stats
+from scipy.special import ndtr
+
+import qmcpy_ais as qa
+from qmcpy_ais.engine import loop, pilots
+from qmcpy_ais.estimation import sums
+from qmcpy_ais.model import streams
+
+# A call on the sum of 4 normals, struck two standard deviations out.
+VALUE = 2 * (stats.norm.pdf(2) - 2 * ndtr(-2))
+KINDS = [(qa.CubQMCAdaptiveIS, qp.DigitalNetB2), (qa.CubMCAdaptiveIS, qp.IIDStdUniform)]
+# A run that ends with a doubt counts like any other.
+SMALL_BUDGETS = pytest.mark.filterwarnings("ignore::qmcpy.util.MaxSamplesWarning")
+
+
+def runs(criterion, sampler, count, **options):
+    for seed in range(count):
+        measure = qp.Gaussian(sampler(4, seed=seed))
+        call = qp.CustomFun(measure, lambda z: np.maximum(z.sum(1) - 4, 0))
+        yield criterion(call, **options).integrate()[1]
+
+
+def in_standard_errors(errors):
+    return np.mean(errors) / stats.sem(errors)
+
+
+def misses(results):
+    return sum(not data.comb_bound_low <= VALUE <= data.comb_bound_high for data in results)
+
+
+@SMALL_BUDGETS
+@pytest.mark.parametrize(("criterion", "sampler"), KINDS)
+def test_the_default_is_unbiased(criterion, sampler):
+    """False alarms: 1e-3 for each kind of points."""
+    results = list(runs(criterion, sampler, 100, abs_tol=0, rel_tol=0, n_limit=2**13))
+    assert all(data.proposal.steps for data in results)
+    assert abs(in_standard_errors([data.solution - VALUE for data in results])) < 3.4
+    assert np.std([data.solution for data in results]) < 0.02 * VALUE
+
+
+def refitted_often():
+    """Errors of E[exp(ΣZ/4)] in 16 dimensions after refits on few points, where reuse shows."""
+    options = {"family": "shift", "optimizer": qa.optimizers.SAA(batch=32), "n_limit": 128}
+    for seed in range(150):
+        measure = qp.Gaussian(qp.IIDStdUniform(16, seed=seed))
+        growth = qp.CustomFun(measure, lambda z: np.exp(z.sum(1) / 4))
+        yield qa.CubMCAdaptiveIS(growth, 0, 0, **options).integrate()[0] - np.exp(0.5)
+
+
+@SMALL_BUDGETS
+class TestStages:
+    def test_fresh_randomizations_leave_no_bias(self):
+        assert abs(in_standard_errors(list(refitted_often()))) < 3.4
+
+    def test_control_a_randomization_that_was_fitted_on_does(self, monkeypatch):
+        for module in (loop, pilots):
+            monkeypatch.setattr(module, "child", lambda seed, index: streams.child(seed, 0))
+        assert abs(in_standard_errors(list(refitted_often()))) > 3.4
+
+
+@pytest.mark.parametrize(("criterion", "sampler"), KINDS)
+class TestCoverage:
+    """With the stopping rule in force, at alpha = 0.1: over 21 misses in 100 has chance 3e-4."""
+
+    def results(self, criterion, sampler):
+        rel_tol = 2e-2 if criterion is qa.CubMCAdaptiveIS else 2e-3
+        return list(runs(criterion, sampler, 100, rel_tol=rel_tol, alpha=0.1))
+
+    def test_the_interval_covers_without_being_wide(self, criterion, sampler):
+        results = self.results(criterion, sampler)
+        assert all(data.status == "converged" and data.proposal.steps for data in results)
+        assert misses(results) <= 21
+        spread = np.std([data.solution for data in results])
+        assert np.median([data.comb_bound_diff for data in results]) < 2 * 3 * spread
+
+    def test_control_an_error_bar_a_third_as_long_does_not(self, criterion, sampler, monkeypatch):
+        errors = sums.Observations.errors
+        monkeypatch.setattr(
+            sums.Observations, "errors", lambda pool: (errors(pool)[0] / 3, errors(pool)[1])
+        )
+        assert misses(self.results(criterion, sampler)) > 21
+
+
+@pytest.mark.parametrize("sampler", [qp.DigitalNetB2, qp.Lattice, qp.Halton, qp.IIDStdUniform])
+def test_the_same_seed_gives_the_same_bits(sampler):
+    criterion = qa.CubMCAdaptiveIS if sampler is qp.IIDStdUniform else qa.CubQMCAdaptiveIS
+    first, other = runs(criterion, sampler, 2, rel_tol=5e-3)
+    for again in (
+        next(runs(criterion, sampler, 1, rel_tol=5e-3)),
+        first.stopping_crit.integrate()[1],
+    ):
+        assert (again.solution, again.comb_bound_diff) == (first.solution, first.comb_bound_diff)
+        assert again.n_total == first.n_total
+    assert other.solution != first.solution
