@@ -7,6 +7,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.proposals import Proposal
 
@@ -141,8 +142,15 @@ class Pilots(Protocol):
 class Strategy(Protocol):
     """A way of adapting. It holds settings only; what it learns travels in its memory.
 
-    A memory is a tree of frozen dataclasses, tuples, arrays and scalars, so that it can be stored.
+    A memory is immutable, and `storage.strategies` says how each kind is stored.
     """
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The user's arguments that it stands for, by their public names."""
+
+    def check(self, memory: Any, problem: Problem) -> None:
+        """Raise `ValueError` if a memory from a file cannot be one of its own."""
 
     def start(self, pilots: Pilots) -> Any:
         """The first memory."""

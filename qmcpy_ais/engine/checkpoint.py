@@ -1,25 +1,19 @@
-"""All that is needed to take a run up again, and keeping it in a file as the run goes."""
+"""All that is needed to take a run up again, and the records of a file that hold it."""
 
-import time
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from qmcpy.util import CubatureWarning
 
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.history import Row
 from qmcpy_ais.engine.identity import Settings, differences
-from qmcpy_ais.engine.state import State
+from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.execution.cost import ALIGNED
 from qmcpy_ais.execution.journal import JournalEntry
 from qmcpy_ais.execution.references import ReferencePoints, distance
-from qmcpy_ais.storage import files as storage
-
-# Writing may take this many seconds, and then this share of the run's time.
-_ALLOWANCE, _SHARE = 1.0, 0.05
-_WITHIN_STEP_SECONDS = 0.5
+from qmcpy_ais.storage import files, strategies
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +42,102 @@ class Snapshot:
         return self.state.n_total + sum(entry.spent for entry in self.journal)
 
 
+def as_records(settings: Settings, snapshot: Snapshot) -> dict[str, Any]:
+    """The contents of a checkpoint, as `storage.records` has them."""
+    state, stage, outputs = snapshot.state, snapshot.state.stage, settings["outputs"]
+    strategy, evidence = strategies.split(state.memory, outputs)
+    if state.unreviewed and strategy and stage and stage.tally:
+        (block, peaks), proposal = state.unreviewed, strategy.get("proposal")
+        evidence["samples"] += [
+            strategies.draw("block", block, len(block), proposal),
+            strategies.draw("peaks", peaks, stage.tally.count, proposal),
+        ]
+    return {
+        "settings": settings,
+        "integrand": snapshot.references,
+        "counts": {
+            "n_total": state.n_total,
+            "draws": state.draws,
+            "n_compared": snapshot.n_compared,
+            "rows_per_call": snapshot.rows_per_call,
+        },
+        "strategy": strategy,
+        "evidence": evidence | {"found": np.broadcast_to(state.found, outputs)},
+        "sums": stage and {"stage": stage, "estimate": state.estimate},
+        "history": snapshot.history,
+        "journal": snapshot.journal,
+    }
+
+
 def load(path: Path) -> tuple[Settings, Snapshot]:
     """The contents of a checkpoint."""
-    match storage.read(path, "checkpoint"):
-        case {"settings": dict(settings), "record": Snapshot(state=State()) as snapshot}:
-            return settings, snapshot
-    raise storage.damaged(path, "it holds no run")
+    records = files.read(path, "checkpoint")
+    try:
+        state = _state(records)
+    except ValueError as error:
+        raise files.damaged(path, str(error)) from None
+    parts = (records[name] for name in ("history", "journal", "integrand"))
+    counts = (records["counts"][name] for name in ("rows_per_call", "n_compared"))
+    return records["settings"], Snapshot(state, *parts, *counts)
+
+
+def _state(records: dict[str, Any]) -> State:
+    evidence, sums, counts = (records[name] for name in ("evidence", "sums", "counts"))
+    memory = strategies.join(records["strategy"], evidence)
+    block, peaks = (strategies.in_role(evidence, role) for role in ("block", "peaks"))
+    if not len(block) == len(peaks) <= bool(sums) == bool(records["history"]) <= bool(memory):
+        raise ValueError("a part of its last block is missing")
+    return State(
+        memory,
+        sums and Stage(**sums["stage"]),
+        sums and sums["estimate"],
+        (block[0].sample, peaks[0].sample) if block else None,
+        counts["n_total"],
+        counts["draws"],
+        evidence["found"],
+    )
+
+
+def check_fit(path: Path, snapshot: Snapshot, job: Job) -> None:
+    """Refuse a checkpoint that has this job's settings, but holds what no run of it could."""
+    state, references = snapshot.state, snapshot.references
+    if state.stage and (tally := state.stage.tally):
+        copies = tally.totals.shape[1]
+        n, rest = divmod(tally.count, copies)
+        # The kernels trust that a point set is no longer than its sampler allows.
+        whole = not rest and n <= job.stream.limit and (copies == 1) == job.independent
+        if not (whole and tally.count <= state.n_total):
+            raise files.damaged(path, "its sums are not those of whole point sets")
+    point = job.problem.space.points(np.zeros((2, job.problem.d)))[0]
+    if references and references.x.shape[1:] != point.shape[1:]:
+        raise files.damaged(path, "its points are not those of the measure")
+    try:
+        if state.memory is not None:
+            job.strategy.check(state.memory, job.problem)
+    except (ValueError, ParameterError) as error:
+        raise files.damaged(path, str(error)) from error
+
+
+def check_replaceable(path: Path, settings: Settings, snapshot: Snapshot) -> None:
+    """Only a run that has all the work in a file may replace it."""
+    if not files.is_taken(path):
+        return
+    then, old = load(path)
+    if old.n_total < ALIGNED:
+        return
+    found = differences(then, settings)
+    if not (found or _have_one_past(old, snapshot)):
+        found = ["its values differ"]
+    if found:
+        raise ParameterError(
+            f"{path} is the checkpoint of another run: {'; '.join(found)}. "
+            "Give another path, or delete the file."
+        )
+    if old.n_total > snapshot.n_total:
+        raise ParameterError(
+            f"{path} holds a run of {old.n_total:,} evaluations, which would be lost. "
+            "Go on from it with integrate(resume=path), give another path, or delete the file."
+        )
 
 
 def _have_one_past(a: Snapshot, b: Snapshot) -> bool:
@@ -65,64 +149,3 @@ def _have_one_past(a: Snapshot, b: Snapshot) -> bool:
         return True
     p, q = a.references.first, b.references.first
     return not np.array_equal(p.x, q.x) or not distance(p.response, q.response).any()
-
-
-class Checkpoint:
-    """A file that follows a run. It is written at once, so that a bad path costs no work."""
-
-    def __init__(self, path: Path, settings: Settings, snapshot: Snapshot) -> None:
-        self._path, self._settings, self._failing = path, settings, False
-        if storage.is_taken(path):
-            self._check_replaceable(snapshot)
-        try:
-            self._write(snapshot)
-        except OSError as error:
-            raise storage.unwritable(path, error) from error
-        self._began = self._written = time.perf_counter()
-        self._seconds = 0.0
-
-    def _check_replaceable(self, snapshot: Snapshot) -> None:
-        """Only a run that has all the work in the file may replace it."""
-        settings, old = load(self._path)
-        if old.n_total < ALIGNED:
-            return
-        found = differences(settings, self._settings)
-        if not (found or _have_one_past(old, snapshot)):
-            found = ["its values differ"]
-        if found:
-            raise ParameterError(
-                f"{self._path} is the checkpoint of another run: {'; '.join(found)}. "
-                "Give another path, or delete the file."
-            )
-        if old.n_total > snapshot.n_total:
-            raise ParameterError(
-                f"{self._path} holds a run of {old.n_total:,} evaluations, which would be lost. "
-                "Go on from it with integrate(resume=path), give another path, or delete the file."
-            )
-
-    def is_due(self, *, step_ended: bool) -> bool:
-        """Whether to write now."""
-        now = time.perf_counter()
-        affordable = self._seconds <= _ALLOWANCE + _SHARE * (now - self._began)
-        return affordable and (step_ended or now - self._written >= _WITHIN_STEP_SECONDS)
-
-    def save(self, snapshot: Snapshot) -> None:
-        """Write the file. A full disk is no reason to give up the run."""
-        began = time.perf_counter()
-        try:
-            self._write(snapshot)
-            self._failing = False
-        except OSError as error:
-            warned, self._failing = self._failing, True
-            if not warned:
-                warnings.warn(
-                    f"{self._path} cannot be written ({error.strerror}), and keeps an earlier "
-                    "state. The run goes on and will try again.",
-                    CubatureWarning,
-                    stacklevel=2,
-                )
-        self._written = time.perf_counter()
-        self._seconds += self._written - began
-
-    def _write(self, snapshot: Snapshot) -> None:
-        storage.write(self._path, "checkpoint", {"settings": self._settings, "record": snapshot})

@@ -17,9 +17,19 @@ from qmcpy_ais.proposals import Proposal
 # Another machine, or another number of rows in a call, may round in another way.
 _ROUNDING = 1e-10
 _SINGLE_PRECISION = 1e-5
-_DEEPEST = 6
+_DEEPEST = 5
 _CURE = "Resume with what that run had, or leave out resume to start afresh."
+_WORDS = {
+    "d": "the dimension",
+    "outputs": "the number of outputs",
+    "shape": "the shape of the outputs",
+    "ratio": "self-normalization",
+    "measure": "the true measure",
+    "sampler": "the sampler",
+    "spawn_key": "the seed's spawn key (which proposal= changes too)",
+}
 
+# As `storage.records` has them.
 Settings = dict[str, Any]
 
 
@@ -31,22 +41,26 @@ def settings(job: Job) -> Settings:
     x, log_factor = problem.space.points(z)
     last = int(min(job.stream.limit, 2**10))
     points = job.stream.uniforms(fixed, range(1), range(last // 2, last // 2 + 1), frozenset())
+    method = dict(
+        item for name, value in job.strategy.arguments.items() for item in _describe(name, value)
+    )
     return {
-        "the dimension": problem.d,
-        "the shape of the outputs": tuple(map(int, problem.shape)),
-        "self-normalization": problem.ratio,
-        "the true measure": np.append(x, log_factor),
-        "the sampler": points.ravel(),
-        "seed": np.asarray(job.seed.entropy).tolist(),
-        "the seed's spawn key (which proposal= changes too)": tuple(map(int, job.seed.spawn_key)),
+        "d": problem.d,
+        "outputs": problem.outputs,
+        "shape": tuple(map(int, problem.shape)),
+        "ratio": problem.ratio,
+        "measure": np.append(x, log_factor),
+        "sampler": points.ravel(),
+        "seed": tuple(map(int, np.ravel(np.asarray(job.seed.entropy)))),
+        "spawn_key": tuple(map(int, job.seed.spawn_key)),
         "replications": job.replications and int(job.replications),
         "n_init": job.n_init,
-        **dict(_describe("strategy", job.strategy, _DEEPEST)),
+        "method": tuple({"name": name, "value": value} for name, value in method.items()),
     }
 
 
-def _describe(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
-    """The settings in a strategy, as plain values under dotted names. It may hold any object."""
+def _describe(name: str, value: Any, depth: int = _DEEPEST) -> Iterator[tuple[str, Any]]:
+    """An argument of the user's, as text and arrays under dotted names. It may be any object."""
     if value is None or isinstance(value, bool | int | float | str | np.generic):
         yield name, str(value)
     elif isinstance(value, Proposal):
@@ -61,7 +75,7 @@ def _describe(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
     else:
         yield name, getattr(value, "__name__", type(value).__name__)
         for field, each in _attributes(value).items() if depth else ():
-            yield from _describe(f"{name}.{field}".removeprefix("strategy."), each, depth - 1)
+            yield from _describe(f"{name}.{field}", each, depth - 1)
 
 
 def _attributes(value: Any) -> dict[str, Any]:
@@ -76,7 +90,7 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def differences(then: Settings, now: Settings) -> list[str]:
     """What differs, in words. A setting that only one side knows is from another release."""
-    found = []
+    found, then, now = [], _in_words(then), _in_words(now)
     for name in (name for name in then if name in now):
         old, new = then[name], now[name]
         if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
@@ -85,6 +99,13 @@ def differences(then: Settings, now: Settings) -> list[str]:
         elif old != new:
             found.append(f"{name} was {old} and is now {new}")
     return found
+
+
+def _in_words(settings: Settings) -> dict[str, Any]:
+    """Each setting under the name by which a user knows it."""
+    named = {_WORDS.get(name, name): value for name, value in settings.items() if name != "method"}
+    seed = settings["seed"][0] if len(settings["seed"]) == 1 else list(settings["seed"])
+    return {each["name"]: each["value"] for each in settings["method"]} | named | {"seed": seed}
 
 
 def _close(old: Any, new: Any) -> bool:
@@ -97,7 +118,8 @@ def _close(old: Any, new: Any) -> bool:
 def check_settings(then: Settings, now: Settings, origin: str) -> None:
     """Refuse a run that had other settings."""
     if found := differences(then, now):
-        hint = f" An unseeded sampler needs seed={then['seed']}." * (then["seed"] != now["seed"])
+        hint = f" An unseeded sampler needs seed={_in_words(then)['seed']}."
+        hint *= then["seed"] != now["seed"]
         raise ParameterError(f"{origin} is of another run: {'; '.join(found)}. {_CURE}{hint}")
 
 

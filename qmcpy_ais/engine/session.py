@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 from qmcpy_ais.adaptation.protocol import Plan
 from qmcpy_ais.checks import ParameterError, as_count, as_number
 from qmcpy_ais.engine import checkpoint, history, identity, loop
-from qmcpy_ais.engine.checkpoint import Checkpoint, Snapshot
+from qmcpy_ais.engine.checkpoint import Snapshot
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.blas import one_blas_thread
@@ -28,6 +29,7 @@ from qmcpy_ais.execution.references import ReferencePicker
 from qmcpy_ais.execution.serial import Serial
 from qmcpy_ais.execution.tasks import Result, Task
 from qmcpy_ais.proposals import Chain
+from qmcpy_ais.storage.checkpoints import CheckpointFile
 from qmcpy_ais.storage.files import as_path
 
 MOST_WORKERS = 2**12
@@ -104,20 +106,18 @@ def drive(job: Job, options: Options, resume: Any = None) -> Outcome:
 def _recall(job: Job, resume: Any) -> tuple[Snapshot, str]:
     """The snapshot of an earlier run with the same settings, and what to call it in an error."""
     if isinstance(resume, Outcome):
-        origin, then, snapshot = (
-            "The data to resume",
-            identity.settings(resume.job),
-            resume.snapshot,
-        )
+        origin, snapshot = "The data to resume", resume.snapshot
+        identity.check_settings(identity.settings(resume.job), identity.settings(job), origin)
     elif isinstance(resume, str | os.PathLike):
         path = as_path("resume", resume)
         origin, (then, snapshot) = f"The checkpoint {path}", checkpoint.load(path)
+        identity.check_settings(then, identity.settings(job), origin)
+        checkpoint.check_fit(path, snapshot, job)
     else:
         raise ParameterError(
             f"resume is a {type(resume).__name__}. Give the data that an adaptive run returned, "
             "or the path of its checkpoint."
         )
-    identity.check_settings(then, identity.settings(job), origin)
     if snapshot.n_total > job.n_limit:
         raise ParameterError(
             f"{origin} has {snapshot.n_total:,} evaluations, more than n_limit={job.n_limit:,}. "
@@ -146,17 +146,13 @@ class _Session:
         self._deadline = time.perf_counter() + (options.time_limit or math.inf)
         self._at = _Position(snapshot.state, snapshot.history, Journal(snapshot.journal))
         self._step: loop.Step | None = None
-        self._file: Checkpoint | None = None
+        self._file: CheckpointFile | None = None
         self._bar = ProgressBar(job.goal.tolerance, job.n_limit, options.progress, snapshot.n_total)
         # Each call of `integrate` gets something done, however short its time.
         self._running = self._may_stop = False
         self._saved = snapshot.n_total
-        parts = (
-            job.problem,
-            self,
-            CostModel(snapshot.rows_per_call),
-            ReferencePicker(snapshot.references),
-        )
+        cost, picker = CostModel(snapshot.rows_per_call), ReferencePicker(snapshot.references)
+        parts = job.problem, self, cost, picker
         if options.executor is None and options.workers == 1:
             self._runner = Serial(*parts)
         else:
@@ -173,7 +169,8 @@ class _Session:
         """Take steps until the loop ends or is stopped."""
         if self._options.checkpoint is not None:
             path = as_path("checkpoint", self._options.checkpoint)
-            self._file = Checkpoint(path, identity.settings(self._job), self._snapshot())
+            checkpoint.check_replaceable(path, self._settings, self._snapshot())
+            self._file = CheckpointFile(path, self._records())
         self._running, stopped = True, ""
         try:
             while not self._take_steps():
@@ -185,13 +182,12 @@ class _Session:
         except BaseException:
             if self._file:
                 with suppress(Exception):  # the first error is the one to see
-                    self._file.save(self._snapshot())
+                    self._file.save(self._records())
             raise
-        snapshot = self._snapshot()
         if self._file:
-            self._file.save(snapshot)
+            self._file.save(self._records())
         step = self._last_step()
-        return Outcome(step, step.status or stopped, self._job, snapshot)
+        return Outcome(step, step.status or stopped, self._job, self._snapshot())
 
     def close(self) -> None:
         """Put away the bar and the threads."""
@@ -215,7 +211,7 @@ class _Session:
         after = _Position(step.state, rows, Journal())
         # If the new state cannot be stored, the old one still has its journal to save.
         if self._file and not step.status and self._file.is_due(step_ended=True):
-            self._file.save(self._snapshot(after))
+            self._file.save(self._records(after))
         self._at = after
 
     def _write_off(self) -> None:
@@ -251,7 +247,7 @@ class _Session:
         if self._bar.is_due:
             self._bar.draw(self._n_total, self._verdict)
         if self._file and self._file.is_due(step_ended=False) and self._n_total > self._saved:
-            self._file.save(self._snapshot())
+            self._file.save(self._records())
             self._saved = self._n_total
 
     @property
@@ -272,6 +268,13 @@ class _Session:
             runner.cost.rows,
             self._compared,
         )
+
+    @cached_property
+    def _settings(self) -> identity.Settings:
+        return identity.settings(self._job)
+
+    def _records(self, at: _Position | None = None) -> dict[str, Any]:
+        return checkpoint.as_records(self._settings, self._snapshot(at))
 
     def _last_step(self) -> loop.Step:
         job, state = self._job, self._at.state

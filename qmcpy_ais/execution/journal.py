@@ -7,6 +7,7 @@ import hashlib
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
@@ -40,7 +41,6 @@ class JournalEntry:
             samples may have no coordinates.
         ahead: The results of later tasks.
         slices: For unfinished tasks, the responses that are in, by their first row.
-        spent: The evaluations behind all this.
     """
 
     digest: str = ""
@@ -50,7 +50,12 @@ class JournalEntry:
     results: tuple[Result, ...] = ()
     ahead: tuple[tuple[int, Result], ...] = ()
     slices: tuple[tuple[int, Slices], ...] = ()
-    spent: int = 0
+
+    @cached_property
+    def spent(self) -> int:
+        """The evaluations behind all this."""
+        whole = (*self.results, *(result for _, result in self.ahead))
+        return sum(each.tally.count for each in whole) + sum(rows_in(s) for _, s in self.slices)
 
 
 class Batch:
@@ -116,10 +121,8 @@ class Batch:
             for index, each in self._slices.items()
             if each and index >= self.merged and index not in ahead
         }
-        spent = sum(result.tally.count for result in (*self.results, *ahead.values()))
-        spent += sum(rows_in(each) for each in slices.values())
         rest = tuple(ahead.items()), tuple(slices.items())
-        return JournalEntry(self._digest, *self._begun, *self._head, *rest, spent)
+        return JournalEntry(self._digest, *self._begun, *self._head, *rest)
 
 
 class Journal:
@@ -140,7 +143,7 @@ class Journal:
             # Only the last batch can have been cut short.
             last = position == len(self._items) - 1
             seen = list(islice(tasks, entry.begun + (not last)))
-            if not _matches(entry, seen):
+            if not (_matches(entry, seen) and _fits(entry, seen)):
                 raise Stale
             self._items[position] = batch = Batch(chain(seen, tasks), _with_points(entry, seen))
         self._opened += 1
@@ -195,7 +198,7 @@ def _with_points(entry: JournalEntry, tasks: list[Task]) -> JournalEntry:
     """Undo `Journal.shed`. Which points a task keeps does not depend on the integrand."""
     if all(result.sample.z.shape[1] for result in entry.results):
         return entry
-    kept = (task for task in tasks if not isinstance(task, Chunk) or task.keep)
+    kept = (task for task in tasks if task.kept)
     z = np.concatenate([task.run(_zeros).sample.z for task in kept])
     ends = np.cumsum([len(result.sample) for result in entry.results])
     return replace(entry, results=tuple(map(_at, entry.results, np.split(z, ends))))
@@ -213,7 +216,30 @@ def _matches(entry: JournalEntry, tasks: list[Task]) -> bool:
     trail = 0
     for task in tasks:
         trail = _trail(task, trail)
-    return (len(tasks), trail) == (entry.begun, entry.trail) and _digest(tasks[0]) == entry.digest
+    same = 0 < len(tasks) == entry.begun and trail == entry.trail
+    return same and _digest(tasks[0]) == entry.digest
+
+
+def _fits(entry: JournalEntry, tasks: list[Task]) -> bool:
+    """Whether what an entry holds has the sizes of its tasks. One from a file need not."""
+    groups = [(entry.results, tasks[: entry.merged])]
+    groups += [((result,), [tasks[index]]) for index, result in entry.ahead]
+    for results, done in groups:
+        sizes = sum(task.size for task in done), sum(task.kept for task in done)
+        if sizes != (sum(r.tally.count for r in results), sum(len(r.sample) for r in results)):
+            return False
+        copies = max(
+            (task.copies.stop if isinstance(task, Chunk) else 1 for task in done), default=0
+        )
+        if copies != max((result.tally.totals.shape[1] for result in results), default=0):
+            return False
+    for index, slices in entry.slices:
+        ends = [0]
+        for start in sorted(slices):
+            ends += [start, start + slices[start].values.shape[1]]
+        if ends != sorted(ends) or ends[-1] > tasks[index].size:
+            return False
+    return True
 
 
 def _trail(task: Task, before: int) -> int:

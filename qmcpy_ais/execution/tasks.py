@@ -53,6 +53,10 @@ class Task(Protocol):
         """Its number of evaluations."""
 
     @property
+    def kept(self) -> int:
+        """How many of those points its result holds."""
+
+    @property
     def problem(self) -> Problem:
         """What it evaluates."""
 
@@ -134,6 +138,10 @@ class Chunk:
         return len(self.copies) * len(self.index)
 
     @property
+    def kept(self) -> int:
+        return len(self.copies) * self.keep
+
+    @property
     def problem(self) -> Problem:
         return self.source.problem
 
@@ -182,6 +190,10 @@ class Probe:
 
     @property
     def size(self) -> int:
+        return len(self.z)
+
+    @property
+    def kept(self) -> int:
         return len(self.z)
 
     def run(self, respond: Respond) -> Result:

@@ -21,10 +21,10 @@ from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.proposals.densities import (
     DEFAULT_SCALES,
     Periodizing,
-    as_dims,
     log10_second_moment,
     periodizing,
 )
+from qmcpy_ais.proposals.density import as_dims
 
 # Past this, the first thousands of points can miss all that matters, and a criterion stops there.
 _MOST_VARIANCE_DIGITS = 4

@@ -66,7 +66,8 @@ def bend(edge: float, knots: Array, slopes: Array, points: Array, log_weight: Ar
         for j in range(knots.shape[0]):
             old = points[i, j]
             inside = min(max(old, -edge), edge)
-            k = min(int((inside + edge) * density), last - 1)
+            # The lower bound is for NaN, which converts to the least integer.
+            k = max(min(int((inside + edge) * density), last - 1), 0)
             t = (inside + edge) * density - k
             rise, left, right = knots[j, k + 1] - knots[j, k], slopes[j, k], slopes[j, k + 1]
             mean, both = rise * density, t * (1 - t)

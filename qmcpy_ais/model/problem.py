@@ -8,6 +8,8 @@ from typing import NamedTuple
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.model.spaces import Space
 
+MOST_OUTPUTS = 2**14
+
 
 class Response(NamedTuple):
     """What an integrand says at n points. Each array has n as its last axis.

@@ -3,6 +3,7 @@
 import zlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -70,6 +71,11 @@ class Proposal(ABC):
         z, log_weight = self.sample(np.random.default_rng(0).random((8, self.d)))
         return zlib.crc32(np.column_stack([z, log_weight]).astype(np.float32).tobytes())
 
+    def _check_width(self, points: Array) -> None:
+        """Compiled code does not check its indices, so call this before it gets any points."""
+        if points.ndim != 2 or points.shape[1] < self.span:
+            raise ParameterError(f"The points have shape {points.shape}. Give (n, {self.d}).")
+
     def __str__(self) -> str:
         return type(self).__name__.lower()
 
@@ -105,10 +111,10 @@ class Chain(Proposal):
         return z, total
 
     def log_weight(self, z: Array) -> Array:
-        total = np.zeros(len(z))
+        total, spans = np.zeros(len(z)), list(accumulate((m.span for m in self.links[:-1]), max))
         for k in range(len(self.links) - 1, 0, -1):
             # The first link need not be invertible.
-            z, log_weight = self.links[k].pull_leading(z, max(link.span for link in self.links[:k]))
+            z, log_weight = self.links[k].pull_leading(z, spans[k - 1])
             total += log_weight
         return total + self.links[0].log_weight(z) if self.links else total
 

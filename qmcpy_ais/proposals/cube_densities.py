@@ -4,6 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cache
 from math import factorial
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial.polynomial import polypow
@@ -49,6 +50,7 @@ class _Flattened(Density):
     """
 
     order: Array
+    _name: ClassVar[str]
 
     def __post_init__(self) -> None:
         freeze(self, order=np.reshape(self.order, (-1, 1)))
@@ -90,12 +92,14 @@ class _Flattened(Density):
         return self._log_constant - np.log1p(self.order)
 
     def __str__(self) -> str:
-        return f"{type(self).__name__.lower()} {span(self.order)}"
+        return f"{self._name} {span(self.order)}"
 
 
 @dataclass(frozen=True, eq=False)
 class Sine(_Flattened):
     """Sidi's ψ′(u) ∝ sinᵐ(πu) for whole m. Order 2 is ψ(u) = u − sin(2πu)/2π."""
+
+    _name = "sine"
 
     @property
     def _log_constant(self) -> Array:
@@ -112,6 +116,8 @@ class Sine(_Flattened):
 @dataclass(frozen=True, eq=False)
 class Korobov(_Flattened):
     """Korobov's ψ′(u) ∝ uᵐ(1 − u)ᵐ. Order 1 is ψ(u) = 3u² − 2u³."""
+
+    _name = "korobov"
 
     @property
     def _log_constant(self) -> Array:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.checks import ParameterError, as_choice, as_count, as_vector
+from qmcpy_ais.checks import ParameterError, as_choice, as_vector
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals.base import Chain, Proposal, log_sum_exp
 from qmcpy_ais.proposals.cube_densities import MOST_ORDER, Korobov, Power, Sine
-from qmcpy_ais.proposals.density import Coordinatewise, Density, span
+from qmcpy_ais.proposals.density import Coordinatewise, Density, as_dims, span
 from qmcpy_ais.proposals.normal import Normal
 from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
 
@@ -32,6 +32,10 @@ class Periodizing(Proposal):
     d: int
     dims: tuple[int, ...]
     inner: Proposal
+
+    def __post_init__(self) -> None:
+        if not as_dims(self.dims, self.d) or self.inner.d != self.d:
+            raise ParameterError(f"Give some coordinates, and a proposal of dimension {self.d}.")
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         return self.inner.push(noise)
@@ -94,16 +98,6 @@ def powered(d: int, power: Any) -> Proposal:
     if powers.min() <= -1:
         raise ParameterError(f"power={power!r} makes no density. Give numbers above -1.")
     return Coordinatewise(d, tuple(range(d)), Power(powers))
-
-
-def as_dims(dims: Any, d: int) -> tuple[int, ...]:
-    """Distinct coordinates of `d`."""
-    if isinstance(dims, str) or not np.iterable(dims):
-        raise ParameterError(f"dims={dims!r} is not a list. Give coordinates, such as [0, 2].")
-    chosen = tuple(as_count("dims", each, least=0, most=d - 1) for each in dims)
-    if len(set(chosen)) < len(chosen):
-        raise ParameterError(f"dims={list(chosen)} repeats a coordinate. Give each one once.")
-    return chosen
 
 
 def as_scales(name: str, scale: Any, count: int, *, label: str = "scale") -> Array:

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.proposals.base import Proposal
 
 
@@ -32,6 +34,9 @@ class Coordinatewise(Proposal):
     dims: tuple[int, ...]
     density: Density
 
+    def __post_init__(self) -> None:
+        as_dims(self.dims, self.d)
+
     def push(self, noise: Array) -> tuple[Array, Array]:
         z, log_weight = self.density.push(self._rows(noise))
         for column, row in zip(self.dims, z, strict=True):
@@ -48,6 +53,16 @@ class Coordinatewise(Proposal):
 
     def __str__(self) -> str:
         return str(self.density)
+
+
+def as_dims(dims: Any, d: int) -> tuple[int, ...]:
+    """Distinct coordinates of `d`."""
+    if isinstance(dims, str) or not np.iterable(dims):
+        raise ParameterError(f"dims={dims!r} is not a list. Give coordinates, such as [0, 2].")
+    chosen = tuple(as_count("dims", each, least=0, most=d - 1) for each in dims)
+    if len(set(chosen)) < len(chosen):
+        raise ParameterError(f"dims={list(chosen)} repeats a coordinate. Give each one once.")
+    return chosen
 
 
 def span(values: Array) -> str:

@@ -43,14 +43,14 @@ class Normal(Proposal):
         return int(changed[-1]) + 1 if changed.size else 0
 
     def push(self, noise: Array) -> tuple[Array, Array]:
+        self._check_width(noise)
         k = self.span
         log_weight = np.full(len(noise), np.log(self.scale[:k]).sum())
         stretch(self.loc[:k], self.scale[:k], noise, log_weight)
         return noise, log_weight
 
     def pull(self, z: Array) -> tuple[Array, Array]:
-        if z.shape[1] < self.span:
-            raise ParameterError(f"The points have shape {z.shape}. Give (n, {self.d}).")
+        self._check_width(z)
         k, noise = self.span, np.array(z, dtype=float, order="C")
         log_weight = np.full(len(z), -np.log(self.scale[:k]).sum())
         stretch(*self._inverse, noise, log_weight)

@@ -38,8 +38,7 @@ class Shear(Proposal):
 
     def rise(self, y: Array) -> Array:
         """What is added to the first coordinate of each row."""
-        if y.shape[1] < self.span:
-            raise ParameterError(f"The points have shape {y.shape}. Give (n, {self.d}).")
+        self._check_width(y)
         total = np.empty(len(y))
         weighted_squares(self.curvature, np.ascontiguousarray(y), total)
         return (total - self.curvature.sum()) / 2

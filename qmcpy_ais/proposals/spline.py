@@ -44,6 +44,7 @@ class Spline(Proposal):
         return len(self.knots)
 
     def push(self, noise: Array) -> tuple[Array, Array]:
+        self._check_width(noise)
         log_weight = np.zeros(len(noise))
         bend(float(self.edge), self.knots, self.slopes, noise, log_weight)
         return noise, log_weight

@@ -16,13 +16,13 @@ from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.integrand.reweighted import check_proposal
 from qmcpy_ais.model import reading
+from qmcpy_ais.model.problem import MOST_OUTPUTS
 from qmcpy_ais.model.streams import IID, child
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion.arguments import Criterion, as_alpha, refuse_keywords
 from qmcpy_ais.stopping_criterion.result import AdaptiveData, warn_about
 
 MOST_EVALUATIONS = 2**40
-MOST_OUTPUTS = 2**14
 
 
 class CubQMCAdaptiveIS(Criterion):

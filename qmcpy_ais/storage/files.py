@@ -1,19 +1,23 @@
-"""The files that this package writes: whole or not at all, and readable by every later release."""
+"""Opening and writing the package's files, with errors that name them."""
 
-import json
 import os
-import zipfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.proposals import Proposal
-from qmcpy_ais.storage.codec import Decoder, Encoder, Unknown
+from qmcpy_ais.storage import archive, format_1
+from qmcpy_ais.storage.fields import Misfit, Reading, Record
+from qmcpy_ais.storage.proposals import ProposalNumber, Table, read_table
+from qmcpy_ais.storage.records import CHECKPOINT
 
-FORMAT = 1
-_TREE, _ARRAYS = "content.json", "arrays.bin"
+FORMAT = 2
+_PACKAGE = "qmcpy_ais"
+_RECORDS = {"proposal": Record({"proposal": ProposalNumber()}), "checkpoint": CHECKPOINT}
 _OPENERS = {"proposal": "qa.load_proposal(path)", "checkpoint": "integrate(resume=path)"}
+_LONGEST_REASON = 300
 
 
 def save_proposal(proposal: Proposal, path: str | os.PathLike[str]) -> None:
@@ -46,7 +50,7 @@ def save_proposal(proposal: Proposal, path: str | os.PathLike[str]) -> None:
                 "Delete it, or give another path."
             ) from error
     try:
-        write(path, "proposal", proposal)
+        write(path, "proposal", {"proposal": proposal})
     except OSError as error:
         raise unwritable(path, error) from error
 
@@ -54,12 +58,9 @@ def save_proposal(proposal: Proposal, path: str | os.PathLike[str]) -> None:
 def load_proposal(path: str | os.PathLike[str]) -> Proposal:
     """Read what `save_proposal` wrote, for a criterion's `proposal=` or for `Reweighted`.
 
-    Nothing in the file is run as code.
+    Nothing in the file is run as code. One that is damaged gets a `ParameterError`.
     """
-    path = as_path("path", path)
-    if not isinstance(proposal := read(path, "proposal"), Proposal):
-        raise damaged(path, "it holds no proposal")
-    return proposal
+    return read(as_path("path", path), "proposal")["proposal"]
 
 
 def as_path(name: str, value: Any) -> Path:
@@ -77,26 +78,31 @@ def is_taken(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
-def write(path: Path, kind: str, value: Any) -> None:
-    """Replace a file in one stroke. A crash at any moment leaves the old file or the new one."""
-    encode = Encoder()
-    tree = {"package": "qmcpy_ais", "format": FORMAT, "kind": kind, "value": encode(value, kind)}
-    partial = path.with_name(f"{path.name}.part")
+def write(path: Path, kind: str, records: dict[str, Any]) -> None:
+    """Replace a file by one of this kind, in the present format."""
+    table = Table()
     try:
-        with partial.open("wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_TREE), json.dumps(tree, allow_nan=False))
-                archive.writestr(zipfile.ZipInfo(_ARRAYS), encode.buffer)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+        tree = _RECORDS[kind].write(records, table.number)
+    except Misfit as error:
+        raise ParameterError(
+            f"The {kind} cannot be stored: {error}. A file can hold the proposals of qmcpy_ais, "
+            "numeric arrays, tuples, lists, dicts, strings and numbers. Build it from those, or "
+            "keep it in memory: resume=data and proposal=data.proposal need no file."
+        ) from None
+    try:
+        # Users build proposals too, and what is written must open again.
+        read_table(table.entries, Reading(np.inf))
+    except Misfit as error:
+        raise ParameterError(
+            f"The {kind} is beyond the limits of a file: {error}. Simplify the proposal, or keep "
+            "it in memory: resume=data and proposal=data.proposal need no file."
+        ) from None
+    header = {"package": _PACKAGE, "format": FORMAT, "kind": kind}
+    archive.write(path, header | {"records": {"proposals": table.entries, **tree}})
 
 
-def read(path: Path, kind: str) -> Any:
-    """The value in a file of this kind."""
+def read(path: Path, kind: str) -> dict[str, Any]:
+    """The records in a file of this kind and of any format so far, all checked."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -104,29 +110,44 @@ def read(path: Path, kind: str) -> Any:
             f"{path} cannot be opened ({error.strerror}). Give the path of a {kind}."
         ) from None
     try:
-        with file, zipfile.ZipFile(file) as archive:
-            tree = json.loads(archive.read(_TREE))
-            if tree["format"] > FORMAT:
-                raise Unknown(f"format {tree['format']}, and this one reads up to format {FORMAT}")
-            found, value = tree["kind"], Decoder(archive.read(_ARRAYS))(tree["value"])
-    except Unknown as error:
-        raise ParameterError(
-            f"{path} is from a newer release: it uses {error}. Upgrade qmcpy-ais to open it. "
-            "The file is left as it is."
-        ) from None
+        with file, np.errstate(all="ignore"):
+            content, size = archive.read(file)
+            _check_header(content, path, kind)
+            old = content["format"] == 1
+            tree = format_1.migrate(kind, content["value"]) if old else dict(content["records"])
+            read_table(tree.pop("proposals"), reading := Reading(size))
+            return _RECORDS[kind].read(tree, reading)
+    except (ParameterError, MemoryError):
+        raise
+    except KeyError as error:
+        raise damaged(path, f"{error} is missing or unknown") from error
     except Exception as error:  # damage can take any form
         raise damaged(path, str(error)) from error
-    if found != kind:
-        opener = _OPENERS.get(str(found), "a newer release")
-        raise ParameterError(f"{path} holds a {found}, not a {kind}. Open it with {opener}.")
-    return value
+
+
+def _check_header(content: Any, path: Path, kind: str) -> None:
+    if (
+        content["package"] != _PACKAGE
+        or type(content["format"]) is not int
+        or content["format"] < 1
+    ):
+        raise ValueError("it names another package, or no format")
+    if content["format"] > FORMAT:
+        raise ParameterError(
+            f"{path} is from a newer release: it has format {content['format']}, and this one "
+            f"reads up to format {FORMAT}. Upgrade qmcpy-ais to open it. The file is left as it is."
+        )
+    if (found := content["kind"]) != kind:
+        raise ParameterError(
+            f"{path} holds a {found}, not a {kind}. Open it with {_OPENERS[found]}."
+        )
 
 
 def damaged(path: Path, why: str) -> ParameterError:
     """The error for a file that makes no sense."""
     return ParameterError(
-        f"{path} is truncated, damaged or no file of qmcpy_ais ({why}). Restore it from a copy, "
-        "or start afresh under another name. The file is left as it is."
+        f"{path} is truncated, damaged or no file of qmcpy_ais ({why[:_LONGEST_REASON]}). Restore "
+        "it from a copy, or start afresh under another name. The file is left as it is."
     )
 
 

@@ -7,7 +7,7 @@ import pickle
 import signal
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +19,11 @@ from long_runs import Counted, bits, call_option, integrand, run, wide
 from qmcpy.util import CubatureWarning, MaxSamplesWarning, ParameterError, ParameterWarning
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.protocol import Plan
+from qmcpy_ais.adaptation.auto import Auto
+from qmcpy_ais.adaptation.auto.memory import AutoMemory
 from qmcpy_ais.engine import checkpoint
 from qmcpy_ais.engine.session import Options, drive
 from qmcpy_ais.proposals import Chain, Normal
-from qmcpy_ais.storage import files
 
 
 @pytest.fixture
@@ -86,9 +86,9 @@ def test_a_long_block_is_resumed_in_its_middle(path):
 _KILLER = """
 import json, os, random, signal, sys, time
 from long_runs import Counted, bits, run
-from qmcpy_ais.engine import checkpoint
+from qmcpy_ais.storage import checkpoints
 
-checkpoint._WITHIN_STEP_SECONDS = 0.0
+checkpoints._WITHIN_STEP_SECONDS = 0.0
 whole, dice = bits(run(checkpoint=sys.argv[1] + "/warm")), random.Random(7)
 for trial, workers in enumerate([1, 2, 1]):
     path, kills, status = f"{sys.argv[1]}/{trial}", 0, 1
@@ -175,24 +175,17 @@ def test_a_nan_that_is_mended_does_not_come_back(path):
     assert bits(run(resume=path)) == bits(run())
 
 
-@dataclass(frozen=True)
-class _Piloting:
+class _Piloting(Auto):
     """A strategy that spends all it may on three pilots, in an order that depends on `_twist`."""
 
-    def __post_init__(self):
-        object.__setattr__(self, "_twist", 0.0)
+    _twist = 0.0
 
     def start(self, pilots):
         pilots.sample(Chain(pilots.d), 100)
         pilots.sample(Normal(pilots.d, loc=self._twist), min(400, pilots.remaining))
         if pilots.remaining:
             pilots.probe(np.zeros((min(500, pilots.remaining), pilots.d)))
-        return self.memory
-
-    memory = (1.0, {"a": np.arange(3)})
-
-    def plan(self, memory):
-        return Plan(0, Chain(4))
+        return AutoMemory(Chain(4))
 
     def review(self, memory, review, pilots):
         return memory
@@ -216,14 +209,17 @@ def test_pilots_that_a_later_release_does_not_ask_for_are_still_counted(n_limit,
 
 
 def test_the_points_of_large_pilots_are_made_again_rather_than_kept(path):
+    seen = []
+
     class Hungry(_Piloting):
         def start(self, pilots):
             sample = pilots.sample(Normal(4, loc=1), 2**16)
             probed = pilots.probe(sample.z[::-1])
             pilots.probe(np.ones((9, 4)))
-            return sample.z[::999].copy(), probed.values @ probed.z
+            seen.append((sample.z[::999].copy(), probed.values @ probed.z))
+            return AutoMemory(Chain(4))
 
-    whole = drive(_job(call_option, Hungry(), 2**17 + 9), Options())
+    drive(_job(call_option, Hungry(), 2**17 + 9), Options())
     before, after = Counted(), Counted()
     before.g = lambda x: call_option(x) if len(x) != 9 else signal.default_int_handler(2, None)
     drive(_job(before, Hungry(), 2**17 + 9), Options(checkpoint=path))
@@ -231,16 +227,19 @@ def test_the_points_of_large_pilots_are_made_again_rather_than_kept(path):
     assert sum(map(len, samples)) == 2**17 and not any(each.z.size for each in samples)
     done = drive(_job(after, Hungry(), 2**17 + 9), Options(), path)
     assert after.rows == done.snapshot.n_compared + 9
-    assert all(map(np.array_equal, done.step.state.memory, whole.step.state.memory))
+    assert len(seen) == 2 and all(map(np.array_equal, *seen))
 
 
-def test_a_memory_that_cannot_be_stored_is_refused_and_its_pilots_are_kept(path):
-    class Careless(_Piloting):
-        memory = {"rule": lambda x: x}  # noqa: RUF012
+def test_a_state_that_cannot_be_stored_is_refused_and_the_work_is_kept(path):
+    class Careless(qa.optimizers.Optimizer):
+        def update(self, theta, state, loss):
+            return theta + loss.redraw(None, 500).newton(theta), {"rule": lambda x: x}
 
-    with pytest.raises(ParameterError, match=r"memory\['rule'\] holds a function.*resume=data"):
-        drive(_job(call_option, Careless(), 5000), Options(checkpoint=path))
-    assert checkpoint.load(path)[1].n_total == 1000
+        self_tuned = False
+
+    with pytest.raises(ParameterError, match=r"state\['rule'\] holds a function.*resume=data"):
+        run(g := Counted(), family="shift", optimizer=Careless(), checkpoint=path)
+    assert checkpoint.load(path)[1].n_total == g.rows == 1024 + 500
 
 
 OTHER_RUNS = {
@@ -325,7 +324,7 @@ def test_a_full_disk_costs_neither_the_run_nor_the_old_file(path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     def g(x):
-        monkeypatch.setattr(files.os, "fsync", refuse)
+        monkeypatch.setattr(os, "fsync", refuse)
         return call_option(x)
 
     with pytest.warns(CubatureWarning, match="No space left") as caught:

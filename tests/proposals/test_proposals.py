@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import FrozenInstanceError
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,7 +13,8 @@ from qmcpy.util import ParameterError
 from scipy import stats
 from scipy.special import logsumexp
 
-from qmcpy_ais.proposals import Chain, Mixture, Normal, Spline, Turn
+from qmcpy_ais.kernels.maps import bend
+from qmcpy_ais.proposals import Chain, Mixture, Normal, Shear, Spline, Turn
 from qmcpy_ais.proposals.base import log_sum_exp
 
 seeds = st.integers(0, 2**32 - 1)
@@ -233,3 +235,19 @@ def test_log_sum_exp_is_scipys():
 def test_bad_input_is_refused(make, cause):
     with pytest.raises(ParameterError, match=cause):
         make()
+
+
+@pytest.mark.parametrize(
+    "proposal", [Normal(4096, loc=1), Spline(3, 1.0, [[0, 1]] * 3, [[1, 1]] * 3), Shear(4, [1] * 3)]
+)
+def test_points_of_too_few_coordinates_never_reach_a_kernel(proposal):
+    with pytest.raises(ParameterError, match=r"shape \(64, 2\)"):
+        proposal.push(np.zeros((64, 2)))
+
+
+@pytest.mark.parametrize(("edge", "noise"), [(5e-324, 1.0), (np.inf, 1.0), (1.0, np.nan)])
+def test_a_spline_stays_within_its_knots_whatever_the_numbers(edge, noise):
+    spline = Spline(1, edge, [[0, 1, 2]], [[1, 1, 1]])
+    checked = numba.njit(boundscheck=True, error_model="numpy")(bend.py_func)
+    checked(edge, spline.knots, spline.slopes, points := np.full((4, 1), noise), np.zeros(4))
+    assert np.isnan(points).all()

@@ -1,6 +1,7 @@
 """When to learn, when to look around, and when just to go on sampling."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from qmcpy_ais.adaptation.auto.target import common_value
 from qmcpy_ais.adaptation.protocol import Pilots, Plan, Review
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.kernels.powers import power_below
+from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.proposals import Chain, Proposal
 
 # Learning takes some thousands of evaluations, so a shorter run just goes on.
@@ -38,6 +40,14 @@ class Auto:
     family: str = "auto"
     proposal: Proposal | None = None
     dims: tuple[int, ...] | None = None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"family": self.family, "proposal": self.proposal}
+
+    def check(self, memory: Any, problem: Problem) -> None:
+        if not isinstance(memory, AutoMemory):
+            raise ValueError("it was learned by another family")
 
     def start(self, pilots: Pilots) -> AutoMemory:
         return AutoMemory(self.proposal or Chain(pilots.d))

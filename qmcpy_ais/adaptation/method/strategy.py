@@ -1,7 +1,9 @@
 """The strategy that runs a family, an objective and an optimizer: a stage for each batch."""
 
+import sys
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,7 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Hits
 from qmcpy_ais.estimation.weights import normalized
+from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.proposals import Chain
 
 # The warm-up ends when an update gains less than this in the log of the objective, or at last.
@@ -75,10 +78,32 @@ class Method:
     def _batches(self) -> BatchSchedule:
         return BatchSchedule(self.optimizer, self.bound[0].domain.freedom(self.first_theta))
 
-    def start(self, pilots: Pilots) -> MethodMemory:
-        theta, outputs, optimizer = self.first_theta, pilots.outputs - pilots.ratio, self.optimizer
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"family": self.family, "objective": self.objective, "optimizer": self.optimizer}
+
+    def check(self, memory: Any, problem: Problem) -> None:
+        theta, dual = self.first_theta, self._first_dual(problem.outputs - problem.ratio)
+        if not isinstance(memory, MethodMemory) or memory.theta.shape != theta.shape:
+            raise ValueError("it was learned by another family")
+        if getattr(memory.dual, "shape", None) != getattr(dual, "shape", None):
+            raise ValueError("it was learned for another objective")
+        # The state of a user's optimizer may change its form as it likes.
+        known = (
+            type(self.optimizer).__module__.startswith("qmcpy_ais.") and memory.phase != "frozen"
+        )
+        if known and not _is_like(memory.state, self.optimizer.start(theta)):
+            raise ValueError("it was learned by another optimizer")
+        with np.errstate(all="ignore"):
+            self.plan(memory)  # which refuses a θ outside the family
+
+    def _first_dual(self, outputs: int) -> Array | None:
         saddle = getattr(self.objective, "step", None) is not None
-        dual = np.full(outputs, 1 / outputs) if saddle else None
+        return np.full(outputs, 1 / outputs) if saddle else None
+
+    def start(self, pilots: Pilots) -> MethodMemory:
+        theta, optimizer = self.first_theta, self.optimizer
+        dual = self._first_dual(pilots.outputs - pilots.ratio)
         phase = "warm-up" if optimizer.warms_up else "learning"
         memory = MethodMemory(
             theta, optimizer.start(theta), dual, phase, turned=not pilots.independent
@@ -234,6 +259,19 @@ class Method:
         variances = np.exp(np.minimum(objective.log_variances(*loss.moments), 300))
         step = objective.step / loss.n**0.5 * size / (size - 1) * variances
         return optimizer.move(Simplex(), dual, -step)
+
+
+def _is_like(state: Any, first: Any) -> bool:
+    """Whether a state has the form of the first. An array may gain rows, and `None` a value."""
+    if isinstance(first, tuple):
+        return (
+            type(state) is tuple and len(state) == len(first) and all(map(_is_like, state, first))
+        )
+    if isinstance(first, np.ndarray):
+        alike = isinstance(state, np.ndarray) and (state.dtype, state.ndim) == (float, first.ndim)
+        return alike and state.size > 0 and state.shape[-1] == first.shape[-1]
+    number = isinstance(state, int | float | np.integer | np.floating)
+    return state is first or (number and 0 <= state <= sys.float_info.max)
 
 
 def _residuals(hits: Hits, mean: Array, *, guarded: bool) -> Hits:

@@ -1,0 +1,51 @@
+"""Keeping a run's records in a file as it goes, at a small share of its time."""
+
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from qmcpy.util import CubatureWarning
+
+from qmcpy_ais.storage import files
+
+# Writing may take this many seconds, and then this share of the run's time.
+_ALLOWANCE, _SHARE = 1.0, 0.05
+_WITHIN_STEP_SECONDS = 0.5
+
+
+class CheckpointFile:
+    """A file that follows a run. It is written at once, so that a bad path costs no work."""
+
+    def __init__(self, path: Path, records: dict[str, Any]) -> None:
+        self._path, self._failing = path, False
+        try:
+            files.write(path, "checkpoint", records)
+        except OSError as error:
+            raise files.unwritable(path, error) from error
+        self._began = self._written = time.perf_counter()
+        self._seconds = 0.0
+
+    def is_due(self, *, step_ended: bool) -> bool:
+        """Whether to write now."""
+        now = time.perf_counter()
+        affordable = self._seconds <= _ALLOWANCE + _SHARE * (now - self._began)
+        return affordable and (step_ended or now - self._written >= _WITHIN_STEP_SECONDS)
+
+    def save(self, records: dict[str, Any]) -> None:
+        """Write the file. A full disk is no reason to give up the run."""
+        began = time.perf_counter()
+        try:
+            files.write(self._path, "checkpoint", records)
+            self._failing = False
+        except OSError as error:
+            warned, self._failing = self._failing, True
+            if not warned:
+                warnings.warn(
+                    f"{self._path} cannot be written ({error.strerror}), and keeps an earlier "
+                    "state. The run goes on and will try again.",
+                    CubatureWarning,
+                    stacklevel=2,
+                )
+        self._written = time.perf_counter()
+        self._seconds += self._written - began

@@ -1,0 +1,315 @@
+"""The types of stored fields. Each writes a value as a tree, and checks a tree as it reads it.
+
+A tree is JSON with NumPy arrays among its leaves. The axes of arrays have names, and all the axes
+of one name have one length: the first to be read sets it.
+"""
+
+import math
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.checks import ParameterError
+
+LARGEST, TINY = sys.float_info.max, math.ulp(0.0)
+# What is read from a file may take this many times its bytes, and so many more. A real file needs
+# about as many as it has.
+_MOST_GROWTH, _SPARE_BYTES = 4, 2**21
+# A field or an array costs this much even if it is empty.
+_FIELD_BYTES, _ARRAY_BYTES = 8, 64
+
+
+class Misfit(Exception):
+    """A value is not of its field's type. `where` grows on the way out of the records."""
+
+    where = ""
+
+    def __str__(self) -> str:
+        return f"{self.where.lstrip('.')} {self.args[0]}".lstrip()
+
+
+@contextmanager
+def inside(place: str) -> Iterator[None]:
+    """Add to the address of a `Misfit`."""
+    try:
+        yield
+    except Misfit as error:
+        error.where = place + error.where
+        raise
+
+
+class Reading:
+    """What is known so far of a file of `size` bytes.
+
+    Attributes:
+        lengths: Of the axes, by name.
+        proposals: Those of its table.
+    """
+
+    def __init__(self, size: float) -> None:
+        self.lengths: dict[str, int] = {}
+        self.proposals: list[Any] = []
+        self._room = _MOST_GROWTH * size + _SPARE_BYTES
+        self._copies: dict[int, np.ndarray] = {}
+
+    def spend(self, count: int) -> None:
+        """Count bytes before they are taken, so that what a file repeats cannot multiply them."""
+        self._room -= count
+        if self._room < 0:
+            raise Misfit("needs far more memory than a file of this size may")
+
+    def match(self, axis: str, length: int) -> None:
+        """Set the length of an axis, or insist on it."""
+        if self.lengths.setdefault(axis, length) != length:
+            raise Misfit(f"has {axis}={length}, and the rest has {self.lengths[axis]}")
+
+    def copy(self, view: np.ndarray, shared: bool) -> np.ndarray:
+        """An array of one's own. A `shared` one is copied and counted once for all its uses."""
+        if shared and id(view) in self._copies:
+            return self._copies[id(view)]
+        self.spend(view.nbytes + _ARRAY_BYTES)
+        array = view.astype(view.dtype.newbyteorder("="))
+        return self._copies.setdefault(id(view), array) if shared else array
+
+
+# Gives a proposal's number in the table of the file that is being written.
+Numbering = Callable[[Any], int]
+
+
+class Field(ABC):
+    """The type of a stored value."""
+
+    def write(self, value: Any, number: Numbering) -> Any:
+        """The tree for a value."""
+        return value
+
+    @abstractmethod
+    def read(self, tree: Any, reading: Reading) -> Any:
+        """The value for a tree, or a `Misfit`."""
+
+
+class Flag(Field):
+    """True or false."""
+
+    def write(self, value: Any, number: Numbering) -> bool:
+        return bool(value)
+
+    def read(self, tree: Any, reading: Reading) -> bool:
+        if type(tree) is not bool:
+            raise Misfit("is neither true nor false")
+        return tree
+
+
+class String(Field):
+    """Any text, or one of some words."""
+
+    def __init__(self, *words: str) -> None:
+        self._words = words
+
+    def read(self, tree: Any, reading: Reading) -> str:
+        if type(tree) is not str or (self._words and tree not in self._words):
+            raise Misfit(f"is not {' or '.join(map(repr, self._words)) or 'a string'}")
+        return tree
+
+
+class Count(Field):
+    """A whole number between two bounds, which may be the length of an `axis`."""
+
+    def __init__(self, least: int = 0, most: float = 2**53, *, axis: str = "") -> None:
+        self._least, self._most, self._axis = least, most, axis
+
+    def write(self, value: Any, number: Numbering) -> int:
+        return int(value)
+
+    def read(self, tree: Any, reading: Reading) -> int:
+        if type(tree) not in (int, float) or not self._least <= tree <= self._most or tree % 1:
+            raise Misfit(f"is not a whole number from {self._least} to {self._most}")
+        if self._axis:
+            reading.match(self._axis, int(tree))
+        return int(tree)
+
+
+class Number(Field):
+    """A float. Without `bounds` it may be "inf", "-inf" or "nan", which JSON lacks."""
+
+    def __init__(self, bounds: tuple[float, float] | None = None) -> None:
+        self._bounds = bounds
+
+    def write(self, value: Any, number: Numbering) -> float | str:
+        return float(value) if math.isfinite(value) else str(float(value))
+
+    def read(self, tree: Any, reading: Reading) -> float:
+        special = type(tree) is str and tree in ("inf", "-inf", "nan")
+        if not (special or type(tree) is float or (type(tree) is int and abs(tree) <= LARGEST)):
+            raise Misfit("is not a number")
+        _check_bounds(float(tree), self._bounds)
+        return float(tree)
+
+
+class Numbers(Field):
+    """An array.
+
+    Args:
+        *axes: Their names. With none it may have any shape.
+        dtype: With `None`, any numeric one.
+        bounds: For every entry.
+        shared: Whether its uses may be many, since nothing copies it again.
+    """
+
+    def __init__(
+        self,
+        *axes: str,
+        dtype: type | None = float,
+        bounds: tuple[float, float] | None = None,
+        shared: bool = False,
+    ) -> None:
+        self._axes, self._dtype, self._bounds, self._shared = axes, dtype, bounds, shared
+
+    def write(self, value: Any, number: Numbering) -> np.ndarray:
+        return np.asarray(value, self._dtype)
+
+    def read(self, tree: Any, reading: Reading) -> np.ndarray:
+        if not isinstance(tree, np.ndarray):
+            raise Misfit("is not an array")
+        if self._dtype and tree.dtype.newbyteorder("=") != self._dtype:
+            raise Misfit(f"is an array of {tree.dtype}, not of {np.dtype(self._dtype)}")
+        if self._axes and tree.ndim != len(self._axes):
+            raise Misfit(f"has the shape {tree.shape}, not ({', '.join(self._axes)})")
+        for axis, length in zip(self._axes, tree.shape, strict=False):
+            reading.match(axis, length)
+        array = reading.copy(tree, self._shared)
+        _check_bounds(array, self._bounds)
+        return array
+
+
+def _check_bounds(values: Any, bounds: tuple[float, float] | None) -> None:
+    if bounds and not np.all((bounds[0] <= values) & (values <= bounds[1])):
+        raise Misfit(f"is not within [{bounds[0]:.3g}, {bounds[1]:.3g}]")
+
+
+class Maybe(Field):
+    """A value or null. Those of one `group` are all there, or all null."""
+
+    def __init__(self, field: Field, *, group: str = "") -> None:
+        self._field, self._group = field, group
+
+    def write(self, value: Any, number: Numbering) -> Any:
+        return None if value is None else self._field.write(value, number)
+
+    def read(self, tree: Any, reading: Reading) -> Any:
+        if self._group:
+            reading.match(self._group, tree is not None)
+        return None if tree is None else self._field.read(tree, reading)
+
+
+class ListOf(Field):
+    """Values of one type, which come back as a tuple. Their number may be that of an `axis`."""
+
+    def __init__(self, field: Field, *, axis: str = "") -> None:
+        self._field, self._axis = field, axis
+
+    def write(self, value: Any, number: Numbering) -> list[Any]:
+        return [self._field.write(each, number) for each in value]
+
+    def read(self, tree: Any, reading: Reading) -> tuple[Any, ...]:
+        if type(tree) is not list:
+            raise Misfit("is not a list")
+        if self._axis:
+            reading.match(self._axis, len(tree))
+        reading.spend(len(tree))
+        items = []
+        for index, each in enumerate(tree):
+            with inside(f"[{index}]"):
+                items.append(self._field.read(each, reading))
+        return tuple(items)
+
+
+class Record(Field):
+    """Named fields. The names are the format's, and stay when those in the code change.
+
+    Args:
+        fields: Their types, in the order of reading.
+        make: Takes them as keywords. It raises `ValueError` if they do not go together.
+        parts: Its inverse, where a value does not have them as attributes or keys.
+        local: The axes whose lengths hold within one such record only.
+    """
+
+    def __init__(
+        self,
+        fields: dict[str, Field],
+        make: Callable[..., Any] = dict,
+        parts: Callable[[Any], Any] = lambda value: value,
+        *,
+        local: Iterable[str] = (),
+    ) -> None:
+        self.fields, self._make, self._parts, self._local = fields, make, parts, tuple(local)
+
+    def write(self, value: Any, number: Numbering) -> dict[str, Any]:
+        parts, tree = self._parts(value), {}
+        for name, field in self.fields.items():
+            part = parts[name] if isinstance(parts, dict) else getattr(parts, name)
+            with inside(f".{name}"):
+                tree[name] = field.write(part, number)
+        return tree
+
+    def read(self, tree: Any, reading: Reading) -> Any:
+        if type(tree) is not dict:
+            raise Misfit("is not a record")
+        if odd := tree.keys() ^ self.fields.keys():
+            raise Misfit(
+                f"{'has the unknown' if min(odd) in tree else 'lacks the'} field {min(odd)}"
+            )
+        reading.spend(_FIELD_BYTES * len(tree))
+        parts = {}
+        for name, field in self.fields.items():
+            with inside(f".{name}"):
+                parts[name] = field.read(tree[name], reading)
+        for axis in self._local:
+            reading.lengths.pop(axis, None)
+        try:
+            return self._make(**parts)
+        except (ValueError, ParameterError) as error:
+            raise Misfit(f"makes no sense: {error}") from error
+
+
+class OneOf(Field):
+    """One of several types, as `{tag: value}`. `tag_of` tells which a value is."""
+
+    def __init__(self, fields: dict[str, Field], tag_of: Callable[[Any], str]) -> None:
+        self.fields, self._tag_of = fields, tag_of
+
+    def write(self, value: Any, number: Numbering) -> dict[str, Any]:
+        tag = self._tag_of(value)
+        return {tag: self.fields[tag].write(value, number)}
+
+    def read(self, tree: Any, reading: Reading) -> Any:
+        if not (type(tree) is dict and len(tree) == 1 and tree.keys() <= self.fields.keys()):
+            raise Misfit(f"is none of {', '.join(self.fields)}")
+        ((tag, body),) = tree.items()
+        with inside(f".{tag}"):
+            return self.fields[tag].read(body, reading)
+
+
+def unstorable(value: Any) -> Misfit:
+    """The error for a value that no field is made for."""
+    return Misfit(f"holds a {type(value).__name__}")
+
+
+def by_class(kinds: dict[str, tuple[type, Field]]) -> OneOf:
+    """A tag for each class. A subclass may behave in any other way, so it gets none."""
+    tags = {kind: tag for tag, (kind, _) in kinds.items()}
+
+    def tag_of(value: Any) -> str:
+        if type(value) not in tags:
+            raise unstorable(value)
+        return tags[type(value)]
+
+    return OneOf({tag: field for tag, (_, field) in kinds.items()}, tag_of)
+
+
+FLAG, COUNT, NUMBER = Flag(), Count(), Number()
+FINITE, POSITIVE, SIZE = (-LARGEST, LARGEST), (TINY, LARGEST), (0.0, LARGEST)

@@ -1,0 +1,321 @@
+"""The migration of format 1, which release 0.1.0 wrote, to the tree of format 2.
+
+That format stored each object as the name of its class and the arguments of its constructor. Here
+those names are mere strings, and nothing of the package is imported. The result is checked as any
+file of format 2 is, so a field that is carried over unchanged needs no check of its own.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any
+
+import numpy as np
+
+Tree = dict[str, Any]
+
+_COLLECTIONS = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
+# For each class, its tag in format 2, and the arguments that had a default.
+_MAPS: dict[str, tuple[str, Tree]] = {
+    "proposals.base.Chain": ("chain", {"links": ()}),
+    "proposals.mixture.Mixture": ("mixture", {}),
+    "proposals.normal.Normal": ("normal", {"loc": 0.0, "scale": 1.0}),
+    "proposals.turn.Turn": ("turn", {}),
+    "proposals.shear.Shear": ("shear", {}),
+    "proposals.spline.Spline": ("spline", {}),
+    "proposals.affine.AffineMap": ("affine", {"law": "normal"}),
+    "proposals.density.Coordinatewise": ("marginal", {}),
+    "proposals.densities.Periodizing": ("periodic", {}),
+}
+_DENSITIES = {
+    "proposals.cube_densities.Power": "power",
+    "proposals.cube_densities.Sine": "sine",
+    "proposals.cube_densities.Korobov": "korobov",
+    "proposals.tail_densities.Logistic": "logistic",
+    "proposals.tail_densities.StudentT": "t",
+    "proposals.tail_densities.Gamma": "gamma",
+}
+_SETTINGS = {
+    "the dimension": "d",
+    "the shape of the outputs": "shape",
+    "self-normalization": "ratio",
+    "the true measure": "measure",
+    "the sampler": "sampler",
+    "seed": "seed",
+    "the seed's spawn key (which proposal= changes too)": "spawn_key",
+    "replications": "replications",
+    "n_init": "n_init",
+}
+# These described the class of the strategy, and no argument of the user's.
+_NO_SETTINGS = ("strategy", "d", "dims")
+
+
+def migrate(kind: str, value: Any) -> Tree:
+    """The records of format 2 for the `value` of a file of format 1."""
+    migration, value = _Migration(), _decode(value, [])
+    if kind == "proposal":
+        records = {"proposal": migration.proposal(value)}
+    else:
+        records = migration.checkpoint(value["settings"], value["record"])
+    return {"proposals": migration.proposals, **records}
+
+
+@dataclass(frozen=True, eq=False)
+class _Stored:
+    """An object of 0.1.0."""
+
+    name: str
+    fields: Tree
+
+
+def _decode(tree: Any, seen: list[Any]) -> Any:
+    """Python values for a tree. `seen` numbers its arrays and objects in the order they end."""
+    if not isinstance(tree, dict):
+        return tree
+    ((tag, body),) = tree.items()
+    match tag:
+        case "float":
+            return float(body)
+        case "dict":
+            return {_decode(key, seen): _decode(value, seen) for key, value in body}
+        case "range":
+            return range(*body)
+        case "scalar":
+            return body.reshape(())[()]
+        case "same":
+            return seen[body]
+        case "array":
+            seen.append(body)
+        case "object":
+            fields = {name: _decode(each, seen) for name, each in body["fields"].items()}
+            seen.append(_Stored(body["class"], fields))
+        case _:
+            return _COLLECTIONS[tag]([_decode(each, seen) for each in body])
+    return seen[-1]
+
+
+def _plain(value: Any) -> Any:
+    """As format 2 holds a number, or a list of them."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return [_plain(each) for each in value] if isinstance(value, tuple | list) else value
+
+
+def _fields(value: Any, name: str) -> Tree:
+    if not (isinstance(value, _Stored) and value.name == name):
+        raise ValueError(f"something else stands in place of a {name}")
+    return {key: _plain(each) for key, each in value.fields.items()}
+
+
+def _spread(value: Any, length: int) -> np.ndarray:
+    """An array, where one number could stand for all its entries. As a view it takes no room."""
+    if not isinstance(value, np.ndarray | bool | int | float):
+        raise ValueError("something else stands in place of numbers")
+    return np.broadcast_to(float(value) if type(value) is int else value, length)
+
+
+def _once(convert: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """An object that a file repeats is converted once. Null stays null."""
+
+    @wraps(convert)
+    def converted(self: "_Migration", value: Any) -> Any:
+        if value is not None and (convert, value) not in self.done:
+            self.done[convert, value] = convert(self, value)
+        return self.done.get((convert, value))
+
+    return converted
+
+
+class _Migration:
+    """Of one file. Each method gives the tree of format 2 for one kind of object."""
+
+    def __init__(self) -> None:
+        self.proposals: list[Tree] = []
+        self.done: dict[Any, Any] = {}
+        self._outputs = 0
+
+    @_once
+    def proposal(self, value: Any) -> int:
+        if getattr(value, "name", None) not in _MAPS:
+            raise ValueError(f"{getattr(value, 'name', 'a plain value')} is no proposal")
+        tag, defaults = _MAPS[value.name]
+        tree = _fields(value, value.name)
+        tree = defaults | tree
+        for name in {"links", "components"} & tree.keys():
+            tree[name] = list(map(self.proposal, tree[name]))
+        match tag:
+            case "normal":
+                tree |= {name: _spread(tree[name], tree["d"]) for name in ("loc", "scale")}
+            case "mixture":
+                (first,) = self.proposals[tree["components"][0]].values()
+                tree["d"] = first["d"]
+            case "turn" | "affine":
+                tree["d"] = tree["directions" if tag == "turn" else "loc"].shape[-1]
+            case "marginal":
+                tree["density"] = self._density(tree["density"])
+            case "periodic":
+                tree["inner"] = self.proposal(tree["inner"])
+        self.proposals.append({tag: tree})
+        return len(self.proposals) - 1
+
+    @_once
+    def _density(self, value: Any) -> Tree:
+        fields = _fields(value, value.name)
+        flat = {name: each[:, 0] for name, each in fields.items() if np.ndim(each) == 2}
+        return {_DENSITIES[value.name]: fields | flat}
+
+    def checkpoint(self, settings: Tree, value: Any) -> Tree:
+        record = _fields(value, "engine.checkpoint.Record")
+        state, settings = _fields(record["state"], "engine.state.State"), self._settings(settings)
+        strategy, evidence = self._memory(state["memory"])
+        sums = state["stage"] and {
+            "stage": self._stage(state["stage"]),
+            "estimate": self._estimate(state["estimate"]),
+        }
+        if state["unreviewed"] is not None:
+            block, peaks = map(self._sample, state["unreviewed"])
+            proposal = strategy.get("auto", {}).get("proposal")
+            evidence["samples"] += [
+                _draw("block", len(block["z"]), block, proposal),
+                _draw("peaks", sums["stage"]["tally"]["points"]["weight"], peaks, proposal),
+            ]
+        counts = {name: state[name] for name in ("n_total", "draws")}
+        return {
+            "settings": settings,
+            "integrand": record["anchors"] and self._integrand(record["anchors"]),
+            "counts": counts | {name: record[name] for name in ("n_compared", "rows_per_call")},
+            "strategy": strategy,
+            "evidence": {"found": self._each(state["found"]), **evidence},
+            "sums": sums,
+            "history": [_row(row) for row in record["history"]],
+            "journal": [self._entry(entry) for entry in record["journal"]],
+        }
+
+    def _settings(self, old: Tree) -> Tree:
+        new = {name: _plain(old[words]) for words, name in _SETTINGS.items()}
+        if not all(type(length) is int for length in new["shape"]) or len(new["shape"]) > 64:
+            raise ValueError("the outputs have no shape")
+        self._outputs = math.prod(new["shape"])
+        method = [
+            {"name": name, "value": {"text" if isinstance(value, str) else "numbers": value}}
+            for name, value in old.items()
+            if name not in (*_SETTINGS, *_NO_SETTINGS)
+        ]
+        seed = new["seed"] if isinstance(new["seed"], list) else [new["seed"]]
+        return new | {"outputs": self._outputs, "seed": seed, "method": method}
+
+    def _each(self, value: Any) -> np.ndarray:
+        return _spread(value, self._outputs)
+
+    def _memory(self, value: Any) -> tuple[Any, Tree]:
+        """The strategy's own record, and its part of the evidence."""
+        if value is None:
+            return None, {"unseen": self._each(0.0), "samples": []}
+        if getattr(value, "name", None) == "adaptation.auto.memory.Memory":
+            own = _fields(value, value.name)
+            own |= {name: self._each(own[name]) for name in ("baseline", "unseen", "log_beyond")}
+            own["proposal"] = self.proposal(own["proposal"])
+            own["regions"] = [self._region(each) for each in own.pop("bumps")]
+            return {"auto": own}, {"unseen": own.pop("unseen"), "samples": []}
+        own = _fields(value, "adaptation.method.memory.Memory")
+        samples = [self._hits("recent", each) for each in own.pop("recent")]
+        own |= {"state": self._free(value.fields["state"]), "missed": None}
+        unseen = 0.0
+        if first := own.pop("witnesses"):
+            first = _fields(first, "adaptation.method.witnesses.Witnesses")
+            samples.insert(0, self._hits("first", first.pop("hits")))
+            unseen = first.pop("unseen")
+            own["missed"] = first | {"missed": self._each(first["missed"])}
+        return {"parametric": own}, {"unseen": self._each(unseen), "samples": samples}
+
+    def _free(self, value: Any) -> Any:
+        """An optimizer's state."""
+        if isinstance(value, _Stored):
+            return {"proposal": self.proposal(value)}
+        if isinstance(value, np.ndarray | np.generic):
+            return {"array" if isinstance(value, np.ndarray) else "scalar": np.asarray(value)}
+        if isinstance(value, dict):
+            return {"dict": [list(map(self._free, item)) for item in value.items()]}
+        if isinstance(value, range):
+            return {"range": [value.start, value.stop, value.step]}
+        if type(value) in _COLLECTIONS.values():
+            return {type(value).__name__: list(map(self._free, value))}
+        return {"float": value} if type(value) is float else value
+
+    @_once
+    def _region(self, value: Any) -> Tree:
+        return _fields(value, "adaptation.auto.bump.Bump")
+
+    def _hits(self, role: str, value: Any) -> Tree:
+        hits = self._hit_fields(value)
+        return _draw(role, hits["drawn"], self._sample(hits["sample"]))
+
+    @_once
+    def _hit_fields(self, value: Any) -> Tree:
+        return _fields(value, "adaptation.loss.Hits")
+
+    @_once
+    def _sample(self, value: Any) -> Tree:
+        sample = _fields(value, "adaptation.sample.Sample")
+        return sample if np.shape(sample["z"])[1:] != (0,) else sample | {"z": None}
+
+    def _stage(self, value: Any) -> Tree:
+        stage = _fields(value, "engine.state.Stage")
+        if earlier := stage["earlier"]:
+            earlier = _fields(earlier, "engine.sums.Pool")
+            earlier |= {name: self._moments(earlier[name]) for name in ("first", "second")}
+            earlier["tally"] = self._tally(earlier["tally"])
+        before, tally = self._estimate(stage["before"]), self._tally(stage["tally"])
+        return stage | {"earlier": earlier, "before": before, "tally": tally}
+
+    @_once
+    def _estimate(self, value: Any) -> Tree:
+        return _fields(value, "engine.estimate.Estimate")
+
+    @_once
+    def _moments(self, value: Any) -> Tree:
+        return _fields(value, "engine.sums.Moments")
+
+    @_once
+    def _tally(self, value: Any) -> Tree:
+        tally = _fields(value, "engine.sums.Tally")
+        return tally | {"points": self._moments(tally["points"])}
+
+    def _integrand(self, value: Any) -> Tree:
+        points = _fields(value, "engine.anchors.Anchors")
+        return {"x": points["x"], **self._response(points["response"])}
+
+    @_once
+    def _response(self, value: Any) -> Tree:
+        return _fields(value, "engine.problem.Response")
+
+    @_once
+    def _result(self, value: Any) -> Tree:
+        result = _fields(value, "engine.tasks.Result")
+        samples = {name: self._sample(result[name]) for name in ("sample", "peaks")}
+        return {"tally": self._tally(result["tally"]), **samples}
+
+    @_once
+    def _entry(self, value: Any) -> Tree:
+        entry = _fields(value, "engine.journal.Entry")
+        del entry["spent"]  # it follows from the rest
+        return entry | {
+            "results": [self._result(each) for each in entry["results"]],
+            "ahead": [{"task": k, "result": self._result(each)} for k, each in entry["ahead"]],
+            "slices": [{"task": k, "responses": self._slices(each)} for k, each in entry["slices"]],
+        }
+
+    def _slices(self, slices: dict[int, Any]) -> list[Tree]:
+        return [{"row": row, "response": self._response(each)} for row, each in slices.items()]
+
+
+def _draw(role: str, count: Any, points: Tree, proposal: int | None = None) -> Tree:
+    return {"role": role, "count": count, "proposal": proposal, "points": points}
+
+
+def _row(old: Tree) -> Tree:
+    row = {name: _plain(each) for name, each in old.items()}
+    for name in ("solution", "bound_low", "bound_high"):
+        row[name] = {"many" if isinstance(row[name], np.ndarray) else "one": row[name]}
+    return row

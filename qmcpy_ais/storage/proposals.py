@@ -1,0 +1,178 @@
+"""A file's table of proposals. Each names its parts by their numbers, which come before its own.
+
+So any record can refer to a proposal, and what many proposals share is stored once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Spline, Turn
+from qmcpy_ais.proposals.affine import SHAPES, AffineMap
+from qmcpy_ais.proposals.cube_densities import MOST_ORDER, Korobov, Power, Sine
+from qmcpy_ais.proposals.densities import Periodizing
+from qmcpy_ais.proposals.density import Coordinatewise
+from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
+from qmcpy_ais.storage.fields import (
+    COUNT,
+    FINITE,
+    LARGEST,
+    POSITIVE,
+    SIZE,
+    Count,
+    Field,
+    ListOf,
+    Misfit,
+    Number,
+    Numbering,
+    Numbers,
+    Reading,
+    Record,
+    String,
+    by_class,
+    inside,
+)
+
+MOST_DIMENSIONS = 2**24
+# Python's stack takes little more.
+MOST_DEPTH = 200
+# Parts within parts could double the work of a draw with every few bytes. It may apply so many
+# maps, and so many more for each part that the table names.
+MOST_MAPS, MAPS_PER_PART = 2**16, 16
+
+
+class ProposalNumber(Field):
+    """A proposal of the table. Its dimension is that of an `axis`, if one is given."""
+
+    def __init__(self, axis: str = "") -> None:
+        self._axis = axis
+
+    def write(self, value: Any, number: Numbering) -> int:
+        return number(value)
+
+    def read(self, tree: Any, reading: Reading) -> Proposal:
+        proposal = reading.proposals[Count(most=len(reading.proposals) - 1).read(tree, reading)]
+        if self._axis:
+            reading.match(self._axis, proposal.d)
+        return proposal
+
+
+def _density(kind: type, name: str, bounds: tuple[float, float], **more: Field) -> Any:
+    def parts(density: Any) -> dict[str, Any]:
+        return vars(density) | {name: getattr(density, name).ravel()}
+
+    return kind, Record({name: Numbers("k", bounds=bounds), **more}, kind, parts)
+
+
+def _map(kind: type, make: Callable[..., Proposal] | None = None, **fields: Field) -> Any:
+    fields = {"d": Count(1, MOST_DIMENSIONS, axis="d"), **fields}
+    return kind, Record(fields, make or kind, local=("d", "k", "m"))
+
+
+def _without_d(kind: type) -> Callable[..., Proposal]:
+    return lambda d, **fields: kind(**fields)
+
+
+_DENSITY = by_class(
+    {
+        "power": _density(Power, "power", (np.nextafter(-1, 0), LARGEST)),
+        "sine": _density(Sine, "order", (1, MOST_ORDER)),
+        "korobov": _density(Korobov, "order", (1, MOST_ORDER)),
+        "logistic": _density(Logistic, "scale", POSITIVE),
+        "t": _density(StudentT, "scale", POSITIVE, df=Number(POSITIVE)),
+        "gamma": _density(Gamma, "scale", POSITIVE),
+    }
+)
+_PART, _VECTOR, _DIMS = ProposalNumber("d"), Numbers("d", bounds=FINITE), ListOf(COUNT, axis="k")
+MAP = by_class(
+    {
+        "chain": _map(Chain, links=ListOf(_PART)),
+        "mixture": _map(
+            Mixture,
+            _without_d(Mixture),
+            components=ListOf(_PART, axis="k"),
+            shares=Numbers("k", bounds=SIZE),
+        ),
+        "normal": _map(Normal, loc=_VECTOR, scale=Numbers("d", bounds=POSITIVE)),
+        "turn": _map(Turn, _without_d(Turn), directions=Numbers("k", "d", bounds=FINITE)),
+        "shear": _map(Shear, curvature=Numbers("k", bounds=FINITE)),
+        "spline": _map(
+            Spline,
+            edge=Number(POSITIVE),
+            knots=Numbers("k", "m", bounds=FINITE),
+            slopes=Numbers("k", "m", bounds=POSITIVE),
+        ),
+        "affine": _map(
+            AffineMap,
+            _without_d(AffineMap),
+            loc=_VECTOR,
+            factor=Numbers("d", "d", bounds=FINITE),
+            law=String(*SHAPES),
+        ),
+        "marginal": _map(Coordinatewise, dims=_DIMS, density=_DENSITY),
+        "periodic": _map(Periodizing, dims=_DIMS, inner=_PART),
+    }
+)
+
+
+def _parts(proposal: Any) -> tuple[Proposal, ...]:
+    if isinstance(proposal, Periodizing):
+        return (proposal.inner,)
+    if isinstance(proposal, Mixture):
+        return proposal.components
+    return tuple(proposal.links) if isinstance(proposal, Chain) else ()
+
+
+class Table:
+    """The table of a file that is being written.
+
+    Attributes:
+        entries: Its tree.
+    """
+
+    def __init__(self) -> None:
+        self.entries: list[Any] = []
+        self._numbers: dict[int, int] = {}
+
+    def number(self, proposal: Any) -> int:
+        """Enter a proposal after its parts, unless it is there."""
+        waiting = [proposal]
+        while waiting:
+            if new := [part for part in _parts(waiting[-1]) if id(part) not in self._numbers]:
+                waiting += reversed(new)
+            elif id(last := waiting.pop()) not in self._numbers:
+                self.entries.append(MAP.write(last, lambda part: self._numbers[id(part)]))
+                self._numbers[id(last)] = len(self._numbers)
+        return self._numbers[id(proposal)]
+
+
+class _Work(NamedTuple):
+    """How deep a proposal's parts are nested, and how many maps weigh a point or draw one."""
+
+    depth: int
+    weigh: int
+    draw: int
+
+
+def read_table(tree: Any, reading: Reading) -> None:
+    """Fill `reading.proposals`."""
+    if type(tree) is not list:
+        raise Misfit("has no table of proposals")
+    known: dict[int, _Work] = {}
+    most = MOST_MAPS
+    for index, entry in enumerate(tree):
+        with inside(f"proposals[{index}]"):
+            proposal = MAP.read(entry, reading)
+            parts = [known[id(part)] for part in _parts(proposal)]
+            weigh = 1 + sum(part.weigh for part in parts)
+            # A mixture draws by its components, and then weighs by them all.
+            draw = sum(part.draw for part in parts) + (weigh if type(proposal) is Mixture else 1)
+            work = _Work(1 + max((part.depth for part in parts), default=0), weigh, draw)
+            most += MAPS_PER_PART * len(parts)
+            if work.depth > MOST_DEPTH:
+                raise Misfit(f"is nested more than {MOST_DEPTH} deep")
+            if work.draw > most:
+                raise Misfit(f"repeats its parts so often that a draw takes over {most:,} maps")
+        known[id(proposal)] = work
+        reading.proposals.append(proposal)

@@ -1,0 +1,270 @@
+"""The records of a checkpoint in format 2, and so the definition of that format.
+
+The axes `d` and `outputs` have one length throughout a file, which the settings give.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.sums import Moments, Observations, Tally
+from qmcpy_ais.execution.journal import JournalEntry
+from qmcpy_ais.execution.references import ReferencePoints
+from qmcpy_ais.execution.tasks import Result
+from qmcpy_ais.model.problem import MOST_OUTPUTS, Response
+from qmcpy_ais.storage.fields import (
+    COUNT,
+    FINITE,
+    FLAG,
+    NUMBER,
+    POSITIVE,
+    SIZE,
+    Count,
+    Field,
+    ListOf,
+    Maybe,
+    Number,
+    Numbers,
+    OneOf,
+    Record,
+    String,
+)
+from qmcpy_ais.storage.proposals import MOST_DIMENSIONS, ProposalNumber
+from qmcpy_ais.storage.values import PlainValue
+
+_EACH, _EACH_FLAG = Numbers("outputs"), Numbers("outputs", dtype=bool)
+_EACH_COUNT = Numbers("outputs", bounds=(0, 2**53))
+_PROPOSAL, _ANY_COUNT = ProposalNumber("d"), Count(most=math.inf)
+
+
+def _pair(first: str, second: str, field: Field) -> Record:
+    """A value under a number, as a tuple."""
+    return Record(
+        {first: COUNT, second: field},
+        lambda **pair: tuple(pair.values()),
+        lambda pair: dict(zip((first, second), pair, strict=True)),
+    )
+
+
+# Settings: all that must match on resuming.
+
+_ARGUMENT = Record(
+    {
+        "name": String(),
+        "value": OneOf(
+            {"text": String(), "numbers": Numbers()},
+            lambda value: "text" if isinstance(value, str) else "numbers",
+        ),
+    }
+)
+_SETTINGS = Record(
+    {
+        "d": Count(1, MOST_DIMENSIONS, axis="d"),
+        "outputs": Count(1, MOST_OUTPUTS, axis="outputs"),
+        "shape": ListOf(COUNT),
+        "ratio": FLAG,
+        "measure": Numbers("image", dtype=None),
+        "sampler": Numbers("d"),
+        "seed": ListOf(_ANY_COUNT),
+        "spawn_key": ListOf(_ANY_COUNT),
+        "replications": Maybe(COUNT),
+        "n_init": COUNT,
+        "method": ListOf(_ARGUMENT),
+    }
+)
+_GUIDE = Maybe(Numbers("n"), group="guide")
+_RESPONSE = {
+    "values": Numbers("outputs", "n"),
+    "log_factor": Maybe(Numbers("n"), group="log_factor"),
+    "guide": _GUIDE,
+}
+_INTEGRAND = Record(
+    {"x": Numbers("n", "width", dtype=None), **_RESPONSE},
+    lambda x, **response: ReferencePoints(x, Response(**response)),
+    lambda points: {"x": points.x, **points.response._asdict()},
+    local=["n"],
+)
+
+# Evidence: points that were seen, each sample with the count n_k and the proposal q_k behind it.
+
+_AT_POINTS = {
+    "log_weight": Numbers("n"),
+    "values": Numbers("outputs", "n", bounds=FINITE),
+    "log_factor": Numbers("n"),
+    "guide": _GUIDE,
+    "invalid": COUNT,
+}
+_SAMPLE = Record({"z": Numbers("n", "d"), **_AT_POINTS}, Sample, local=["n"])
+_DRAW = Record(
+    {
+        "role": String("block", "peaks", "first", "recent"),
+        "count": Number(SIZE),
+        "proposal": Maybe(_PROPOSAL),
+        "points": _SAMPLE,
+    }
+)
+_EVIDENCE = Record({"found": _EACH_FLAG, "unseen": _EACH, "samples": ListOf(_DRAW)})
+
+# Strategy: where a way of adapting stands. It holds no evaluated point.
+
+_REGION = Record(
+    {
+        "mean": Numbers("d", bounds=FINITE),
+        "axes": Numbers("k", "d", bounds=FINITE),
+        "scales": Numbers("k", bounds=POSITIVE),
+        "rest": Number(POSITIVE),
+    },
+    local=["k"],
+)
+_AUTO = {
+    "proposal": _PROPOSAL,
+    "baseline": Numbers("outputs", bounds=FINITE),
+    "regions": ListOf(_REGION),
+    "missing": Number(SIZE),
+    "log_beyond": _EACH,
+    "learned_at": COUNT,
+    "swept_at": COUNT,
+    "widest": Number(SIZE),
+}
+_PARAMETRIC = {
+    "theta": Numbers("parameters", bounds=FINITE),
+    "state": PlainValue(),
+    "dual": Maybe(Numbers("multipliers")),
+    "phase": String("warm-up", "learning", "frozen"),
+    "turned": FLAG,
+    "n": COUNT,
+    "updates": COUNT,
+    "pooled": FLAG,
+    "widened": FLAG,
+    "missed": Maybe(Record({"missed": _EACH, "weight": Number(SIZE), "count": COUNT})),
+}
+_STAGING = {"stage": COUNT, "points": Maybe(COUNT)}
+_STRATEGY = OneOf(
+    {"auto": Record(_STAGING | _AUTO), "parametric": Record(_STAGING | _PARAMETRIC)},
+    lambda strategy: "parametric" if "theta" in strategy else "auto",
+)
+
+
+# Sums: the stage in progress, and the estimate.
+
+
+def _tally(**fields: Any) -> Tally:
+    tally = Tally(**fields)
+    if not (tally.totals.size and 0 < tally.top.shape[1] <= tally.count):
+        raise ValueError("it sums no points")
+    return tally
+
+
+def _moments(weight: Field) -> Record:
+    return Record({"weight": weight, "mean": _EACH, "root": _EACH, "link": _EACH}, Moments)
+
+
+_TALLY = Record(
+    {
+        "log_scale": NUMBER,
+        "totals": Numbers("outputs", "copies"),
+        "points": _moments(Count(1)),
+        "absolute": _EACH,
+        "blurred": _EACH,
+        "hits": _EACH_COUNT,
+        "top": Numbers("outputs", "top"),
+        "jump": _EACH,
+    },
+    _tally,
+    local=["copies", "top"],
+)
+_WEIGHTED = _moments(Number(SIZE))
+_ESTIMATE = Record(
+    {
+        "log_scale": Number(FINITE),
+        **dict.fromkeys(("freedom", "count", "hits"), _EACH_COUNT),
+        **dict.fromkeys(("mean", "error", "correlation", "rounding", "grain", "ess"), _EACH),
+        **dict.fromkeys(("share", "peak", "pareto_k", "gap", "gap_error"), _EACH),
+    },
+    Estimate,
+)
+_POOLED = {"tally": _TALLY, "count": Count(1), "first": _WEIGHTED, "second": _WEIGHTED}
+_STAGE = {
+    "number": COUNT,
+    "draw": COUNT,
+    "active": _EACH_FLAG,
+    "weight": Number(SIZE),
+    "earlier": Maybe(Record(_POOLED, Observations)),
+    "before": Maybe(_ESTIMATE),
+    "blocks": Count(1),
+    "tally": _TALLY,
+    "error": _EACH,
+}
+_SUMS = Record({"stage": Record(_STAGE), "estimate": _ESTIMATE})
+
+# History: the rows of `data.history`, under the names of its columns.
+
+_SOLUTIONS = OneOf(
+    {"one": NUMBER, "many": Numbers()}, lambda value: "many" if np.ndim(value) else "one"
+)
+_ROW = Record(
+    {
+        **dict.fromkeys(("stage", "n_total", "n", "replications"), COUNT),
+        **dict.fromkeys(("solution", "bound_low", "bound_high"), _SOLUTIONS),
+        "error": NUMBER,
+        "ess": NUMBER,
+        "hits": COUNT,
+        **dict.fromkeys(("max_share", "pareto_k", "disagreement"), NUMBER),
+        "proposal": String(),
+        "parameter": Numbers("parameters", shared=True),
+    }
+)
+
+
+# Journal: what the step in progress has evaluated.
+
+
+def _result(sample: Field) -> Record:
+    return Record({"tally": _TALLY, "sample": sample, "peaks": _SAMPLE}, Result)
+
+
+def _entry(slices: Any, **fields: Any) -> JournalEntry:
+    entry = JournalEntry(**fields, slices=tuple((task, dict(each)) for task, each in slices))
+    numbers = [number for number, _ in (*entry.ahead, *entry.slices)]
+    in_order = all(entry.merged <= number < entry.begun for number in numbers)
+    if not (in_order and len(set(numbers)) == len(numbers) and entry.merged <= entry.begun):
+        raise ValueError("it holds tasks twice, or some that were never begun")
+    return entry
+
+
+# A finished pilot's points are null where they can be made again.
+_BARE_SAMPLE = Record(
+    {"z": Maybe(Numbers("n", "d")), **_AT_POINTS},
+    lambda z, **rest: Sample(np.empty((len(rest["log_weight"]), 0)) if z is None else z, **rest),
+    lambda sample: sample if sample.z.shape[1] else replace(sample, z=None),
+    local=["n"],
+)
+_SLICE = _pair("row", "response", Record(_RESPONSE, Response, local=["n"]))
+_ENTRY = Record(
+    {
+        "digest": String(),
+        **dict.fromkeys(("begun", "trail", "merged"), COUNT),
+        "results": ListOf(_result(_BARE_SAMPLE)),
+        "ahead": ListOf(_pair("task", "result", _result(_SAMPLE))),
+        "slices": ListOf(_pair("task", "responses", ListOf(_SLICE))),
+    },
+    _entry,
+    lambda entry: vars(entry) | {"slices": [(k, each.items()) for k, each in entry.slices]},
+)
+
+CHECKPOINT = Record(
+    {
+        "settings": _SETTINGS,
+        "integrand": Maybe(_INTEGRAND),
+        "counts": Record(dict.fromkeys(("n_total", "draws", "n_compared", "rows_per_call"), COUNT)),
+        "strategy": Maybe(_STRATEGY),
+        "evidence": _EVIDENCE,
+        "sums": Maybe(_SUMS),
+        "history": ListOf(_ROW),
+        "journal": ListOf(_ENTRY),
+    }
+)

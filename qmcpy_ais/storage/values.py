@@ -1,0 +1,74 @@
+"""The one field whose type the format cannot know: the state of an optimizer, maybe a user's."""
+
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.storage.archive import NUMERIC
+from qmcpy_ais.storage.fields import (
+    NUMBER,
+    Field,
+    ListOf,
+    Misfit,
+    Numbering,
+    Numbers,
+    Reading,
+    inside,
+    unstorable,
+)
+from qmcpy_ais.storage.proposals import ProposalNumber
+
+_COLLECTIONS = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
+_ARRAY, _PROPOSAL = Numbers(dtype=None, shared=True), ProposalNumber()
+
+
+class PlainValue(Field):
+    """Null, booleans, integers and strings stand for themselves, and the rest as `{tag: body}`."""
+
+    def write(self, value: Any, number: Numbering) -> Any:
+        kind = type(value)
+        if value is None or kind in (bool, int, str):
+            return value
+        if kind is float:
+            return {"float": NUMBER.write(value, number)}
+        if kind in _COLLECTIONS.values():
+            return {kind.__name__: [self.write(each, number) for each in value]}
+        if kind is dict:
+            return {"dict": [self._write_item(*item, number=number) for item in value.items()]}
+        if kind is range:
+            return {"range": [value.start, value.stop, value.step]}
+        if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in NUMERIC:
+            return {"array" if kind is np.ndarray else "scalar": np.asarray(value)}
+        if isinstance(value, Proposal):
+            return {"proposal": number(value)}
+        raise unstorable(value)
+
+    def _write_item(self, key: Any, value: Any, *, number: Numbering) -> list[Any]:
+        with inside(f"[{key!r}]"):
+            return [self.write(key, number), self.write(value, number)]
+
+    def read(self, tree: Any, reading: Reading) -> Any:
+        if tree is None or type(tree) in (bool, int, str):
+            return tree
+        try:
+            ((tag, body),) = tree.items()
+            return self._read_tagged(tag, body, reading)
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise Misfit("is not a value that can be stored") from None
+
+    def _read_tagged(self, tag: str, body: Any, reading: Reading) -> Any:
+        match tag:
+            case "float":
+                return NUMBER.read(body, reading)
+            case "dict":
+                return dict(ListOf(ListOf(self)).read(body, reading))
+            case "range":
+                return range(*ListOf(self).read(body, reading))
+            case "array":
+                return _ARRAY.read(body, reading)
+            case "scalar":
+                return _ARRAY.read(body, reading).reshape(())[()]
+            case "proposal":
+                return _PROPOSAL.read(body, reading)
+        return _COLLECTIONS[tag](ListOf(self).read(body, reading))
