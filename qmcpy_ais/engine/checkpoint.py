@@ -101,13 +101,15 @@ def _state(records: dict[str, Any]) -> State:
 def check_fit(path: Path, snapshot: Snapshot, job: Job) -> None:
     """Refuse a checkpoint that has this job's settings, but holds what no run of it could."""
     state, references = snapshot.state, snapshot.references
-    if state.stage and (tally := state.stage.tally):
+    if (stage := state.stage) and (tally := stage.tally):
         copies = tally.totals.shape[1]
         n, rest = divmod(tally.count, copies)
         # The kernels trust that a point set is no longer than its sampler allows.
         whole = not rest and n <= job.stream.limit and (copies == 1) == job.independent
         if not (whole and tally.count <= state.n_total):
             raise files.damaged(path, "its sums are not those of whole point sets")
+        if not (stage.weight or (stage.earlier and stage.earlier.first.weight)):
+            raise files.damaged(path, "its sums have no weight")
     point = job.problem.space.points(np.zeros((2, job.problem.d)))[0]
     if references and references.x.shape[1:] != point.shape[1:]:
         raise files.damaged(path, "its points are not those of the measure")

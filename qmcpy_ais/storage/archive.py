@@ -6,7 +6,7 @@ import os
 import shutil
 import zipfile
 from contextlib import suppress
-from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
 
@@ -72,8 +72,7 @@ def _flatten(tree: Any) -> tuple[str, bytearray]:
 def read(file: IO[bytes]) -> tuple[Any, int]:
     """The tree in a file, and its bytes when unpacked.
 
-    Its arrays are read-only views, so they take no memory however they overlap. One that is
-    described twice is one object.
+    Its arrays are read-only views. One that is described twice is one object.
     """
     room = file.seek(0, os.SEEK_END) + _MOST_INFLATION
     with zipfile.ZipFile(file) as archive:
@@ -82,17 +81,19 @@ def read(file: IO[bytes]) -> tuple[Any, int]:
             _member(archive, _ARRAYS, room - len(text)) if _ARRAYS in archive.namelist() else b""
         )
 
-    @cache
-    def view(dtype: str, order: Any, offset: int, *shape: int) -> np.ndarray:
-        return np.frombuffer(numbers, dtype, math.prod(shape), offset).reshape(shape, order=order)
+    views: dict[tuple[Any, ...], np.ndarray] = {}
 
     def with_arrays(node: dict[str, Any]) -> Any:
         if node.keys() != _ARRAY_KEYS:
             return node
-        _check_array(**node, size=len(numbers))
-        return view(node["dtype"], node["order"], node["offset"], *node["shape"])
+        view = _view(numbers, **node)
+        return views.setdefault((node["offset"], view.dtype, view.shape, node["order"]), view)
 
-    return json.loads(text, object_hook=with_arrays), len(text) + len(numbers)
+    tree = json.loads(text, object_hook=with_arrays)
+    spans = sorted((key[0], key[0] + view.nbytes) for key, view in views.items() if view.size)
+    if any(end > start for (_, end), (start, _) in pairwise(spans)):
+        raise ValueError("its arrays overlap")
+    return tree, len(text) + len(numbers)
 
 
 def _member(archive: zipfile.ZipFile, name: str, room: int) -> bytes:
@@ -107,11 +108,12 @@ def _member(archive: zipfile.ZipFile, name: str, room: int) -> bytes:
         return member.read(info.file_size + 1)  # reaching its end is what tests the checksum
 
 
-def _check_array(dtype: Any, shape: Any, order: Any, offset: Any, size: int) -> None:
+def _view(numbers: bytes, dtype: Any, shape: Any, order: Any, offset: Any) -> np.ndarray:
     if not (type(dtype) is str and len(dtype) < 5 and dtype[1:2] in tuple(NUMERIC)):
         raise ValueError(f"it has arrays of the type {dtype!r}")
     counts = [offset, *shape] if type(shape) is list and len(shape) <= _MOST_AXES else [None]
     if order not in ("C", "F") or not all(type(n) is int and 0 <= n < 2**63 for n in counts):
         raise ValueError("the shape, order or offset of an array makes no sense")
-    if offset + math.prod(shape) * np.dtype(dtype).itemsize > size:
+    if offset + math.prod(shape) * np.dtype(dtype).itemsize > len(numbers):
         raise ValueError(f"an array reaches past the end of {_ARRAYS}")
+    return np.frombuffer(numbers, dtype, math.prod(shape), offset).reshape(shape, order=order)

@@ -20,7 +20,7 @@ LARGEST, TINY = sys.float_info.max, math.ulp(0.0)
 # about as many as it has.
 _MOST_GROWTH, _SPARE_BYTES = 4, 2**21
 # A field or an array costs this much even if it is empty.
-_FIELD_BYTES, _ARRAY_BYTES = 8, 64
+FIELD_BYTES, _ARRAY_BYTES = 8, 64
 
 
 class Misfit(Exception):
@@ -134,7 +134,7 @@ class Count(Field):
 
 
 class Number(Field):
-    """A float. Without `bounds` it may be "inf", "-inf" or "nan", which JSON lacks."""
+    """A float. JSON lacks "inf", "-inf" and "nan", which are strings here."""
 
     def __init__(self, bounds: tuple[float, float] | None = None) -> None:
         self._bounds = bounds
@@ -187,8 +187,11 @@ class Numbers(Field):
 
 
 def _check_bounds(values: Any, bounds: tuple[float, float] | None) -> None:
-    if bounds and not np.all((bounds[0] <= values) & (values <= bounds[1])):
-        raise Misfit(f"is not within [{bounds[0]:.3g}, {bounds[1]:.3g}]")
+    """NaN is allowed where inf is: both come from overflow."""
+    if bounds:
+        low, high = bounds
+        if np.any((values < low) | (values > high) | (np.isnan(values) & (high < math.inf))):
+            raise Misfit(f"is not within [{low:.3g}, {high:.3g}]")
 
 
 class Maybe(Field):
@@ -263,7 +266,7 @@ class Record(Field):
             raise Misfit(
                 f"{'has the unknown' if min(odd) in tree else 'lacks the'} field {min(odd)}"
             )
-        reading.spend(_FIELD_BYTES * len(tree))
+        reading.spend(FIELD_BYTES * len(tree))
         parts = {}
         for name, field in self.fields.items():
             with inside(f".{name}"):
@@ -313,3 +316,4 @@ def by_class(kinds: dict[str, tuple[type, Field]]) -> OneOf:
 
 FLAG, COUNT, NUMBER = Flag(), Count(), Number()
 FINITE, POSITIVE, SIZE = (-LARGEST, LARGEST), (TINY, LARGEST), (0.0, LARGEST)
+NOT_NEGATIVE = (0.0, math.inf)

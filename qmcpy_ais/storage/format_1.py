@@ -36,6 +36,24 @@ _DENSITIES = {
     "proposals.tail_densities.StudentT": "t",
     "proposals.tail_densities.Gamma": "gamma",
 }
+# An optimizer's state could hold these too.
+_PARTS = {
+    "adaptation.families.shift.Shift": "shift",
+    "adaptation.families.matrix.Gaussian": "gaussian",
+    "adaptation.families.matrix.Affine": "affine",
+    "adaptation.families.exponential.Exponential": "exponential",
+    "adaptation.families.mixture.Mixture": "mixture",
+    "adaptation.families.domains.Box": "box",
+    "adaptation.families.domains.Simplex": "simplex",
+    "adaptation.objectives.Variance": "variance",
+    "adaptation.objectives.CrossEntropy": "cross_entropy",
+    "adaptation.objectives.Minimax": "minimax",
+    "adaptation.optimizers.saa.SAA": "saa",
+    "adaptation.optimizers.descent.SGD": "sgd",
+    "adaptation.optimizers.descent.Mirror": "mirror",
+    "adaptation.optimizers.robust.Robust": "robust",
+    "adaptation.optimizers.truncated.Truncated": "truncated",
+}
 _SETTINGS = {
     "the dimension": "d",
     "the shape of the outputs": "shape",
@@ -232,7 +250,7 @@ class _Migration:
     def _free(self, value: Any) -> Any:
         """An optimizer's state."""
         if isinstance(value, _Stored):
-            return {"proposal": self.proposal(value)}
+            return self._part(value) if value.name in _PARTS else {"proposal": self.proposal(value)}
         if isinstance(value, np.ndarray | np.generic):
             return {"array" if isinstance(value, np.ndarray) else "scalar": np.asarray(value)}
         if isinstance(value, dict):
@@ -242,6 +260,10 @@ class _Migration:
         if type(value) in _COLLECTIONS.values():
             return {type(value).__name__: list(map(self._free, value))}
         return {"float": value} if type(value) is float else value
+
+    @_once
+    def _part(self, value: Any) -> Tree:
+        return {_PARTS[value.name]: self._free(value.fields)}
 
     @_once
     def _region(self, value: Any) -> Tree:

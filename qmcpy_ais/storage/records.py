@@ -20,6 +20,7 @@ from qmcpy_ais.storage.fields import (
     COUNT,
     FINITE,
     FLAG,
+    NOT_NEGATIVE,
     NUMBER,
     POSITIVE,
     SIZE,
@@ -37,6 +38,7 @@ from qmcpy_ais.storage.proposals import MOST_DIMENSIONS, ProposalNumber
 from qmcpy_ais.storage.values import PlainValue
 
 _EACH, _EACH_FLAG = Numbers("outputs"), Numbers("outputs", dtype=bool)
+_EACH_SIZE = Numbers("outputs", bounds=NOT_NEGATIVE)
 _EACH_COUNT = Numbers("outputs", bounds=(0, 2**53))
 _PROPOSAL, _ANY_COUNT = ProposalNumber("d"), Count(most=math.inf)
 
@@ -107,7 +109,7 @@ _DRAW = Record(
         "points": _SAMPLE,
     }
 )
-_EVIDENCE = Record({"found": _EACH_FLAG, "unseen": _EACH, "samples": ListOf(_DRAW)})
+_EVIDENCE = Record({"found": _EACH_FLAG, "unseen": _EACH_SIZE, "samples": ListOf(_DRAW)})
 
 # Strategy: where a way of adapting stands. It holds no evaluated point.
 
@@ -140,7 +142,7 @@ _PARAMETRIC = {
     "updates": COUNT,
     "pooled": FLAG,
     "widened": FLAG,
-    "missed": Maybe(Record({"missed": _EACH, "weight": Number(SIZE), "count": COUNT})),
+    "missed": Maybe(Record({"missed": _EACH_SIZE, "weight": Number(SIZE), "count": COUNT})),
 }
 _STAGING = {"stage": COUNT, "points": Maybe(COUNT)}
 _STRATEGY = OneOf(
@@ -160,7 +162,7 @@ def _tally(**fields: Any) -> Tally:
 
 
 def _moments(weight: Field) -> Record:
-    return Record({"weight": weight, "mean": _EACH, "root": _EACH, "link": _EACH}, Moments)
+    return Record({"weight": weight, "mean": _EACH, "root": _EACH_SIZE, "link": _EACH}, Moments)
 
 
 _TALLY = Record(
@@ -168,11 +170,11 @@ _TALLY = Record(
         "log_scale": NUMBER,
         "totals": Numbers("outputs", "copies"),
         "points": _moments(Count(1)),
-        "absolute": _EACH,
-        "blurred": _EACH,
+        "absolute": _EACH_SIZE,
+        "blurred": _EACH_SIZE,
         "hits": _EACH_COUNT,
-        "top": Numbers("outputs", "top"),
-        "jump": _EACH,
+        "top": Numbers("outputs", "top", bounds=NOT_NEGATIVE),
+        "jump": _EACH_SIZE,
     },
     _tally,
     local=["copies", "top"],
@@ -182,8 +184,9 @@ _ESTIMATE = Record(
     {
         "log_scale": Number(FINITE),
         **dict.fromkeys(("freedom", "count", "hits"), _EACH_COUNT),
-        **dict.fromkeys(("mean", "error", "correlation", "rounding", "grain", "ess"), _EACH),
-        **dict.fromkeys(("share", "peak", "pareto_k", "gap", "gap_error"), _EACH),
+        **dict.fromkeys(("mean", "correlation", "pareto_k"), _EACH),
+        **dict.fromkeys(("error", "rounding", "grain", "ess", "share", "peak"), _EACH_SIZE),
+        **dict.fromkeys(("gap", "gap_error"), _EACH_SIZE),
     },
     Estimate,
 )
@@ -197,7 +200,7 @@ _STAGE = {
     "before": Maybe(_ESTIMATE),
     "blocks": Count(1),
     "tally": _TALLY,
-    "error": _EACH,
+    "error": _EACH_SIZE,
 }
 _SUMS = Record({"stage": Record(_STAGE), "estimate": _ESTIMATE})
 

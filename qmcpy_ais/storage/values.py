@@ -1,12 +1,18 @@
 """The one field whose type the format cannot know: the state of an optimizer, maybe a user's."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from qmcpy_ais.adaptation.choose import FAMILIES, OBJECTIVES, OPTIMIZERS
+from qmcpy_ais.adaptation.families.domains import Box, Simplex
+from qmcpy_ais.adaptation.families.mixture import Mixture
+from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.storage.archive import NUMERIC
 from qmcpy_ais.storage.fields import (
+    FIELD_BYTES,
     NUMBER,
     Field,
     ListOf,
@@ -20,6 +26,16 @@ from qmcpy_ais.storage.fields import (
 from qmcpy_ais.storage.proposals import ProposalNumber
 
 _COLLECTIONS = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
+# The public parts of a method, under the names that users type for them.
+_PARTS: dict[str, Any] = {
+    **FAMILIES,
+    **OBJECTIVES,
+    **OPTIMIZERS,
+    "mixture": Mixture,
+    "box": Box,
+    "simplex": Simplex,
+}
+_PART_TAGS = {kind: tag for tag, kind in _PARTS.items()}
 _ARRAY, _PROPOSAL = Numbers(dtype=None, shared=True), ProposalNumber()
 
 
@@ -42,6 +58,9 @@ class PlainValue(Field):
             return {"array" if kind is np.ndarray else "scalar": np.asarray(value)}
         if isinstance(value, Proposal):
             return {"proposal": number(value)}
+        if kind in _PART_TAGS:
+            arguments = {each.name: getattr(value, each.name) for each in fields(value)}
+            return {_PART_TAGS[kind]: self.write(arguments, number)}
         raise unstorable(value)
 
     def _write_item(self, key: Any, value: Any, *, number: Numbering) -> list[Any]:
@@ -51,10 +70,11 @@ class PlainValue(Field):
     def read(self, tree: Any, reading: Reading) -> Any:
         if tree is None or type(tree) in (bool, int, str):
             return tree
+        reading.spend(FIELD_BYTES)
         try:
             ((tag, body),) = tree.items()
             return self._read_tagged(tag, body, reading)
-        except (AttributeError, KeyError, TypeError, ValueError):
+        except (AttributeError, KeyError, TypeError, ValueError, ParameterError):
             raise Misfit("is not a value that can be stored") from None
 
     def _read_tagged(self, tag: str, body: Any, reading: Reading) -> Any:
@@ -71,4 +91,10 @@ class PlainValue(Field):
                 return _ARRAY.read(body, reading).reshape(())[()]
             case "proposal":
                 return _PROPOSAL.read(body, reading)
-        return _COLLECTIONS[tag](ListOf(self).read(body, reading))
+        if tag in _COLLECTIONS:
+            return _COLLECTIONS[tag](ListOf(self).read(body, reading))
+        arguments = self.read(body, reading)
+        # An optimizer would spell out a range or an array of weights, however long it is.
+        if isinstance(arguments.get("weights"), range | np.ndarray) and tag in OPTIMIZERS:
+            raise ValueError
+        return _PARTS[tag](**arguments)

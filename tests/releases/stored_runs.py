@@ -16,8 +16,9 @@ import qmcpy as qp
 from scipy.stats import norm
 
 import qmcpy_ais as qa
-from qmcpy_ais.objectives import Minimax
-from qmcpy_ais.optimizers import SGD, Optimizer, Robust, Truncated
+from qmcpy_ais import families as f
+from qmcpy_ais import objectives as o
+from qmcpy_ais.optimizers import SAA, SGD, Mirror, Optimizer, Robust, Truncated
 from qmcpy_ais.proposals import Normal
 
 POINTS = np.linspace(-2, 3, 12).reshape(6, 2)
@@ -29,10 +30,14 @@ class Momentum(Optimizer):
 
     def start(self, theta):
         odd = [None, "a", float("inf"), {1}, frozenset(), range(3), np.ones((2, 3), "F").T, True]
+        parts = [f.Shift(), f.Gaussian(), f.Affine(), f.Exponential(), f.Mixture(["nominal"] * 2)]
+        parts += [f.Box(theta), f.Simplex(), o.Variance(), o.CrossEntropy(), o.Minimax()]
+        odd += [*parts, SAA(), Mirror(), Robust(), Truncated(), SGD(step=0.1, weights=[1, 2])]
         return {"last": 0 * theta, "steps": np.int32(0), (1, 2): odd, "q": Normal(1, loc=2)}
 
     def update(self, theta, state, loss):
         assert state["q"].loc == 2 and state[1, 2][6].dtype == np.complex64
+        assert state[1, 2][-1].weight(1) == 0.5
         step = state["last"] / 4 + loss.newton(theta) / 2
         return theta + step, state | {"last": step, "steps": state["steps"] + 1}
 
@@ -99,7 +104,7 @@ RUNS = {
     "gaussian": Run(_call, CALL, cut=5, options={"family": "gaussian"}),
     "robust": _named(Robust(batch=128, step=0.1), cut=8),
     "truncated": _named(Truncated(batch=128, step=0.5, window=1), cut=12),
-    "saddle_point": _named(SGD(batch=256, step=0.5), cut=6, objective=Minimax(step=0.1)),
+    "saddle_point": _named(SGD(batch=256, step=0.5), cut=6, objective=o.Minimax(step=0.1)),
     "own_optimizer": _named(Momentum(), cut=6),
 }
 

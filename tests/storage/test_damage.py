@@ -129,7 +129,7 @@ HOSTILE = {
     ),
     "1: a coordinate past the last": (format_1(old_periodic(2, [2], old_normal(2))), "too large"),
     "1: a huge default": (format_1(old("normal.Normal", d=10**7)), "more memory"),
-    "1: overlapping arrays": (format_1(old_chain(WIDE, *[old_normal(WIDE)] * 400)), "more memory"),
+    "1: one array for all": (format_1(old_chain(WIDE, *[old_normal(WIDE)] * 400)), "more memory"),
     "1: repeats within repeats": (format_1(old_doubling(50)), "repeats its parts"),
     "1: a wrong type": (format_1(old_chain("two")), "not a whole number"),
     "1: an unknown class": (format_1(old("base.Other")), "base.Other is no proposal"),
@@ -138,8 +138,9 @@ HOSTILE = {
     "2: a part of itself": (format_2(normal(2), chain(1)), "from 0 to 0"),
     "2: a coordinate twice": (format_2(marginal([0, 0], sine={"order": numbers(2)})), "repeats"),
     "2: an order for no coordinate": (format_2(marginal([0], sine={"order": numbers(2)})), "k=2"),
+    "2: overlapping arrays": (format_2(normal(2), normal(3)), "overlap"),
     "2: a huge dimension": (format_2({"chain": {"d": 10**9, "links": []}}), "to 16777216"),
-    "2: overlapping arrays": (format_2(*[normal(WIDE)] * 400), "more memory"),
+    "2: one array for all": (format_2(*[normal(WIDE)] * 400), "more memory"),
     "2: repeats within repeats": (format_2(chain(), *(chain(k, k) for k in range(50))), "repeats"),
     "2: too deep": (format_2(chain(), *(chain(k) for k in range(5000))), "200 deep"),
     "brackets without end": ("[" * 10**5, "recursion|Expecting"),
@@ -181,6 +182,9 @@ def test_a_journal_that_repeats_itself_does_not_multiply(path):
     refused(resume, pack(path, content, bytes_), "more memory")
 
 
+ENDLESS = {"dict": [["weights", {"range": [1, 10**9, 1]}]]}
+
+
 def _edited(name, path, address, value):
     """A fresh checkpoint with one field changed."""
     run = RUNS[name]
@@ -199,14 +203,17 @@ def _edited(name, path, address, value):
     ("name", "address", "value", "complaint"),
     [
         ("converged", "journal", 5, "journal is not a list"),
-        ("converged", "sums.estimate.mean.shape", [2], "mean has outputs=2"),
+        ("converged", "sums.estimate.mean.shape", [0], "mean has outputs=0"),
         ("converged", "sums.stage.tally.points.weight", 2**40, "whole point sets"),
+        ("converged", "sums.stage.weight", 0, "no weight"),
+        ("converged", "sums.estimate.error.offset", 1, "overlap"),
         ("converged", "sums", None, "last block is missing"),
         ("converged", "history.0.hits", "many", r"history\[0\].hits"),
         ("converged", "integrand.x.shape.1", 1, "not those of the measure"),
         ("cut_while_learning", "evidence.samples.0.points.z.shape.1", 1, "z has d=1"),
         ("cut_while_learning", "journal.0.merged", 7, "never begun"),
         ("robust", "strategy.parametric.state", 5, "another optimizer"),
+        ("robust", "strategy.parametric.state", {"sgd": ENDLESS}, "not a value that can be stored"),
         ("saddle_point", "strategy.parametric.dual", None, "another objective"),
     ],
 )

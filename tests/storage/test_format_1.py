@@ -60,7 +60,7 @@ def test_a_run_comes_back_without_being_paid_for_again(name, rewritten, tmp_path
 @every_run
 def test_a_run_goes_on_to_a_tighter_tolerance_in_its_own_file(name, tmp_path):
     path, run, sizes = Path(shutil.copy(RELEASED / f"{name}.zip", tmp_path)), RUNS[name], []
-    # The runs on IID points were cut at errors of 25% and more, and converge slowly.
+    # The runs on IID points were cut at errors of 10% and more, and converge slowly.
     rel_tol = 5e-2 if "optimizer" in run.options else run.options.get("rel_tol", 2e-2) / 10
     solution, data = run.criterion(0, sizes, rel_tol=rel_tol, checkpoint=path).integrate(
         resume=path
