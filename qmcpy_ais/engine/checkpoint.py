@@ -85,7 +85,8 @@ def _state(records: dict[str, Any]) -> State:
     evidence, sums, counts = (records[name] for name in ("evidence", "sums", "counts"))
     memory = strategies.join(records["strategy"], evidence)
     block, peaks = (strategies.in_role(evidence, role) for role in ("block", "peaks"))
-    if not len(block) == len(peaks) <= bool(sums) == bool(records["history"]) <= bool(memory):
+    measured = bool(sums and records["history"] and memory)
+    if len(block) != len(peaks) or (not measured and (block or sums or records["history"])):
         raise ValueError("a part of its last block is missing")
     return State(
         memory,

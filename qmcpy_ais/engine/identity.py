@@ -123,27 +123,21 @@ def check_settings(then: Settings, now: Settings, origin: str) -> None:
         raise ParameterError(f"{origin} is of another run: {'; '.join(found)}. {_CURE}{hint}")
 
 
-def check_integrand(references: ReferencePoints, respond: Respond, origin: str) -> int:
+def check_integrand(known: ReferencePoints, respond: Respond, origin: str) -> int:
     """Refuse a run whose integrand had other values, and return the evaluations that it took."""
-    flags = np.ones(len(references.response.values), dtype=bool)
-    now = respond(references.x, flags)
+    flags = np.ones(len(known.response.values), dtype=bool)
+    now = respond(known.x, flags)
     # Where the integrand was NaN or inf, it may have been mended.
-    broken = np.isnan(table(references.response)).any(0) | np.isinf(references.response.values).any(
-        0
-    )
-    apart = np.where(broken, 0, distance(references.response, now))
+    broken = np.isnan(table(known.response)).any(0) | np.isinf(known.response.values).any(0)
+    apart = np.where(broken, 0, distance(known.response, now))
     if apart.max() <= _ROUNDING:
-        return len(references.x)
+        return len(known.x)
     # How far is the integrand from itself?
-    again = ReferencePoints(references.x, respond(references.x[::-1], flags)).take(
-        slice(None, None, -1)
-    )
+    again = ReferencePoints(known.x, respond(known.x[::-1], flags)).take(slice(None, None, -1))
     noise = distance(now, again.response).max()
     if apart.max() > _ROUNDING + 16 * noise:
         row = int(apart.argmax())
-        x, old, new = map(
-            _show, (references.x[row], table(references.response).T[row], table(now).T[row])
-        )
+        x, old, new = map(_show, (known.x[row], table(known.response).T[row], table(now).T[row]))
         raise ParameterError(
             f"{origin} is of another integrand: at x = {x} that one gave {old}, and this one "
             f"gives {new}. {_CURE}"
@@ -155,7 +149,7 @@ def check_integrand(references: ReferencePoints, respond: Respond, origin: str) 
             ParameterWarning,
             stacklevel=2,
         )
-    return 2 * len(references.x)
+    return 2 * len(known.x)
 
 
 def _show(numbers: np.ndarray) -> str:

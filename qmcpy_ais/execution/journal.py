@@ -5,7 +5,7 @@ Ctrl-C may strike between any two lines, so each change takes effect in a single
 
 import hashlib
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
@@ -198,8 +198,8 @@ def _with_points(entry: JournalEntry, tasks: list[Task]) -> JournalEntry:
     """Undo `Journal.shed`. Which points a task keeps does not depend on the integrand."""
     if all(result.sample.z.shape[1] for result in entry.results):
         return entry
-    kept = (task for task in tasks if task.kept)
-    z = np.concatenate([task.run(_zeros).sample.z for task in kept])
+    made = [task.run(_zeros).sample.z for task in tasks if task.kept]
+    z = np.concatenate([np.empty((0, tasks[0].problem.d)), *made])
     ends = np.cumsum([len(result.sample) for result in entry.results])
     return replace(entry, results=tuple(map(_at, entry.results, np.split(z, ends))))
 
@@ -224,15 +224,8 @@ def _fits(entry: JournalEntry, tasks: list[Task]) -> bool:
     """Whether what an entry holds has the sizes of its tasks. One from a file need not."""
     groups = [(entry.results, tasks[: entry.merged])]
     groups += [((result,), [tasks[index]]) for index, result in entry.ahead]
-    for results, done in groups:
-        sizes = sum(task.size for task in done), sum(task.kept for task in done)
-        if sizes != (sum(r.tally.count for r in results), sum(len(r.sample) for r in results)):
-            return False
-        copies = max(
-            (task.copies.stop if isinstance(task, Chunk) else 1 for task in done), default=0
-        )
-        if copies != max((result.tally.totals.shape[1] for result in results), default=0):
-            return False
+    if not all(_are_results(*group) for group in groups):
+        return False
     for index, slices in entry.slices:
         ends = [0]
         for start in sorted(slices):
@@ -240,6 +233,16 @@ def _fits(entry: JournalEntry, tasks: list[Task]) -> bool:
         if ends != sorted(ends) or ends[-1] > tasks[index].size:
             return False
     return True
+
+
+def _are_results(results: Sequence[Result], tasks: Sequence[Task]) -> bool:
+    asked = [task.copies.stop if isinstance(task, Chunk) else 1 for task in tasks]
+    copies = [result.tally.totals.shape[1] for result in results]
+    return (
+        sum(result.tally.count for result in results) == sum(task.size for task in tasks)
+        and sum(len(result.sample) for result in results) == sum(task.kept for task in tasks)
+        and max(copies, default=0) == max(asked, default=0)
+    )
 
 
 def _trail(task: Task, before: int) -> int:

@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
@@ -69,40 +70,43 @@ def _flatten(tree: Any) -> tuple[str, bytearray]:
     return json.dumps(tree, allow_nan=False, default=describe), numbers
 
 
-def read(file: IO[bytes]) -> tuple[Any, int]:
+def read(file: IO[bytes], check: Callable[[Any], None]) -> tuple[Any, int]:
     """The tree in a file, and its bytes when unpacked.
 
-    Its arrays are read-only views. One that is described twice is one object.
+    `check` sees the bare JSON first, since a later format may keep its arrays in another way.
     """
     room = file.seek(0, os.SEEK_END) + _MOST_INFLATION
     with zipfile.ZipFile(file) as archive:
         text = _member(archive, _TREE, room)
-        numbers = (
-            _member(archive, _ARRAYS, room - len(text)) if _ARRAYS in archive.namelist() else b""
-        )
+        check(tree := json.loads(text))
+        numbers = _member(archive, _ARRAYS, room - len(text))
+    _insert_arrays(tree, numbers)
+    return tree, len(text) + len(numbers)
 
+
+def _insert_arrays(tree: Any, numbers: bytes) -> None:
+    """Put a read-only view in place of each description. Equal descriptions give one object."""
     views: dict[tuple[Any, ...], np.ndarray] = {}
-
-    def with_arrays(node: dict[str, Any]) -> Any:
-        if node.keys() != _ARRAY_KEYS:
-            return node
-        view = _view(numbers, **node)
-        return views.setdefault((node["offset"], view.dtype, view.shape, node["order"]), view)
-
-    tree = json.loads(text, object_hook=with_arrays)
-    spans = sorted((key[0], key[0] + view.nbytes) for key, view in views.items() if view.size)
+    waiting = [tree] if isinstance(tree, dict | list) else []
+    while waiting:
+        node = waiting.pop()
+        for key, each in node.items() if isinstance(node, dict) else enumerate(node):
+            if isinstance(each, dict) and each.keys() == _ARRAY_KEYS:
+                view = _view(numbers, **each)
+                place = each["offset"], view.dtype, view.shape, each["order"]
+                node[key] = views.setdefault(place, view)
+            elif isinstance(each, dict | list):
+                waiting.append(each)
+    spans = sorted((place[0], place[0] + view.nbytes) for place, view in views.items() if view.size)
     if any(end > start for (_, end), (start, _) in pairwise(spans)):
         raise ValueError("its arrays overlap")
-    return tree, len(text) + len(numbers)
 
 
 def _member(archive: zipfile.ZipFile, name: str, room: int) -> bytes:
     info = archive.getinfo(name)
     # The other methods cannot be told where to stop.
-    if (
-        info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-        or info.file_size > room
-    ):
+    bounded = info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+    if not bounded or info.file_size > room:
         raise ValueError(f"{name} is compressed, or claims more bytes than the file has")
     with archive.open(info) as member:
         return member.read(info.file_size + 1)  # reaching its end is what tests the checksum

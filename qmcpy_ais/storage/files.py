@@ -111,8 +111,7 @@ def read(path: Path, kind: str) -> dict[str, Any]:
         ) from None
     try:
         with file, np.errstate(all="ignore"):
-            content, size = archive.read(file)
-            _check_header(content, path, kind)
+            content, size = archive.read(file, lambda bare: _check_header(bare, path, kind))
             old = content["format"] == 1
             tree = format_1.migrate(kind, content["value"]) if old else dict(content["records"])
             read_table(tree.pop("proposals"), reading := Reading(size))
@@ -126,15 +125,12 @@ def read(path: Path, kind: str) -> dict[str, Any]:
 
 
 def _check_header(content: Any, path: Path, kind: str) -> None:
-    if (
-        content["package"] != _PACKAGE
-        or type(content["format"]) is not int
-        or content["format"] < 1
-    ):
+    version = content["format"]
+    if content["package"] != _PACKAGE or type(version) is not int or version < 1:
         raise ValueError("it names another package, or no format")
-    if content["format"] > FORMAT:
+    if version > FORMAT:
         raise ParameterError(
-            f"{path} is from a newer release: it has format {content['format']}, and this one "
+            f"{path} is from a newer release: it has format {version}, and this one "
             f"reads up to format {FORMAT}. Upgrade qmcpy-ais to open it. The file is left as it is."
         )
     if (found := content["kind"]) != kind:

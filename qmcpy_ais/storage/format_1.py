@@ -237,12 +237,12 @@ class _Migration:
             own["regions"] = [self._region(each) for each in own.pop("bumps")]
             return {"auto": own}, {"unseen": own.pop("unseen"), "samples": []}
         own = _fields(value, "adaptation.method.memory.Memory")
-        samples = [self._hits("recent", each) for each in own.pop("recent")]
+        samples = [self._hits(each) for each in own.pop("recent")]
         own |= {"state": self._free(value.fields["state"]), "missed": None}
         unseen = 0.0
         if first := own.pop("witnesses"):
             first = _fields(first, "adaptation.method.witnesses.Witnesses")
-            samples.insert(0, self._hits("first", first.pop("hits")))
+            samples.insert(0, self._hits(first.pop("hits")) | {"role": "first"})
             unseen = first.pop("unseen")
             own["missed"] = first | {"missed": self._each(first["missed"])}
         return {"parametric": own}, {"unseen": self._each(unseen), "samples": samples}
@@ -269,13 +269,10 @@ class _Migration:
     def _region(self, value: Any) -> Tree:
         return _fields(value, "adaptation.auto.bump.Bump")
 
-    def _hits(self, role: str, value: Any) -> Tree:
-        hits = self._hit_fields(value)
-        return _draw(role, hits["drawn"], self._sample(hits["sample"]))
-
     @_once
-    def _hit_fields(self, value: Any) -> Tree:
-        return _fields(value, "adaptation.loss.Hits")
+    def _hits(self, value: Any) -> Tree:
+        hits = _fields(value, "adaptation.loss.Hits")
+        return _draw("recent", hits["drawn"], self._sample(hits["sample"]))
 
     @_once
     def _sample(self, value: Any) -> Tree:

@@ -59,6 +59,12 @@ def test_a_file_that_cannot_be_read_says_why_and_stays(old, new, complaint, path
     refused(lambda path: qa.save_proposal(Normal(2), path), path, "exists")
 
 
+def test_a_newer_format_may_differ_in_all_but_its_header(path):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("content.json", '{"package": "qmcpy_ais", "format": 3}')
+    refused(qa.load_proposal, path, "newer release")
+
+
 @pytest.mark.parametrize("share", [0.0, 0.01, 0.5, 0.9999])
 @pytest.mark.parametrize("harm", ["cut", "flip"])
 def test_a_damaged_checkpoint_is_refused_and_stays(share, harm, path):

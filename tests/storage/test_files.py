@@ -90,7 +90,7 @@ _VALUES = st.recursive(
 def _through_a_file(value, path):
     archive.write(path, PlainValue().write(value, None))
     with path.open("rb") as file:
-        tree, size = archive.read(file)
+        tree, size = archive.read(file, lambda _: None)
     return PlainValue().read(tree, Reading(size))
 
 

@@ -51,9 +51,8 @@ def learn_directions(study: Study, cloud: Cloud, count: int) -> Directions | Non
     points, step = cloud.z[rows], _STEP * min(np.sqrt(cloud.variance) + 1e-4, 1)
     # One step in a random direction spares the other d where the integrand is an indicator.
     nudged = points + step * pilots.rng().standard_normal(points.shape)
-    here, near = np.split(
-        _smooth_parts(study, pilots.probe(np.vstack([points, nudged]))), 2, axis=1
-    )
+    both = pilots.probe(np.vstack([points, nudged]))
+    here, near = np.split(_smooth_parts(study, both), 2, axis=1)
     sloped = (here != near).any(0)
     if not sloped.any():
         return None

@@ -41,10 +41,8 @@ class Lineup:
 
     def first(self) -> Proposal:
         """The simplest candidate that should work."""
-        nominal, bumps = (
-            Chain(self.survey.study.pilots.d),
-            [view.region.bump for view in self.views],
-        )
+        nominal = Chain(self.survey.study.pilots.d)
+        bumps = [view.region.bump for view in self.views]
         if self.family == "periodic":
             return nominal
         if self.family == "axis":

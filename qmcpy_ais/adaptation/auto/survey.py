@@ -146,9 +146,8 @@ class Survey:
         assert self.sweep is not None
         width, count = self.sweep.width, self.sweep.count
         # Telling regions apart, and where they lie, takes more hits in more dimensions.
-        more = count * (
-            (16 + 3 * self.study.pilots.d) / max(is_stray(self.sweep.hits).sum(), 1) - 1
-        )
+        enough = 16 + 3 * self.study.pilots.d
+        more = count * (enough / max(is_stray(self.sweep.hits).sum(), 1) - 1)
         self.widen(width, int(min(max(more, 0), self.study.room / 3, 16 * count)))
         strays = self.sweep.hits.take(is_stray(self.sweep.hits))
         guided = strays.guide is not None and any(region.is_face for region in self.regions)

@@ -89,10 +89,9 @@ class Method:
         if getattr(memory.dual, "shape", None) != getattr(dual, "shape", None):
             raise ValueError("it was learned for another objective")
         # The state of a user's optimizer may change its form as it likes.
-        known = (
-            type(self.optimizer).__module__.startswith("qmcpy_ais.") and memory.phase != "frozen"
-        )
-        if known and not _is_like(memory.state, self.optimizer.start(theta)):
+        ours = type(self.optimizer).__module__.startswith("qmcpy_ais.")
+        in_use = memory.phase != "frozen"
+        if ours and in_use and not _is_like(memory.state, self.optimizer.start(theta)):
             raise ValueError("it was learned by another optimizer")
         with np.errstate(all="ignore"):
             self.plan(memory)  # which refuses a θ outside the family
@@ -134,9 +133,8 @@ class Method:
             memory = self._warm_up(memory, review, pilots)
         else:
             memory = replace(self._learn(memory, review, pilots), n=memory.n + 1, pooled=True)
-        memory = self._batches.frozen_if_due(
-            replace(memory, stage=memory.stage + 1), review, pilots
-        )
+        memory = replace(memory, stage=memory.stage + 1)
+        memory = self._batches.frozen_if_due(memory, review, pilots)
         return replace(memory, points=self._batches.size(memory, pilots))
 
     def _watched(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
@@ -148,10 +146,8 @@ class Method:
             return memory
         first_hits = known.topped_up(hits) if known else FirstHits.of(hits)
         if len(first_hits.hits):
-            proposal, eta = (
-                self.bound[0].proposal(memory.theta, self.d),
-                self._batches.weight(memory),
-            )
+            proposal = self.bound[0].proposal(memory.theta, self.d)
+            eta = self._batches.weight(memory)
             first_hits = first_hits.after(proposal, review, eta, memory.pooled)
         return replace(memory, first_hits=first_hits)
 
@@ -167,9 +163,8 @@ class Method:
                 memory = replace(memory, first_hits=FirstHits.of(*memory.recent), recent=())
             memory = replace(self._used(memory), theta=theta, state=self.optimizer.start(theta))
         # The batch just measured stays in the estimate if it meets the goal, or if no room is left.
-        kept = (review.hits.any() and not review.needed.any()) or pilots.remaining < len(
-            review.sample
-        )
+        met = review.hits.any() and not review.needed.any()
+        kept = met or pilots.remaining < len(review.sample)
         settled = steady and len(hits) >= ENOUGH and not review.doubtful
         late = pilots.remaining < pilots.spent or memory.stage >= _MOST_WARM_UPS
         if kept or settled or (late and (memory.first_hits or memory.waiting)):
@@ -193,10 +188,8 @@ class Method:
         return memory, level if level and memory.waiting < ENOUGH else self._hits(memory)
 
     def _learn(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
-        memory, n = (
-            memory.adding(Hits.of(review.sample), self._batches.most_kept(pilots)),
-            memory.updates,
-        )
+        memory = memory.adding(Hits.of(review.sample), self._batches.most_kept(pilots))
+        n = memory.updates
         if self.optimizer.self_tuned and memory.waiting < ENOUGH:
             return memory
         loss = self._loss(self._hits(memory), memory, review, pilots, n + 1)
@@ -264,9 +257,8 @@ class Method:
 def _is_like(state: Any, first: Any) -> bool:
     """Whether a state has the form of the first. An array may gain rows, and `None` a value."""
     if isinstance(first, tuple):
-        return (
-            type(state) is tuple and len(state) == len(first) and all(map(_is_like, state, first))
-        )
+        alike = type(state) is tuple and len(state) == len(first)
+        return alike and all(map(_is_like, state, first))
     if isinstance(first, np.ndarray):
         alike = isinstance(state, np.ndarray) and (state.dtype, state.ndim) == (float, first.ndim)
         return alike and state.size > 0 and state.shape[-1] == first.shape[-1]
