@@ -147,32 +147,54 @@ class Table:
         return self._numbers[id(proposal)]
 
 
-class _Work(NamedTuple):
-    """How deep a proposal's parts are nested, and how many maps weigh a point or draw one."""
+class _Outline(NamedTuple):
+    """What using a proposal takes, which follows from its parts without using it.
+
+    Attributes:
+        depth: How deep they are nested.
+        weigh: How many maps are applied to weigh a point.
+        draw: How many to draw one.
+        invertible: Whether it has `pull`.
+        weighable: Whether it has `log_weight`.
+    """
 
     depth: int
     weigh: int
     draw: int
+    invertible: bool
+    weighable: bool
+
+    @classmethod
+    def of(cls, proposal: Proposal, parts: list["_Outline"]) -> "_Outline":
+        depth = 1 + max((part.depth for part in parts), default=0)
+        weigh, draw = 1 + sum(part.weigh for part in parts), sum(part.draw for part in parts)
+        if isinstance(proposal, Mixture):
+            # It draws by its components, and then weighs by them all.
+            if not all(part.weighable for part in parts):
+                raise Misfit("is a mixture with a component that cannot weigh a point")
+            return cls(depth, weigh, draw + weigh, False, True)
+        if isinstance(proposal, AffineMap):
+            return cls(depth, weigh, 1, False, True)
+        invertible = weighable = all(part.invertible for part in parts)
+        if isinstance(proposal, Chain) and parts:
+            weighable = parts[0].weighable and all(part.invertible for part in parts[1:])
+        return cls(depth, weigh, draw + 1, invertible, weighable)
 
 
 def read_table(tree: Any, reading: Reading) -> None:
     """Fill `reading.proposals`."""
     if type(tree) is not list:
-        raise Misfit("has no table of proposals")
-    known: dict[int, _Work] = {}
+        raise Misfit("it has no table of proposals")
+    outlines: dict[int, _Outline] = {}
     most = MOST_MAPS
     for index, entry in enumerate(tree):
         with inside(f"proposals[{index}]"):
             proposal = MAP.read(entry, reading)
-            parts = [known[id(part)] for part in _parts(proposal)]
-            weigh = 1 + sum(part.weigh for part in parts)
-            # A mixture draws by its components, and then weighs by them all.
-            draw = sum(part.draw for part in parts) + (weigh if type(proposal) is Mixture else 1)
-            work = _Work(1 + max((part.depth for part in parts), default=0), weigh, draw)
-            most += MAPS_PER_PART * len(parts)
-            if work.depth > MOST_DEPTH:
+            parts = [outlines[id(part)] for part in _parts(proposal)]
+            outline, most = _Outline.of(proposal, parts), most + MAPS_PER_PART * len(parts)
+            if outline.depth > MOST_DEPTH:
                 raise Misfit(f"is nested more than {MOST_DEPTH} deep")
-            if work.draw > most:
+            if outline.draw > most:
                 raise Misfit(f"repeats its parts so often that a draw takes over {most:,} maps")
-        known[id(proposal)] = work
+        outlines[id(proposal)] = outline
         reading.proposals.append(proposal)

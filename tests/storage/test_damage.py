@@ -123,6 +123,10 @@ def chain(*links):
     return {"chain": {"d": 2, "links": links}}
 
 
+def mix(part):
+    return {"mixture": {"d": 2, "components": [part], "shares": numbers(1)}}
+
+
 def marginal(dims, **density):
     return {"marginal": {"d": 2, "dims": dims, "density": density}}
 
@@ -148,6 +152,7 @@ HOSTILE = {
     "2: a huge dimension": (format_2({"chain": {"d": 10**9, "links": []}}), "to 16777216"),
     "2: one array for all": (format_2(*[normal(WIDE)] * 400), "more memory"),
     "2: repeats within repeats": (format_2(chain(), *(chain(k, k) for k in range(50))), "repeats"),
+    "2: a mixture that cannot draw": (format_2(chain(), mix(0), chain(0, 1), mix(2)), "weigh"),
     "2: too deep": (format_2(chain(), *(chain(k) for k in range(5000))), "200 deep"),
     "brackets without end": ("[" * 10**5, "recursion|Expecting"),
     "digits without end": ("9" * 10**5, "digits"),
@@ -160,9 +165,17 @@ def test_a_small_file_cannot_crash_or_take_much(name, path):
     refused(qa.load_proposal, pack(path, content, np.ones(WIDE).tobytes()), complaint)
 
 
-@pytest.mark.parametrize("content", [format_1(old_doubling(3)), format_2(normal(2), chain(0, 0))])
+@pytest.mark.parametrize(
+    "content",
+    [
+        format_1(old_doubling(3)),
+        format_2(normal(2), chain(0, 0)),
+        format_2(chain(), mix(0), chain(1, 0), mix(2)),
+    ],
+)
 def test_control_such_files_open_within_the_limits(content, path):
-    assert qa.load_proposal(pack(path, content, np.ones(2).tobytes())).d == 2
+    proposal = qa.load_proposal(pack(path, content, np.ones(2).tobytes()))
+    assert np.isfinite(proposal.sample(np.full((4, 2), 0.3))[1]).all()
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2])
