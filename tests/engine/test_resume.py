@@ -7,7 +7,9 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -81,6 +83,25 @@ def test_a_long_block_is_resumed_in_its_middle(path):
     (entry,) = checkpoint.load(path)[1].journal
     assert entry.spent == cut.n_total > 2**11 and len(entry.results) < entry.merged
     assert bits(run(wide(_square), path, **options)) == bits(run(wide(_square), **options))
+
+
+def test_chunks_that_finished_out_of_turn_are_kept(path):
+    options, calls, overtaken = {"n_init": 2**12, "n_limit": 2**12}, count(1), threading.Event()
+
+    def g(x):
+        if (call := next(calls)) == 20:
+            overtaken.wait(10)
+            raise OSError("licence lost")
+        if call == 40:
+            overtaken.set()
+        return _square(x)
+
+    with pytest.raises(OSError, match="licence lost"):
+        run(wide(g), checkpoint=path, workers=2, **options)
+    (entry,) = checkpoint.load(path)[1].journal
+    data = run(wide(rest := Counted(_square)), path, **options)
+    assert entry.ahead and rest.rows - data.n_compared == 2**12 - entry.spent
+    assert bits(data) == bits(run(wide(_square), **options))
 
 
 _KILLER = """
