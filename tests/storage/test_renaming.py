@@ -26,9 +26,10 @@ _ELSEWHERE = """
 import sys, warnings
 from pathlib import Path
 from releases.stored_runs import RUNS, write
-from qmcpy_ais.estimation.sums import TallyRenamed
+import qmcpy_ais
 
 released, ours, theirs = map(Path, sys.argv[1:])
+assert theirs in Path(qmcpy_ais.__file__).resolve().parents
 write(theirs)
 warnings.simplefilter("ignore")
 for folder in (released, ours):
@@ -79,8 +80,9 @@ def test_every_private_class_can_be_renamed(ours, tmp_path):
     for path, source in SOURCES.items():
         copy = tmp_path / path.relative_to(ROOT.parent)
         copy.parent.mkdir(parents=True, exist_ok=True)
-        copy.write_bytes(_renamed(source))
-    command = [sys.executable, "-c", _ELSEWHERE, RELEASED, ours, tmp_path]
+        copy.write_bytes(renamed := _renamed(source))
+        assert not PRIVATE & {*re.findall(r"(?m)^class (\w+)", renamed.decode())}
+    command = [sys.executable, "-c", _ELSEWHERE, RELEASED, ours, tmp_path.resolve()]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, timeout=300)
     assert done.returncode == 0, done.stderr.decode()
