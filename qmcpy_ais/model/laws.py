@@ -40,9 +40,6 @@ class Laws(Proposal):
     def _log_weight(self, x: Array, z: Array) -> Array:
         return self.measure.log_density(x, z) - log_density(self.laws, x)
 
-    def __str__(self) -> str:
-        return "laws"
-
 
 def quantiles(laws: Sequence[Any], z: Array) -> Array:
     """F⁻¹(Φ(z)) in each column, exact in both tails: `ppf` below the median and `isf` above."""

@@ -158,8 +158,7 @@ class _Migration:
         if getattr(value, "name", None) not in _MAPS:
             raise ValueError(f"{getattr(value, 'name', 'a plain value')} is no proposal")
         tag, defaults = _MAPS[value.name]
-        tree = _fields(value, value.name)
-        tree = defaults | tree
+        tree = defaults | _fields(value, value.name)
         for name in {"links", "components"} & tree.keys():
             tree[name] = list(map(self.proposal, tree[name]))
         match tag:
