@@ -24,9 +24,10 @@ from qmcpy_ais.proposals import Chain, Mixture, Proposal
 _COPIES, _SHORTEST, _LONGEST = 8, 64, 2**14
 # Each takes at most these shares of the work ahead and of the work done; at first, so many points.
 _OF_AHEAD, _OF_DONE, _AT_FIRST = 1 / 400, 1 / 24, 128
-# Components are added so many times. Each may cost as much as the run so far, or so many points.
-_MOST_ADDITIONS, _LEAST_ADDITION = 6, 2**15
-# A sweep has at least so many points, and this share of those so far.
+# Components are added so many times. Each may cost as much as the run so far, or so many points,
+# and all this share of a round, since only a search that has room to end bounds the rest.
+_MOST_ADDITIONS, _LEAST_ADDITION, _ADDING = 6, 2**15, 2 / 3
+# A sweep has at least so many points, and this share of those so far and of the room left.
 _SWEEP, _SWEEP_SHARE = 1024, 1 / 16
 # Better fits and more candidates may cost this share of the work that is still foreseen.
 _INVESTMENT = 0.25
@@ -63,22 +64,22 @@ class Learning:
         The last word is always a search, never a fit, so that the evidence holds what is left.
         Also says whether that search had room to end.
         """
-        budget, pilots, effort = self.budget, self.budget.pilots, Effort.CHEAP
+        budget, pilots, effort, trials = self.budget, self.budget.pilots, Effort.CHEAP, None
         done = _OF_DONE * pilots.spent if self.outlook.memory.stage else _AT_FIRST
         ahead = _OF_AHEAD * min(self.outlook.horizon, pilots.remaining)
-        n, trials = np.clip(min(ahead, done), _SHORTEST, _LONGEST), None
+        n, adding = np.clip(min(ahead, done), _SHORTEST, _LONGEST), budget.part(_ADDING)
         known: Components = ()
         limit = replace(self.outlook.limit, log_usual=np.full(pilots.outputs, -np.inf))
         for left in range(_MOST_ADDITIONS, -1, -1):
-            more = refine(budget.part(1 / 2, max(pilots.spent, _LEAST_ADDITION)), [*known, *new])
+            more = refine(adding.part(1 / 2, max(pilots.spent, _LEAST_ADDITION)), [*known, *new])
             length = power_below(min(n, budget.room / _COPIES / 2))
             if is_more(more, known) and length >= _COPIES:
                 known, (trials, limit) = more, self._first_trial(more, length)
             elif new:
                 effort = Effort(effort + 1)
-            if not left or (known and budget.room < _COPIES * _SWEEP):
+            if not left or (known and adding.room < _COPIES * _SWEEP):
                 effort = Effort.LAST
-            count = max(_SWEEP, power_below(_SWEEP_SHARE * pilots.spent))
+            count = max(_SWEEP, power_below(_SWEEP_SHARE * min(pilots.spent, budget.room)))
             search = Exploration(budget.part(1 / 2), limit, known, count, self.rare)
             if not (new := (found := search.run(effort)) or []):
                 break

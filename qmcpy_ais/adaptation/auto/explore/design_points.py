@@ -41,10 +41,8 @@ def design_points(
     while count < len(normals) <= MOST_COMPONENTS or count < 0:
         # One start is enough for the usual event, and shows which others would lead elsewhere.
         alone = not (normals or tried.any()) and len(starts) > 1
-        rows, count = (
-            np.flatnonzero(~(beyond | tried))[: 1 if alone else _BATCH],
-            len(normals) - alone,
-        )
+        rows = np.flatnonzero(~(beyond | tried))[: 1 if alone else _BATCH]
+        count = len(normals) - alone
         (ends, aims), tried[rows] = _iterate(budget, starts[rows]), True
         for aim, planes in ends.values():
             if all(np.linalg.norm(aim - each.mean) > _DISTINCT for each in normals):
@@ -52,9 +50,7 @@ def design_points(
                 normals.append(LowRankNormal(aim, axes, np.ones(len(axes))))
                 beyond |= (starts @ planes[:, :-1].T > planes[:, -1] - 2 * _BEHIND).all(1)
     lost = [aim for aim in np.delete(aims, list(ends), axis=0) if aim.any()][:_GUESSES]
-    guesses = (
-        [Component(LowRankNormal.round(aim)) for aim in lost] if len(ends) < len(aims) else None
-    )
+    guesses = [Component(LowRankNormal.round(a)) for a in lost] if len(ends) < len(aims) else None
     return [Component(each, anchored=True) for each in normals[len(known) :]], beyond, guesses
 
 

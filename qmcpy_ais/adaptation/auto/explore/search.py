@@ -77,8 +77,8 @@ class Exploration:
 
     def run(self, effort: Effort) -> list[Component] | None:
         """Components to add; `None` if there may be more regions, which it could not weigh."""
-        pilots, effort = self.budget.pilots, effort if self._vacant else Effort.LAST
-        counted = self.limit.target.counted
+        pilots, target = self.budget.pilots, self.limit.target
+        effort = effort if self._vacant else Effort.LAST
         outliers = self.limit.outliers(pilots) if effort == Effort.CHEAP else None
         if outliers and len(outliers.points) >= LEAST_HITS + pilots.d:
             return self._at(outliers, effort)
@@ -94,7 +94,7 @@ class Exploration:
         if unconfirmed and (self._guided or self._peaked):
             # Beside an event, sweeps of full length are a check too.
             swept = self._guided and self.budget.room >= self.count
-            several = self.known and parts.shares_of(self.known, counted)[0] < _ALL
+            several = self.known and parts.shares_of(self.known, target.counted)[0] < _ALL
             ended = self._from_nominal() or swept or not several
             outliers = self.limit.outliers(pilots)
             if not ended and (effort == Effort.LAST or not outliers):
@@ -132,7 +132,8 @@ class Exploration:
 
     def _widen(self, limit: DetectionLimit, effort: Effort) -> list[Component]:
         """Sweep, and follow the outliers that their weights cannot judge."""
-        budget, d, width = self.budget, self.budget.pilots.d, widening.width_for(self.budget, limit)
+        budget = self.budget.part(1 / 2 if effort else 1)  # the rest is for a last population
+        d, width = budget.pilots.d, widening.width_for(budget, limit)
         if effort == Effort.CHEAP and not (self.rare or widening.is_conclusive(d, width)):
             widening.widen_coordinates(budget, limit)
         for factor in (1, _WIDER) if self.rare and d > 2 and not limit.is_blank else (1,):
@@ -199,7 +200,8 @@ class Exploration:
             return found
         most = min(self._vacant - len(found), _MOST_NEW)
         new = parts.starting_at(cloud, most, budget.basis)
-        if effort == Effort.FULL and self.rare and not self._guided and len(new) == 1:
+        means = np.array([each.normal.mean for each in new[: budget.room * bool(effort)]])
+        if len(means) and not budget.target.is_hit(budget.probe(means)).all():
             # Many regions show no valley, and their mean is in none. Single hits are in one each.
-            new += [Component(LowRankNormal.round(hit)) for hit in cloud.z[: most - 1]]
+            new += [Component(LowRankNormal.round(hit)) for hit in cloud.z[: most - len(new)]]
         return found + new
