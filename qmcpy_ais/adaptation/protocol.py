@@ -91,19 +91,17 @@ class Trial:
     """A measurement of a proposal on points that stay out of the estimate.
 
     Attributes:
-        log_error: log of each output's standard error; inf if the integrand gave NaN or inf,
-            or only zeros. Of a ratio's numerator, only the error that moves the ratio counts.
+        log_error: log of each output's standard error; inf if the integrand gave only zeros. Of a
+            ratio's numerator, only the error that moves the ratio counts.
         log_tolerance: log of `Review.tolerance`, as this measurement would have it.
         log_usual: log of the weighted size that the share `USUAL_RATE` of its points pass.
         reach: The values that it has met.
-        invalid: Whether the integrand gave NaN or inf.
     """
 
     log_error: Array
     log_tolerance: Array
     log_usual: Array
     reach: Reach
-    invalid: bool
 
 
 class Pilots(Protocol):
@@ -116,7 +114,7 @@ class Pilots(Protocol):
         lattice: Whether the points gain from a periodic integrand.
         independent: Whether the points are IID.
         space: The map from standard normal space to the measure's own.
-        invalid: Whether a pilot of this step has met NaN or inf.
+        followed: `Voids.followed`, which recording such points sets.
     """
 
     d: int
@@ -125,11 +123,15 @@ class Pilots(Protocol):
     lattice: bool
     independent: bool
     space: Space
-    invalid: bool
+    followed: int
 
     @property
     def evidence(self) -> Evidence:
         """What the run has seen. Samples and trials add to it by themselves."""
+
+    @property
+    def fragile(self) -> bool:
+        """Whether the integrand has given NaN or raised."""
 
     def record(self, points: Sample) -> None:
         """Add probed points to the evidence, with weights that make their sum an estimate."""

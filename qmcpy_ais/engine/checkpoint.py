@@ -26,7 +26,8 @@ class Snapshot:
         journal: What the next step has evaluated.
         references: Some of its integrand's values.
         rows_per_call: `CostModel.rows`.
-        n_compared: Evaluations at those points, made to check the integrand on resuming.
+        n_compared: Evaluations that stay out of `n_total`: see `AdaptiveData`.
+        seconds: The wall time so far.
     """
 
     state: State = field(default_factory=State)
@@ -35,6 +36,7 @@ class Snapshot:
     references: ReferencePoints | None = None
     rows_per_call: int = ALIGNED
     n_compared: int = 0
+    seconds: float = 0.0
 
     @property
     def n_total(self) -> int:
@@ -53,6 +55,8 @@ def as_records(settings: Settings, snapshot: Snapshot) -> dict[str, Any]:
             "draws": state.draws,
             "n_compared": snapshot.n_compared,
             "rows_per_call": snapshot.rows_per_call,
+            "n_errors": state.n_errors,
+            "seconds": snapshot.seconds,
         },
         "strategy": strategies.as_record(state.memory, outputs),
         "found": np.broadcast_to(state.found, outputs),
@@ -72,14 +76,15 @@ def load(path: Path) -> tuple[Settings, Snapshot]:
     except ValueError as error:
         raise files.damaged(path, str(error)) from None
     parts = (records[name] for name in ("history", "journal", "integrand"))
-    counts = (records["counts"][name] for name in ("rows_per_call", "n_compared"))
+    counts = (records["counts"][name] for name in ("rows_per_call", "n_compared", "seconds"))
     return records["settings"], Snapshot(state, *parts, *counts)
 
 
 def _state(records: dict[str, Any]) -> State:
     evidence, sums, counts = (records[name] for name in ("evidence", "sums", "counts"))
     memory = strategies.as_memory(records["strategy"])
-    measured = bool(sums and records["history"] and memory)
+    # A run whose model was mended may have a history and no sums.
+    measured = bool((sums or counts["n_errors"]) and records["history"] and memory)
     if (memory and not evidence) or (not measured and (sums or records["history"])):
         raise ValueError("a part of its last block is missing")
     return State(
@@ -91,6 +96,7 @@ def _state(records: dict[str, Any]) -> State:
         counts["draws"],
         records["found"],
         evidence,
+        counts["n_errors"],
     )
 
 

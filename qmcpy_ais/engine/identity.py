@@ -11,7 +11,7 @@ from qmcpy.util import ParameterWarning
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.execution.references import ReferencePoints, distance, table
-from qmcpy_ais.execution.tasks import Respond
+from qmcpy_ais.model.errors import Respond
 from qmcpy_ais.proposals import Proposal
 
 # Another machine, or another number of rows in a call, may round in another way.
@@ -44,6 +44,8 @@ def settings(job: Job) -> Settings:
     method = dict(
         item for name, value in job.strategy.arguments.items() for item in _describe(name, value)
     )
+    # A run that refused errors may go on counting them.
+    method |= {"on_error": problem.on_error} if problem.on_error != "raise" else {}
     return {
         "d": problem.d,
         "outputs": problem.outputs,
@@ -129,6 +131,8 @@ def check_integrand(known: ReferencePoints, respond: Respond, origin: str) -> in
     now = respond(known.x, flags)
     # Where the integrand was NaN or inf, it may have been mended.
     broken = np.isnan(table(known.response)).any(0) | np.isinf(known.response.values).any(0)
+    if known.response.log_factor is not None:
+        broken |= known.response.log_factor == np.inf
     apart = np.where(broken, 0, distance(known.response, now))
     if apart.max() <= _ROUNDING:
         return len(known.x)

@@ -7,7 +7,7 @@ import numpy as np
 
 from qmcpy_ais.adaptation.protocol import Plan, Review
 from qmcpy_ais.arrays import Mask
-from qmcpy_ais.engine import schedule
+from qmcpy_ais.engine import schedule, voids
 from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
 from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.estimation.estimate import Estimate
@@ -17,7 +17,8 @@ from qmcpy_ais.estimation.verdict import LEAST_ESS, Verdict
 from qmcpy_ais.execution.tasks import Execute, Result, Source, gather
 from qmcpy_ais.model.streams import child
 
-# Where to give up on an integrand of zeros or of noise, or on a tolerance below rounding error.
+# Where to give up on an integrand of zeros, of noise or beyond reach; and on a tolerance below
+# rounding error.
 _ZEROS_LIMIT = 2**20
 _ROUNDING_LIMIT = 2**24
 # A stage that contradicts the one before has the last word after this many blocks.
@@ -57,6 +58,7 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
     if state.memory is None:
         pilots = PilotRunner(job, state, execute)
         state = pilots.close(job.strategy.start(pilots))
+        state = voids.settled(job, state, pilots.voids, pilots.followed, execute)
     plan = job.strategy.plan(state.memory)
     verdict = judge(job, state, plan)
     while True:
@@ -92,7 +94,9 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
         if not np.any(plan.baseline) and not constant.any():
             estimate = replace(estimate, above=np.full_like(size, np.inf))
     noise = (estimate.peak * estimate.count < plan.floor) & (state.n_total < _ZEROS_LIMIT)
-    return job.goal.judge(estimate, state.found, state.stage.blocks < _PROBATION, noise)
+    known = state.evidence and state.evidence.voids
+    masses = known.masses(estimate.log_scale) if known else None
+    return job.goal.judge(estimate, state.found, state.stage.blocks < _PROBATION, noise, masses)
 
 
 def _ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str | None:
@@ -104,10 +108,14 @@ def _ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str 
         return None
     if not verdict.needed.any():
         return "converged"
-    if any(doubt.any() for doubt in verdict.doubts.values()):
+    # No number of points clears these two doubts.
+    doubts = dict(verdict.doubts)
+    lost = doubts.pop("divergence", False) | doubts.pop("beyond reach", False)
+    lost &= state.n_total >= _ZEROS_LIMIT
+    if any((doubt & np.logical_not(lost)).any() for doubt in doubts.values()):
         return None
     hopeless = (state.estimate.rounding > verdict.allowed) & (state.n_total >= _ROUNDING_LIMIT)
-    stuck = verdict.rounded | hopeless | (state.estimate.hits == 0)
+    stuck = verdict.rounded | hopeless | lost | (state.estimate.hits == 0)
     return "precision_limit" if stuck[verdict.needed].all() else None
 
 
@@ -169,7 +177,7 @@ def _measure(
     estimate = estimate.lacking(unmet)
     if state.estimate is not None and not stage.active.all():
         estimate = estimate.where(stage.active, state.estimate)
-    return State(
+    after = State(
         state.memory,
         replace(stage, blocks=stage.blocks + 1, tally=tally, error=error),
         estimate,
@@ -178,7 +186,10 @@ def _measure(
         max(state.draws, stage.draw + 1),
         state.found | (tally.hits > 0),
         evidence,
+        state.n_errors + result.tally.errors,
     )
+    met = result.voids.among(block.size) if result.voids else None
+    return voids.settled(job, after, met, 0, execute)
 
 
 def _recorded(
@@ -187,7 +198,7 @@ def _recorded(
     """The evidence after a block, and what it shows that the points of a tally have not met."""
     assert state.evidence is not None
     count, log_weight = result.tally.count, state.evidence.log_weights(plan.proposal)
-    evidence = state.evidence.after(log_weight, count)
+    evidence = voids.after_block(state.evidence.after(log_weight, count), plan.proposal, count)
     evidence = evidence.listing(plan.proposal, count, job.strategy.most_draws)
     unmet = evidence.unmet(
         Reach.of(tally, plan.proposal, plan.baseline, job.problem.ratio), log_weight
@@ -237,4 +248,5 @@ def _review(
     if len(evidence.kept) > evidence.capacity:
         log_weight = evidence.log_weights(plan.proposal)
         evidence = evidence.thinned(log_weight, plan.baseline, evidence.capacity)
-    return replace(after, estimate=estimate, evidence=evidence), plan
+    after = replace(after, estimate=estimate, evidence=evidence)
+    return voids.settled(job, after, pilots.voids, pilots.followed, execute), plan

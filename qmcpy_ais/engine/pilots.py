@@ -15,7 +15,17 @@ from qmcpy_ais.estimation.evidence import Evidence, Reach
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Observations
-from qmcpy_ais.execution.tasks import Execute, Probe, Result, Source, Task, chunk_rows, gather
+from qmcpy_ais.estimation.voids import NO_NUMBER, VoidPoints
+from qmcpy_ais.execution.tasks import (
+    Execute,
+    Probe,
+    Result,
+    Source,
+    Task,
+    chunk_rows,
+    gather,
+    voids_of,
+)
 from qmcpy_ais.model.streams import IID, RankOne, child
 from qmcpy_ais.proposals import Proposal
 
@@ -33,7 +43,7 @@ def as_evidence(noted: Subsample, count: int, computed: Mask | None = None) -> S
     values = (
         points.values if computed is None else np.where(computed[:, None], points.values, np.nan)
     )
-    points = replace(points, values=values, log_weight=points.log_weight - np.log(count))
+    points = replace(points, values=values, log_weight=points.log_weight - np.log(count), void=None)
     return Subsample(points, noted.log_copies[rows])
 
 
@@ -46,7 +56,10 @@ class PilotRunner:
         problem = job.problem
         self._evidence = state.evidence or Evidence.empty(problem.d, problem.outputs)
         self._noted: list[Subsample] = []
-        self.invalid = False
+        self.errors = state.n_errors
+        self.followed = voids.followed if (voids := self._evidence.voids) else 0
+        self._voids: list[VoidPoints] = []
+        self._drawn: list[tuple[Proposal, float]] = []
         self.d, self.outputs, self.ratio = problem.d, problem.outputs, problem.ratio
         self.space = problem.space
         self.lattice, self.independent = isinstance(job.stream, RankOne), job.independent
@@ -55,7 +68,7 @@ class PilotRunner:
         """The state after the step."""
         stage, estimate = self._state.stage, self._state.estimate
         counts = self.spent, self._draws, self._found
-        return State(memory, stage, estimate, None, *counts, self.evidence)
+        return State(memory, stage, estimate, None, *counts, self.evidence, self.errors)
 
     @property
     def evidence(self) -> Evidence:
@@ -63,8 +76,26 @@ class PilotRunner:
             self._evidence, self._noted = self._evidence.adding(self._noted), []
         return self._evidence
 
+    @property
+    def voids(self) -> VoidPoints | None:
+        """The points of this step that the estimate cannot count, weighed against all its draws."""
+        if not (met := VoidPoints.join(self._voids)):
+            return None
+        log_weight = replace(self._evidence, draws=tuple(self._drawn)).balanced(
+            met.z, met.log_weight
+        )
+        return replace(met, log_weight=log_weight)
+
+    @property
+    def fragile(self) -> bool:
+        known = [voids.points] if (voids := self._evidence.voids) else []
+        return any((points.kind == NO_NUMBER).any() for points in known + self._voids)
+
     def record(self, points: Sample) -> None:
         self._noted.append(as_evidence(Subsample.of(points), 1))
+        if voids := voids_of(points):
+            self._voids.append(voids)
+            self.followed = self.spent
 
     @property
     def remaining(self) -> int:
@@ -113,12 +144,12 @@ class PilotRunner:
         with np.errstate(divide="ignore"):
             log_error, log_tolerance = np.log(sizes) + estimate.log_scale
             log_usual = np.log(top) + reach.log_scale
-        invalid = result.sample.invalid > 0
-        log_error = np.where((estimate.hits == 0) | invalid, np.inf, log_error)
-        return Trial(log_error, log_tolerance, log_usual, reach, invalid)
+        log_error = np.where(estimate.hits == 0, np.inf, log_error)
+        return Trial(log_error, log_tolerance, log_usual, reach)
 
     def _note(self, noted: Subsample, proposal: Proposal, count: int) -> None:
         self._noted.append(as_evidence(noted, count))
+        self._drawn.append((proposal, count))
         self._evidence = self._evidence.listing(proposal, count, self._job.strategy.most_draws)
 
     def _seed(self) -> SeedSequence:
@@ -134,6 +165,8 @@ class PilotRunner:
             raise RuntimeError(f"A pilot of {size} points would pass n_limit.")
         result = gather(self._execute(tasks), baseline)
         self.spent += size
-        self.invalid |= result.sample.invalid > 0
+        self.errors += result.tally.errors
+        if result.voids:
+            self._voids.append(result.voids.among(size))
         self._found = self._found | (result.tally.hits > 0)
         return result

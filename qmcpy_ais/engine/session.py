@@ -15,7 +15,7 @@ import numpy as np
 
 from qmcpy_ais.adaptation.protocol import Plan
 from qmcpy_ais.checks import ParameterError, as_count, as_number
-from qmcpy_ais.engine import checkpoint, history, identity, loop
+from qmcpy_ais.engine import checkpoint, history, identity, loop, voids
 from qmcpy_ais.engine.checkpoint import Snapshot
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.verdict import Verdict
@@ -73,15 +73,17 @@ class Outcome:
 
     Attributes:
         step: Its last step.
-        status: That step's, or "time_limit" or "interrupted".
+        status: That step's, or "time_limit", "interrupted" or "error".
         job: What was run.
         snapshot: All that is needed to go on.
+        origin: The evaluations and seconds that it began with, if it was resumed.
     """
 
     step: loop.Step
     status: str
     job: Job
     snapshot: Snapshot
+    origin: tuple[int, float] | None = None
 
     @property
     def n_total(self) -> int:
@@ -98,7 +100,7 @@ def drive(job: Job, options: Options, resume: Any = None) -> Outcome:
     """Run a job, from its start or from `resume`: an earlier `Outcome`, or a checkpoint's path."""
     with one_blas_thread():
         snapshot, origin = (Snapshot(), "") if resume is None else _recall(job, resume)
-        with closing(_Session(job, options, snapshot)) as session:
+        with closing(_Session(job, options, snapshot, resume is not None)) as session:
             session.check_integrand(origin)
             return session.run()
 
@@ -141,9 +143,11 @@ class _Position(NamedTuple):
 class _Session:
     """One call of `integrate`. It is the `Monitor` of its runner."""
 
-    def __init__(self, job: Job, options: Options, snapshot: Snapshot) -> None:
+    def __init__(self, job: Job, options: Options, snapshot: Snapshot, resumed: bool) -> None:
+        self._origin = (snapshot.n_total, snapshot.seconds) if resumed else None
         self._job, self._options, self._compared = job, options, snapshot.n_compared
-        self._deadline = time.perf_counter() + (options.time_limit or math.inf)
+        self._seconds, self._began = snapshot.seconds, time.perf_counter()
+        self._deadline = self._began + (options.time_limit or math.inf)
         self._at = _Position(snapshot.state, snapshot.history, Journal(snapshot.journal))
         self._step: loop.Step | None = None
         self._file: CheckpointFile | None = None
@@ -160,10 +164,12 @@ class _Session:
             self._runner = Parallel(*parts, pool)
 
     def check_integrand(self, origin: str) -> None:
-        """Refuse to go on with another integrand."""
+        """Refuse to go on with another integrand, unless it is the old one mended."""
         if references := self._runner.picker.references:
             self._compared += identity.check_integrand(references, self._runner.respond, origin)
             self._runner.picker = ReferencePicker(references)
+        state, count = voids.mended(self._job, self._at.state, self._runner.respond)
+        self._at, self._compared = self._at._replace(state=state), self._compared + count
 
     def run(self) -> Outcome:
         """Take steps until the loop ends or is stopped."""
@@ -179,15 +185,23 @@ class _Session:
             stopped = "time_limit"
         except KeyboardInterrupt:
             stopped = "interrupted"
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, voids.NoNumberError):
+                journal = self._at.journal.before_errors()
+                self._compared += self._at.journal.spent - journal.spent
+                self._at = self._at._replace(journal=journal)
+                error.data = self._outcome("error")
             if self._file:
                 with suppress(Exception):  # the first error is the one to see
                     self._file.save(self._records())
             raise
         if self._file:
             self._file.save(self._records())
+        return self._outcome(stopped)
+
+    def _outcome(self, stopped: str) -> Outcome:
         step = self._last_step()
-        return Outcome(step, step.status or stopped, self._job, self._snapshot())
+        return Outcome(step, step.status or stopped, self._job, self._snapshot(), self._origin)
 
     def close(self) -> None:
         """Put away the bar and the threads."""
@@ -266,7 +280,8 @@ class _Session:
             journal.entries(),
             runner.picker.references,
             runner.cost.rows,
-            self._compared,
+            self._compared + runner.repeats,
+            self._seconds + time.perf_counter() - self._began,
         )
 
     @cached_property

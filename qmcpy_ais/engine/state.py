@@ -87,6 +87,7 @@ class State:
         draws: How many children of the seed are used up.
         found: For each output, whether any point, in a pilot or not, gave a value other than 0.
         evidence: What all those points have shown; `None` before the start.
+        n_errors: How many of them gave NaN or inf, or raised.
     """
 
     memory: Any = None
@@ -97,3 +98,4 @@ class State:
     draws: int = 0
     found: Mask | bool = False
     evidence: Evidence | None = None
+    n_errors: int = 0

@@ -20,7 +20,7 @@ def largest_jump(values: Array) -> Array:
     gaps = ordered[:, k + 1 : -k] - ordered[:, k : -k - 1]
     around = ordered[:, 2 * k + 1 :] - ordered[:, : -2 * k - 1] - gaps
     size = np.maximum(abs(ordered[:, k + 1 : -k]), abs(ordered[:, k : -k - 1]))
-    return (np.where(gaps > 8 * around, gaps, 0) / np.where(size > 0, size, 1)).max(1)
+    return (np.where(gaps / 8 > around, gaps, 0) / np.where(size > 0, size, 1)).max(1)
 
 
 def pareto_k(top: Array, hits: float) -> float:

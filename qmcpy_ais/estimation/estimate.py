@@ -78,7 +78,7 @@ class Estimate:
         largest = tally.top[:, -1]
         peak = largest / n * half * half
         size = tally.absolute / n * half * half
-        rounding = _ROUNDING * (size + np.abs(baseline))
+        rounding = max(_ROUNDING, tally.precision) * (size + np.abs(baseline))
         rounding += tally.blurred / n * half * half
         unknown = np.full_like(peak, np.nan)
         return cls(

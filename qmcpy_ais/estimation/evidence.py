@@ -15,6 +15,7 @@ from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Tally
+from qmcpy_ais.estimation.voids import Voids
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 
@@ -22,8 +23,8 @@ from qmcpy_ais.proposals.base import log_sum_exp
 _SLACK = 0.25
 # A run may go without meeting a part of this many tolerances.
 LOG_HARMLESS = np.log(1 / 6)
-# Weights beyond e^±300 stay in logs.
-_LOG_RANGE = 300.0
+# Of a weighted value, what passes e^±690 stays in logs.
+_LOG_RANGE = 690.0
 # Thinning leaves room, so that it is not due after every block.
 _FILL = 0.75
 
@@ -61,10 +62,12 @@ class Reach:
         Of a numerator, only what would move the ratio counts.
         """
         exponent = points.log_factor + log_weight - self.log_scale
-        held = np.clip(exponent, -_LOG_RANGE, _LOG_RANGE)
+        values = points.values - np.reshape(self.baseline, (-1, 1))
         slack = _SLACK * (self.high - self.low)
         with np.errstate(all="ignore"):
-            y = (points.values - np.reshape(self.baseline, (-1, 1))) * np.exp(held)
+            log_size = np.log(np.fmax.reduce(abs(values), initial=1e-300))
+            held = np.clip(exponent, -_LOG_RANGE - log_size, _LOG_RANGE - log_size)
+            y = values * (half := np.exp(held / 2)) * half
             nearest = np.clip(y, (self.low - slack)[:, None], (self.high + slack)[:, None])
             excess = y - nearest
             if self.ratios is not None:
@@ -103,10 +106,12 @@ class Evidence:
             draw and for the blocks since.
         draws: The densities with the most points, and their counts. One that is left out can only
             make a mass too large.
+        voids: The points that the estimate cannot count, if any may matter.
     """
 
     kept: Subsample
     draws: tuple[tuple[Proposal, float], ...] = ()
+    voids: Voids | None = None
 
     @classmethod
     def empty(cls, d: int, outputs: int) -> "Evidence":
@@ -131,20 +136,13 @@ class Evidence:
         return replace(self, draws=tuple(sorted(draws, key=lambda draw: -draw[1])[:most]))
 
     def log_weights(self, proposal: Proposal) -> Array:
-        """log φ/q at the points. A proposal that cannot say is taken to reach them all."""
-        z = self.kept.points.z
-        try:
-            with np.errstate(all="ignore"):
-                log_weight = proposal.log_weight(z) if len(z) else np.zeros(0)
-        except NotImplementedError:
-            return np.full(len(z), np.nan)
-        return np.minimum(log_weight, 1e100)
+        """log φ/q at the points."""
+        return log_weights(proposal, self.kept.points.z)
 
     def after(self, log_weight: Array, count: float) -> "Evidence":
         """After `count` more draws from a proposal with these `log_weights`."""
         points = self.kept.points
-        more = np.fmax(np.log(count) - log_weight, -np.inf)
-        points = replace(points, log_weight=-np.logaddexp(-points.log_weight, more))
+        points = replace(points, log_weight=diluted(points.log_weight, log_weight, count))
         return replace(self, kept=replace(self.kept, points=points))
 
     def thinned(self, log_weight: Array, baseline: Array | float, most: int) -> "Evidence":
@@ -156,13 +154,23 @@ class Evidence:
     def weighed(self, rows: Indices) -> Sample:
         """Some points, with the weights that make their sum an estimate of their part."""
         points = self.kept.points.take(rows)
-        log_sums = -points.log_weight
-        if len(points) and self.draws:
-            with np.errstate(all="ignore"):
-                listed = [np.log(n) - each.log_weight(points.z) for each, n in self.draws]
-                # Both sums lack some draws, and they share others.
-                log_sums = np.fmax(log_sums, log_sum_exp(np.array(listed)))
-        return replace(points, log_weight=self.kept.log_copies[rows] - log_sums)
+        log_weight = self.balanced(points.z, points.log_weight)
+        return replace(points, log_weight=self.kept.log_copies[rows] + log_weight)
+
+    def balanced(self, z: Array, log_weight: Array) -> Array:
+        """log φ/Q at points, from the weights that they hold and from the listed draws."""
+        if not (len(z) and self.draws):
+            return log_weight
+        with np.errstate(all="ignore"):
+            listed = [np.log(n) - each.log_weight(z) for each, n in self.draws]
+            # Both sums lack some draws, and they share others.
+            return -np.fmax(-log_weight, log_sum_exp(np.array(listed)))
+
+    def heaviest(self) -> Sample:
+        """For each output, the point that holds the most of it. There must be points."""
+        points = self.kept.points
+        log_masses = np.fmax(points.log_sizes() + points.log_weight, -np.inf)
+        return points.take(log_masses.argmax(1))
 
     def unmet(self, reach: Reach, log_weight: Array | None = None) -> Unmet:
         """The points beyond a reach. Give the proposal's `log_weights`, if they are at hand."""
@@ -171,6 +179,21 @@ class Evidence:
         rows = np.flatnonzero((log_excess > -np.inf).any(0))
         log_chance = self.weighed(rows).log_weight - log_weight[rows] if rows.size else np.zeros(0)
         return Unmet(log_chance, log_excess[:, rows], above[:, rows])
+
+
+def log_weights(proposal: Proposal, z: Array) -> Array:
+    """log φ/q. A proposal that cannot say is taken to reach all points."""
+    try:
+        with np.errstate(all="ignore"):
+            log_weight = proposal.log_weight(z) if len(z) else np.zeros(0)
+    except NotImplementedError:
+        return np.full(len(z), np.nan)
+    return np.minimum(log_weight, 1e100)
+
+
+def diluted(own: Array, log_weight: Array, count: float) -> Array:
+    """log φ/Q after `count` more draws from a proposal with these `log_weights`."""
+    return -np.logaddexp(-own, np.fmax(np.log(count) - log_weight, -np.inf))
 
 
 def log_harm(log_masses: Array, log_values: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Indices
 
 # The most numbers that are kept of one block or pilot.
 SAMPLE_LIMIT = 2**22
@@ -23,7 +23,7 @@ class Sample:
         values: Shape `(outputs, n)`.
         log_factor: The part of the integrand that is kept in logs, such as a likelihood.
         guide: For a rare event, the limit state less its threshold, shape `(n,)`.
-        invalid: How many points of a pilot gave NaN or inf. Their values read 0.
+        void: If some points gave no number, each one's kind in `voids`. Their values read 0.
     """
 
     z: Array
@@ -31,12 +31,12 @@ class Sample:
     values: Array
     log_factor: Array
     guide: Array | None = None
-    invalid: int = 0
+    void: Indices | None = None
 
     def __len__(self) -> int:
         return len(self.z)
 
-    def take(self, rows: np.ndarray | slice, invalid: int = 0) -> "Sample":
+    def take(self, rows: np.ndarray | slice) -> "Sample":
         """Some of the points."""
         guide = None if self.guide is None else self.guide[rows]
         return Sample(
@@ -45,7 +45,7 @@ class Sample:
             self.values[:, rows],
             self.log_factor[rows],
             guide,
-            invalid,
+            None if self.void is None else self.void[rows],
         )
 
     @staticmethod
@@ -54,14 +54,20 @@ class Sample:
         if len(parts) == 1:
             return parts[0]
         guides = [part.guide for part in parts if part.guide is not None]
+        any_void = any(part.void is not None for part in parts)
         return Sample(
             np.concatenate([part.z for part in parts]),
             np.concatenate([part.log_weight for part in parts]),
             np.concatenate([part.values for part in parts], axis=1),
             np.concatenate([part.log_factor for part in parts]),
             np.concatenate(guides) if guides else None,
-            sum(part.invalid for part in parts),
+            np.concatenate([part.kinds for part in parts]) if any_void else None,
         )
+
+    @property
+    def kinds(self) -> Indices:
+        """`void`, which is 0 at every point that gave a number."""
+        return np.zeros(len(self), dtype=np.intp) if self.void is None else self.void
 
     def log_sizes(self, baseline: Array | float = 0.0) -> Array:
         """log |integrand − baseline|, shape `(outputs, n)`."""

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.kernels.maps import exponentiate
 
 # How many of the largest values are kept to judge the tail.
 _TOP = 96
-_TINY = np.finfo(float).tiny
+_TINY, _HUGE = np.finfo(float).tiny, 1e240
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,8 @@ class Tally:
         low: The least y.
         high: The greatest.
         jump: The size of a step in the integrand, as a share of its size; 0 if none is seen.
+        errors: How many points gave NaN or inf, or raised.
+        precision: The relative rounding error of the type that the values came in.
     """
 
     log_scale: float
@@ -89,6 +91,8 @@ class Tally:
     low: Array
     high: Array
     jump: Array
+    errors: int = 0
+    precision: float = 0.0
 
     @property
     def count(self) -> int:
@@ -115,6 +119,8 @@ class Tally:
             np.minimum(a.low, b.low),
             np.maximum(a.high, b.high),
             np.maximum(a.jump, b.jump),
+            a.errors + b.errors,
+            max(a.precision, b.precision),
         )
 
     def at(self, log_scale: float) -> "Tally":
@@ -133,14 +139,19 @@ class Tally:
             self.low * factor,
             self.high * factor,
             self.jump,
+            self.errors,
+            self.precision,
         )
 
 
 def tally(
-    values: Array, log_weight: Array, copies: range, jump: Array, blurred: Mask | None = None
+    values: Array, log_weight: Array, copies: range, jump: Array, blurred: Indices | None = None
 ) -> tuple[Tally, Array]:
     """Sum `values * exp(log_weight)`, which come copy by copy; also give those products."""
     hit = values != 0
+    if max(values.max(), -values.min()) > _HUGE:  # their sum or their weight may overflow
+        shift = 256.0 * (abs(values).max(0) > _HUGE)
+        values, log_weight = values * np.exp(-shift), log_weight + shift
     log_scale, y = 0.0, values
     if log_weight.any():
         # A point without a value may have any weight.

@@ -1,7 +1,7 @@
 """Judging an estimate: its interval, whether that meets the tolerance, and whether to trust it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.tolerance import Tolerance
+from qmcpy_ais.estimation.voids import VoidMasses
 from qmcpy_ais.model.combination import Combination
 
 # Below this effective sample size a sample variance says little.
@@ -22,6 +23,8 @@ _ROUGHNESS = 3.0
 _UNRELIABLE = 0.7
 # The relative error of a denominator that hardly widens the interval of a ratio.
 _DENOMINATOR_ERROR = 0.03
+# With no tolerance to go by, so large a share may lie where the model gives no number.
+_BUDGET_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +80,7 @@ class Goal:
         found: Mask | bool = False,
         early: bool = True,
         noise: Mask | bool = False,
+        voids: VoidMasses | None = None,
     ) -> Verdict:
         """Judge an estimate.
 
@@ -85,6 +89,7 @@ class Goal:
             found: The outputs that are known not to be 0 everywhere.
             early: Whether the stage is so young that it must agree with the one before.
             noise: The outputs of which it has met only rounding noise about 0.
+            voids: What lies where it could not count its points.
         """
         t = -stdtrit(estimate.freedom, self._alphas / 2)
         # All randomizations can agree on which side of a jump the nearest point falls. The chance
@@ -104,6 +109,14 @@ class Goal:
             "unseen region": missed | lacking,
             "rounding noise": noise | np.zeros_like(missed),
         }
+        rounding = estimate.rounding
+        if voids:
+            unknown, beyond, steep = _ROUGHNESS * np.array(voids)
+            extra, rounding = extra + unknown, rounding + beyond
+            doubts["no number"] = unknown > allowed
+            doubts["divergence"] = endless = steep > allowed / 2
+            doubts["beyond reach"] = (beyond > allowed) & ~endless
+            unseen += self._sided(estimate, np.where(endless, np.inf, beyond))
         if (doubts["few hits"] | doubts["heavy tail"]).any():
             unseen += self._beyond(estimate, doubts)
         margin = np.where(missed | noise, np.inf, np.hypot(error, unseen) + extra)
@@ -116,7 +129,10 @@ class Goal:
         excess = self.tolerance.excess(solution, low, high)
         needed = np.logical_or.reduce([~self.combination.finished(excess <= 1), *doubts.values()])
         needed |= self.ratio and needed.any()
-        rounded = (error <= estimate.rounding) & (estimate.hits > 0)
+        rounded = (error <= rounding) & (estimate.hits > 0)
+        if self.ratio:
+            shared = estimate.ratio_spread(error) <= rounding[:-1]
+            rounded = np.append(shared | (excess <= 1).ravel(), error[-1] <= allowed[-1])
         return Verdict(solution, low, high, excess, margin, allowed, doubts, needed, rounded)
 
     def _beyond(self, estimate: Estimate, doubts: dict[str, Mask]) -> Array:
@@ -132,7 +148,10 @@ class Goal:
         else:
             unbounded = few & lopsided & (estimate.below + estimate.above == 0)
         size = np.where(unbounded, np.inf, np.where(heavy, _ROUGHNESS * _tail(estimate), 0.0))
-        # Values of one sign have a tail on one side.
+        return self._sided(estimate, size)
+
+    def _sided(self, estimate: Estimate, size: Array) -> Array:
+        """A tail below and above. Values of one sign have it on one side."""
         sign = np.sign(estimate.mean) * (
             abs(estimate.mean) * estimate.share > 0.999 * estimate.peak
         )
@@ -153,6 +172,26 @@ class Goal:
             ends = np.array([ratio, ratio - width[0], ratio + width[1]])
         solution, low, high = ends.reshape(3, *self.combination.solutions)
         return solution, low, high
+
+    def refuses(self, estimate: Estimate, unknown: Array, unit: Array) -> Mask:
+        """The outputs whose tolerance rules out this `unknown` mass, wherever they truly lie.
+
+        `unit` is the size of a value, for those that have had no hit.
+        """
+        verdict = self.judge(estimate, early=False)
+        rare = -math.log(self.alpha) * unit / estimate.count * (estimate.hits == 0)
+        most = abs(estimate.mean) + verdict.margin.max(0) + rare
+        if self.tolerance.is_zero:
+            allowed = np.maximum(verdict.margin.max(0), _BUDGET_ERROR * most)
+        elif self.ratio:
+            growth = most[-1] / estimate.mean[-1] if estimate.mean[-1] else 0.0
+            with np.errstate(invalid="ignore"):
+                allowed = verdict.allowed * growth
+        else:
+            # It is no use asking a user's `error_fun` or `bound_fun` about infinite means.
+            largest = replace(estimate, mean=np.where(most < np.inf, most, estimate.mean))
+            allowed = np.maximum(verdict.allowed, self.allowed(largest, verdict.margin.max(0)))
+        return (_ROUGHNESS * unknown > allowed / 2) & (most < np.inf)
 
     def allowed(self, estimate: Estimate, margin: Array) -> Array:
         """The half-width that would do for each output, whose present one is `margin`."""

@@ -51,6 +51,11 @@ class JournalEntry:
     ahead: tuple[tuple[int, Result], ...] = ()
     slices: tuple[tuple[int, Slices], ...] = ()
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether a finished task has met a point that gave no number."""
+        return any(each.tally.errors for each in (*self.results, *dict(self.ahead).values()))
+
     @cached_property
     def spent(self) -> int:
         """The evaluations behind all this."""
@@ -68,6 +73,7 @@ class Batch:
         self._ahead = dict(entry.ahead)
         self._slices = {index: dict(slices) for index, slices in entry.slices}
         self._group = group_size(self.first.problem)
+        self.before_error: JournalEntry | None = None
 
     def pending(self) -> Iterator[tuple[int, Task]]:
         """The tasks that have no result yet, with their numbers."""
@@ -98,6 +104,8 @@ class Batch:
 
     def finish(self, index: int, result: Result) -> None:
         """Take a task's result."""
+        if result.tally.errors and not (self.before_error or (entry := self.entry()).has_errors):
+            self.before_error = entry
         self._ahead[index] = result
         self._slices.pop(index, None)
         self._merge()
@@ -168,6 +176,21 @@ class Journal:
         entries = (item.entry() if isinstance(item, Batch) else item for item in items)
         return tuple(entry for entry in entries if entry.spent)
 
+    def before_errors(self) -> "Journal":
+        """Up to the first point that gave no number, which a mended model must not meet again."""
+        entries = []
+        for item in self._items:
+            entry = item.entry() if isinstance(item, Batch) else item
+            if last := entry.has_errors:
+                entry = (isinstance(item, Batch) and item.before_error) or JournalEntry()
+            slices = [
+                (k, {r: s for r, s in each.items() if _is_sound(s)}) for k, each in entry.slices
+            ]
+            entries.append(replace(entry, slices=tuple(pair for pair in slices if pair[1])))
+            if last:
+                break
+        return Journal(entry for entry in entries if entry.spent)
+
     @property
     def spent(self) -> int:
         """The evaluations that it holds."""
@@ -177,6 +200,12 @@ class Journal:
     def asked(self) -> int:
         """Those of them that the step has asked for."""
         return _spent(self._items[: self._opened])
+
+
+def _is_sound(response: Response) -> bool:
+    return bool(np.isfinite(response.values).all()) and (
+        response.log_factor is None or response.log_factor.max() < np.inf
+    )
 
 
 def _spent(items: list[Batch | JournalEntry]) -> int:

@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
@@ -15,7 +15,7 @@ from qmcpy_ais.execution.pools import CacheMiss, Call, WorkerPool
 from qmcpy_ais.execution.references import ReferencePicker
 from qmcpy_ais.execution.serial import Monitor, Serial, SlicedCall
 from qmcpy_ais.execution.tasks import Task
-from qmcpy_ais.execution.worker import TimedResult, points_of
+from qmcpy_ais.execution.worker import TimedResponse, TimedResult, points_of
 from qmcpy_ais.model.problem import Problem, Response
 
 # Quick tasks travel together, until they hide the cost of the trip.
@@ -93,8 +93,8 @@ class Parallel(Serial):
                 self._collect()
             return self.cost.share(left - start, self._pool.width)
 
-        def take(cut: slice, answer: tuple[Response, float]) -> None:
-            self._take_slice(split, cut, *answer)
+        def take(cut: slice, answer: TimedResponse) -> None:
+            self._take_slice(split, cut, answer)
             if split.is_complete:
                 finish()
 
@@ -119,8 +119,13 @@ class Parallel(Serial):
     def _collect(self) -> None:
         """Take in what has arrived, or wait a moment for it."""
         done = wait(self._flying, _POLL_SECONDS, FIRST_COMPLETED).done
-        for future in [each for each in self._flying if each in done]:
+        for future in [each for each in self._flying if each in done or each.cancelled()]:
             call, take = self._flying.pop(future)
+            if future.cancelled():  # `wait` does not see that until a worker has
+                raise CancelledError(
+                    "The executor cancelled a call of the integrand. Keep it running until "
+                    "integrate returns; with checkpoint=, a run can go on from where it was."
+                )
             try:
                 answer = self._pool.answer(future)
             except CacheMiss:
@@ -141,7 +146,7 @@ class Parallel(Serial):
             flying, self._flying = self._flying, {}
             give_up = time.perf_counter() + self._patience
             for future, (_, take) in flying.items():
-                wait([future], max(give_up - time.perf_counter(), 0))
+                wait([future], max(give_up - time.perf_counter(), 0) * (not future.cancelled()))
                 if not future.cancel():
                     wait([future])
                     # Their errors come second to the one that is on its way up.

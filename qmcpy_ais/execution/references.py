@@ -1,6 +1,5 @@
 """A few points that a run has evaluated, by which it knows its integrand again."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +31,7 @@ class ReferencePoints:
 
     def take(self, rows: list[int] | slice) -> "ReferencePoints":
         """Some of them."""
-        return ReferencePoints(self.x[rows], each_part(self.response, lambda part: part[..., rows]))
+        return ReferencePoints(self.x[rows], self.response.each(lambda part: part[..., rows]))
 
     @property
     def first(self) -> "ReferencePoints":
@@ -76,7 +75,8 @@ class ReferencePicker:
         """The run's first points, and the best of its latest."""
         if self._references and self._newer:
             first, newer = self._references.first, self._newer.pick()
-            x, response = np.concatenate([first.x, newer.x]), join([first.response, newer.response])
+            x = np.concatenate([first.x, newer.x])
+            response = Response.join([first.response, newer.response])
             self._references, self._newer = ReferencePoints(x, response), None
         return self._references
 
@@ -84,17 +84,6 @@ class ReferencePicker:
 def candidate_rows(x: Array, flags: Mask) -> int:
     """How many leading rows of a call to keep for `ReferencePicker.see`."""
     return min(max(_CANDIDATES // (x.shape[1] + flags.size), 32), 1024)
-
-
-def each_part(response: Response, change: Callable[[Array], Array]) -> Response:
-    """A response with each of its arrays changed."""
-    return Response._make(None if part is None else change(part) for part in response)
-
-
-def join(responses: Iterable[Response]) -> Response:
-    """One response from those to consecutive rows."""
-    columns = zip(*responses, strict=True)
-    return Response._make(None if c[0] is None else np.concatenate(c, axis=-1) for c in columns)
 
 
 def _edge(x: Array, hit: Mask) -> list[int]:

@@ -4,15 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.execution.cost import CostModel
 from qmcpy_ais.execution.journal import Batch, Slices, rows_in
-from qmcpy_ais.execution.references import ReferencePicker, join, table
-from qmcpy_ais.execution.tasks import Respond, Task
-from qmcpy_ais.execution.worker import TimedResult, run_slice, run_task
+from qmcpy_ais.execution.references import ReferencePicker
+from qmcpy_ais.execution.tasks import Task
+from qmcpy_ais.execution.worker import TimedResponse, TimedResult, run_slice, run_task
+from qmcpy_ais.model.errors import Respond
 from qmcpy_ais.model.problem import Problem, Response
 
 
@@ -60,16 +58,20 @@ class SlicedCall:
 
     def response(self) -> Response:
         """To all the rows."""
-        return join(self.slices[start] for start in sorted(self.slices))
+        return Response.join(self.slices[start] for start in sorted(self.slices))
 
 
 class Serial:
-    """Runs batches, and learns the integrand's cost and reference points as it goes."""
+    """Runs batches, and learns the integrand's cost and reference points as it goes.
+
+    Attributes:
+        repeats: The sum of `TimedResponse.repeats`.
+    """
 
     def __init__(
         self, problem: Problem, monitor: Monitor, cost: CostModel, picker: ReferencePicker
     ) -> None:
-        self.cost, self.picker = cost, picker
+        self.cost, self.picker, self.repeats = cost, picker, 0
         self._problem, self._monitor = problem, monitor
 
     def run(self, batch: Batch, opening: bool) -> None:
@@ -100,7 +102,7 @@ class Serial:
     def _respond(self, split: SlicedCall) -> Response:
         for cut in split.cuts(self.cost, lambda _: self.cost.rows):
             self._monitor.before_call()
-            self._take_slice(split, cut, *run_slice(self._problem, split.x[cut], split.flags))
+            self._take_slice(split, cut, run_slice(self._problem, split.x[cut], split.flags))
         return split.response()
 
     def _finish(self, batch: Batch, index: int, task: Task, respond: Respond) -> None:
@@ -112,24 +114,18 @@ class Serial:
                 self.picker.see(x, flags, response)
             return response
 
-        try:
-            batch.finish(index, task.run(observed))
-        except ParameterError:
-            # A run that is resumed with the fault mended must not meet its NaN again.
-            slices = batch.slices(index)
-            for start in [row for row in slices if not np.isfinite(table(slices[row])).all()]:
-                del slices[start]
-            raise
+        batch.finish(index, task.run(observed))
 
     def _take_task(self, batch: Batch, index: int, done: TimedResult) -> None:
         if done.seen:
             self.picker.see(*done.seen)
         batch.finish(index, done.result)
+        self.repeats += done.repeats
         self.cost.observe(done.result.tally.count, done.seconds)
 
-    def _take_slice(
-        self, split: SlicedCall, cut: slice, response: Response, seconds: float
-    ) -> None:
+    def _take_slice(self, split: SlicedCall, cut: slice, done: TimedResponse) -> None:
+        response, seconds, repeats = done
+        self.repeats += repeats
         # A long chunk is saved many times before it ends, and needs reference points by then.
         if not self.picker.has_hits:
             self.picker.see(split.x[cut], split.flags, response)

@@ -3,21 +3,22 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Indices, Mask
-from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.estimation.diagnostics import largest_jump
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.estimation.subsample import Subsample, by_priority
 from qmcpy_ais.estimation.sums import Tally, tally
+from qmcpy_ais.estimation.voids import AT_WALL, BEYOND_REACH, INFINITE, NO_NUMBER, VoidPoints
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.kernels.powers import power_below
+from qmcpy_ais.model.errors import Respond, counted
 from qmcpy_ais.model.problem import Problem, Response
-from qmcpy_ais.model.spaces import Pushforward, Space, UniformBox, fold
+from qmcpy_ais.model.spaces import Held, Pushforward, Space, UniformBox, fold
 from qmcpy_ais.model.streams import Stream
 from qmcpy_ais.proposals import Proposal, Turn
 
@@ -26,10 +27,10 @@ _CHUNK = 2**18
 _MOST_ROWS = 2**14
 # A chunk leaves one point in so many as evidence, within these bounds; a block, at most the last.
 _THINNING, _LEAST_NOTED, _MOST_NOTED = 32, 4, 128
-# NaN or inf is let pass only where the weight is this far, in logs, below the typical one.
-_NEGLIGIBLE = 40.0
-
-Respond = Callable[[Array, Mask], Response]
+# Of the points that cannot be counted, a chunk and a block leave so many.
+MOST_VOIDS = 16
+# The rounding error of floats that are shorter than a double, by their bytes.
+_PRECISION = {2: 2.0**-10, 4: 2.0**-23}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,13 @@ class Result:
         tally: The sums.
         sample: The points that were asked for.
         noted: A few points that stand for all, for the evidence.
+        voids: A few that stand for those which the sums cannot count.
     """
 
     tally: Tally
     sample: Sample
     noted: Subsample
+    voids: VoidPoints | None = None
 
 
 class Task(Protocol):
@@ -69,11 +72,6 @@ class Task(Protocol):
 Execute = Callable[[Iterable[Task]], Iterator[Result]]
 
 
-def run_serially(tasks: Iterable[Task]) -> Iterator[Result]:
-    """The simplest `Execute`: it gives the tasks' results in their order."""
-    return (task.run(task.problem.respond) for task in tasks)
-
-
 @dataclass(frozen=True, eq=False)
 class Source:
     """What the chunks of a stage or a pilot share.
@@ -85,8 +83,7 @@ class Source:
         seed: The seed of its randomizations.
         flags: The outputs to compute.
         baseline: Taken off the values before they are weighed.
-        pilot: Whether NaN and inf are counted instead of refused. Pilots go to places that the
-            measure all but never visits, and they stay out of the estimate.
+        pilot: Whether its points stay out of the estimate.
     """
 
     problem: Problem
@@ -155,33 +152,37 @@ class Chunk:
         on_cube = False
         if isinstance(space, UniformBox) and not head.steps:
             on_cube = True
-            y, log_weight = u, np.zeros(self.size)
-            response = _respond(respond, space.from_uniform(u), 0.0, source.flags)
+            y, log_weight, x, log_factor = u, np.zeros(self.size), space.from_uniform(u), 0.0
         else:
             y, log_weight = head.push(normal_quantile(u, overwrite=True))
-            response = _respond(respond, *space.points(y), source.flags)
+            x, log_factor = space.points(y)  # type: ignore[assignment]
 
         def located(points: Array) -> Array:
             if on_cube:
                 return normal_quantile(points)
-            return turn.push(points)[0] if turn else points
+            return turn.push(points)[0] if turn and len(points) else points
 
-        points = _checked(Sample(y, log_weight, *response), source.problem, located, source.pilot)
+        points, facts = _checked(self.problem, y, log_weight, log_factor, respond(x, source.flags))
         values = points.values
         if np.any(source.baseline):
             values = values - np.reshape(source.baseline, (-1, 1)) * source.flags[:, None]
         first = self.copies.start == 0 and self.index.start == 0
         jump = largest_jump(values) if first else np.zeros(len(values))
-        blurred = space.blurred(y) if head.steps else None
+        held = space.held(y) if head.steps else None
+        blurred = held.rows[held.blurred] if held else None
         log_weight = points.log_weight + points.log_factor
         sums, weighted = tally(values, log_weight, self.copies, jump, blurred)
         kept = np.arange(0, self.size, len(self.index))[:, None] + np.arange(self.keep)
         rows, log_copies = _notable(weighted, sums, source.flags, y[-1, 0])
         sample, noted = points.take(kept.ravel()), points.take(rows)
-        sample = replace(
-            sample, z=located(sample.z) if self.keep else sample.z, invalid=points.invalid
+        noted = replace(noted, z=located(noted.z), void=None)
+        voids = voids_of(points, held)
+        return Result(
+            replace(sums, **facts),
+            replace(sample, z=located(sample.z)),
+            Subsample(noted, log_copies),
+            voids and replace(voids, z=located(voids.z)),
         )
-        return Result(sums, sample, Subsample(replace(noted, z=located(noted.z)), log_copies))
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,11 +202,11 @@ class Probe:
 
     def run(self, respond: Respond) -> Result:
         flags = np.ones(self.problem.outputs, dtype=bool)
-        response = _respond(respond, *self.problem.space.points(self.z), flags)
-        points = Sample(self.z, np.zeros(self.size), *response)
-        points = _checked(points, self.problem, np.copy, pilot=True)
+        x, log_factor = self.problem.space.points(self.z)
+        response = respond(x, flags)
+        points, facts = _checked(self.problem, self.z, np.zeros(self.size), log_factor, response)
         sums, _ = tally(points.values, points.log_factor, range(1), np.zeros(flags.size))
-        return Result(sums, points, Subsample.of(points.take(np.arange(0))))
+        return Result(replace(sums, **facts), points, Subsample.of(points.take(np.arange(0))))
 
 
 def _notable(weighted: Array, sums: Tally, flags: Mask, salt: float) -> tuple[Indices, Array]:
@@ -220,61 +221,59 @@ def _notable(weighted: Array, sums: Tally, flags: Mask, salt: float) -> tuple[In
     return by_priority(sizes, min(max(n // _THINNING, _LEAST_NOTED), _MOST_NOTED // 2), salt)
 
 
-def _respond(
-    respond: Respond, x: Array, log_factor: Array | float, flags: Mask
-) -> tuple[Array, Array, Array | None]:
-    values, own_factor, guide = respond(x, flags)
-    return values, log_factor + (np.zeros(len(x)) if own_factor is None else own_factor), guide
-
-
 def _checked(
-    points: Sample, problem: Problem, located: Callable[[Array], Array], pilot: bool
-) -> Sample:
-    """The points with no NaN or inf left in them, or an error that names one."""
-    if np.isfinite(points.values).all() and points.log_factor.max() < np.inf:
-        return points
-    broken = ~(points.log_factor < np.inf)
-    log_weight = points.log_weight + np.where(broken, 0.0, points.log_factor)
-    bad = broken | ~np.isfinite(points.values).all(0)
-    counted = log_weight[~bad & points.values.any(0)]
-    floor = counted.max() - np.log(len(points)) - _NEGLIGIBLE if counted.size else -np.inf
-    harmful = np.flatnonzero(bad & (log_weight > floor))
-    if harmful.size and not pilot:
-        row = harmful[log_weight[harmful].argmax()]
-        x = problem.space.points(located(points.z[[row]]))[0][0]
-        raise ParameterError(_complaint(points.take(slice(row, row + 1)), x, harmful.size))
-    return Sample(
-        points.z,
-        points.log_weight,
-        np.where(bad, 0.0, points.values),
-        np.where(bad, -np.inf, points.log_factor),
-        None if points.guide is None else np.where(bad, np.inf, points.guide),
-        harmful.size,
-    )
+    problem: Problem, z: Array, log_weight: Array, log_factor: Array | float, response: Response
+) -> tuple[Sample, dict[str, Any]]:
+    """The points with no NaN or inf left in them, and what a `Tally` keeps of their faults."""
+    errors = np.isnan(response.values).any(0) if problem.on_error != "raise" else False
+    values, own_factor, guide = counted(response, problem.on_error)
+    sizes = [part.itemsize for part in (values, own_factor) if part is not None]
+    facts: dict[str, Any] = {"precision": _PRECISION.get(min(sizes), 0.0)}
+    values, log_factor = np.asarray(values, dtype=float), np.zeros(len(z)) + log_factor
+    if own_factor is not None:
+        with np.errstate(invalid="ignore"):
+            log_factor += own_factor
+    if np.isfinite(values).all() and log_factor.max() < np.inf:
+        facts["errors"] = int(np.count_nonzero(errors))
+        return Sample(z, log_weight, values, log_factor, guide), facts
+    void = np.where(np.isinf(values).any(0) | (log_factor == np.inf), INFINITE, 0)
+    void[np.isnan(values).any(0) | np.isnan(log_factor)] = NO_NUMBER
+    # Where the weight is 0, no value is needed.
+    bad, void = void > 0, void * (log_factor != -np.inf)
+    values, log_factor = np.where(bad, 0.0, values), np.where(bad, -np.inf, log_factor)
+    guide = None if guide is None else np.where(bad, np.inf, guide)
+    points = Sample(z, log_weight, values, log_factor, guide, void if void.any() else None)
+    return points, facts | {"errors": int(np.count_nonzero((void > 0) | errors))}
 
 
-def _complaint(point: Sample, x: Array, count: int) -> str:
-    values = point.values[~np.isfinite(point.values)]
-    what = f"integrand is {values[0]}" if values.size else f"log-weight is {point.log_factor[0]}"
-    where = np.array2string(x, precision=8, threshold=12, separator=", ", max_line_width=200)
-    return (
-        f"The {what} at x = {where}, and not finite at {count} of this chunk's points. Make it "
-        "finite wherever the measure can go (np.where helps), or restrict the measure."
-    )
+def voids_of(points: Sample, held: Held | None = None) -> VoidPoints | None:
+    """A few points that stand for those which gave no number, or were held back."""
+    if points.void is None and held is None:
+        return None
+    kinds, log_gain = points.kinds.copy(), np.zeros(len(points))
+    if held:
+        own = kinds[held.rows]
+        kinds[held.rows] = np.where(held.exact, np.where(own, own, AT_WALL), BEYOND_REACH)
+        log_gain[held.rows] = held.log_gain
+    some = points.take(rows := np.flatnonzero(kinds))
+    log_sizes = (some.log_sizes() + log_gain[rows]).T
+    return VoidPoints.of(some.z, kinds[rows], some.log_weight, log_sizes).thinned(MOST_VOIDS)
 
 
 def gather(results: Iterable[Result], baseline: Array | float = 0.0) -> Result:
     """Merge the results of a block in their order, in bounded memory."""
-    total, samples, noted = None, [], []
+    total, samples, noted, voids = None, [], [], None
     for result in results:
-        if total is None or len(result.sample) or result.sample.invalid:
+        if total is None or len(result.sample):
             samples.append(result.sample)
         total = result.tally if total is None else total + result.tally
         noted.append(result.noted)
         if len(noted) > 32:
             noted = [_thinned(noted, baseline)]
+        if result.voids and (both := VoidPoints.join([voids, result.voids])):
+            voids = both.thinned(MOST_VOIDS)
     assert total is not None
-    return Result(total, Sample.join(samples), _thinned(noted, baseline))
+    return Result(total, Sample.join(samples), _thinned(noted, baseline), voids)
 
 
 def _thinned(parts: list[Subsample], baseline: Array | float) -> Subsample:

@@ -1,6 +1,7 @@
 """The two things that a worker is asked to do: whole tasks, or a slice of one task's rows."""
 
 import time
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
@@ -10,18 +11,31 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.execution.cost import ALIGNED, CALL_SECONDS
-from qmcpy_ais.execution.references import candidate_rows, each_part
+from qmcpy_ais.execution.references import candidate_rows
 from qmcpy_ais.execution.tasks import Result, Task
+from qmcpy_ais.model.errors import COMPLAINTS, around_errors
 from qmcpy_ais.model.problem import Problem, Response
 
 
 class TimedResult(NamedTuple):
-    """A task's result, its seconds in the integrand and in all, and its first points if wanted."""
+    """A task's result, its seconds in the integrand and in all, its first points if wanted.
+
+    For `repeats`, see `TimedResponse`.
+    """
 
     result: Result
     seconds: float
     total_seconds: float
     seen: tuple[Array, Mask, Response] | None
+    repeats: int
+
+
+class TimedResponse(NamedTuple):
+    """A response, its seconds, and the evaluations that it took to find the points that raise."""
+
+    response: Response
+    seconds: float
+    repeats: int = 0
 
 
 @cache
@@ -37,38 +51,65 @@ def _keep_heap() -> None:
 def run_task(task: Task, keep_head: bool) -> TimedResult:
     """Run a task with one call of the integrand, whose head may be kept for a `ReferencePicker`."""
     _keep_heap()
-    began, seconds, seen = time.perf_counter(), 0.0, None
+    began, seconds, seen, repeats = time.perf_counter(), 0.0, None, 0
+    errors: list[Exception] = []
 
     def respond(x: Array, flags: Mask) -> Response:
-        nonlocal seconds, seen
+        nonlocal seconds, seen, repeats
         # The integrand may overwrite its argument.
         head = x[: candidate_rows(x, flags)].copy() if keep_head else None
-        response, seconds = _timed(task.problem, x, flags)
+        try:
+            response, seconds, repeats = _timed(task.problem, x, flags, *errors)
+        except Exception as error:
+            errors.append(error)
+            raise
         if head is not None:
-            seen = head, flags, each_part(response, lambda part: part[..., : len(head)])
+            seen = head, flags, response.each(lambda part: part[..., : len(head)])
         return response
 
-    result = task.run(respond)
-    return TimedResult(result, seconds, time.perf_counter() - began, seen)
+    try:
+        result = task.run(respond)
+    except Exception as error:
+        if not errors or isinstance(error, COMPLAINTS):
+            raise
+        # Making the points again spares every sound call a copy of them.
+        result = task.run(respond)
+    return TimedResult(result, seconds, time.perf_counter() - began, seen, repeats)
 
 
-def run_slice(problem: Problem, x: Array, flags: Mask) -> tuple[Response, float]:
-    """The response to some rows, and its seconds."""
+def run_serially(tasks: Iterable[Task]) -> Iterator[Result]:
+    """The simplest `Execute`: it gives the tasks' results in their order."""
+    return (run_task(task, keep_head=False).result for task in tasks)
+
+
+def run_slice(problem: Problem, x: Array, flags: Mask) -> TimedResponse:
+    """The response to some rows."""
     began = time.perf_counter()
     try:
-        return _timed(problem, x.copy(), flags)
+        try:
+            return _timed(problem, x.copy(), flags)
+        except COMPLAINTS:
+            raise
+        except Exception as error:
+            return _timed(problem, x, flags, error)
     except (IndexError, ValueError, ParameterError):
         if len(x) <= ALIGNED and time.perf_counter() - began < CALL_SECONDS:
             _complain_of_shapes(problem, x, flags)
         raise
 
 
-def _timed(problem: Problem, x: Array, flags: Mask) -> tuple[Response, float]:
+def _timed(
+    problem: Problem, x: Array, flags: Mask, error: Exception | None = None
+) -> TimedResponse:
+    """Given the `error` that these points raised, it finds those that are to blame."""
     began = time.perf_counter()
-    response = problem.respond(x, flags)
+    if error is None:
+        response, repeats = problem.respond(x, flags), 0
+    else:
+        response, repeats = around_errors(problem, x, flags, error)
     seconds = time.perf_counter() - began
     # The order of a sum follows the layout of its terms, and a function may reuse its buffer.
-    return each_part(response, np.ndarray.copy), seconds
+    return TimedResponse(response.each(np.ndarray.copy), seconds, repeats)
 
 
 def _complain_of_shapes(problem: Problem, x: Array, flags: Mask) -> None:

@@ -11,7 +11,7 @@ from qmcpy_ais.model.problem import Problem, Response
 
 
 class ProblemIntegrand(AbstractIntegrand):
-    """An integrand that the adaptive criteria read as `_problem`, with logs and guides intact."""
+    """An integrand that the adaptive criteria read as a `Problem`, with logs and guides intact."""
 
     _problem: Problem
 
@@ -19,6 +19,10 @@ class ProblemIntegrand(AbstractIntegrand):
         self._problem = problem
         self.sampler = self.true_measure = true_measure
         super().__init__(problem.shape, solutions, parallel=False)
+
+    def _read(self) -> Problem:
+        """The problem as the attributes now have it. It was warned of when it was built."""
+        raise NotImplementedError
 
     def g(self, t: Array, compute_flags: Any = True) -> Array:
         """The outputs at points `(*batch, d)` of the true measure, shape `(*d_indv, *batch)`."""
@@ -42,5 +46,5 @@ def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:
     if response.log_factor is not None:
         log_weight = log_weight + response.log_factor
     with np.errstate(over="ignore", invalid="ignore"):
-        weight = np.exp(log_weight)
+        weight = np.exp(log_weight, dtype=float)
         return np.where((response.values == 0) | (weight == 0), 0.0, response.values * weight)

@@ -13,7 +13,7 @@ from qmcpy_ais.engine import loop
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.tolerance import Tolerance
 from qmcpy_ais.estimation.verdict import Goal
-from qmcpy_ais.execution.tasks import run_serially
+from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.integrand.reweighted import Reweighted
 from qmcpy_ais.model.reading import read_combination, read_integrand, read_sampler, read_seed
 from qmcpy_ais.model.streams import TUNING, child

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.checks import ParameterError, as_function, as_number
-from qmcpy_ais.integrand.base import ProblemIntegrand
+from qmcpy_ais.checks import ParameterError, as_choice, as_function, as_number
+from qmcpy_ais.integrand.base import ProblemIntegrand, weighed
 from qmcpy_ais.model.calls import call
+from qmcpy_ais.model.errors import respond_counting
+from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.problem import Problem, Response
-from qmcpy_ais.model.reading import read_measure
+from qmcpy_ais.model.spaces import Space
+
+_ON_ERROR = ("raise", "failure", "safe")
 
 
 class RareEvent(ProblemIntegrand):
@@ -24,6 +28,9 @@ class RareEvent(ProblemIntegrand):
         true_measure: The law of $X$: a Gaussian measure, SciPy marginals, a copula or any other.
         limit_state: Takes points `(n, d)` and returns `(n,)` numbers, smaller toward failure.
         threshold: The event is a limit state at or below this.
+        on_error: What a point counts as if the limit state is NaN there, or raises: `"failure"`
+            or `"safe"`. With `"raise"` such points are passed over while they cannot matter at
+            the tolerance, and end the run if they can. `data.n_errors` counts them.
 
     Examples:
         >>> import qmcpy as qp
@@ -35,14 +42,29 @@ class RareEvent(ProblemIntegrand):
     """
 
     def __init__(
-        self, true_measure: Any, limit_state: Callable[[Array], Any], threshold: float = 0
+        self,
+        true_measure: Any,
+        limit_state: Callable[[Array], Any],
+        threshold: float = 0,
+        *,
+        on_error: str = "raise",
     ) -> None:
         space = read_measure(true_measure)
-        self.limit_state = as_function("limit_state", limit_state)
-        self.threshold = as_number("threshold", threshold)
-        self.parameters = ["threshold"]
-        respond = _Indicator(limit_state, self.threshold)
-        super().__init__(true_measure, Problem(true_measure.d, space, respond), ())
+        self.limit_state, self.threshold = limit_state, as_number("threshold", threshold)
+        self.on_error = as_choice("on_error", on_error, _ON_ERROR)
+        self.parameters = ["threshold", *["on_error"] * (self.on_error != "raise")]
+        super().__init__(true_measure, self._over(true_measure.d, space), ())
+
+    def _over(self, d: int, space: Space) -> Problem:
+        limit_state = as_function("limit_state", self.limit_state)
+        respond = _Indicator(limit_state, as_number("threshold", self.threshold))
+        return Problem(d, space, respond, on_error=as_choice("on_error", self.on_error, _ON_ERROR))
+
+    def _read(self) -> Problem:
+        return self._over(self.d, read_measure(self.true_measure, warn=False))
+
+    def _values(self, points: Array, flags: Mask) -> Array:
+        return weighed(respond_counting(self._over(self.d, self._problem.space), points, flags))
 
 
 @dataclass(frozen=True)
@@ -51,7 +73,7 @@ class _Indicator:
     threshold: float
 
     def __call__(self, x: Array, flags: Mask) -> Response:
-        guide = call("limit_state", self._numbers, (), x) - self.threshold
+        guide = call("limit_state", self._numbers, (), x).astype(float) - self.threshold
         return Response(np.where(np.isnan(guide), np.nan, guide <= 0)[None], guide=guide)
 
     def _numbers(self, x: Array) -> Any:

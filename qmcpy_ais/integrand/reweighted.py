@@ -11,8 +11,10 @@ from qmcpy_ais.checks import ParameterError, as_vector
 from qmcpy_ais.integrand.base import ProblemIntegrand, weighed
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.calls import Flagged
+from qmcpy_ais.model.errors import respond_counting
+from qmcpy_ais.model.measures import warn_if_narrow
 from qmcpy_ais.model.problem import Problem
-from qmcpy_ais.model.reading import read_combination, read_integrand, warn_if_narrow
+from qmcpy_ais.model.reading import read_combination, read_integrand
 from qmcpy_ais.model.spaces import Pushforward, UniformBox
 from qmcpy_ais.proposals import Normal, Proposal
 
@@ -46,15 +48,24 @@ class Reweighted(ProblemIntegrand):
             warn_if_narrow(scales[0])
         self.integrand, self.proposal = integrand, proposal
         self._baseline = as_vector("baseline", np.ravel(baseline), inner.outputs)[:, None]
-        self._weighted = problem = replace(inner, space=Pushforward(proposal, inner.space))
         self._combination = read_combination(integrand)
-        if self._baseline.any():
-            cube = UniformBox(np.zeros(inner.d), np.ones(inner.d))
-            problem = Problem(inner.d, cube, Flagged(self.g, inner.shape), inner.shape)
+        problem = self._over(inner)
         # QMCPy's resume compares what is listed here, so this must tell proposals apart.
         self.density = f"{proposal} [{proposal.fingerprint():08x}]"
         self.parameters = ["integrand", "density"]
         super().__init__(qp.Uniform(integrand.discrete_distrib), problem, integrand.d_comb)
+
+    def _read(self) -> Problem:
+        inner = read_integrand(self.integrand, warn=False)
+        check_proposal(self.proposal, inner.d)
+        return self._over(inner)
+
+    def _over(self, inner: Problem) -> Problem:
+        self._weighted = replace(inner, space=Pushforward(self.proposal, inner.space))
+        if not self._baseline.any():
+            return self._weighted
+        cube = UniformBox(np.zeros(inner.d), np.ones(inner.d))
+        return Problem(inner.d, cube, Flagged(self.g, inner.shape), inner.shape)
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
         """QMCPy's `f`, except that no periodization is stacked on the proposal's own."""
@@ -69,7 +80,7 @@ class Reweighted(ProblemIntegrand):
 
     def _values(self, points: Array, flags: Mask) -> Array:
         x, log_weight = self._weighted.space.points(normal_quantile(points))
-        response = self._weighted.respond(x, flags)
+        response = respond_counting(self._weighted, x, flags)
         centred = response._replace(values=response.values - self._baseline)
         return weighed(centred, log_weight) + self._baseline
 

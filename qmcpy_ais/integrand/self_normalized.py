@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_function
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.calls import call
+from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.problem import Problem, Response
-from qmcpy_ais.model.reading import read_measure
 from qmcpy_ais.model.spaces import Space
 
 
@@ -46,9 +46,15 @@ class SelfNormalized(ProblemIntegrand):
         space, d = read_measure(true_measure), true_measure.d
         self.log_weight = as_function("log_weight", log_weight)
         shape, points_first = _layout(as_function("g", g), space, d)
-        respond = _Weighted(g, log_weight, shape, points_first)
-        problem = Problem(d, space, respond, (math.prod(shape) + 1,), ratio=True)
+        self._weighted = _Weighted(g, log_weight, shape, points_first)
+        problem = Problem(d, space, self._weighted, (math.prod(shape) + 1,), ratio=True)
         super().__init__(true_measure, problem, shape)
+
+    def _read(self) -> Problem:
+        respond = replace(self._weighted, log_weight=as_function("log_weight", self.log_weight))
+        space = read_measure(self.true_measure, warn=False)
+        self._problem = replace(self._problem, space=space, respond=respond)
+        return self._problem
 
     def bound_fun(self, bound_low: Array, bound_high: Array) -> tuple[Array, Array]:
         """Bounds on the ratios from bounds on the numerators and the denominator."""
@@ -81,9 +87,8 @@ class _Weighted:
                 ParameterWarning,
                 stacklevel=1,
             )
-        values = np.ones((flags.size, len(x)))
-        values[:-1] = call("g", self._outputs_first, self.shape, x).reshape(-1, len(x))
-        return Response(values, log_factor)
+        values = call("g", self._outputs_first, self.shape, x).reshape(-1, len(x))
+        return Response(np.vstack([values, np.ones(len(x), values.dtype)]), log_factor)
 
     def _logs(self, x: Array) -> Any:
         logs = self.log_weight(x)

@@ -10,8 +10,8 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_function
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.calls import call
+from qmcpy_ais.model.measures import read_measure, warn_if_narrow
 from qmcpy_ais.model.problem import Problem, Response
-from qmcpy_ais.model.reading import read_measure, warn_if_narrow
 from qmcpy_ais.model.spaces import Linear, Marginals, Pushforward, Space, UniformBox
 from qmcpy_ais.proposals import Turn
 
@@ -53,15 +53,27 @@ class WhatIf(ProblemIntegrand):
                 f"{len(functions)} functions do not fit {len(measures)} measures. "
                 "Give one function for all, or one for each measure."
             )
-        own = None
-        if any(each is not true_measure for each in measures):
-            own = _Density.of(true_measure, d)
-        laws = tuple(None if each is true_measure else _Density.of(each, d) for each in measures)
-        for law in laws:
-            if own and law:
-                own.check_covers(law)
-        respond = _Scenarios(tuple(as_function("g", each) for each in functions), laws, own)
-        super().__init__(true_measure, Problem(d, space, respond, (len(laws),)), (len(laws),))
+        self._functions = tuple(as_function("g", each) for each in functions)
+        self._measures = [None if each is true_measure else each for each in measures]
+        respond, shape = self._scenarios(true_measure), (len(measures),)
+        for law in respond.laws:
+            if respond.own and law:
+                respond.own.check_covers(law)
+        super().__init__(true_measure, Problem(d, space, respond, shape), shape)
+
+    def _scenarios(self, measure: Any) -> "_Scenarios":
+        others = any(each is not None for each in self._measures)
+        own = _Density.of(measure, measure.d) if others else None
+        laws = tuple(None if m is None else _Density.of(m, measure.d) for m in self._measures)
+        return _Scenarios(self._functions, laws, own)
+
+    def _read(self) -> Problem:
+        space, respond = (
+            read_measure(self.true_measure, warn=False),
+            self._scenarios(self.true_measure),
+        )
+        self._problem = Problem(self.d, space, respond, self.d_indv)
+        return self._problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +141,10 @@ class _Scenarios:
     own: _Density | None
 
     def __call__(self, x: Array, flags: Mask) -> Response:
-        wanted, values = np.flatnonzero(flags), np.zeros((flags.size, len(x)))
+        wanted = np.flatnonzero(flags)
         distinct = {id(self.functions[k]): self.functions[k] for k in wanted}
         results = {key: call("g", function, (), x.copy()) for key, function in distinct.items()}
+        values = np.zeros((flags.size, len(x)), np.result_type(np.float16, *results.values()))
         for k in wanted:
             values[k] = results[id(self.functions[k])]
         if self.own is None or not wanted.size:

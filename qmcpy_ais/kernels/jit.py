@@ -17,6 +17,8 @@ def kernel(function: Callable[..., Any], fastmath: str = "contract") -> Callable
     Division does not test for zero, and a product may fuse with a sum: both let loops vectorize.
     Nothing is reordered, so results do not depend on the length of an array.
     """
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _refuse
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
@@ -26,6 +28,13 @@ def kernel(function: Callable[..., Any], fastmath: str = "contract") -> Callable
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the home directory is writable
         return numba.njit(**options)(function)
+
+
+def _refuse(*arguments: Any) -> None:
+    raise ValueError(
+        "NUMBA_DISABLE_JIT is set, and the kernels of qmcpy_ais run only compiled. Unset it. To "
+        "debug a jitted function of your own, pass its py_func."
+    )
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

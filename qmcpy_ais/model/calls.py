@@ -34,7 +34,8 @@ class Flagged:
     def __call__(self, x: Array, flags: Mask) -> Response:
         values = call("g", self._offer_flags, self.shape, x, flags).reshape(-1, len(x))
         # Outputs that were not asked for may hold anything.
-        return Response(values if flags.all() else np.where(flags[:, None], values, 0.0))
+        zero = values.dtype.type(0)
+        return Response(values if flags.all() else np.where(flags[:, None], values, zero))
 
     def _offer_flags(self, x: Array, flags: Mask) -> Any:
         try:
@@ -78,7 +79,8 @@ def _as_real(name: str, result: Any) -> Array:
             result.astype(float).filled(np.nan) if np.ma.is_masked(result) else np.asarray(result)
         )
         if values.dtype.kind != "c":
-            return values.astype(float, copy=False)
+            # Floats of less precision keep their type, which says how far they are rounded.
+            return values if values.dtype in (np.float16, np.float32) else np.asarray(values, float)
     except (TypeError, ValueError) as error:
         raise ParameterError(
             f"{name} did not return an array of real numbers ({error}). "

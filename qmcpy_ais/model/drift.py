@@ -28,7 +28,7 @@ def drift_shift(motion: Any, space: Space, rates: Array) -> Normal:
         rates: The drift on each step, in the order of time.
     """
     steps = np.diff(motion.time_vec, prepend=0)
-    if not (motion.diffusion > 0 and steps.min() > 0):
+    if not (np.min(motion.diffusion) > 0 and steps.min() > 0):
         raise ParameterError(
             "The Brownian motion does not move, so no weight can undo a drift. "
             "Give it a diffusion and a t_final above 0."

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri_exp
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.model.quantiles import TAIL_REACH, Quantile
 from qmcpy_ais.proposals.base import Proposal
-
-# Beyond this Φ(-z) underflows.
-TAIL_REACH = 37.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,12 @@ class Laws(Proposal):
     def __post_init__(self) -> None:
         object.__setattr__(self, "d", len(self.laws))
 
+    @cached_property
+    def _quantiles(self) -> "Quantiles":
+        return Quantiles(self.laws)
+
     def push(self, noise: Array) -> tuple[Array, Array]:
-        x = quantiles(self.laws, noise)
+        x = self._quantiles(noise)
         z = self.measure.standardize(x)
         return z, self._log_weight(x, z)
 
@@ -41,25 +45,36 @@ class Laws(Proposal):
         return self.measure.log_density(x, z) - log_density(self.laws, x)
 
 
-def quantiles(laws: Sequence[Any], z: Array) -> Array:
-    """F⁻¹(Φ(z)) in each column, exact in both tails: `ppf` below the median and `isf` above."""
-    x = np.empty(z.shape)
-    for law, columns in _groups(laws):
-        x[:, columns] = _quantiles(law, z[:, columns])
-    return x
+class Quantiles:
+    """F⁻¹(Φ(z)) in each column. A law that gives no number is named."""
+
+    def __init__(self, laws: Sequence[Any]) -> None:
+        self._groups = [(Quantile.of(law), columns) for law, columns in _groups(laws)]
+        each = {column: quantile for quantile, columns in self._groups for column in columns}
+        sides = [(each[j].lower, each[j].upper) for j in range(len(laws))]
+        # For each side and each column, as `quantiles.Tail` has them.
+        self.reach = np.array([[tail.reach for tail in pair] for pair in sides]).T
+        self.exact = np.array([[tail.exact for tail in pair] for pair in sides]).T
+
+    def __call__(self, z: Array) -> Array:
+        x = np.empty(z.shape)
+        for quantile, columns in self._groups:
+            try:
+                x[:, columns] = part = quantile(z[:, columns])
+            except Exception as error:
+                raise _broken(columns[0], f"raised {error!r}") from error
+            if not np.isfinite(part).all():
+                row, k = np.argwhere(~np.isfinite(part))[0]
+                q = ndtr(z[row, columns[k]])
+                raise _broken(columns[k], f"gave {part[row, k]} at the probability {q:.9g}")
+        return x
 
 
-def _quantiles(law: Any, z: Array) -> Array:
-    if getattr(getattr(law, "dist", None), "name", None) == "norm":
-        low, middle = law.ppf([ndtr(-1), 0.5])
-        return middle + (middle - low) * z
-    tail, upper, x = ndtr(-np.minimum(abs(z), TAIL_REACH)), z > 0, np.empty_like(z)
-    x[~upper] = law.ppf(tail[~upper])
-    if hasattr(law, "isf"):
-        x[upper] = law.isf(tail[upper])
-    else:
-        x[upper] = law.ppf(np.minimum(1 - tail[upper], 1 - 2.0**-53))
-    return x
+def _broken(column: int, what: str) -> ParameterError:
+    return ParameterError(
+        f"The quantile function of marginal {column} {what}. Check that law's parameters: "
+        "SciPy gives NaN for any that are out of range, such as a scale of 0."
+    )
 
 
 def normal_scores(laws: Sequence[Any], x: Array) -> Array:

@@ -1,9 +1,11 @@
 """An integral as the floors above see it: a mean over standard normal space."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.model.spaces import Space
@@ -15,7 +17,7 @@ class Response(NamedTuple):
     """What an integrand says at n points. Each array has n as its last axis.
 
     Attributes:
-        values: Shape `(outputs, n)`.
+        values: Shape `(outputs, n)`, in the precision that the user's function has.
         log_factor: A common factor of the outputs, in logs.
         guide: For a rare event, a value that is at most 0 just where the event happens.
     """
@@ -23,6 +25,16 @@ class Response(NamedTuple):
     values: Array
     log_factor: Array | None = None
     guide: Array | None = None
+
+    @classmethod
+    def join(cls, responses: Iterable["Response"]) -> "Response":
+        """One from those to consecutive rows."""
+        columns = zip(*responses, strict=True)
+        return cls._make(None if c[0] is None else np.concatenate(c, axis=-1) for c in columns)
+
+    def each(self, change: Callable[[Array], Array]) -> "Response":
+        """With each of its arrays changed."""
+        return Response._make(None if part is None else change(part) for part in self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +47,7 @@ class Problem:
         respond: The integrand. The flat mask `flags` says which outputs are wanted.
         shape: The shape of the outputs, QMCPy's `d_indv`.
         ratio: Whether the last output is a denominator for all the others.
+        on_error: What the user wants a NaN or an exception to count as, if anything.
     """
 
     d: int
@@ -42,6 +55,7 @@ class Problem:
     respond: Callable[[Array, Mask], Response]
     shape: tuple[int, ...] = ()
     ratio: bool = False
+    on_error: str = "raise"
 
     @property
     def outputs(self) -> int:

@@ -1,22 +1,61 @@
 """Maps from standard normal points z to the points x that an integrand takes."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.kernels.maps import exponentiate
 from qmcpy_ais.model import laws
+from qmcpy_ais.model.laws import Quantiles
+from qmcpy_ais.model.quantiles import CUBE_REACH, TAIL_REACH
 from qmcpy_ais.proposals import Chain, Proposal, Turn
-from qmcpy_ais.proposals.base import log_normal_density
+from qmcpy_ais.proposals.base import log_normal_density, squared_norms
 
-# Past this, Φ(z) is within rounding of 1.
-CUBE_REACH = 8.1
 _SMALLEST = np.finfo(float).tiny
+
+
+class Limits(NamedTuple):
+    """Where floats stop x from following z. Each array has a row for either side.
+
+    Attributes:
+        reach: For each coordinate, the size of z beyond which x is held.
+        exact: Whether x is then at a wall of the support, and so right but for rounding.
+    """
+
+    reach: Array
+    exact: Mask
+
+    @classmethod
+    def of_cube(cls, d: int) -> "Limits":
+        """Those of any map that starts from Φ(z)."""
+        return cls(np.full((2, d), CUBE_REACH), np.zeros((2, d), dtype=bool))
+
+
+class Held(NamedTuple):
+    """The rows of z whose x is held back.
+
+    Attributes:
+        rows: Which they are.
+        log_gain: For each, log of how much denser the normal law is at the limit.
+        exact: Whether it is held at walls alone.
+        blurred: Whether it is also beyond the cube's reach, where such a point is all rounding.
+        columns: Which coordinates of z take it there.
+    """
+
+    rows: Indices
+    log_gain: Array
+    exact: Mask
+    blurred: Mask
+    columns: Mask
+
+    def mixed(self) -> "Held":
+        """As seen from before a map that mixes the coordinates."""
+        return self._replace(columns=np.ones_like(self.columns))
 
 
 class Space(ABC):
@@ -38,9 +77,23 @@ class Space(ABC):
         """The log-density of the measure at x, the image of z, where it is known."""
         return None
 
-    def blurred(self, z: Array) -> Mask | None:
-        """The rows of z so far out that rounding holds x back, so that a tail may be lost."""
+    @property
+    def limits(self) -> Limits | None:
+        """Those of its coordinates, if it has any."""
         return None
+
+    def held(self, z: Array) -> Held | None:
+        """The rows of z that lie beyond the limits. As a rule there is none."""
+        if (limits := self.limits) is None or max(-z.min(), z.max()) <= limits.reach.min():
+            return None
+        low, high = z < -limits.reach[0], z > limits.reach[1]
+        if not (rows := np.flatnonzero((low | high).any(1))).size:
+            return None
+        z, low, high = z[rows], low[rows], high[rows]
+        gain = squared_norms(z) - squared_norms(np.clip(z, -limits.reach[0], limits.reach[1]))
+        lost = (low & ~limits.exact[0]) | (high & ~limits.exact[1])
+        blurred = (low | high) & (abs(z) > CUBE_REACH)
+        return Held(rows, gain / 2, ~lost.any(1), blurred.any(1), low | high)
 
     @property
     def periodic(self) -> frozenset[int]:
@@ -158,9 +211,10 @@ class UniformBox(Space):
     def log_density(self, x: Array, z: Array) -> Array:
         return np.full(len(x), -np.log(self.upper - self.lower).sum())
 
-    def blurred(self, z: Array) -> Mask:
-        low = np.where(self.lower == 0, -laws.TAIL_REACH, -CUBE_REACH)
-        return beyond(z, low, np.where(self.upper == 0, laws.TAIL_REACH, CUBE_REACH))
+    @cached_property
+    def limits(self) -> Limits:
+        reach = np.where([self.lower == 0, self.upper == 0], TAIL_REACH, CUBE_REACH)
+        return Limits(reach, reach > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,11 +228,14 @@ class Marginals(Space):
 
     laws: tuple[Any, ...]
     copula: Space | None = None
+    _quantiles: Quantiles = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        # At once, since checking a law silences warnings, which no worker thread may do.
+        object.__setattr__(self, "_quantiles", Quantiles(self.laws))
 
     def points(self, z: Array) -> tuple[Array, float]:
-        if self.copula:
-            z = self.copula.points(z)[0]
-        return laws.quantiles(self.laws, z), 0.0
+        return self._quantiles(self.copula.points(z)[0] if self.copula else z), 0.0
 
     def principal_axes(self, count: int) -> Array | None:
         return self.copula.principal_axes(count) if self.copula else None
@@ -192,9 +249,13 @@ class Marginals(Space):
         """The z behind points x, if there is no copula."""
         return laws.normal_scores(self.laws, x)
 
-    def blurred(self, z: Array) -> Mask:
-        exact = [hasattr(law, "isf") for law in self.laws]
-        return beyond(z, -laws.TAIL_REACH, np.where(exact, laws.TAIL_REACH, CUBE_REACH))
+    @cached_property
+    def limits(self) -> Limits:
+        return Limits(self._quantiles.reach, self._quantiles.exact)
+
+    def held(self, z: Array) -> Held | None:
+        held = super().held(self.copula.points(z)[0] if self.copula else z)
+        return held.mixed() if held and self.copula else held
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,37 +283,16 @@ class Pushforward(Space):
         return axes
 
     @property
+    def limits(self) -> Limits | None:
+        return self.space.limits
+
+    def held(self, z: Array) -> Held | None:
+        held = self.space.held(self.proposal.push(z.copy())[0]) if self.limits else None
+        return held and held.mixed()
+
+    @property
     def periodic(self) -> frozenset[int]:
         return self.proposal.periodic if self.proposal.steps else self.space.periodic
-
-
-@dataclass(frozen=True, eq=False)
-class ChangeOfMeasure(Space):
-    """Points of one space, weighed to another measure: Gaussian, or Lebesgue's if `None`."""
-
-    space: Space
-    target: Linear | None
-
-    def points(self, z: Array) -> tuple[Array, Array]:
-        x = self.space.points(z)[0]
-        log_density = self.space.log_density(x, z)
-        assert log_density is not None
-        if self.target is None:
-            return x, -log_density
-        return x, self.target.log_density(x, self.target.standardize(x)) - log_density
-
-    def principal_axes(self, count: int) -> Array | None:
-        return self.space.principal_axes(count)
-
-    def blurred(self, z: Array) -> Mask | None:
-        return self.space.blurred(z)
-
-
-def beyond(z: Array, low: Array | float, high: Array | float) -> Mask:
-    """The rows with a coordinate outside these limits; as a rule there is none."""
-    if z.min() >= np.max(low) and z.max() <= np.min(high):
-        return np.zeros(len(z), dtype=bool)
-    return np.asarray(((z < low) | (z > high)).any(1))
 
 
 def fold(proposal: Proposal, space: Space) -> tuple[Proposal, Turn | None, Space]:

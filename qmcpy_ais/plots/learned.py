@@ -8,7 +8,8 @@ import qmcpy as qp
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.integrand.reweighted import Reweighted
-from qmcpy_ais.model.reading import read_integrand, read_measure
+from qmcpy_ais.model.measures import read_measure
+from qmcpy_ais.model.reading import read_integrand
 from qmcpy_ais.model.spaces import Space, UniformBox
 from qmcpy_ais.plots.canvas import INK, SHADE, STYLES, finish, panels
 from qmcpy_ais.plots.sources import AdaptiveResult

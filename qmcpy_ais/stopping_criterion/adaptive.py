@@ -3,23 +3,26 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
 from os import PathLike
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 from qmcpy import AbstractDiscreteDistribution
 
 from qmcpy_ais.adaptation.choose import choose_strategy
 from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.engine import schedule
-from qmcpy_ais.engine.session import Options, drive
+from qmcpy_ais.engine.session import Options, Outcome, drive
 from qmcpy_ais.engine.state import Job
+from qmcpy_ais.engine.voids import NoNumberError
 from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.integrand.reweighted import check_proposal
 from qmcpy_ais.model import reading
-from qmcpy_ais.model.problem import MOST_OUTPUTS
+from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.model.streams import IID, child
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion.arguments import Criterion, as_alpha, refuse_keywords
+from qmcpy_ais.stopping_criterion.compatible import log_blocks
 from qmcpy_ais.stopping_criterion.result import AdaptiveData, warn_about
 
 MOST_EVALUATIONS = 2**40
@@ -37,9 +40,9 @@ class CubQMCAdaptiveIS(Criterion):
         abs_tol: The absolute error allowed. Give one tolerance and the other is 0; give neither
             and this is 0.01. Both at 0 means: spend `n_limit` as well as possible.
         rel_tol: The relative error allowed. Either tolerance may be an array of shape `d_comb`.
-        alpha: The chance that a solution's interval misses.
         n_init: Evaluations in the first block, over all replications.
         n_limit: The most evaluations, pilots included.
+        alpha: The chance that a solution's interval misses.
         error_fun: `"EITHER"`, `"BOTH"`, or a function of `(solution, abs_tol, rel_tol)` that
             gives the error allowed.
         family: The proposals to learn among: a name or an object.
@@ -53,7 +56,8 @@ class CubQMCAdaptiveIS(Criterion):
         checkpoint: A file to keep the run in as it goes, for `integrate(resume=...)`. A fresh
             run refuses a file that exists.
         progress: Whether to show a bar. By default long runs do, in terminals and notebooks.
-        **unknown: Refused, with the name of what takes their place.
+        **others: The tuning keywords of QMCPy's criteria, such as `inflate`, `fudge` and
+            `ptransform`, are accepted and have no effect. Any other is refused.
 
     Examples:
         >>> import qmcpy as qp
@@ -70,10 +74,10 @@ class CubQMCAdaptiveIS(Criterion):
         integrand: Any,
         abs_tol: Any = None,
         rel_tol: Any = None,
-        *,
-        alpha: float = 0.01,
         n_init: int = 2**10,
         n_limit: int = 2**30,
+        *,
+        alpha: float = 0.01,
         error_fun: str | Callable[..., Any] = "EITHER",
         family: Any = "auto",
         objective: Any = "variance",
@@ -84,17 +88,16 @@ class CubQMCAdaptiveIS(Criterion):
         executor: Executor | None = None,
         checkpoint: str | PathLike[str] | None = None,
         progress: bool | None = None,
-        **unknown: NoReturn,
+        **others: Any,
     ) -> None:
-        refuse_keywords(type(self), unknown)
-        self._problem = reading.read_integrand(integrand)
+        refuse_keywords(type(self), others)
+        problem = reading.read_integrand(integrand, compare=False)
         self.integrand, self.true_measure = integrand, integrand.true_measure
         self.discrete_distrib = integrand.discrete_distrib
         self.parameters = ["abs_tol", "rel_tol", "alpha", "n_init", "n_limit"]
         self.parameters += ["family", "objective", "optimizer"]
         super().__init__([AbstractDiscreteDistribution], allow_vectorized_integrals=True)
-        self._stream = reading.read_sampler(self.discrete_distrib)
-        self._check_sampler()
+        self._take_sampler()
         self.alpha, self.n_init, self.n_limit = alpha, n_init, n_limit
         self.error_fun, self.proposal = error_fun, proposal
         self.family, self.objective, self.optimizer = family, objective, optimizer
@@ -102,7 +105,7 @@ class CubQMCAdaptiveIS(Criterion):
         self.checkpoint, self.progress = checkpoint, progress
         self._set_tolerance(abs_tol, rel_tol)
         # Bad input is refused at once. Attributes may still be changed before `integrate`.
-        job, _ = self._job(), self._options()
+        job, _ = self._job(problem), self._options()
         self.n_init, self.n_limit = job.n_init, job.n_limit
 
     def integrate(self, resume: Any = None) -> tuple[Any, AdaptiveData]:
@@ -115,38 +118,57 @@ class CubQMCAdaptiveIS(Criterion):
         Returns:
             The solution, and `data` with its bounds, status, diagnostics and history.
         """
-        data = self._run(self._job(), resume)
+        data = self._run(resume)
         warn_about(data)
         return data.solution, data
 
-    def _run(self, job: Job, resume: Any) -> AdaptiveData:
+    def _run(self, resume: Any, branch: int | None = None) -> AdaptiveData:
+        """Run the integrand as it is now, on the sampler's seed or on a `branch` of that."""
         start = time.perf_counter()
+        self.true_measure = self.integrand.true_measure
+        if self.discrete_distrib is not self.integrand.discrete_distrib:
+            self._take_sampler()
+        job = self._job()
+        job = job if branch is None else replace(job, seed=child(job.seed, branch))
         earlier = resume._outcome if isinstance(resume, AdaptiveData) else resume
-        data = AdaptiveData(job, drive(job, self._options(), earlier))
-        self._finalize_integration_data(data, time.perf_counter() - start)
-        data.discrete_distrib = self.discrete_distrib
+        try:
+            outcome = drive(job, self._options(), earlier)
+        except NoNumberError as error:
+            error.data = self._data(error.data, start)
+            raise
+        return self._data(outcome, start)
+
+    def _data(self, outcome: Outcome, start: float) -> AdaptiveData:
+        data, origin = AdaptiveData(outcome.job, outcome), outcome.origin
+        log_blocks(self._make_trace_logger(), outcome)
+        before = origin and dict(zip(("n_total", "time_integrate_total"), origin, strict=True))
+        self._finalize_integration_data(data, time.perf_counter() - start, before)
+        data.discrete_distrib, self._last_finalized_data = self.discrete_distrib, data
         return data
 
     def __getstate__(self) -> dict[str, Any]:
         # `data` refers to its criterion, and pools do not pickle.
         return {**vars(self), "executor": None}
 
-    def _check_sampler(self) -> None:
-        if isinstance(self._stream, IID) != self._independent:
-            kind, sampler, other = "low-discrepancy", "DigitalNetB2", "CubMCAdaptiveIS"
+    def _take_sampler(self) -> None:
+        sampler = self.integrand.discrete_distrib
+        if isinstance(stream := reading.read_sampler(sampler), IID) != self._independent:
+            kind, name, other = "low-discrepancy", "DigitalNetB2", "CubMCAdaptiveIS"
             if self._independent:
-                kind, sampler, other = "IID", "IIDStdUniform", "CubQMCAdaptiveIS"
+                kind, name, other = "IID", "IIDStdUniform", "CubQMCAdaptiveIS"
             raise ParameterError(
                 f"{type(self).__name__} needs {kind} points, and the integrand's sampler is "
-                f"{type(self.discrete_distrib).__name__}. Build the integrand on qp.{sampler}(d), "
+                f"{type(sampler).__name__}. Build the integrand on qp.{name}(d), "
                 f"or use qa.{other}."
             )
+        self.discrete_distrib, self._stream = sampler, stream
 
     def _options(self) -> Options:
         return Options(self.time_limit, self.workers, self.executor, self.checkpoint, self.progress)
 
-    def _job(self) -> Job:
-        problem, seed = self._problem, reading.read_seed(self.discrete_distrib)
+    def _job(self, problem: Problem | None = None) -> Job:
+        problem = problem or reading.read_integrand(self.integrand, warn=False)
+        seed = reading.read_seed(self.discrete_distrib)
         if problem.outputs > MOST_OUTPUTS:
             raise ParameterError(
                 f"The integrand has {problem.outputs:,} outputs, and the limit is "

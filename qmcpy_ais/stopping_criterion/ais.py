@@ -159,7 +159,7 @@ class _Counted:
         if not len(x):
             return np.empty(0)
         self.calls += len(x)
-        values = call("f", self.f if self.vectorized else self._one_by_one, (), x)
+        values = call("f", self.f if self.vectorized else self._one_by_one, (), x).astype(float)
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             raise ParameterError(
                 f"f is {values[bad[0]]} at {x[bad[0]]}. Make it finite inside the unit cube."

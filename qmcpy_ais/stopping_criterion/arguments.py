@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-from collections.abc import Iterable
 from typing import Any
 
 from qmcpy import AbstractStoppingCriterion
@@ -11,20 +10,24 @@ from qmcpy_ais.checks import ParameterError, as_number
 from qmcpy_ais.estimation.tolerance import Tolerance
 
 _SAMPLER = "It belongs to the sampler, as in qp.DigitalNetB2(d, seed=7, replications=16)."
-_CONFIDENCE = "Leave it out: alpha sets the confidence of the interval."
 _CONTROL = "Subtract the control variate in g, and add its mean to the solution."
 _SUCCESSORS = {
     "n_max": "It is called n_limit.",
     "tol": "Give abs_tol or rel_tol.",
     "seed": _SAMPLER,
     "replications": _SAMPLER,
-    "inflate": _CONFIDENCE,
-    "fudge": _CONFIDENCE,
-    "check_cone": _CONFIDENCE,
-    "ptransform": "Leave it out: a lattice is folded or periodized as measurement shows best. "
-    "To choose a transform yourself, wrap the integrand in qa.Periodized.",
     "control_variates": _CONTROL,
     "control_variate_means": _CONTROL,
+}
+# These tune the error bounds and transforms of QMCPy's own criteria, and have no counterpart.
+_IGNORED = {
+    "inflate",
+    "fudge",
+    "check_cone",
+    "ptransform",
+    "errbd_type",
+    "order",
+    "update_cv_coeffs",
 }
 
 
@@ -66,10 +69,15 @@ def as_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
-def refuse_keywords(criterion: type, names: Iterable[str]) -> None:
-    """Refuse keyword arguments that a criterion does not have, and say what takes their place."""
-    for name in names:
-        known = [each for each in inspect.signature(criterion).parameters if each != "unknown"]
+def refuse_keywords(criterion: type, given: dict[str, Any]) -> None:
+    """Refuse keyword arguments that neither a criterion nor QMCPy has, and name their successor."""
+    for name, value in given.items():
+        empty = value is None or (isinstance(value, list | tuple) and not value)
+        if name in _IGNORED or (
+            name.startswith("control_variate") and name in _SUCCESSORS and empty
+        ):
+            continue
+        known = [each for each in inspect.signature(criterion).parameters if each != "others"]
         close = difflib.get_close_matches(name, known, 1)
         guess = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}."
         cure = _SUCCESSORS.get(name, guess)

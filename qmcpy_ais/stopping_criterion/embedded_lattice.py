@@ -187,7 +187,7 @@ class CubQMCEmbeddedLattice(Criterion):
     def _evaluate(self, points: Array) -> Array:
         wanted = np.ones(math.prod(self.integrand.d_indv), dtype=bool)
         f = functools.partial(self.integrand.f, periodization_transform=self.ptransform)
-        values = Flagged(f, self.integrand.d_indv)(points, wanted).values
+        values = Flagged(f, self.integrand.d_indv)(points, wanted).values.astype(float)
         if not np.isfinite(values).all():
             output, row = np.argwhere(~np.isfinite(values))[0]
             shifted = self.discrete_distrib.randomize == "SHIFT"

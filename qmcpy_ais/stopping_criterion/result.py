@@ -17,8 +17,10 @@ from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.estimation.weights import normalized
+from qmcpy_ais.execution.worker import run_slice
 from qmcpy_ais.model.streams import child
 from qmcpy_ais.plots import convergence
+from qmcpy_ais.stopping_criterion import compatible
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +31,10 @@ _DOUBTS = {
     "stages disagree": "the last two stages disagree by more than their error bars allow",
     "unseen region": "a part of the integral may lie where the estimate has not sampled",
     "rounding noise": "every value so far is rounding noise, which may hide a thin region",
+    "no number": "the integrand gave NaN or inf, or raised, where a part of the integral may lie",
+    "beyond reach": "a part of the integral lies beyond the reach of floats or of a quantile",
+    "divergence": "the integrand grows so fast toward the end of its reach that the integral may "
+    "be infinite",
 }
 # What to try, besides more evaluations.
 _CURES = {
@@ -37,6 +43,9 @@ _CURES = {
     "stages disagree": "check that the integrand is the same at every call",
     "unseen region": "integrate the regions apart, or use family='auto' if you named another",
     "rounding noise": "widen the bump of a finite difference",
+    "no number": "make the integrand finite there, or give a RareEvent its on_error",
+    "beyond reach": "put a singular wall at 0, give a large factor in logs, or raise the tolerance",
+    "divergence": "check that the integral is finite",
 }
 _AFTERWORD = 2**31
 
@@ -51,11 +60,12 @@ class AdaptiveData(Data):
         comb_bound_diff: The width of the interval.
         comb_flags: Whether each solution is within its tolerance, with nothing in doubt.
         status: `"converged"`, `"n_limit"`, `"time_limit"`, `"precision_limit"`, `"all_zero"` or
-            `"interrupted"`.
+            `"interrupted"`; `"error"` in the `data` of an error.
         doubts: Why the interval may be too short, in words. Empty for a healthy run.
         n_total: Every evaluation, pilots included.
-        n_compared: Evaluations at points already counted, by which resumed runs checked their
-            integrand. They stay out of `n_total`, which is that of an unbroken run.
+        n_compared: Evaluations by which a resumed run checked its integrand, or any run found the
+            points that raise. They stay out of `n_total`, which is that of an unbroken run.
+        n_errors: How many of `n_total` gave NaN or inf, or raised.
         n: The evaluations behind the estimate.
         time_integrate: Seconds of wall time, learning included.
         proposal: The last proposal, for `Reweighted` or another run's `proposal=`.
@@ -81,6 +91,7 @@ class AdaptiveData(Data):
         solution, low, high = (np.full(shape, each) for each in (np.nan, -np.inf, np.inf))
         flags = np.zeros(shape, dtype=bool)
         self.n, self.n_compared = 0, outcome.snapshot.n_compared
+        self.n_errors = outcome.step.state.n_errors
         self.doubts: tuple[str, ...] = ()
         if verdict and (estimate := outcome.step.state.estimate):
             self._diagnose(estimate, verdict)
@@ -90,6 +101,11 @@ class AdaptiveData(Data):
                 flags = (verdict.excess <= 1) & (not self.doubts)
         self.solution, self.comb_bound_low, self.comb_bound_high = solution[()], low[()], high[()]
         self.comb_bound_diff, self.comb_flags = (high - low)[()], flags[()]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return compatible.attribute(self._outcome, self, name)
 
     def __repr__(self) -> str:
         with np.errstate(invalid="ignore"):  # QMCPy computes inf % 1
@@ -137,6 +153,8 @@ class AdaptiveData(Data):
             "time": f"{self.time_integrate:.3g} s",
             "proposal": str(self.proposal),
         }
+        if self.n_errors:
+            facts["evaluations"] += f"; {self.n_errors:,} gave no number"
         if estimate := self._outcome.step.state.estimate:
             if self._job.problem.ratio:
                 low, high = self.log_evidence_bound_low, self.log_evidence_bound_high
@@ -173,8 +191,10 @@ class AdaptiveData(Data):
         x, log_factor = problem.space.points(z)
         log_weight = log_weight + log_factor
         if problem.ratio:
-            response = problem.respond(x.copy(), np.ones(problem.outputs, dtype=bool))
+            response = run_slice(problem, x, np.ones(problem.outputs, dtype=bool))[0]
             log_weight += np.asarray(response.log_factor)
+        if self.n_errors:  # the run has found that such points cannot matter
+            log_weight = np.where(log_weight < np.inf, log_weight, -np.inf)
         if not np.isfinite(log_weight.max()):
             raise ParameterError(
                 f"The largest log-weight of {n} points is {log_weight.max()}. "
@@ -226,7 +246,7 @@ def warn_about(data: AdaptiveData) -> None:
         "tolerance, and go on with integrate(resume=data).",
         "time_limit": f"time_limit was reached first. {error}. Go on with integrate(resume=data).",
         "interrupted": f"Interrupted. {error}. Go on with integrate(resume=data).",
-        "precision_limit": f"The tolerance is beyond what doubles can resolve. {error}. Raise the "
+        "precision_limit": f"The tolerance is beyond what floats can resolve. {error}. Raise the "
         "tolerance, and give an abs_tol if the integral may be 0.",
     }
     asked_for = spending and data.status in ("n_limit", "time_limit", "precision_limit")

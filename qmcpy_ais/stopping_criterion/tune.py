@@ -1,7 +1,6 @@
 """Learning a proposal for QMCPy's own criteria to use."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 from qmcpy.discrete_distribution.abstract_discrete_distribution import (
@@ -11,7 +10,7 @@ from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.integrand.reweighted import Reweighted
 from qmcpy_ais.model.reading import read_integrand
-from qmcpy_ais.model.streams import TUNING, child
+from qmcpy_ais.model.streams import TUNING
 from qmcpy_ais.stopping_criterion.adaptive import CubMCAdaptiveIS, CubQMCAdaptiveIS
 from qmcpy_ais.stopping_criterion.result import warn_about
 
@@ -34,12 +33,11 @@ def tune(integrand: Any, *, n_limit: int = 2**16, **options: Any) -> Reweighted:
         >>> print(f"{price:.3f}")
         1.785
     """
-    read_integrand(integrand)
+    read_integrand(integrand, warn=False, compare=False)
     independent = isinstance(integrand.discrete_distrib, AbstractIIDDiscreteDistribution)
     kind = CubMCAdaptiveIS if independent else CubQMCAdaptiveIS
     criterion = kind(integrand, **{"abs_tol": 0, "rel_tol": 0, "n_limit": n_limit, **options})
-    job = criterion._job()
-    data = criterion._run(replace(job, seed=child(job.seed, TUNING)), None)
+    data = criterion._run(None, TUNING)
     warn_about(data)
     with warnings.catch_warnings():
         # A narrow proposal that was learned has passed the run's own test of its tail.

@@ -186,6 +186,18 @@ class Numbers(Field):
         return array
 
 
+class Floats(Numbers):
+    """An array of floats, which keep their precision."""
+
+    def __init__(self, *axes: str) -> None:
+        super().__init__(*axes, dtype=None)
+
+    def read(self, tree: Any, reading: Reading) -> np.ndarray:
+        if (array := super().read(tree, reading)).dtype.kind != "f":
+            raise Misfit(f"is an array of {array.dtype}, not of floats")
+        return array
+
+
 def _check_bounds(values: Any, bounds: tuple[float, float] | None) -> None:
     """NaN is allowed where inf is: both come from overflow."""
     if bounds:

@@ -202,13 +202,14 @@ class _Migration:
         else:
             kept = self._no_evidence(settings["d"], record["anchors"])
         counts = {name: state[name] for name in ("n_total", "draws")}
+        counts |= {"n_errors": 0, "seconds": 0.0}
         return {
             "settings": settings,
             "integrand": record["anchors"] and self._integrand(record["anchors"]),
             "counts": counts | {name: record[name] for name in ("n_compared", "rows_per_call")},
             "strategy": strategy,
             "found": self._each(state["found"]),
-            "evidence": strategy and {"kept": _subsample(kept), "draws": []},
+            "evidence": strategy and {"kept": _subsample(kept), "draws": [], "voids": None},
             "sums": sums,
             "history": [_row(row) for row in record["history"]],
             "journal": [self._entry(entry) for entry in record["journal"]],
@@ -265,7 +266,7 @@ class _Migration:
     def _no_evidence(self, d: int, anchors: Any) -> Tree:
         guided = anchors and self._integrand(anchors)["guide"] is not None
         none = np.zeros(0)
-        points = {"z": np.zeros((0, d)), "values": np.zeros((self._outputs, 0)), "invalid": 0}
+        points = {"z": np.zeros((0, d)), "values": np.zeros((self._outputs, 0)), "void": None}
         return points | {"log_weight": none, "log_factor": none, "guide": none if guided else None}
 
     def _free(self, value: Any) -> Any:
@@ -297,7 +298,8 @@ class _Migration:
 
     @_once
     def _sample(self, value: Any) -> Tree:
-        sample = _fields(value, "adaptation.sample.Sample")
+        sample: Tree = _fields(value, "adaptation.sample.Sample") | {"void": None}
+        del sample["invalid"]  # a count, without the points behind it
         return sample if np.shape(sample["z"])[1:] != (0,) else sample | {"z": None}
 
     def _stage(self, value: Any) -> Tree:
@@ -323,7 +325,8 @@ class _Migration:
         tally = _fields(value, "engine.sums.Tally")
         # Only the sizes of the extremes were kept.
         largest = tally["top"][:, -1]
-        return tally | {"points": self._moments(tally["points"]), "low": -largest, "high": largest}
+        tally |= {"low": -largest, "high": largest, "errors": 0, "precision": 0.0}
+        return tally | {"points": self._moments(tally["points"])}
 
     def _integrand(self, value: Any) -> Tree:
         points = _fields(value, "engine.anchors.Anchors")
@@ -337,7 +340,8 @@ class _Migration:
     def _result(self, value: Any) -> Tree:
         result = _fields(value, "engine.tasks.Result")
         sample, peaks = (self._sample(result[name]) for name in ("sample", "peaks"))
-        return {"tally": self._tally(result["tally"]), "sample": sample, "noted": _subsample(peaks)}
+        parts = {"sample": sample, "noted": _subsample(peaks), "voids": None}
+        return {"tally": self._tally(result["tally"]), **parts}
 
     @_once
     def _entry(self, value: Any) -> Tree:

@@ -14,6 +14,7 @@ from qmcpy_ais.estimation.evidence import Evidence
 from qmcpy_ais.estimation.sample import Hits, Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Moments, Observations, Tally
+from qmcpy_ais.estimation.voids import AT_WALL, INFINITE, NO_NUMBER, VoidMasses, VoidPoints, Voids
 from qmcpy_ais.execution.journal import JournalEntry
 from qmcpy_ais.execution.references import ReferencePoints
 from qmcpy_ais.execution.tasks import Result
@@ -28,6 +29,7 @@ from qmcpy_ais.storage.fields import (
     SIZE,
     Count,
     Field,
+    Floats,
     ListOf,
     Maybe,
     Number,
@@ -82,8 +84,8 @@ _SETTINGS = Record(
 )
 _GUIDE = Maybe(Numbers("n"), group="guide")
 _RESPONSE = {
-    "values": Numbers("outputs", "n"),
-    "log_factor": Maybe(Numbers("n"), group="log_factor"),
+    "values": Floats("outputs", "n"),
+    "log_factor": Maybe(Floats("n"), group="log_factor"),
     "guide": _GUIDE,
 }
 _INTEGRAND = Record(
@@ -100,7 +102,7 @@ _AT_POINTS = {
     "values": Numbers("outputs", "n", bounds=FINITE),
     "log_factor": Numbers("n"),
     "guide": _GUIDE,
-    "invalid": COUNT,
+    "void": Maybe(Numbers("n", dtype=np.int64, bounds=(0, INFINITE))),
 }
 _SAMPLE = Record({"z": Numbers("n", "d"), **_AT_POINTS}, Sample, local=["n"])
 _HITS = Record({"sample": _SAMPLE, "drawn": Number(SIZE)}, Hits)
@@ -120,7 +122,25 @@ _DRAW = Record(
     lambda proposal, count: (proposal, count),
     lambda draw: {"proposal": draw[0], "count": draw[1]},
 )
-_EVIDENCE = Record({"kept": _SUBSAMPLE, "draws": ListOf(_DRAW)}, Evidence)
+_VOID_POINTS = Record(
+    {
+        "z": Numbers("n", "d", bounds=FINITE),
+        "kind": Numbers("n", dtype=np.int64, bounds=(NO_NUMBER, AT_WALL)),
+        "log_weight": Numbers("n"),
+        "log_copies": Numbers("n", bounds=SIZE),
+        "log_sizes": Numbers("n", "outputs"),
+        "log_factor": Numbers("n"),
+        "steep": Numbers("n", dtype=bool),
+    },
+    VoidPoints,
+    local=["n"],
+)
+_VOIDS = Record(
+    {"points": _VOID_POINTS, **dict.fromkeys(VoidMasses._fields, _EACH), "followed": COUNT},
+    lambda points, followed, **logs: Voids(points, np.array([*logs.values()]), followed),
+    lambda voids: vars(voids) | VoidMasses(*voids.log_masses)._asdict(),
+)
+_EVIDENCE = Record({"kept": _SUBSAMPLE, "draws": ListOf(_DRAW), "voids": Maybe(_VOIDS)}, Evidence)
 
 # Strategy: where a way of adapting stands.
 
@@ -190,6 +210,8 @@ _TALLY = Record(
         "low": _EACH,
         "high": _EACH,
         "jump": _EACH_SIZE,
+        "errors": COUNT,
+        "precision": Number((0, 1)),
     },
     _tally,
     local=["copies", "top"],
@@ -242,7 +264,8 @@ _ROW = Record(
 
 
 def _result(sample: Field) -> Record:
-    return Record({"tally": _TALLY, "sample": sample, "noted": _SUBSAMPLE}, Result)
+    parts = {"tally": _TALLY, "sample": sample, "noted": _SUBSAMPLE, "voids": Maybe(_VOID_POINTS)}
+    return Record(parts, Result)
 
 
 def _entry(slices: Any, **fields: Any) -> JournalEntry:
@@ -274,11 +297,14 @@ _ENTRY = Record(
     lambda entry: vars(entry) | {"slices": [(k, each.items()) for k, each in entry.slices]},
 )
 
+_COUNTS: dict[str, Field] = dict.fromkeys(
+    ("n_total", "draws", "n_compared", "rows_per_call", "n_errors"), COUNT
+)
 CHECKPOINT = Record(
     {
         "settings": _SETTINGS,
         "integrand": Maybe(_INTEGRAND),
-        "counts": Record(dict.fromkeys(("n_total", "draws", "n_compared", "rows_per_call"), COUNT)),
+        "counts": Record(_COUNTS | {"seconds": Number(SIZE)}),
         "strategy": Maybe(_STRATEGY),
         "found": _EACH_FLAG,
         "evidence": Maybe(_EVIDENCE),

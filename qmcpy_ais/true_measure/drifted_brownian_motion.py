@@ -8,7 +8,7 @@ import qmcpy as qp
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import as_number
 from qmcpy_ais.model.drift import as_rates, drift_shift
-from qmcpy_ais.model.reading import read_measure
+from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.proposals.base import log_normal_density
 from qmcpy_ais.true_measure.base import ProposalMeasure
 
@@ -62,25 +62,27 @@ class DriftedBrownianMotion(ProposalMeasure):
         self.drift = as_rates(drift, self.time_vec)
         self.range, self._nominal = motion.range, read_measure(motion)
         self._proposal = drift_shift(motion, self._nominal, self.drift / np.sqrt(self.diffusion))
-        self._step = self.time_vec[-1] / self.d
-        mean = self.initial_value + self._step * self.drift.cumsum()
+        # A bridge's steps are equal only if their number is a power of 2.
+        self._steps = np.diff(self.time_vec, prepend=0)
+        mean = self.initial_value + (self._steps * self.drift).cumsum()
         variance = self.diffusion * self.time_vec
         self._set_moments(mean, variance, np.sqrt(variance), motion.covariance)
 
     def _log_density(self, x: Array) -> Array:
-        spread = np.sqrt(self.diffusion * self._step)
-        moves = np.diff(x, prepend=self.initial_value) - self.drift * self._step
-        return log_normal_density(moves / spread) - self.d * np.log(spread)
+        spread = np.sqrt(self.diffusion * self._steps)
+        moves = np.diff(x, prepend=self.initial_value) - self.drift * self._steps
+        return log_normal_density(moves / spread) - np.log(spread).sum()
 
     def _spawn(self, sampler: Any, dimension: int) -> "DriftedBrownianMotion":
         # Other steps get the rates that keep the mean path.
-        old, new = np.linspace(0, 1, self.d + 1), np.linspace(0, 1, dimension + 1)
-        rates = dimension * np.diff(np.interp(new, old, np.r_[0, self.drift.cumsum()] / self.d))
+        options = {"t_final": self.time_vec[-1], "decomp_type": self.decomp_type}
+        old, new = np.r_[0, self.time_vec], np.r_[0, qp.BrownianMotion(sampler, **options).time_vec]
+        path = np.r_[0, (self._steps * self.drift).cumsum()]
+        rates = np.diff(np.interp(new, old, path)) / np.diff(new)
         return DriftedBrownianMotion(
             sampler,
             self.drift if dimension == self.d else rates,
-            t_final=self.time_vec[-1],
             initial_value=self.initial_value,
             diffusion=self.diffusion,
-            decomp_type=self.decomp_type,
+            **options,
         )

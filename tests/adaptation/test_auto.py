@@ -1,14 +1,17 @@
 """The default strategy, end to end, against values that are known without it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 import qmcpy as qp
+from criteria import converge, criterion
 from scipy import stats
 from scipy.special import erf, ndtr
 
 import qmcpy_ais as qa
+from qmcpy_ais.model import reading
 from qmcpy_ais.problems import EXAMPLES, RELIABILITY, hard, periodic
 
 KRONECKER = partial(qp.Kronecker, generating_vector="RICHTMYER")
@@ -16,23 +19,6 @@ KRONECKER = partial(qp.Kronecker, generating_vector="RICHTMYER")
 
 def net(d, **options):
     return qp.DigitalNetB2(d, seed=7, **options)
-
-
-def criterion(integrand, **options):
-    independent = isinstance(integrand.discrete_distrib, qp.IIDStdUniform)
-    return (qa.CubMCAdaptiveIS if independent else qa.CubQMCAdaptiveIS)(integrand, **options)
-
-
-def converge(integrand, value, most, **tolerance):
-    """Both the error and the error bar are within tolerance, in at most `most` evaluations."""
-    solution, data = criterion(integrand, n_limit=2**22, **tolerance).integrate()
-    allowed = np.maximum(tolerance.get("abs_tol", 0), tolerance.get("rel_tol", 0) * np.abs(value))
-    assert data.status == "converged"
-    assert np.all(data.comb_flags)
-    assert np.all(np.abs(solution - value) <= allowed)
-    assert np.all(data.comb_bound_diff <= 2.05 * allowed)
-    assert data.n_total <= most
-    return data
 
 
 @pytest.mark.parametrize(
@@ -248,9 +234,11 @@ def test_tuning_keeps_the_baseline_of_an_almost_constant_integrand():
 @pytest.mark.parametrize("name", ["asian32", "RP110", "posterior"])
 def test_every_evaluation_is_counted_and_the_limit_is_kept(name, monkeypatch):
     run = criterion(EXAMPLES[name].integrand(seed=7), abs_tol=0, rel_tol=0, n_limit=30_000)
-    calls, respond = [], run._problem.respond
-    counting = lambda x, flags: calls.append(len(x)) or respond(x, flags)  # noqa: E731
-    object.__setattr__(run._problem, "respond", counting)
+    calls, problem = [], run._job().problem
+    counting = lambda x, flags: calls.append(len(x)) or problem.respond(x, flags)  # noqa: E731
+    monkeypatch.setattr(
+        reading, "read_integrand", lambda *_, warn: replace(problem, respond=counting)
+    )
     _, data = run.integrate()
     assert data.n < sum(calls) == data.n_total <= 30_000
 

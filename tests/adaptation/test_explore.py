@@ -19,7 +19,7 @@ from qmcpy_ais.adaptation.auto.target import Target
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import State
 from qmcpy_ais.estimation.evidence import Reach
-from qmcpy_ais.execution.tasks import run_serially
+from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.proposals import Chain, Normal
 
 TARGET = Target(np.zeros(1), np.zeros(1), np.ones(1, dtype=bool), ratio=False)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import qmcpy as qp
+from criteria import converge, criterion
 from qmcpy.util import MaxSamplesWarning
 from scipy import stats
 from scipy.special import logsumexp, ndtr
-from test_auto import converge, criterion
 
 import qmcpy_ais as qa
 from qmcpy_ais.adaptation.auto.fit import candidates

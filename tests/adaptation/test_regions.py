@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import qmcpy as qp
+from criteria import converge, criterion
 from scipy import stats
 from scipy.special import digamma, ndtr
-from test_auto import converge, criterion, net
+from test_auto import net
 
 import qmcpy_ais as qa
 from qmcpy_ais.adaptation.auto.explore import design_points

@@ -186,7 +186,8 @@ def test_the_checkpoint_survives_an_exception(workers, path):
     g = Counted(fail_at=7, error=OSError("licence lost"))
     with pytest.raises(OSError, match="licence lost"):
         run(g, checkpoint=path, workers=workers)
-    assert checkpoint.load(path)[1].n_total == g.rows
+    # The call that raised was made again in parts, which showed that no point was to blame.
+    assert checkpoint.load(path)[1].n_total == sum(g.sizes[:6]) > 0
     assert bits(run(resume=path)) == bits(run())
 
 

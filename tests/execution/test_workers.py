@@ -23,7 +23,7 @@ from qmcpy_ais.engine import loop
 from qmcpy_ais.engine.state import State
 from qmcpy_ais.execution.cost import ALIGNED, CALL_SECONDS, FEWEST, CostModel
 from qmcpy_ais.execution.parallel import Parallel
-from qmcpy_ais.execution.tasks import run_serially
+from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.problems import EXAMPLES
 
 

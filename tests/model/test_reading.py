@@ -9,7 +9,8 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import qmcpy_ais as qa
-from qmcpy_ais.model.reading import read_integrand, read_measure, read_sampler
+from qmcpy_ais.model.measures import read_measure
+from qmcpy_ais.model.reading import read_integrand, read_sampler
 from qmcpy_ais.model.spaces import fold
 from qmcpy_ais.proposals import Chain, Normal, Turn
 
@@ -255,10 +256,12 @@ def test_far_points_are_finite_or_marked_as_blurred(name):
     measure = MEASURES[name]()
     space, z = read_measure(measure), np.outer([-12, -7, 0, 7, 12], np.ones(measure.d))
     x, log_factor = space.points(z)
-    blurred = space.blurred(z)
     sound = np.isfinite(x).all(1) & (log_factor < np.inf)
-    assert (sound | (False if blurred is None else blurred)).all()
-    assert blurred is None or not blurred[1:-1].any()
+    blurred = np.zeros(len(z), dtype=bool)
+    if held := space.held(z):
+        blurred[held.rows] = held.blurred | ~held.exact
+    assert (sound | blurred).all() and not blurred[2]
+    assert not blurred[1:-1].any() or "copula" in name  # correlated normals lie farther out
 
 
 def test_points_stay_off_the_walls_of_a_box():

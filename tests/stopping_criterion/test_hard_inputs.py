@@ -144,7 +144,7 @@ def test_complex_values_are_refused():
 
 
 def test_a_tolerance_below_rounding_error_ends_with_bounds_that_hold():
-    with pytest.warns(CubatureWarning, match="doubles"):
+    with pytest.warns(CubatureWarning, match="floats"):
         _, data = solve(on(qp.Uniform, 1, lambda u: np.exp(u[:, 0]), (), qp.Lattice), abs_tol=1e-20)
     assert data.status == "precision_limit"
     assert data.comb_bound_low <= np.e - 1 <= data.comb_bound_high

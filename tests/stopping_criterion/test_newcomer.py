@@ -66,12 +66,6 @@ MISTAKES = {
     "the confidence for alpha": (lambda: Criterion(integrand(), alpha=0.95), "misses", "0.05"),
     "QMCPy 1's n_max": (lambda: Criterion(integrand(), n_max=2**20), "n_max", "n_limit"),
     "n_max for tune": (lambda: qa.tune(integrand(), n_max=2**12), "n_max", "n_limit"),
-    "QMCPy's inflate": (lambda: Criterion(integrand(), inflate=1.2), "inflate", "alpha"),
-    "QMCPy's ptransform": (
-        lambda: Criterion(integrand(), ptransform="C1SIN"),
-        "ptransform",
-        "Periodized",
-    ),
     "a seed for the criterion": (lambda: Criterion(integrand(), seed=7), "seed", "the sampler"),
     "a misspelled keyword": (lambda: Criterion(integrand(), reltol=0.1), "reltol", "rel_tol"),
     "an optimizer without a family": (

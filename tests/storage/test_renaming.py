@@ -72,7 +72,7 @@ def _renamed(source):
 def _timeless(path):
     content, numbers = unpack(path)
     for record, key in places(content):
-        record[key] = 0 if key == "rows_per_call" else record[key]
+        record[key] = 0 if key in ("rows_per_call", "seconds") else record[key]
     return content, numbers
 
 

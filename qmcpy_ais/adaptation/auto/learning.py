@@ -13,6 +13,7 @@ from qmcpy_ais.adaptation.auto.explore.directions import Directions, learn_direc
 from qmcpy_ais.adaptation.auto.explore.search import Effort, Exploration
 from qmcpy_ais.adaptation.auto.fit import candidates
 from qmcpy_ais.adaptation.auto.fit.components import Component, Components, is_more, shares_of
+from qmcpy_ais.adaptation.auto.fit.power_tail import power_tail
 from qmcpy_ais.adaptation.auto.fit.shapes import Shapes
 from qmcpy_ais.adaptation.auto.memory import Outlook
 from qmcpy_ais.adaptation.auto.select.lattice import lattice_final, plain, recipes
@@ -90,10 +91,14 @@ class Learning:
         """Of the simplest candidate; and what that can be trusted to see."""
         fit = candidates.product if self.family == "axis" else candidates.simplest
         first = None if self.family == "periodic" else fit(self._findings(components, []))
-        first = first or Chain(self.budget.pilots.d)
+        if heavy := power_tail(self.budget) if self.family == "auto" else None:
+            # Only its own points show how far the tail goes.
+            self.budget.pilots.trial(heavy, n, _COPIES // 2, self.budget.target.baseline)
+            heavy = power_tail(self.budget) or heavy
+        first = heavy or first or Chain(self.budget.pilots.d)
         trials = Trials(self.budget, n, _COPIES, self.outlook.review.excess == np.inf)
         trials = trials.entering(first, 1.0 if first.steps else candidates.PLAIN)
-        if isinstance(first, Mixture):
+        if isinstance(first, Mixture) and not heavy:
             # Its defensive component reaches a missed region, but far too seldom.
             first = Mixture(first.components[:-1], first.shares[:-1])
         trial = trials.best.trial
@@ -118,6 +123,7 @@ class Learning:
         count = int(min(count, max(trials.n / 4, _GRADIENTS), _GRADIENTS + pilots.d))
         directions = [learn_directions(budget, each.cloud, count) for each in known]
         found = replace(self._findings(known, directions), outliers=outliers and outliers.cloud())
+        found = replace(found, power_tail=power_tail(budget))
         rival = incumbent.steps or self.outlook.horizon < _CLOSE * trials.work(trials.best)
         if rival and not trials.entry_of(incumbent) and trials.cost <= budget.room:
             trials = trials.entering(incumbent, self._handicap)
@@ -130,8 +136,7 @@ class Learning:
                 trials = trials.entering(new, handicap)
         final, winner = self._periodized(trials, directions[0])
         if winner.log_excess == np.inf:
-            # If every candidate meets NaN or inf, the integral does. A stage will name a point.
-            return Choice(winner.proposal, final.cost, np.inf) if winner.trial.invalid else None
+            return None
         points = np.clip(power_below(_FIRST * final.work(winner)), final.cost, _COPIES * final.cost)
         return Choice(winner.proposal, int(points), self._rival(trials, final) - winner.log_excess)
 
@@ -139,7 +144,7 @@ class Learning:
         budget, wary = self.budget, self.rare or self.family == "mixture"
         shapes = [Shapes(each, budget.basis, *slopes[k : k + 1]) for k, each in enumerate(known)]
         shares = shares_of(known, budget.target.counted)
-        return candidates.Findings(shapes, shares, None, wary, budget.pilots.invalid)
+        return candidates.Findings(shapes, shares, None, wary, budget.pilots.fragile)
 
     @property
     def _handicap(self) -> float:

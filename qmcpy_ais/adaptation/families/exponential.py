@@ -19,7 +19,7 @@ from qmcpy_ais.adaptation.families.tilts import (
 )
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.checks import ParameterError, as_choice
-from qmcpy_ais.model.laws import quantiles
+from qmcpy_ais.model.quantiles import Quantile
 from qmcpy_ais.model.spaces import Linear
 from qmcpy_ais.proposals import Chain, Proposal
 
@@ -140,9 +140,5 @@ def _resolve(tilt: Any, law: Any) -> Tilt | str:
 def _tilting(tilt: Tilt | str, law: Any) -> Tilting:
     if not isinstance(tilt, Tilt):
         return NormalTilting() if tilt == "normal" else PowerTilting()
-    quantile: Callable[[Array], Array] = law if isinstance(law, partial) else partial(_own, law)
+    quantile: Callable[[Array], Array] = law if isinstance(law, partial) else Quantile.of(law)
     return TabulatedTilting(tilt, quantile)
-
-
-def _own(law: Any, z: Array) -> Array:
-    return quantiles([law], z.reshape(-1, 1)).reshape(z.shape)

@@ -4,7 +4,8 @@ from typing import Any
 
 from scipy import stats
 
-from qmcpy_ais.model.spaces import ChangeOfMeasure, Marginals, Space, UniformBox
+from qmcpy_ais.model.changes import ChangeOfMeasure
+from qmcpy_ais.model.spaces import Marginals, Space, UniformBox
 
 
 def unweighted(space: Space) -> Space:

@@ -19,12 +19,16 @@ from qmcpy_ais.proposals.base import log_normal_density, squared_norms
 WIDTHS = (2.0, 3.0, 1.0, 0.7, 4.5, 7.0, 11.0, 16.0)
 # A half-space so many widths out is hit at about this rate, which is enough to follow.
 _DEPTH, _RATE = 2.2, 0.012
+# Weights to this power pick a usual value; but of a tail that hardly falls, the farthest seen.
+_OUTWARD = 0.9
 # A sweep should meet the known regions so often, and may be so many times longer for that.
 _KNOWN_HITS, _LONGER = 32, 8
 # Widened points speak for themselves while the log of their weights' second moment is below this.
 _LOG_MOST_VARIANCE = 5.0
 # A sweep may have had so many hits too few, which matters greatly to an extrapolation.
 _UNLUCKY = 3
+# Voids are followed to this share of what would matter, and again when the run has grown so much.
+_LOG_VOID_CAUTION, _VOID_GROWTH = np.log(1e-3), 6
 # Single coordinates go to these depths on either side, in so many groups at first.
 _DEPTHS, _GROUPS = np.arange(2.5, 6.5, 0.25), 64
 
@@ -39,15 +43,33 @@ def sweep(
     law, done, most = Normal(budget.pilots.d, scale=width), 0, min(_LONGER * count, budget.room / 4)
     telling = limit.is_blank or is_conclusive(law.d, width)
     parts: list[Sample] = []
+    voids: list[Sample] = []
     while sum(map(len, parts)) < budget.affordable():
         more = np.clip(most - done, 0, done) * (hits > 0)
         if (n := budget.affordable(count - done if done < count else more)) < LEAST_PILOT:
             break
         sample = budget.pilots.sample(law, n, beside=limit.reach if telling else None)
         parts.append(sample.take(limit.log_outliers(sample) > -np.inf))
+        voids += [sample.take(sample.kinds > 0)] * (sample.void is not None)
         done, hits = done + n, hits - int(limit.target.is_hit(sample).sum())
+    if voids and not is_conclusive(law.d, width):
+        _follow_voids(
+            budget, limit, Population.of(Tempering(_log_void, width), Sample.join(voids), done)
+        )
     points = Sample.join(parts or [budget.pilots.evidence.kept.points.take(slice(0))])
     return Population.of(Tempering(limit.log_outliers, width), points, done)
+
+
+def _log_void(points: Sample) -> Array:
+    return np.where(points.kinds > 0, 0.0, -np.inf)
+
+
+def _follow_voids(budget: PilotBudget, limit: DetectionLimit, voids: Population) -> None:
+    """Narrow the points that gave no number, until their probability is known or harmless."""
+    harmless = -np.inf if limit.is_blank else _log_least_chance(budget, limit) + _LOG_VOID_CAUTION
+    if budget.pilots.spent > _VOID_GROWTH * budget.pilots.followed and log_guess(voids) > harmless:
+        end = voids.evolved(budget.part(1 / 2), lambda now: log_guess(now) < harmless)
+        budget.pilots.record(extrapolated(end) if end.t else end.weighed())
 
 
 def search(budget: PilotBudget, limit: DetectionLimit, width: float, count: int) -> Population:
@@ -63,15 +85,21 @@ def search(budget: PilotBudget, limit: DetectionLimit, width: float, count: int)
     return max(found, key=lambda each: (len(each.points) >= LEAST_HITS, log_guess(each)))
 
 
-def width_for(budget: PilotBudget, limit: DetectionLimit) -> float:
-    """The width that shows the least half-space that would matter, with values like those seen."""
+def _log_least_chance(budget: PilotBudget, limit: DetectionLimit) -> float:
+    """log of the least probability that would matter, with values like those seen."""
     points, counted = budget.pilots.evidence.kept.points, limit.target.counted
     if not len(points):
-        return WIDTHS[0]
+        return -1.0
     sizes = limit.target.log_sizes(points)[counted]
-    usual = np.take_along_axis(sizes, (sizes + points.log_weight).argmax(1)[:, None], 1)[:, 0]
-    log_chance = np.fmin.reduce(limit.log_tolerance[counted] - np.maximum(usual, -1e9), initial=-1)
-    return float(np.clip(-ndtri_exp(log_chance) / _DEPTH, WIDTHS[0], WIDTHS[-1]))
+    rows = (sizes + _OUTWARD * points.log_weight).argmax(1)
+    usual = np.take_along_axis(sizes, rows[:, None], 1)[:, 0]
+    return np.fmin.reduce(limit.log_tolerance[counted] - np.maximum(usual, -1e9), initial=-1)
+
+
+def width_for(budget: PilotBudget, limit: DetectionLimit) -> float:
+    """The width that shows the least half-space that would matter."""
+    depth = -ndtri_exp(_log_least_chance(budget, limit))
+    return float(np.clip(depth / _DEPTH, WIDTHS[0], WIDTHS[-1]))
 
 
 def is_conclusive(d: int, width: float) -> bool:
@@ -87,8 +115,9 @@ def extrapolated(population: Population) -> Sample:
     """
     order, width = np.argsort(-population.scores, kind="stable"), population.width
     z, ancestors = population.points.z[order], max(population.ancestors, 1)
-    chances = np.exp(population.log_chances()[order]).cumsum()
-    depths = ndtri(np.minimum(chances + _UNLUCKY * np.exp(population.log_mass) / ancestors, 0.5))
+    chances = np.exp(np.minimum(population.log_chances()[order], 0)).cumsum()
+    mass = np.exp(min(population.log_mass, 0))
+    depths = ndtri(np.minimum(chances + _UNLUCKY * mass / ancestors, 0.5))
     counts, d = np.arange(1, len(z) + 1), z.shape[1]
     longer = (squared_norms(z) / width**2 - d).cumsum() / counts - depths**2 - 1
     noise = 2 * np.sqrt(2 * d / np.minimum(counts, ancestors))

@@ -32,7 +32,8 @@ class Findings:
     shares: Array  # theirs of a mixture's points
     outliers: Cloud | None  # the points of the evidence that they leave out, if those matter
     wary: bool  # whether even a single component with bounded weights gets a defensive one
-    fragile: bool  # whether the integrand gave NaN or inf far out
+    fragile: bool  # whether the integrand has given NaN or raised, which costs time
+    power_tail: Mixture | None = None  # the fit of one, if there is one
 
     def mixture(self, shape: Callable[[Shapes], Proposal]) -> Proposal:
         """A shape for each component, as a defensive mixture (Hesterberg 1995) if need be."""
@@ -95,6 +96,7 @@ def nominal(found: Findings) -> Proposal | None:
 # In the order in which they are likely to win, as a short run tries only the first few. Each has a
 # handicap: splines do better in a short trial than in a long run, and aligned shapes the reverse.
 CANDIDATES: tuple[tuple[Callable[[Findings], Proposal | None], float], ...] = (
+    (lambda found: found.power_tail and found.power_tail.components[0], 0.6),
     (sheared, 0.6),
     (largest_alone, 0.8),
     (turned, 0.8),

@@ -51,6 +51,12 @@ class Cloud:
         """Some of the points."""
         return Cloud(self.z[rows], self.weights[rows] / self.weights[rows].sum())
 
+    def quantile(self, share: float) -> Array:
+        """Of each coordinate."""
+        order = np.argsort(self.z, axis=0, kind="stable")
+        rows = (self.weights[order].cumsum(0) >= share).argmax(0)
+        return np.take_along_axis(self.z, order, 0)[rows, np.arange(rows.size)]
+
     def scales(self, axes: Array) -> Array:
         """The standard deviation along each of some orthonormal rows."""
         return np.linalg.norm(self.spread @ axes.T, axis=0)

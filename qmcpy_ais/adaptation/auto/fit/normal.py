@@ -84,8 +84,9 @@ class LowRankNormal:
 
     @property
     def is_shaped(self) -> bool:
-        """Whether a shift alone would waste most of its points."""
-        return bool(np.log(self.all_scales[1:]).sum() ** 2 > 0.5 or self.scales.min() < 2 * THIN)
+        """Whether a shift alone would waste most of its points, or have an infinite variance."""
+        uneven = np.log(self.all_scales[1:]).sum() ** 2 > 0.5
+        return bool(uneven or self.scales.min() < 2 * THIN or self.scales.max() ** 2 > 2)
 
     @property
     def factor(self) -> Array:

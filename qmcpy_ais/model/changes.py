@@ -1,0 +1,102 @@
+"""Points of one measure, weighed to another: a Gaussian, or Lebesgue's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.model.spaces import Limits, Linear, Marginals, Space
+
+# Lebesgue's measure has no scale, so its points must reach far beyond its sampler's. From so many
+# standard deviations on they are stretched: of a Gaussian sampler, and of any other.
+_GAUSSIAN_EDGE, _EDGE = 2.0**10, 30.0
+# They stretch for so many times the edge, by a factor of 1e55: a fifth power is still a float.
+_LONGEST = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class ChangeOfMeasure(Space):
+    """Points of a space with a density, weighed to a Gaussian `target`."""
+
+    space: Space
+    target: Linear | None
+
+    def points(self, z: Array) -> tuple[Array, Array]:
+        x = self.space.points(z)[0]
+        log_density = self.space.log_density(x, z)
+        assert log_density is not None
+        if self.target is None:
+            return x, -log_density
+        return x, self.target.log_density(x, self.target.standardize(x)) - log_density
+
+    def principal_axes(self, count: int) -> Array | None:
+        return self.space.principal_axes(count)
+
+    @property
+    def limits(self) -> Limits | None:
+        return self.space.limits
+
+
+@dataclass(frozen=True, eq=False)
+class Volume(ChangeOfMeasure):
+    """Points of a space, weighed to Lebesgue's measure on its support.
+
+    A coordinate that passes its edge by u times that edge is stretched by exp(u + u²/2). So an
+    integrand that falls like any power of x falls like a Gaussian in z.
+    """
+
+    target: None = None
+
+    def points(self, z: Array) -> tuple[Array, Array]:
+        edges = self._edges
+        if max(-z.min(initial=0), z.max(initial=0)) <= edges.min():
+            return super().points(z)
+        inner = np.clip(z, -edges[0], edges[1])
+        rows, columns = np.nonzero(inner != z)
+        edge, far = inner[rows, columns], z[rows, columns]
+        u = np.minimum(far / edge - 1, _LONGEST)
+        stretch = u + u * u / 2
+        # The normal density falls from the edge to the point, and the volume grows.
+        logs = stretch + np.log1p(u) + edge**2 * stretch
+        x, log_factor = super().points(inner)
+        if isinstance(self.space, Linear):
+            inner[rows, columns] *= np.exp(stretch)
+            x = self.space.points(inner)[0]
+        else:
+            lengths, log_steps = self._ends[:, (edge > 0).astype(int), columns]
+            x[rows, columns] += lengths * np.expm1(stretch)
+            logs += log_steps
+        return x, log_factor + np.bincount(rows, logs, len(z))
+
+    @cached_property
+    def _edges(self) -> Array:
+        """For either side of each coordinate; inf where the support ends, or floats do."""
+        space = self.space
+        if isinstance(space, Linear) and not space.exponential:
+            return np.full((2, space.offset.size), _GAUSSIAN_EDGE)
+        if not isinstance(space, Marginals):
+            return np.full((2, 1), np.inf)
+        ends = abs(space.points(np.outer([-_EDGE, _EDGE], np.ones(len(space.laws))))[0])
+        supports = [getattr(law, "support", lambda: (0, 0))() for law in space.laws]
+        endless = np.isinf(np.array(supports, dtype=float).T) & (space.limits.reach > _EDGE)
+        return np.where(endless & (ends < np.exp(_LONGEST**2 / 2)), _EDGE, np.inf)
+
+    @cached_property
+    def _ends(self) -> Array:
+        """Of marginals at their edges: the way from the median, and log of the step in dx/dz."""
+        space = self.space
+        assert isinstance(space, Marginals)
+        x = space.points(np.outer([-_EDGE, _EDGE, 0], np.ones(len(space.laws))))[0]
+        with np.errstate(all="ignore"):
+            densities = np.array([law.logpdf(x[:2, j]) for j, law in enumerate(space.laws)]).T
+            slopes = -(_EDGE**2 + np.log(2 * np.pi)) / 2 - densities
+            return np.array([x[:2] - x[2], np.log(abs(x[:2] - x[2]) / _EDGE) - slopes])
+
+    @cached_property
+    def limits(self) -> Limits | None:
+        stretched, own = np.isfinite(self._edges), self.space.limits
+        if not stretched.any():
+            return own
+        reach = np.where(stretched, (1 + _LONGEST) * self._edges, own.reach if own else np.inf)
+        return Limits(reach, stretched | (own.exact if own else False))
