@@ -27,6 +27,8 @@ _DEPTHS = np.array([2, 3, _BULK, 5, 6, 7, CUBE_REACH, 10, 13, 17, 22, 29, TAIL_R
 _LOG_TAILS, _IN_BULK, _IN_CUBE = log_ndtr(-_DEPTHS), 3, 7
 # A quantile is right if its tail probability is, to within this share or a few floats.
 _SLACK, _FLOATS = 1e-8, 8
+# A `ppf` agrees with a law's other functions to this share of a probability, or this in depth.
+_CONSISTENT, _NUDGE = 1e-6, 1e-3
 # The checked tails of SciPy's own laws are kept, for so many sets of parameters.
 _KEPT = 256
 _SEARCHES = (stats.rv_continuous._ppf, stats.rv_discrete._ppf)
@@ -72,7 +74,7 @@ class Quantile:
             return cls(law, whole, whole, np.array([loc, scale if scale >= 0 else np.nan], float))
         if not (pair := _checked.get(key)):
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                pair = _Side(law, -1).tail(), _Side(law, 1).tail(confirm=not key)
+                pair = _Side(law, -1).tail(confirm=not key), _Side(law, 1).tail(confirm=not key)
             if key:
                 if len(_checked) >= _KEPT:
                     _checked.clear()
@@ -107,7 +109,7 @@ def _normal(loc: float = 0.0, scale: float = 1.0) -> tuple[float, float]:
 
 
 def _identity(law: Any) -> Any:
-    """The name and parameters of one of SciPy's laws, if nothing of it is overridden."""
+    """The name, settings and parameters of one of SciPy's laws, if nothing of it is overridden."""
     dist = getattr(law, "dist", None)
     original = getattr(stats, str(getattr(dist, "name", "")), None)
     stock = type(law).__module__.startswith("scipy.") and type(dist) is type(original)
@@ -116,7 +118,8 @@ def _identity(law: Any) -> Any:
     if any(hasattr(type(law), name) and callable(each) for name, each in vars(law).items()):
         return None
     values = (np.asarray(each, dtype=float).tobytes() for each in (*law.args, *law.kwds.values()))
-    return original.name, *law.kwds, *values
+    settings = (item for item in vars(dist).items() if isinstance(item[1], str | int | float))
+    return *settings, *law.kwds, *values
 
 
 def _at_depths(function: Callable[[Array], Any], points: Array) -> Array:
@@ -149,7 +152,7 @@ class _Side:
         """With `confirm`, nothing counts that `ppf` contradicts, as a subclass's may."""
         law, q = self.law, np.exp(_LOG_TAILS)
         if confirm and not self._is_consistent():
-            return self._held(_at_depths(law.ppf, 1 - q[:_IN_CUBE]))
+            return self._held()
         discrete = self._log("pmf") is not None
         by_isf = self.sign > 0 and hasattr(law, "isf")
         # Where SciPy has no formula it searches, which far out can take minutes, or all memory.
@@ -158,12 +161,11 @@ class _Side:
         points = q if by_isf or self.sign < 0 else 1 - q
         x = self.sign * _at_depths(law.isf if by_isf else law.ppf, points)
         if discrete:
-            return self._discrete(x, 0 if searched and not confirm else -1) or self._held(
-                self._by_ppf()
-            )
+            return self._discrete(x, 0 if searched and not confirm else -1) or self._held()
         wall = self._wall
         inside = x < (wall - _rounding(wall) if wall < np.inf else np.inf)
-        passed, last = _leading(self._are_right(x)), float(np.nextafter(wall, -np.inf))
+        passed = _leading(self._are_right(x))
+        last = float(np.nextafter(wall, -np.inf)) if wall < np.inf else wall
         if passed == _DEPTHS.size:
             reach = TAIL_REACH if inside.all() else self._depth_of_wall(x, _leading(inside))
             return Tail(TAIL_REACH, None, reach, not inside.all(), by_isf, last)
@@ -178,13 +180,15 @@ class _Side:
             # With no tail function, a quantile that stops rising has come to its wall.
             own, exact = _DEPTHS[passed - 1], self._log_tail is None and x[-1] == x[passed - 1]
             return Tail(own, None, own, bool(exact), by_isf, last)
-        return self._held(self._by_ppf())
+        return self._held()
 
+    @cached_property
     def _by_ppf(self) -> Array:
         return self.sign * _at_depths(self.law.ppf, ndtr(self.sign * _DEPTHS[:_IN_CUBE]))
 
-    def _held(self, x: Array) -> Tail:
+    def _held(self) -> Tail:
         """With nothing to check it by, `ppf` goes as far as QMCPy's points do, or as it rises."""
+        x = self._by_ppf
         sound = np.isfinite(x) & (x >= np.maximum.accumulate(x))
         # A law that fails in its bulk is not held, but refused at the first point that shows it.
         depth = _DEPTHS[max(_leading(sound), _IN_BULK) - 1]
@@ -227,27 +231,27 @@ class _Side:
         return float(depth if np.isfinite(logs) else _DEPTHS[max(inside - 1, 0)])
 
     def _is_consistent(self) -> bool:
-        """Whether the upper quantiles of `ppf` are those of `isf` and of the tail function."""
-        q = 1 - (1 - np.exp(_LOG_TAILS[:_IN_CUBE]))
-        x, slack = _at_depths(self.law.ppf, 1 - q), 1e-6 * q + 1e-15
-        near = (1 if self._log("pmf") else 0) + _rounding(x)
-        agreed = np.ones(q.size, dtype=bool)
-        if hasattr(self.law, "isf"):
+        """Whether the quantiles of `ppf` are those of the law's other functions."""
+        x, q = self._by_ppf, np.exp(_LOG_TAILS[:_IN_CUBE])
+        slack, near = _CONSISTENT * q + _FLOATS * 2.0**-53, _rounding(x)
+        agreed, by_isf = np.ones(q.size, dtype=bool), self.sign > 0 and hasattr(self.law, "isf")
+        if by_isf:
             ends = _at_depths(self.law.isf, np.append(q + slack, np.maximum(q - slack, 0)))
             agreed &= ~((x + near < ends[: q.size]) | (x - near > ends[q.size :]))
         if log_tail := self._log_tail:
-            ends = np.exp(_at_depths(log_tail, np.append(x + near, x - near)))
+            behind, before = x + near, x - near
+            if self._log("pmf"):  # only the distribution function includes its argument
+                behind, before = x + (self.sign < 0), x - (self.sign > 0)
+            ends = np.exp(_at_depths(log_tail, np.append(behind, before)))
             agreed &= ~((ends[: q.size] > q + slack) | (ends[q.size :] < q - slack))
-        elif not hasattr(self.law, "isf"):
-            return self._log("pdf") is not None and self._table(x, 0) is not None and self._fits(x)
+        elif self.sign > 0 and not by_isf:
+            # A density is all that could take it further. Its table must have these quantiles.
+            if not (table := self._table(x, 0)):
+                return False
+            agreed[1:-1] = (table(_DEPTHS[:_IN_CUBE] + np.c_[[-_NUDGE, _NUDGE]]) - x).prod(0)[
+                1:-1
+            ] <= 0
         return bool(agreed.all())
-
-    def _fits(self, x: Array) -> bool:
-        """Whether the density's table has these quantiles of `ppf`, all that a law may offer."""
-        table, depths = self._table(x, 0), _DEPTHS[1 : _IN_CUBE - 1]
-        assert table is not None
-        inner = x[1 : _IN_CUBE - 1]
-        return bool(((table(depths - 1e-3) <= inner) & (inner <= table(depths + 1e-3))).all())
 
     def _table(self, x: Array, k: int) -> TailTable | None:
         """From the quantile at depth k on."""

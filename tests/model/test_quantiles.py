@@ -153,6 +153,14 @@ def test_an_own_ppf_overrules_all_that_a_law_inherits(cap):
     assert Quantile.of(patched)(z) == pytest.approx(capped, rel=1e-3)
 
 
+def test_so_does_a_floor_far_down_or_a_count_that_is_moved():
+    floored, moved, z = stats.norm(), stats.poisson(3), np.linspace(-7.5, 6, 28)
+    floored.ppf = lambda q: np.maximum(stats.norm.ppf(q), -6.2)
+    moved.ppf = lambda q: stats.poisson.ppf(q, 3) + 1
+    assert Quantile.of(floored)(z) == pytest.approx(np.maximum(z, -6.2), abs=1e-6)
+    assert np.array_equal(Quantile.of(moved)(z), moved.ppf(ndtr(z)))
+
+
 def test_a_normal_law_without_spread_is_a_constant():
     assert (Quantile.of(stats.norm(8, 0))(np.array([-3.0, 5])) == 8).all()
 
@@ -170,6 +178,7 @@ def refuse(q):
         stats.gamma(-2),
         stats.lognorm(1, scale=0),
         only(None, ppf=lambda q: np.where(abs(q - 0.7) < 0.01, np.nan, q)),
+        only(None, ppf=lambda q: np.where(abs(q - 0.7) < 0.01, np.inf, q), isf=lambda q: 1 - q),
         only(None, ppf=refuse),
     ],
 )
