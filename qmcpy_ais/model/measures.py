@@ -189,6 +189,10 @@ def _has_density(measure: Any, space: Space) -> bool:
         # A path's own density takes an eigenproblem, and `_brownian` has compared its law.
         if stock and isinstance(measure, qp.BrownianMotion) and measure._a_cache is None:
             return True
+        # SciPy takes a covariance of very different units for singular, and has no density for it.
+        own = getattr(getattr(measure, "_mvn_scipy_cache", None), "cov_object", None)
+        if stock and own is not None and own.rank < measure.d:
+            return True
         theirs = np.log(measure._weight(x))
     known = (abs(theirs) < _LOG_RANGE) | (not stock)
     return bool((abs(ours - theirs) < _DENSITY_AGREEMENT * (1 + abs(ours)))[known].all())

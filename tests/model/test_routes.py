@@ -112,6 +112,14 @@ def test_a_plain_path_keeps_its_route_whether_or_not_qmcpy_has_factored_it(kind,
     assert np.array_equal(read_measure(motion).points(z)[0], before.points(z)[0])
 
 
+@pytest.mark.parametrize("variance", [1e-6, 1e-11, 1e-24])
+def test_a_gaussian_of_very_different_units_keeps_its_density(variance):
+    variances = np.array([1, variance])
+    sampler = qp.Gaussian(net(2), covariance=variances)
+    bell = qp.CustomFun(qp.Lebesgue(sampler), lambda x: np.exp(-(x**2 / variances).sum(1)))
+    converge(bell, np.pi * variance**0.5, 2**15, rel_tol=1e-3)
+
+
 def halved(kind, method):
     def own(self, *args, **kwargs):
         return 0.5 * getattr(kind, method)(self, *args, **kwargs)
