@@ -5,7 +5,7 @@ tail is treated as an upper one, of sign·X.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ _LOG_GENUINE = -60.0
 _AGREEMENT = 1e-6
 # A log-density that is rougher than this within a cell is noise.
 _NOISE = 0.02
+# Where a density fails early the mass behind is a guess, which may be this share of a tail.
+_LOG_GUESSED = np.log(1e-3)
 # So many atoms are summed one by one, in these blocks. Any further ones are as good as a density.
 _ATOMS = (2**8, 2**12, 2**16)
 _GAUSS = np.polynomial.legendre.leggauss(4)
@@ -108,7 +110,11 @@ def from_density(
     """By quadrature from the far end inward, if that gives `log_tail` at `start`."""
     axis = _Axis(start, np.exp(log_tail - log_density(np.array([start]))[0]), wall)
     t, log_tails = _integrated(log_density, axis, log_tail)
-    return _table(axis, t, log_tails) if abs(log_tails[0] - log_tail) < _AGREEMENT else None
+    if not abs(log_tails[0] - log_tail) < _AGREEMENT:
+        return None
+    if (table := _table(axis, t, log_tails)).ends_at_wall or table.reach > _DEEPEST - 2:
+        return table
+    return replace(table, reach=float(-ndtri_exp(min(log_tails[-1] - _LOG_GUESSED, log_tail))))
 
 
 def from_tail(

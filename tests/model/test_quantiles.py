@@ -20,7 +20,7 @@ from qmcpy_ais.model.quantiles import Quantile
 SLOW = ("levy_stable", "studentized_range")
 # SciPy has no reliable function far out: this density is periodic, and those of the others cancel.
 SHORT = {"vonmises": 8, "jf_skew_t": 9, "nchypergeom_wallenius": 8, "levy_stable": 4}
-SHORT["studentized_range"] = 11
+SHORT["studentized_range"] = 5
 LAWS = [
     pytest.param(name, shapes, id=name, marks=[pytest.mark.slow] * (name in SLOW))
     for name, shapes in (*distcont, *distdiscrete)
