@@ -156,6 +156,7 @@ def five_of_sixteen():
     return event, stats.binom.sf(4, 16, ndtr(-2.4))
 
 
+@pytest.mark.slow
 def test_an_event_of_thousands_of_corners_is_bounded_once_a_population_has_room():
     event, value = five_of_sixteen()
     with pytest.warns(MaxSamplesWarning, match="too short"):

@@ -146,6 +146,7 @@ def test_gains_digits_on_a_smooth_periodic_integrand():
     assert rmse(qa.CBCLattice(6, 8, 7)) < min(1e-4, rmse(qp.Lattice(6, 8, 7)) / 10)
 
 
+@pytest.mark.slow
 def test_qmcpy_criterion_goes_past_two_to_the_twenty():
     integrand = qp.CustomFun(qp.Uniform(qa.CBCLattice(2, seed=7)), lambda u: np.exp(u.sum(-1)))
     solution, data = qp.CubQMCLatticeG(integrand, abs_tol=1e-9).integrate()

@@ -127,6 +127,7 @@ for trial, workers in enumerate([1, 2, 1]):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
+@pytest.mark.slow
 def test_a_process_killed_at_random_moments_resumes_to_the_same_bits(tmp_path):
     command = [sys.executable, "-c", _KILLER, str(tmp_path)]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, timeout=300)

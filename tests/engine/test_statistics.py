@@ -57,6 +57,7 @@ class TestStages:
     def test_fresh_randomizations_leave_no_bias(self):
         assert abs(in_standard_errors(list(refitted_often()))) < 3.4
 
+    @pytest.mark.slow
     def test_control_a_randomization_that_was_fitted_on_does(self, monkeypatch):
         for module in (loop, pilots):
             monkeypatch.setattr(module, "child", lambda seed, index: streams.child(seed, 0))
@@ -78,6 +79,7 @@ class TestCoverage:
         spread = np.std([data.solution for data in results])
         assert np.median([data.comb_bound_diff for data in results]) < 2 * 3 * spread
 
+    @pytest.mark.slow
     def test_control_an_error_bar_a_third_as_long_does_not(self, criterion, sampler, monkeypatch):
         errors = sums.Observations.errors
         monkeypatch.setattr(

@@ -78,6 +78,7 @@ def test_merging_on_the_way_changes_no_bit():
 
 
 @pytest.mark.parametrize("case", ["many chunks", "closure"])
+@pytest.mark.slow
 def test_dask_gives_the_same_bits(case, client):
     f, options = CASES[case]()
     assert bits(run(f, executor=client.get_executor(), **options)) == bits(run(f, **options))

@@ -107,6 +107,7 @@ def test_the_tolerance_is_met(g, d, tolerance):
     assert all(run.comb_bound_diff <= 2 * tolerance for run in runs)
 
 
+@pytest.mark.slow
 def test_a_symmetric_gaussian_integrand_under_the_baker_transform():
     """Only the changes between rules see its error. Measured: 1.3% of such runs miss."""
     misses = 0

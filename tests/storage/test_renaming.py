@@ -76,6 +76,7 @@ def _timeless(path):
     return content, numbers
 
 
+@pytest.mark.slow
 def test_every_private_class_can_be_renamed(ours, tmp_path):
     for path, source in SOURCES.items():
         copy = tmp_path / path.relative_to(ROOT.parent)
