@@ -10,9 +10,9 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.history import Row
 from qmcpy_ais.engine.identity import Settings, differences
 from qmcpy_ais.engine.state import Job, Stage, State
-from qmcpy_ais.execution.cost import ALIGNED
 from qmcpy_ais.execution.journal import JournalEntry
 from qmcpy_ais.execution.references import ReferencePoints, distance
+from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.storage import files, strategies
 
 

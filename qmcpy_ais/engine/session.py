@@ -20,7 +20,7 @@ from qmcpy_ais.engine.checkpoint import Snapshot
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.blas import one_blas_thread
-from qmcpy_ais.execution.cost import ALIGNED, CALL_SECONDS, CostModel
+from qmcpy_ais.execution.cost import CALL_SECONDS, CostModel
 from qmcpy_ais.execution.journal import Journal, Stale
 from qmcpy_ais.execution.parallel import Parallel
 from qmcpy_ais.execution.pools import open_pool
@@ -28,6 +28,7 @@ from qmcpy_ais.execution.progress import ProgressBar
 from qmcpy_ais.execution.references import ReferencePicker
 from qmcpy_ais.execution.serial import Serial
 from qmcpy_ais.execution.tasks import Result, Task
+from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.proposals import Chain
 from qmcpy_ais.storage.checkpoints import CheckpointFile
 from qmcpy_ais.storage.files import as_path

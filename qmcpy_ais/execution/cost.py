@@ -2,14 +2,12 @@
 
 import math
 
+from qmcpy_ais.model.calls import ALIGNED, FEWEST
+
 # A call should be over this soon, so that a run can stop, report and save itself in time.
 CALL_SECONDS = 0.25
 # Sharing out less work than this costs more than it gains.
 _SHARE_SECONDS = 0.02
-# BLAS rounds the rows past the last multiple of this in another way.
-ALIGNED = 8
-# Many functions drop an axis of length 1.
-FEWEST = 2
 
 
 class CostModel:

@@ -9,13 +9,14 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from qmcpy_ais.execution.cost import ALIGNED, CALL_SECONDS, CostModel
+from qmcpy_ais.execution.cost import CALL_SECONDS, CostModel
 from qmcpy_ais.execution.journal import Batch, group_size
 from qmcpy_ais.execution.pools import CacheMiss, Call, WorkerPool
 from qmcpy_ais.execution.references import ReferencePicker
 from qmcpy_ais.execution.serial import Monitor, Serial, SlicedCall
 from qmcpy_ais.execution.tasks import Task
 from qmcpy_ais.execution.worker import TimedResponse, TimedResult, points_of
+from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.model.problem import Problem, Response
 
 # Quick tasks travel together, until they hide the cost of the trip.

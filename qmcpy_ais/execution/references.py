@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.execution.cost import FEWEST
 from qmcpy_ais.execution.tasks import Chunk, Task
+from qmcpy_ais.model.calls import FEWEST
 from qmcpy_ais.model.problem import Response
 
 _OF_A_KIND = 4

@@ -10,9 +10,10 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.execution.cost import ALIGNED, CALL_SECONDS
+from qmcpy_ais.execution.cost import CALL_SECONDS
 from qmcpy_ais.execution.references import candidate_rows
 from qmcpy_ais.execution.tasks import Result, Task
+from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.model.errors import COMPLAINTS, around_errors
 from qmcpy_ais.model.problem import Problem, Response
 

@@ -11,6 +11,11 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.model.problem import Response
 
+# BLAS rounds the rows past the last multiple of this in another way.
+ALIGNED = 8
+# Many functions drop an axis of length 1.
+FEWEST = 2
+
 _REFUSES_FLAGS = re.compile(
     r"keyword argument.*compute_flags|compute_flags.*invalid keyword|no keyword arg|too many arg"
 )

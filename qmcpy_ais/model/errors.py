@@ -7,6 +7,7 @@ from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.model.calls import ALIGNED, FEWEST
 from qmcpy_ais.model.problem import Problem, Response
 
 Respond = Callable[[Array, Mask], Response]
@@ -15,8 +16,8 @@ Respond = Callable[[Array, Mask], Response]
 COMPLAINTS = (ParameterError, ParameterWarning)
 # A function that raises at so many ordinary points always raises.
 _ORDINARY = 16
-# A call is cut into so many, at multiples of so many rows: BLAS then rounds each row as before.
-_PARTS, _ALIGNED = 4, 8
+# A call is cut into so many, at multiples of `ALIGNED`: BLAS then rounds each row as before.
+_PARTS = 4
 
 
 def around_errors(
@@ -31,10 +32,10 @@ def around_errors(
 
     def attempt(rows: Array) -> Response | None:
         nonlocal spent
-        spent += max(len(rows), 2)
+        spent += max(len(rows), FEWEST)
         try:
             # Many functions drop an axis of length 1, overwrite their argument, or reuse a buffer.
-            response = problem.respond(rows.repeat(2 if len(rows) == 1 else 1, axis=0), flags)
+            response = problem.respond(rows.repeat(FEWEST if len(rows) == 1 else 1, axis=0), flags)
         except COMPLAINTS:
             raise
         except Exception:
@@ -42,7 +43,7 @@ def around_errors(
         return response.each(lambda part: part[..., : len(rows)].copy())
 
     def pieces(rows: Array, blank: Response) -> Iterator[Response]:
-        size = 1 if len(rows) <= _ALIGNED else _ALIGNED * -(-len(rows) // (_ALIGNED * _PARTS))
+        size = 1 if len(rows) <= ALIGNED else ALIGNED * -(-len(rows) // (ALIGNED * _PARTS))
         to_blame = False
         for start in range(0, len(rows), size):
             if response := attempt(part := rows[start : start + size]):

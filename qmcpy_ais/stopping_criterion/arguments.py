@@ -73,9 +73,7 @@ def refuse_keywords(criterion: type, given: dict[str, Any]) -> None:
     """Refuse keyword arguments that neither a criterion nor QMCPy has, and name their successor."""
     for name, value in given.items():
         empty = value is None or (isinstance(value, list | tuple) and not value)
-        if name in _IGNORED or (
-            name.startswith("control_variate") and name in _SUCCESSORS and empty
-        ):
+        if name in _IGNORED or (empty and _SUCCESSORS.get(name) is _CONTROL):
             continue
         known = [each for each in inspect.signature(criterion).parameters if each != "others"]
         close = difflib.get_close_matches(name, known, 1)

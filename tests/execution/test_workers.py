@@ -21,9 +21,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import qmcpy_ais as qa
 from qmcpy_ais.engine import loop
 from qmcpy_ais.engine.state import State
-from qmcpy_ais.execution.cost import ALIGNED, CALL_SECONDS, FEWEST, CostModel
+from qmcpy_ais.execution.cost import CALL_SECONDS, CostModel
 from qmcpy_ais.execution.parallel import Parallel
 from qmcpy_ais.execution.worker import run_serially
+from qmcpy_ais.model.calls import ALIGNED, FEWEST
 from qmcpy_ais.problems import EXAMPLES
 
 
