@@ -12,6 +12,7 @@ import qmcpy as qp
 from scipy import stats
 
 import qmcpy_ais as qa
+from qmcpy_ais.adaptation.auto.fit.periodization import searched_vector
 from workouts import harness
 from workouts.field import smooth
 
@@ -60,7 +61,8 @@ def transforms(integrand: Any) -> tuple[str, ...]:
 
 
 def solved(criterion: Any) -> tuple[Any, float]:
-    """Its data, and the seconds that it took."""
+    """Its data, and the seconds that it took with no vector in the cache."""
+    searched_vector.cache_clear()
     began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

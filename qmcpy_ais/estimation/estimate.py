@@ -20,10 +20,11 @@ def periodic_freedom(shifts: Any) -> Any:
     """The degrees of freedom that keep Student's interval honest for a smooth periodic integrand.
 
     A shifted lattice's error is far from normal (L'Ecuyer, Munger and Tuffin 2010). One Fourier
-    coefficient may make all of it, and it is then the cosine of a uniform angle. Such values bunch
-    at their ends, and in simulation their t statistic has about these degrees of freedom.
+    coefficient may make all of it, as the cosine of a uniform angle; one kink, as a parabola in a
+    uniform number. Such values bunch at their ends. In simulation, these degrees of freedom bound
+    their t statistic with some room for a run's repeated looks.
     """
-    return np.maximum(0.6 * (shifts - 1), shifts - 4)
+    return np.maximum(0.4 * shifts, shifts - 8)
 
 
 def periodic_quantile(shifts: Any) -> Any:

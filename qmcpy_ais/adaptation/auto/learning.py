@@ -18,7 +18,7 @@ from qmcpy_ais.adaptation.auto.fit.shapes import Shapes
 from qmcpy_ais.adaptation.auto.memory import Outlook
 from qmcpy_ais.adaptation.auto.select.forecast import Offer
 from qmcpy_ais.adaptation.auto.select.lattice import LOG_CLEAR, Rules, is_decisive
-from qmcpy_ais.adaptation.auto.select.trials import HALF_WIDTH, Trials
+from qmcpy_ais.adaptation.auto.select.trials import EFFORT, HALF_WIDTH, Trials
 from qmcpy_ais.adaptation.protocol import Rule
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.proposals import Chain, Mixture, Proposal
@@ -174,7 +174,12 @@ class Learning:
         proposal, rule = offer.built(trials.spending)
         # Forecasts are rough, so a run may stop a doubling early. A budget gets two looks before.
         points = rule.points // (4 if trials.spending else 2)
-        return Choice(proposal, points, self._rival(trials) - offer.log_excess, rule)
+        lead = self._rival(trials) - offer.log_excess
+        if self._rule:
+            # If that outlasts its forecast, half of the cause is taken to mislead this one too.
+            end = self.outlook.review.count + self.outlook.ahead
+            lead -= max(np.log(end / self._rule.points), 0) / 2 / EFFORT
+        return Choice(proposal, points, lead, rule)
 
     def _rival(self, trials: Trials) -> float:
         """The `log_excess` that the proposal in use has, or would have, in these trials."""

@@ -7,8 +7,8 @@ any length, and each coordinate can take the density with the least sum.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _LOG_COSTS = np.array([0.06 * (name == "sine") for name, _ in DENSITIES])
 # The points of a period. Their frequencies reach far enough to show how the rest falls.
 NODES = 64
 # The bound holds for the mean over all vectors. A good one meets it on so many times fewer points.
-_GOOD = 16
+_GOOD = 64
 # The values of λ. An error falls like n to the power −1/2λ.
 _EXPONENTS = 1 / np.geomspace(1, 12, 28)
 # Squared coefficients below this are rounding error. A sum of them resolves no less than that.
@@ -43,6 +43,8 @@ _JUMP, _NOISE = 1.7, 1e-22
 _LEAST_MEAN = 1 / 16
 # log₂ of the longest lattice that is searched, and of the numbers in the tables of a search.
 _LONGEST, _TABLES = 19, 22
+# A search reads spectra as powers of this, so that other runs on like integrands find it cached.
+_STEP = 2**0.25
 
 
 @cache
@@ -54,6 +56,24 @@ def nodes() -> tuple[Array, Array]:
         z, log_weight = (periodizing(name, 1, [0], scale) if scale > 1 else Chain(1)).push(noise)
         rows.append((z[:, 0], log_weight))
     return np.array(rows)[:, 0], np.array(rows)[:, 1]
+
+
+def _beyond(power: Array, frequencies: Array) -> Array:
+    """Spectra at higher frequencies, by the power law of their last two octaves."""
+    top = NODES // 2
+    low, high = (power[..., k // 2 : k].sum(-1, keepdims=True) for k in (top // 2, top))
+    decay = np.clip(1 + np.log2(low / high), 1, 2 / _EXPONENTS[-1])
+    level = high / ((np.arange(top // 2, top) / top) ** -decay).sum(-1, keepdims=True)
+    return level * (frequencies / top) ** -decay
+
+
+@lru_cache(maxsize=64)
+def searched_vector(steps: bytes, exponent: float, m_min: int, m_max: int) -> Bits:
+    """The vector for spectra that are given in `_STEP`s."""
+    power = _STEP ** np.frombuffer(steps).reshape(-1, NODES // 2)
+    power = np.hstack([power, _beyond(power, np.arange(NODES // 2, 2**m_max // 2 + 1))])
+    # A coefficient that is small on these lines alone must not attract the dual lattice.
+    return fitted_vector(np.maximum.accumulate(power[:, :0:-1], 1)[:, ::-1] ** exponent, m_min)
 
 
 class Design(NamedTuple):
@@ -91,30 +111,17 @@ class Spectra:
         """log₂ of the most points that it designs for."""
         return min(_LONGEST, _TABLES - (len(self.dims) - 1).bit_length())
 
-    @cached_property
-    def _decay(self) -> Array:
-        """The power of the frequency by which each spectrum falls over its last two octaves."""
-        low, high = (self.power[..., k // 2 : k].sum(-1) for k in (NODES // 4, NODES // 2))
-        return np.clip(1 + np.log2(low / high), 1, 2 / _EXPONENTS[-1])
-
     @property
     def has_jump(self) -> bool:
         """Whether the last octave of some coordinate stays flat under the wider densities."""
         low, high = (half.sum(-1) for half in np.split(self.power[:, 2:, NODES // 4 :], 2, -1))
         return bool((((low < _JUMP * high) & (high > _NOISE)).mean(1) > 1 / 2).any())
 
-    def beyond(self, frequencies: Array, which: Any = ...) -> Array:
-        """Some of `power` at higher frequencies, by its `_decay`."""
-        top, decay = NODES // 2, self._decay[which][..., None]
-        high = self.power[which][..., top // 2 :].sum(-1, keepdims=True)
-        level = high / ((np.arange(top // 2, top) / top) ** -decay).sum(-1, keepdims=True)
-        return level * (frequencies / top) ** -decay
-
     @cached_property
     def _sums(self) -> Array:
         """Σ p^λ over the frequencies h ≠ 0 up to 2^m, by λ, coordinate, density and m."""
         edges, exponents = 2.0 ** np.arange(np.log2(NODES) - 1, 33), _EXPONENTS[:, None, None, None]
-        octaves = self.beyond(np.sqrt(2) * edges) ** exponents * edges
+        octaves = _beyond(self.power, np.sqrt(2) * edges) ** exponents * edges
         head = (self.power[..., 1:] ** exponents).sum(-1, keepdims=True)
         return 2 * np.cumsum(np.concatenate([head, octaves], -1), -1)
 
@@ -148,13 +155,10 @@ class Spectra:
         """One that is good for these densities from 2^m_min to 2^m_max points, if one is wanted."""
         if self.given is None:
             return None
-        own = range(len(self.dims)), design.choice
-        tail = self.beyond(np.arange(NODES // 2, 2**m_max // 2 + 1), own)
-        power = np.hstack([self.power[own], tail])
-        # A coefficient that is small on these lines alone must not attract the dual lattice.
-        power = np.maximum.accumulate(power[:, :0:-1], 1)[:, ::-1]
-        # The bound's λ leaves room for later components. The true error is at 1, if that resolves.
-        most = np.log(_RESOLVED) / min(2 * design.log_error, np.log(_RESOLVED))
+        power = self.power[range(len(self.dims)), design.choice]
+        steps = np.rint(np.log(power) / np.log(_STEP)) + 0.0  # no negative zeros
+        # The true error has λ = 1. Where that would sink below rounding, a smaller one bounds it.
+        exponent = round(np.log(_RESOLVED) / min(2 * design.log_error, np.log(_RESOLVED)), 2)
         vector = self.given.copy()
-        vector[list(self.dims)] = fitted_vector(power ** np.sqrt(design.exponent * most), m_min)
+        vector[list(self.dims)] = searched_vector(steps.tobytes(), exponent, m_min, m_max)
         return vector

@@ -13,8 +13,8 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.estimate import periodic_quantile
 from qmcpy_ais.proposals import Proposal
 
-# Errors differ by orders of magnitude, so a trial has few shifts. The first has 2^FIRST points.
-COPIES, FIRST = 3, 8
+# A trial has so many shifts: fewer agree by chance too often. The first has 2^FIRST points.
+COPIES, FIRST = 6, 8
 # A rule has from so many shifts to so many. Two would bound no error.
 _SHIFTS = np.arange(3, 33)
 # A built vector leads a given one by more than a short trial shows.
@@ -35,6 +35,7 @@ class Offer(NamedTuple):
     copies: int
     rate: float
     log_excess: float  # that of an ordinary trial which foretells as much work
+    log_shown: float  # the same if its error fell no faster than theirs after its own last trial
 
     def built(self, spending: bool) -> tuple[Proposal, Rule]:
         """Its vector serves the lengths on either side too, unless a budget has fixed one."""
@@ -83,7 +84,9 @@ class Forecast:
         rate = float(-np.diff(falls)[min(k, len(falls) - 2)] / np.log(2))
         log_excess = trials.log_equivalent(log_widths[k, j], int(work[k, j]))
         log_excess += _LOG_BUILT * (self.spectra.given is not None)
-        return Offer(self.spectra, FIRST + k, int(shifts[j]), rate, log_excess)
+        m, log_error = self.measured[-1]
+        shown = trials.log_equivalent(log_error + np.log(HALF_WIDTH / COPIES**0.5), COPIES << m)
+        return Offer(self.spectra, FIRST + k, int(shifts[j]), rate, log_excess, shown)
 
     def _falls(self) -> Array:
         """log of the error at each length from the first on, over that at the last trial's."""

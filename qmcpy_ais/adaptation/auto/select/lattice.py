@@ -25,11 +25,16 @@ _MOST_REST, _UNEXPLAINED = 1e-6, 30
 _REACH = 4
 # So large a lead is more than the noise of trials; and no further candidate would make up for that.
 LOG_CLEAR, _LOG_DECISIVE = np.log(3), np.log(100)
+# The other candidates would add much to a run of so many trials' points.
+_SHORT = 128
 
 
 def is_decisive(offer: Offer | None, trials: Trials) -> bool:
-    """Whether to look no further."""
-    return bool(offer and offer.log_excess < trials.best.log_excess - _LOG_DECISIVE)
+    """Whether to look no further. Only a short run may rest that on a forecast."""
+    if offer is None:
+        return False
+    short = offer.copies << offer.m <= _SHORT * trials.cost
+    return (offer.log_excess if short else offer.log_shown) < trials.best.log_excess - _LOG_DECISIVE
 
 
 def _better(*offers: Offer | None) -> Offer | None:
