@@ -18,9 +18,11 @@ from workouts.field import smooth
 
 SUITES = {
     "field": smooth.FIELD,
+    "further": smooth.FURTHER,
     "held out": smooth.HELD_OUT,
     "no density helps": {"keister12": smooth.keister(12)},
 }
+SMOOTH = "field", "further", "held out"
 # QMCPy's "C3SIN" has a wrong Jacobian. Above 10 dimensions only the first is of any use.
 TRANSFORMS = ("BAKER", "C1", "C1SIN", "C2SIN")
 # Relative errors below this are rounding.
@@ -71,7 +73,7 @@ def solved(criterion: Any) -> tuple[Any, float]:
 
 def gains(run: harness.Run) -> None:
     n, rows = 2 ** (15 if run.args.quick else 18), []
-    for (suite, name), seed in run.progress(list(product(cases(run), seeds(run, 10))), "gains"):
+    for (suite, name), seed in run.progress(list(product(cases(run), seeds(run, 40))), "gains"):
         f, value = problem(suite, name, seed)
         data, _ = solved(qa.CubQMCAdaptiveIS(f, abs_tol=0, rel_tol=0, n_limit=n))
         points = f.discrete_distrib(n)
@@ -93,7 +95,7 @@ def gains(run: harness.Run) -> None:
 def race(run: harness.Run) -> None:
     tolerance, rows = run.args.rel_tol or (1e-6 if run.args.quick else 1e-9), []
     solved(qa.CubQMCAdaptiveIS(problem("field", "corner_peak4", 0)[0], rel_tol=1e-6))  # compiles
-    pairs = list(product(cases(run, "field", "held out"), seeds(run, 3)))
+    pairs = list(product(cases(run, *SMOOTH), seeds(run, 3)))
     for (suite, name), seed in run.progress(pairs, "race"):
         f, value = problem(suite, name, seed)
         criteria = {"ours": qa.CubQMCAdaptiveIS(f, rel_tol=tolerance, n_limit=2**24)}
@@ -150,7 +152,7 @@ def nets(run: harness.Run) -> None:
 
 def coverage(run: harness.Run) -> None:
     rows = []
-    for suite, name in run.progress(cases(run, "field", "held out"), "coverage"):
+    for suite, name in run.progress(cases(run, *SMOOTH), "coverage"):
         tolerance = TOLERANCES.get(name, 1e-9)
         for seed in seeds(run, 200):
             f, value = problem(suite, name, seed)

@@ -7,7 +7,7 @@ from criteria import converge
 from long_runs import Counted, bits, run
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.fit.periodization import DENSITIES, Spectra, nodes
+from qmcpy_ais.adaptation.auto.fit.periodization import DENSITIES, Spectra, nodes, searched_vector
 from qmcpy_ais.proposals import Chain
 from workouts.field import smooth
 
@@ -85,6 +85,22 @@ def test_a_budget_goes_to_the_length_that_its_vector_was_built_for():
     baker = f.f(f.discrete_distrib(2**17), periodization_transform="BAKER").mean()
     assert data.n == rule_of(data).points == 3 * 2**15
     assert abs(data.solution - value) < data.comb_bound_diff / 2 < abs(baker - value)
+
+
+def test_a_function_that_is_no_product_gets_a_good_rule_on_every_seed():
+    build, value = smooth.FIELD["keister6"]
+    for seed in (104, 110, 111):  # on which short trials mislead
+        data = run(build(lattice(seed)), n_limit=2**18)
+        assert abs(data.solution - value) < min(data.comb_bound_diff / 2, 2e-5 * abs(value))
+        assert data.comb_bound_diff < 1e-3 * abs(value)
+
+
+def test_a_vector_is_searched_once_for_the_same_spectra():
+    build, value = smooth.FIELD["exponential6"]
+    converge(build(lattice(1)), value, 2**18, rel_tol=1e-6)
+    before = searched_vector.cache_info()
+    converge(build(lattice(2)), value, 2**18, rel_tol=1e-6)
+    assert searched_vector.cache_info().hits > before.hits
 
 
 def test_a_posterior_is_periodized_about_its_mode():

@@ -196,10 +196,13 @@ def test_few_values_are_no_error(n):
 
 
 @pytest.mark.parametrize("shifts", [3, 4, 6, 8, 16])
-def test_few_shifts_keep_their_level_when_one_frequency_makes_the_error(shifts):
-    errors = np.cos(2 * np.pi * np.random.default_rng(7).random((40_000, shifts)))
+@pytest.mark.parametrize(
+    "shape", [lambda u: np.cos(2 * np.pi * u), lambda u: u * u - u + 1 / 6], ids=["wave", "kink"]
+)
+def test_few_shifts_keep_their_level_when_one_feature_makes_the_error(shifts, shape):
+    errors = shape(np.random.default_rng(7).random((40_000, shifts)))
     t = abs(errors.mean(1)) / errors.std(1, ddof=1) * np.sqrt(shifts)
-    assert 0.007 < np.mean(t > periodic_quantile(shifts)) < 0.013
+    assert 0.004 < np.mean(t > periodic_quantile(shifts)) < 0.011
     assert np.mean(t > stats.t.ppf(0.995, shifts - 1)) > 0.01  # the usual freedom would not
 
 

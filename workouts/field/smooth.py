@@ -1,12 +1,13 @@
 """Smooth integrals of few variables with exact values, for lattice rules.
 
-`FIELD` was in view while the choice of a rule was developed. `HELD_OUT` was written afterwards.
+`FIELD` and `FURTHER` were in view while the choice of a rule was developed. `HELD_OUT` was written
+afterwards.
 """
 
 import numpy as np
 import qmcpy as qp
 from scipy import integrate, stats
-from scipy.special import beta, digamma, gamma, ndtr
+from scipy.special import beta, digamma, exp1, gamma, ndtr, ndtri
 
 
 def cube(d, g):
@@ -126,7 +127,7 @@ def mixed_marginals():
     return lambda S: qp.CustomFun(qp.SciPyWrapper(S(4), laws), g), value
 
 
-HELD_OUT = {
+FURTHER = {
     "gaussian_peak5": gaussian_peak(),
     "diffusion9": diffusion(),
     "dirichlet_moment4": dirichlet_moment(),
@@ -135,4 +136,94 @@ HELD_OUT = {
     "quadratic_bond6": quadratic_bond(),
     "portfolio_moment10": portfolio_moment(),
     "mixed_marginals4": mixed_marginals(),
+}
+
+
+def product_peak():
+    """Genz's, with unequal widths."""
+    a, w = np.array([3, 2.5, 2, 1.5, 1, 0.5]), np.array([0.7, 0.2, 0.55, 0.9, 0.35, 0.4])
+    value = np.prod((np.arctan(a * (1 - w)) + np.arctan(a * w)) / a)
+    return cube(6, lambda x: (1 / (1 + (a * (x - w)) ** 2)).prod(-1)), value
+
+
+def beam_deflection():
+    """At mid-span under a spread load and a point load, with each input uniform on a range."""
+    low, high = np.array([[2, 5, 3, 8, 0.1, 0.2], [6, 20, 5, 14, 0.2, 0.4]])
+    terms = [(60 / 384, [1, 0, 4, -1, -1, -3]), (12 / 48, [0, 1, 3, -1, -1, -3])]
+
+    def moment(a, b, k):
+        return (np.log(b / a) if k == -1 else (b ** (k + 1) - a ** (k + 1)) / (k + 1)) / (b - a)
+
+    def g(x):
+        load, force, span, modulus, width, depth = np.moveaxis(low + (high - low) * x, -1, 0)
+        return (5 * load * span / 384 + force / 48) * span**3 * 12 / (modulus * width * depth**3)
+
+    return cube(6, g), sum(c * np.prod(list(map(moment, low, high, k))) for c, k in terms)
+
+
+def coupon_bond():
+    """Eight yearly coupons and the principal, under a short rate that reverts to its mean."""
+    years = np.arange(8)
+    rates = 0.015 * np.tril(0.8 ** abs(years[:, None] - years))
+    loadings, flows = rates.cumsum(0), (0.05 + (years == 7)) * np.exp(-0.03 * (years + 1))
+    value = flows @ np.exp((loadings**2).sum(1) / 2)
+    return normal(8, lambda z: np.exp(-z @ loadings.T) @ flows), value
+
+
+def orthant():
+    """That 6 normals with correlation 1/2 are all negative, by Genz's separation of variables."""
+    factor = np.linalg.cholesky((1 + np.eye(6)) / 2)
+
+    def g(x):
+        z, chances = np.zeros((*x.shape[:-1], 6)), [np.full(x.shape[:-1], 0.5)]
+        for j in range(5):
+            z[..., j] = ndtri(np.clip(x[..., j] * chances[j], 1e-300, 1 - 1e-16))
+            chances.append(ndtr(-z @ factor[j + 1] / factor[j + 1, j + 1]))
+        return np.prod(chances, 0)
+
+    return cube(5, g), 1 / 7
+
+
+def channel_capacity():
+    """log(1 + a·x) for the exponential gains of 4 fading paths, by partial fractions."""
+    a = np.array([4, 2, 1, 0.5])
+    shares = [np.prod(each / (each - a[a != each])) for each in a]
+    value = shares @ (np.exp(1 / a) * exp1(1 / a))
+
+    def build(S):
+        return qp.CustomFun(qp.SciPyWrapper(S(4), [stats.expon()] * 4), lambda x: np.log1p(x @ a))
+
+    return build, value
+
+
+def regression_evidence():
+    """The marginal likelihood of 12 observations in a linear model with 7 coefficients."""
+    t = np.linspace(-1, 1, 12)
+    design, y = np.cos(np.outer(np.arccos(t), np.arange(7))) / np.arange(1, 8), np.sin(2 * t) + t**2
+    value = stats.multivariate_normal(cov=np.eye(12) + design @ design.T).pdf(y) * (2 * np.pi) ** 6
+    return normal(7, lambda z: np.exp(-((z @ design.T - y) ** 2).sum(-1) / 2)), value
+
+
+def lorentzian():
+    """1 / (1 + |z|²/4) of 4 normals: radial, with poles near the real axes."""
+    return normal(4, lambda z: 1 / (1 + (z**2).sum(-1) / 4)), 2 - 4 * np.exp(2) * exp1(2)
+
+
+def fourth_moment():
+    """That of a weighted sum of 10 uniforms, from its cumulants."""
+    a = 1 / np.arange(1, 11)
+    mean, variance, fourth = a.sum() / 2, a @ a / 12, -(a**4).sum() / 120
+    value = fourth + 3 * variance**2 + 6 * variance * mean**2 + mean**4
+    return cube(10, lambda x: (x @ a) ** 4), value
+
+
+HELD_OUT = {
+    "product_peak6": product_peak(),
+    "beam_deflection6": beam_deflection(),
+    "coupon_bond8": coupon_bond(),
+    "orthant5": orthant(),
+    "channel_capacity4": channel_capacity(),
+    "regression_evidence7": regression_evidence(),
+    "lorentzian4": lorentzian(),
+    "fourth_moment10": fourth_moment(),
 }

@@ -30,8 +30,9 @@ DENSITIES = (
 _LOG_COSTS = np.array([0.06 * (name == "sine") for name, _ in DENSITIES])
 # The points of a period. Their frequencies reach far enough to show how the rest falls.
 NODES = 64
-# The bound holds for the mean over all vectors. A good one meets it on so many times fewer points.
-_GOOD = 64
+# The bound holds for the mean over all vectors. A good one meets it on so many times fewer points,
+# and one that is built for these spectra on that many.
+_GOOD, _BUILT = 16, 64
 # The values of λ. An error falls like n to the power −1/2λ.
 _EXPONENTS = 1 / np.geomspace(1, 12, 28)
 # Squared coefficients below this are rounding error. A sum of them resolves no less than that.
@@ -130,7 +131,7 @@ class Spectra:
         logs = np.log1p(self._sums[..., m + 2 - NODES.bit_length()])
         choices = (logs + _LOG_COSTS)[..., not self.folding :].argmin(2) + (not self.folding)
         total = np.expm1(np.take_along_axis(logs, choices[..., None], 2).sum((1, 2)))
-        log_errors = np.log(total / 2**m / _GOOD) / _EXPONENTS
+        log_errors = np.log(total / 2**m / (_GOOD if self.given is None else _BUILT)) / _EXPONENTS
         if self.rest:
             # The error from those falls like 1/n, and the variance of the weights multiplies it.
             log_variances = logs[0][np.arange(len(self.dims)), choices].sum(1)

@@ -72,8 +72,9 @@ class Forecast:
         trials, pilots, falls = self.trials, self.trials.budget.pilots, self._falls()
         shifts = np.array([pilots.replications]) if pilots.replications else _SHIFTS
         quantiles = periodic_quantile(shifts)
-        # On a budget the error itself counts as much as its interval.
-        quantiles = np.sqrt(HALF_WIDTH * quantiles) if trials.spending else quantiles
+        if trials.spending:
+            # The error itself counts as much as its interval, and alone past a few shifts.
+            quantiles = np.sqrt(HALF_WIDTH * np.maximum(quantiles, periodic_quantile(COPIES)))
         log_widths = self.measured[-1][1] + falls[:, None] + np.log(quantiles / np.sqrt(shifts))
         work = shifts << (FIRST + np.arange(len(falls)))[:, None]
         # No lattice gains on a region that it seldom meets.
@@ -86,7 +87,9 @@ class Forecast:
         log_excess += _LOG_BUILT * (self.spectra.given is not None)
         m, log_error = self.measured[-1]
         shown = trials.log_equivalent(log_error + np.log(HALF_WIDTH / COPIES**0.5), COPIES << m)
-        return Offer(self.spectra, FIRST + k, int(shifts[j]), rate, log_excess, shown)
+        return Offer(
+            self.spectra, FIRST + k, int(shifts[j]), rate, log_excess, max(shown, log_excess)
+        )
 
     def _falls(self) -> Array:
         """log of the error at each length from the first on, over that at the last trial's."""

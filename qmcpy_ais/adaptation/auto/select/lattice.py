@@ -21,8 +21,9 @@ _LINE = len(DENSITIES) * NODES
 # A built vector ignores the other coordinates, which may hold this share of the variance. They
 # have a jump if they hold more, and so many times what their gradients say.
 _MOST_REST, _UNEXPLAINED = 1e-6, 30
-# A forecast reaches so many doublings past its last trial.
-_REACH = 4
+# A forecast reaches so many doublings past its last trial. Fewer than that between two trials
+# would show nothing but noise.
+_REACH, _LEAST_STEP = 4, 2
 # So large a lead is more than the noise of trials; and no further candidate would make up for that.
 LOG_CLEAR, _LOG_DECISIVE = np.log(3), np.log(100)
 # The other candidates would add much to a run of so many trials' points.
@@ -127,5 +128,5 @@ class Rules:
             # A forecast from far below is rough, so a trial goes only part of the way to it.
             m = min(offer.m - _REACH, last + _REACH)
             lost = offer.log_excess > trials.best.log_excess + LOG_CLEAR
-            if lost or m <= last or COPIES << m > min(budget.room, _MOST_SHARE * work):
+            if lost or m < last + _LEAST_STEP or COPIES << m > min(budget.room, _MOST_SHARE * work):
                 return offer
