@@ -39,6 +39,13 @@ TOLERANCES = {
     "waves7": 1e-6,
     "quadratic_bond6": 1e-7,
     "portfolio_moment10": 1e-5,
+    "product_peak6": 1e-6,
+    "beam_deflection6": 1e-6,
+    "coupon_bond8": 1e-7,
+    "orthant5": 1e-6,
+    "regression_evidence7": 1e-3,
+    "lorentzian4": 1e-8,
+    "fourth_moment10": 1e-6,
 }
 
 

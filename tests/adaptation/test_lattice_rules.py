@@ -87,6 +87,13 @@ def test_a_budget_goes_to_the_length_that_its_vector_was_built_for():
     assert abs(data.solution - value) < data.comb_bound_diff / 2 < abs(baker - value)
 
 
+def test_later_candidates_leave_room_for_the_rule_that_leads():
+    build, value = smooth.FIELD["corner_peak4"]
+    data = run(build(lattice(37)), n_limit=2**18)
+    assert data.n == rule_of(data).points
+    assert abs(data.solution / value - 1) < data.comb_bound_diff / 2 / value < 1e-8
+
+
 def test_a_function_that_is_no_product_gets_a_good_rule_on_every_seed():
     build, value = smooth.FIELD["keister6"]
     for seed in (104, 110, 111):  # on which short trials mislead

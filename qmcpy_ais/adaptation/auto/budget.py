@@ -37,6 +37,10 @@ class PilotBudget:
         """With this share of its room, or `most` evaluations."""
         return replace(self, until=self.pilots.spent + int(min(self.room * share, most)))
 
+    def leaving(self, count: float) -> "PilotBudget":
+        """With no more room than leaves the run `count` evaluations."""
+        return self.part(1, self.pilots.remaining - count)
+
     def affordable(self, n: float = np.inf) -> int:
         """The largest power of 2 up to `n` that a pilot may take; 0 if there is none."""
         width = self.pilots.d + self.pilots.outputs

@@ -132,6 +132,8 @@ class Learning:
         start += pilots.spent - before
         if offer and is_decisive(offer, trials):
             return self._taking(offer, trials)
+        trials = offer.sparing(trials) if offer else trials
+        budget = trials.budget
         rival = incumbent.steps or self.outlook.horizon < _CLOSE * trials.work(trials.best)
         rival = rival and not self._rule
         if rival and not trials.entry_of(incumbent) and trials.cost <= budget.room:

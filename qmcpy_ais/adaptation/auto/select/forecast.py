@@ -37,6 +37,12 @@ class Offer(NamedTuple):
     log_excess: float  # that of an ordinary trial which foretells as much work
     log_shown: float  # the same if its error fell no faster than theirs after its own last trial
 
+    def sparing(self, trials: Trials) -> Trials:
+        """Those trials, with a budget that leaves room for this rule if it leads them."""
+        needed = (self.copies << self.m) * (1 + _SEARCH)
+        leads = self.log_excess < trials.best.log_excess
+        return replace(trials, budget=trials.budget.leaving(needed)) if leads else trials
+
     def built(self, spending: bool) -> tuple[Proposal, Rule]:
         """Its vector serves the lengths on either side too, unless a budget has fixed one."""
         spectra, slack = self.spectra, not spending

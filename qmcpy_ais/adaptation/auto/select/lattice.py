@@ -61,6 +61,7 @@ class Rules:
             offer = self._on(trials, main.scaled(), main.directions)
         if is_decisive(offer, trials) or (self.family == "auto" and self.found.wary):
             return offer
+        trials = offer.sparing(trials) if offer else trials
         return _better(offer, self._plain(trials, main.directions))
 
     def last(self, trials: Trials, offer: Offer | None) -> Offer | None:
@@ -79,7 +80,7 @@ class Rules:
             order = np.sort(np.argsort(-shares, kind="stable")[: min(active, _MOST_COORDINATES)])
             return self._on(trials, Turn.bringing_forward(shares.size, order), directions)
         count, cheap = 2 * rank + 2, _LINE_SHARE * trials.work(trials.best)
-        if rank <= _MOST_COORDINATES and 2 * count * shares.size <= cheap:
+        if rank <= _MOST_COORDINATES and 2 * count * shares.size <= min(cheap, trials.budget.room):
             # Any error in these axes leaks into coordinates that no density smooths.
             exact = learn_directions(trials.budget, self.found.cloud(), count, central=True)
             directions = exact if exact and len(exact.axes) == rank else directions
