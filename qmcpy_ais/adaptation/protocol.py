@@ -53,6 +53,10 @@ class Plan:
         note: What the strategy has searched, for a warning.
         parameter: A vector that describes the proposal, for the history of the run.
         rule: On a lattice, what to use in place of the usual vector and replications.
+        lines: Whether to integrate an event along the proposal's first axis, by line sampling.
+            `points` then counts lines.
+        design_points: Those of an event that are known, the nearest first.
+        caveat: What the strategy had no room to rule out, in a sentence.
     """
 
     stage: int
@@ -67,6 +71,9 @@ class Plan:
     note: str = ""
     parameter: Array | None = None
     rule: Rule | None = None
+    lines: bool = False
+    design_points: Array | None = None
+    caveat: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +93,8 @@ class Review:
         excess: The factor by which the error must still fall; inf when spending a budget.
         needed: The outputs that still need work.
         hits: How many values were not zero.
+        ess: Their effective sample size.
+        jump: `Tally.jump`.
         doubtful: Whether hits are few or the tail is heavy.
         lacking: Whether the evidence shows a part that the estimate has not met.
         disagrees: Whether this stage contradicts the one before.
@@ -101,6 +110,8 @@ class Review:
     excess: float
     needed: Mask
     hits: Array
+    ess: Array
+    jump: Array
     doubtful: bool
     lacking: bool
     disagrees: bool
@@ -131,6 +142,7 @@ class Pilots(Protocol):
         d: The dimension.
         outputs: The number of outputs.
         ratio: Whether the last output is a denominator for the others.
+        guided: Whether the integrand is an event with a limit state.
         lattice: The points, if they are a lattice's.
         replications: Those of a stage, if the user chose their number.
         independent: Whether the points are IID.
@@ -141,6 +153,7 @@ class Pilots(Protocol):
     d: int
     outputs: int
     ratio: bool
+    guided: bool
     lattice: RankOne | None
     replications: int | None
     independent: bool

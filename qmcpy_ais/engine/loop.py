@@ -8,6 +8,7 @@ import numpy as np
 from qmcpy_ais.adaptation.protocol import Plan, Review
 from qmcpy_ais.arrays import Mask
 from qmcpy_ais.engine import schedule, voids
+from qmcpy_ais.engine.lines import LINE_COST, sample_lines
 from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
 from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.estimation.estimate import Estimate, periodic_freedom
@@ -25,6 +26,8 @@ _ROUNDING_LIMIT = 2**24
 _PROBATION = 4
 # A run tends to stop just when the variance of its few replications comes out too small.
 _INFLATION = 1.1
+# The journal holds every evaluation of a block of lines.
+_MOST_LINES = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +91,7 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
     estimate = state.estimate
     if plan.unchecked:
         # A constant is then as sure as with a jump of its own size. Nothing bounds further regions.
-        constant = estimate.error <= estimate.rounding
+        constant = (estimate.error <= estimate.rounding) & (not plan.lines)
         size = np.where(estimate.peak > 0, estimate.peak, estimate.peak.max())
         estimate = replace(estimate, grain=np.where(constant, size, estimate.grain))
         if not np.any(plan.baseline) and not constant.any():
@@ -138,8 +141,10 @@ def _block(
     job: Job, state: State, stage: Stage, plan: Plan, verdict: Verdict | None
 ) -> schedule.Block | None:
     room, limit = job.n_limit - state.n_total, job.stream.limit
+    if plan.lines:
+        room, limit = min(room // LINE_COST, _MOST_LINES), min(limit, _MOST_LINES // 8)
     if stage.tally is None or verdict is None:
-        spending = job.goal.tolerance.is_zero and stage.before is not None
+        spending = job.goal.tolerance.is_zero and (stage.before is not None or plan.lines)
         usual = schedule.BUDGET_REPLICATIONS if spending else schedule.REPLICATIONS
         usual = plan.rule.copies if plan.rule else usual
         copies = 1 if job.independent else job.replications or usual
@@ -160,7 +165,10 @@ def _measure(
     seed = child(job.seed, stage.draw)
     source = Source(job.problem, job.stream, plan.proposal, seed, stage.active, plan.baseline)
     source = replace(source, vector=plan.rule.vector) if plan.rule else source
-    result = gather(execute(source.chunks(block.copies, block.index, plan.keep)), plan.baseline)
+    if plan.lines:
+        result = sample_lines(source, block, pilots := PilotRunner(job, state, execute))
+    else:
+        result = gather(execute(source.chunks(block.copies, block.index, plan.keep)), plan.baseline)
     tally = result.tally if stage.tally is None else stage.tally + result.tally
     pool = _pool(job, stage, tally)
     copies = pool.count if job.independent else tally.totals.shape[1]
@@ -189,7 +197,7 @@ def _measure(
         replace(stage, blocks=stage.blocks + 1, tally=tally, error=error),
         estimate,
         result.sample,
-        state.n_total + block.size,
+        pilots.spent if plan.lines else state.n_total + block.size,
         max(state.draws, stage.draw + 1),
         state.found | (tally.hits > 0),
         evidence,
@@ -240,6 +248,8 @@ def _review(
         excess=np.inf if job.goal.tolerance.is_zero else min(float(verdict.excess.max()), 1e30),
         needed=verdict.needed,
         hits=estimate.hits,
+        ess=estimate.ess,
+        jump=tally.jump,
         doubtful=bool((doubts["few hits"] | doubts["heavy tail"]).any()),
         lacking=bool(doubts["unseen region"].any()),
         disagrees=bool(doubts["stages disagree"].any()),

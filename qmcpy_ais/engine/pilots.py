@@ -63,7 +63,7 @@ class PilotRunner:
         self._voids: list[VoidPoints] = []
         self._drawn: list[tuple[Proposal, float]] = []
         self.d, self.outputs, self.ratio = problem.d, problem.outputs, problem.ratio
-        self.space = problem.space
+        self.space, self.guided = problem.space, problem.guided
         self.independent, self.replications = job.independent, job.replications
         stream = job.stream
         self.lattice = stream if isinstance(stream, RankOne) and stream.radical else None

@@ -24,9 +24,9 @@ _SCALAR_CODE = re.compile(
 )
 _VECTORIZE = (
     "It gets an array of shape (n, d), a point in each row. Write x[:, 0] for the first "
-    "coordinate, x.sum(-1) for a sum and np.where for a branch, or wrap it as "
-    "lambda x: np.apply_along_axis(f, -1, x)."
+    "coordinate, x.sum(-1) for a sum and np.where for a branch"
 )
+_ALONG_ROWS = "lambda x: np.apply_along_axis(f, -1, x)"
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,12 @@ def call(
             result = function(x, *more)
     except (TypeError, ValueError, IndexError) as error:
         if _SCALAR_CODE.search(str(error)):
-            raise ParameterError(f"{name} is not vectorized ({error}). {_VECTORIZE}") from error
+            raise ParameterError(
+                f"{name} is not vectorized ({error}). {_vectorize(name)}"
+            ) from error
         error.add_note(f"{name} was given one array of shape {x.shape}, a point in each row.")
         raise
-    values = _as_real(name, result)
+    values = as_real(name, result)
     if len(x) == 1 and values.squeeze().shape == np.empty(shape).squeeze().shape:
         return values.reshape(*shape, 1)  # SciPy's densities, among others, drop an axis of 1
     if values.shape != (*shape, len(x)):
@@ -75,7 +77,8 @@ def call(
     return values
 
 
-def _as_real(name: str, result: Any) -> Array:
+def as_real(name: str, result: Any) -> Array:
+    """What a user's function returned, as an array of floats."""
     if result is None:
         raise ParameterError(f"{name} returned None. Return one value for each point.")
     try:
@@ -97,13 +100,20 @@ def _as_real(name: str, result: Any) -> Array:
     )
 
 
+def _vectorize(name: str) -> str:
+    cure = "give vectorized=False" if name == "limit_state" else f"wrap it as {_ALONG_ROWS}"
+    return f"{_VECTORIZE}, or {cure}."
+
+
 def _shape_cure(name: str, got: tuple[int, ...], shape: tuple[int, ...], n: int) -> str:
     if n not in got:
-        return f"It is not vectorized. {_VECTORIZE}"
+        return f"It is not vectorized. {_vectorize(name)}"
+    if name == "limit_state":
+        return f"Return a number for each point, or shape ({n}, m) for m margins in series."
     if name != "g":
         return (
-            "Return one number for each point: x[:, 0] takes a coordinate, np.minimum joins "
-            "modes of failure, and a sum joins the log-likelihoods of observations."
+            "Return one number for each point: x[:, 0] takes a coordinate, "
+            "and a sum joins the log-likelihoods of observations."
         )
     if got[-1] == n:
         return f"Declare these outputs with dimension_indv={got[:-1]}."

@@ -48,6 +48,7 @@ class Problem:
         shape: The shape of the outputs, QMCPy's `d_indv`.
         ratio: Whether the last output is a denominator for all the others.
         on_error: What the user wants a NaN or an exception to count as, if anything.
+        guided: Whether its responses have a guide.
     """
 
     d: int
@@ -56,6 +57,7 @@ class Problem:
     shape: tuple[int, ...] = ()
     ratio: bool = False
     on_error: str = "raise"
+    guided: bool = False
 
     @property
     def outputs(self) -> int:

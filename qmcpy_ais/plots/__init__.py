@@ -4,7 +4,16 @@ Each function draws on `ax`, or on a new figure, and returns the axes. None of t
 the figure, and Matplotlib is imported only when one is called.
 """
 
+from qmcpy_ais.plots.events import exceedance, importance
 from qmcpy_ais.plots.learned import drift, periodization, proposal
 from qmcpy_ais.plots.runs import convergence, parameter
 
-__all__ = ["convergence", "drift", "parameter", "periodization", "proposal"]
+__all__ = [
+    "convergence",
+    "drift",
+    "exceedance",
+    "importance",
+    "parameter",
+    "periodization",
+    "proposal",
+]

@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from qmcpy.util import CubatureWarning, MaxSamplesWarning
 from qmcpy.util.data import Data
+from scipy.special import ndtri
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.checks import ParameterError, as_count
+from qmcpy_ais.checks import as_count
 from qmcpy_ais.engine import history
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.verdict import Verdict
-from qmcpy_ais.estimation.weights import normalized
-from qmcpy_ais.execution.worker import run_slice
-from qmcpy_ais.model.streams import child
 from qmcpy_ais.plots import convergence
-from qmcpy_ais.stopping_criterion import compatible
+from qmcpy_ais.stopping_criterion import compatible, draws
+from qmcpy_ais.stopping_criterion.failure import Failure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +46,10 @@ _CURES = {
     "beyond reach": "put a singular wall at 0, give a large factor in logs, or raise the tolerance",
     "divergence": "check that the integral is finite",
 }
-_AFTERWORD = 2**31
+_OF_EVENTS = ("reliability_index", "design_points", "importance_factors")
+_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+# The most numbers in the result of `draws`.
+_MOST_DRAWN = 2**26
 
 
 class AdaptiveData(Data):
@@ -78,6 +80,10 @@ class AdaptiveData(Data):
         log_evidence: For `SelfNormalized`, log E[w].
         log_evidence_bound_low: Its lower bound.
         log_evidence_bound_high: Its upper bound.
+        reliability_index: For a `RareEvent`, −Φ⁻¹ of the solution.
+        design_points: Those that FORM found for it, shape `(k, d)`, in the measure's own units and
+            the likeliest first. There may be none.
+        importance_factors: Each input's share in its failure, shape `(d,)`. They sum to 1.
     """
 
     def __init__(self, job: Job, outcome: Outcome) -> None:
@@ -101,10 +107,17 @@ class AdaptiveData(Data):
                 flags = (verdict.excess <= 1) & (not self.doubts)
         self.solution, self.comb_bound_low, self.comb_bound_high = solution[()], low[()], high[()]
         self.comb_bound_diff, self.comb_flags = (high - low)[()], flags[()]
+        if job.problem.guided:
+            self.reliability_index = -ndtri(np.clip(self.solution, 0, 1))
+            self._failure = Failure(job.problem.d, job.problem.space, outcome.step)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if name in _OF_EVENTS:
+            if self._job.problem.guided:
+                return getattr(self._failure, name)
+            raise AttributeError(f"data has {name} only if the integrand is a RareEvent.")
         return compatible.attribute(self._outcome, self, name)
 
     def __repr__(self) -> str:
@@ -159,10 +172,23 @@ class AdaptiveData(Data):
             if self._job.problem.ratio:
                 low, high = self.log_evidence_bound_low, self.log_evidence_bound_high
                 facts["log evidence"] = f"{self.log_evidence:.8g} in [{low:.8g}, {high:.8g}]"
+            if self._job.problem.guided:
+                facts |= self._failure_facts()
             worst = history.worst_diagnostics(estimate)
             worst = {name: value for name, value in worst.items() if not np.isnan(value)}
             facts["diagnostics"] = ", ".join(f"{name} {value:.3g}" for name, value in worst.items())
             facts["doubts"] = "; ".join(self.doubts) or "none"
+        if caveat := self._outcome.step.plan.caveat:
+            facts["caveat"] = caveat
+        return facts
+
+    def _failure_facts(self) -> dict[str, str]:
+        facts, factors = {"index": _brief(self.reliability_index, 4)}, self.importance_factors
+        if count := len(self.design_points):
+            facts["design point"] = _brief(self.design_points[0], 4)
+            facts["design point"] += f", the likeliest of {count} found" * (count > 1)
+        if leading := [j for j in np.argsort(-factors, kind="stable")[:5] if factors[j] > 0.005]:
+            facts["importance"] = ", ".join(f"x[{j}] {factors[j]:.0%}" for j in leading)
         return facts
 
     def _repr_html_(self) -> str:
@@ -184,23 +210,26 @@ class AdaptiveData(Data):
             Points of shape `(n, d)`, and weights that sum to 1. Together they stand for the
             true measure, or for the posterior if the integrand is `SelfNormalized`.
         """
-        job, n = self._job, as_count("n", n, most=self._job.stream.limit)
-        seed, problem = child(job.seed, _AFTERWORD), job.problem
-        u = job.stream.uniforms(seed, range(1), range(n), self.proposal.periodic)[0]
-        z, log_weight = self.proposal.sample(u)
-        x, log_factor = problem.space.points(z)
-        log_weight = log_weight + log_factor
-        if problem.ratio:
-            response = run_slice(problem, x, np.ones(problem.outputs, dtype=bool))[0]
-            log_weight += np.asarray(response.log_factor)
-        if self.n_errors:  # the run has found that such points cannot matter
-            log_weight = np.where(log_weight < np.inf, log_weight, -np.inf)
-        if not np.isfinite(log_weight.max()):
-            raise ParameterError(
-                f"The largest log-weight of {n} points is {log_weight.max()}. "
-                "Ask for more points, or make log_weight finite or -inf everywhere."
-            )
-        return x, normalized(log_weight)
+        n = as_count("n", n, most=self._job.stream.limit)
+        return draws.weighted(self._job, self.proposal, n, bool(self.n_errors))
+
+    def draws(self, n: int) -> Array:
+        """Points `(n, d)` of equal weight: given failure, from the posterior, or from the measure.
+
+        They are resampled from new points of the proposal. For a `RareEvent` or a posterior, that
+        takes from 2 to 64 evaluations a draw. Of several thresholds, the lowest is failure.
+        """
+        n = as_count("n", n, most=_MOST_DRAWN // self._job.problem.d)
+        return draws.resampled(self._job, self.proposal, n, bool(self.n_errors))
+
+    def describe(self, *, n: int = 2000) -> "pd.DataFrame":
+        """Of `draws(n)`: a row for each input, with its `mean`, `sd` and quantiles."""
+        import pandas as pd
+
+        x = self.draws(as_count("n", n, least=2))
+        quantiles = {f"{100 * q:g}%": np.quantile(x, q, axis=0) for q in _QUANTILES}
+        table = pd.DataFrame({"mean": x.mean(0), "sd": x.std(0, ddof=1), **quantiles})
+        return table.rename_axis("input")
 
 
 class _Text(str):
@@ -212,7 +241,9 @@ class _Text(str):
 
 def _brief(values: Any, digits: int) -> str:
     show = f"{{:.{digits}g}}".format
-    return np.array2string(np.asarray(values), threshold=12, formatter={"float_kind": show})
+    return np.array2string(
+        np.asarray(values), threshold=12, max_line_width=200, formatter={"float_kind": show}
+    )
 
 
 def _advice(data: AdaptiveData) -> str:
@@ -260,7 +291,7 @@ def warn_about(data: AdaptiveData) -> None:
         message += f" The error bar may be too short: {'; '.join(data.doubts)}.{_advice(data)}"
     elif message and data.status == "n_limit" and np.any(around_zero):
         message += " The integral may be 0, which no rel_tol can confirm: give an abs_tol too."
-    if message:
+    if message := f"{message} {data._outcome.step.plan.caveat}".strip():
         out_of_budget = data.status in ("n_limit", "time_limit")
         category = MaxSamplesWarning if out_of_budget else CubatureWarning
-        warnings.warn(message.strip(), category, stacklevel=3)
+        warnings.warn(message, category, stacklevel=3)

@@ -245,6 +245,9 @@ class _Migration:
                 "components": [self._component(each) for each in old["bumps"]],
                 "rare": old["widest"] != 0,
                 "rule": None,
+                "lines": False,
+                "swept": 0,
+                "design_points": None,
                 # A doubt came without the points behind it, so a new search must look for them.
                 "searched_at": min(old["swept_at"], 1)
                 if np.any(old["unseen"])

@@ -13,6 +13,7 @@ from qmcpy_ais.proposals.affine import SHAPES, AffineMap
 from qmcpy_ais.proposals.cube_densities import MOST_ORDER, Korobov, Power, Sine
 from qmcpy_ais.proposals.densities import Periodizing
 from qmcpy_ais.proposals.density import Coordinatewise
+from qmcpy_ais.proposals.histogram import Histogram
 from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
 from qmcpy_ais.storage.fields import (
     COUNT,
@@ -110,6 +111,7 @@ MAP = by_class(
             factor=Numbers("d", "d", bounds=FINITE),
             law=String(*SHAPES),
         ),
+        "histogram": _map(Histogram, dims=_DIMS, masses=Numbers("k", "m", bounds=POSITIVE)),
         "marginal": _map(Coordinatewise, dims=_DIMS, density=_DENSITY),
         "periodic": _map(Periodizing, dims=_DIMS, inner=_PART),
     }

@@ -174,6 +174,9 @@ _AUTO = {
     "searched_at": COUNT,
     "rare": FLAG,
     "rule": Maybe(_RULE),
+    "lines": FLAG,
+    "swept": COUNT,
+    "design_points": Maybe(Numbers("design_points", "d", bounds=FINITE)),
 }
 _PARAMETRIC = {
     "theta": Numbers("parameters", bounds=FINITE),

@@ -83,8 +83,8 @@ MISTAKES = {
         "tuple",
         "Give the data",
     ),
-    "several thresholds": (
-        lambda: qa.RareEvent(normals(), margin, threshold=np.array([0, 1])),
+    "a threshold that is no number": (
+        lambda: qa.RareEvent(normals(), margin, threshold=np.array([0, np.nan])),
         "threshold",
         "a finite number",
     ),
@@ -99,7 +99,7 @@ MISTAKES = {
         "not vectorized",
         r"x\[:, 0\]",
     ),
-    "a limit state for each mode": (lambda: event(lambda x: 4 - x.T), "shape", "np.minimum"),
+    "margins before points": (lambda: event(lambda x: 4 - x.T), "shape", "margins in series"),
     "a condition for a log-weight": (
         lambda: posterior(lambda x: x[:, 0] > 1),
         "True and False",

@@ -1,7 +1,7 @@
 """What one round of learning aims at, and what it may spend."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class PilotBudget:
     pilots: Pilots
     target: Target
     until: int
+    # Those that FORM finds in the round, for the user. All its parts share the list.
+    design_points: list[Array] = field(default_factory=list)
 
     @property
     def room(self) -> int:

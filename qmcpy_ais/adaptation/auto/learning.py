@@ -10,15 +10,17 @@ from qmcpy_ais.adaptation.auto.budget import PilotBudget
 from qmcpy_ais.adaptation.auto.explore.cross_entropy import polish, refine
 from qmcpy_ais.adaptation.auto.explore.detection import DetectionLimit, Outliers
 from qmcpy_ais.adaptation.auto.explore.directions import Directions, learn_directions
+from qmcpy_ais.adaptation.auto.explore.product import learn_product
 from qmcpy_ais.adaptation.auto.explore.search import Effort, Exploration
 from qmcpy_ais.adaptation.auto.fit import candidates
 from qmcpy_ais.adaptation.auto.fit.components import Component, Components, is_more, shares_of
+from qmcpy_ais.adaptation.auto.fit.histograms import is_product
 from qmcpy_ais.adaptation.auto.fit.power_tail import power_tail
 from qmcpy_ais.adaptation.auto.fit.shapes import Shapes
 from qmcpy_ais.adaptation.auto.memory import Outlook
 from qmcpy_ais.adaptation.auto.select.forecast import Offer
 from qmcpy_ais.adaptation.auto.select.lattice import LOG_CLEAR, Rules, is_decisive
-from qmcpy_ais.adaptation.auto.select.trials import EFFORT, HALF_WIDTH, Trials
+from qmcpy_ais.adaptation.auto.select.trials import EFFORT, HALF_WIDTH, Trials, forecast
 from qmcpy_ais.adaptation.protocol import Rule
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.proposals import Chain, Mixture, Proposal
@@ -30,6 +32,9 @@ _OF_AHEAD, _OF_DONE, _AT_FIRST = 1 / 400, 1 / 24, 128
 # Components are added so many times. Each may cost as much as the run so far, or so many points,
 # and all this share of a round, since only a search that has room to end bounds the rest.
 _MOST_ADDITIONS, _LEAST_ADDITION, _ADDING = 6, 2**15, 2 / 3
+# Components that have cost so many points may be a few of very many. So many of them stay if a
+# product ends the round, as it does if it needs at most so many times the points so far.
+_COSTLY, _FEW, _ENOUGH = 2**15, 2, 6
 # A sweep has at least so many points, and this share of those so far and of the room left.
 _SWEEP, _SWEEP_SHARE = 1024, 1 / 16
 # Better fits and more candidates may cost this share of the work that is still foreseen.
@@ -74,7 +79,13 @@ class Learning:
         n, adding = np.clip(min(ahead, done), _SHORTEST, _LONGEST), budget.part(_ADDING)
         known: Components = ()
         limit = replace(self.outlook.limit, log_usual=np.full(pilots.outputs, -np.inf))
+        incumbent, product = self.outlook.memory.proposal, None
+        costly: float = pilots.spent + _COSTLY * (not is_product(incumbent))
         for left in range(_MOST_ADDITIONS, -1, -1):
+            if trials and pilots.spent > costly:
+                costly, product = np.inf, self._product(known, adding.part(1 / 2))
+                if product and (choice := self._ending_on(product, trials, known[:_FEW])):
+                    return known[:_FEW], *choice
             more = refine(adding.part(1 / 2, max(pilots.spent, _LEAST_ADDITION)), [*known, *new])
             length = power_below(min(n, budget.room / _COPIES / 2))
             if is_more(more, known) and length >= _COPIES:
@@ -88,6 +99,8 @@ class Learning:
             if not (new := (found := search.run(effort)) or []):
                 break
         outliers = limit.outliers(pilots) if effort > Effort.CHEAP else None
+        if trials and product and trials.cost <= budget.room:
+            trials = trials.entering(product)
         return known, found is not None, self._select(known, trials, outliers) if trials else None
 
     def _first_trial(self, components: Components, n: int) -> tuple[Trials, DetectionLimit]:
@@ -104,9 +117,36 @@ class Learning:
         if isinstance(first, Mixture) and not heavy:
             # Its defensive component reaches a missed region, but far too seldom.
             first = Mixture(first.components[:-1], first.shares[:-1])
+        return trials, self._limit(trials, first)
+
+    def _limit(self, trials: Trials, proposal: Proposal | None = None) -> DetectionLimit:
         trial = trials.best.trial
-        reach = replace(trial.reach, proposal=first)
-        return trials, DetectionLimit(self.budget.target, reach, trial.log_usual, trials.log_goal)
+        reach = replace(trial.reach, proposal=proposal or trial.reach.proposal)
+        return DetectionLimit(self.budget.target, reach, trial.log_usual, trials.log_goal)
+
+    def _product(self, known: Components, budget: PilotBudget) -> Proposal | None:
+        """Of histograms, which may cover more regions than any list can."""
+        if not (self.rare and self.family == "auto" and budget.room >= _COSTLY / 2):
+            return None
+        cloud, incumbent = self._findings(known, []).cloud(), self.outlook.memory.proposal
+        first = incumbent if is_product(incumbent) else None
+        return learn_product(budget, cloud, first) if cloud else None
+
+    def _ending_on(
+        self, product: Proposal, trials: Trials, known: Components
+    ) -> tuple[bool, Choice] | None:
+        """If more components would cost more than they can save. A search has the last word."""
+        if trials.cost > self.budget.room:
+            return None
+        # Components that miss most of the integral have set too fine a yardstick.
+        trials = replace(trials, entries=(), log_tolerance=np.nan).entering(product)
+        best, pilots = trials.best, self.budget.pilots
+        needed = forecast(trials.cost, np.exp(min(best.log_excess, 50)), independent=True)
+        if trials.spending or needed > _ENOUGH * pilots.spent:
+            return None
+        budget, lead = self.budget.part(1 / 2, _COSTLY), self._rival(trials) - best.log_excess
+        found = Exploration(budget, self._limit(trials), known, _SWEEP, True).run(Effort.LAST)
+        return found is not None, Choice(product, _COPIES * trials.cost, lead)
 
     def _select(
         self, known: Components, trials: Trials, outliers: Outliers | None
@@ -135,7 +175,7 @@ class Learning:
         trials = offer.sparing(trials) if offer else trials
         budget = trials.budget
         rival = incumbent.steps or self.outlook.horizon < _CLOSE * trials.work(trials.best)
-        rival = rival and not self._rule
+        rival = rival and not (self._rule or self.outlook.memory.lines)
         if rival and not trials.entry_of(incumbent) and trials.cost <= budget.room:
             trials = trials.entering(incumbent, self._handicap)
         owed = len(trials.entries) + 1

@@ -29,6 +29,9 @@ class AutoMemory:
     searched_at: int = 0  # that count when a search last had room to end
     rare: bool = False  # whether the integrand had to be searched for
     rule: Rule | None = None  # that of its `Plan`
+    lines: bool = False  # the same
+    swept: int = 0  # the points that looked beside a single region, if they were too few
+    design_points: Array | None = None  # all that FORM has found, the nearest first
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,11 @@ class Outlook:
         few = ~self.blank & (off < LEAST_ESS) & (self.memory.baseline != review.reach.baseline)
         wanted = self.blank & review.needed & (self.memory.baseline == 0)
         return bool(review.doubtful or review.lacking or self.is_void or (few | wanted).any())
+
+    @property
+    def has_lost_roots(self) -> bool:
+        """Whether line sampling has met noise or jumps, which cost more than a line's value."""
+        return self.memory.lines and bool(self.review.jump.max() > 1)
 
     @cached_property
     def horizon(self) -> float:

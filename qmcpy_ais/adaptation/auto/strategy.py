@@ -1,6 +1,7 @@
 """The default strategy, from the first block to the last.
 
-1. The first stage samples the untouched integrand.
+1. The first stage samples the untouched integrand. But an event that shows one smooth region is
+   sampled along lines from the start.
 2. When its error foretells much more work, or its estimate is in doubt, a round of learning
    follows. It covers the integral with components (`explore`), fits candidates on them (`fit`),
    and selects one by trials and by the evidence (`select`).
@@ -17,13 +18,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.budget import PilotBudget
+from qmcpy_ais.adaptation.auto.explore.design_points import distinct
+from qmcpy_ais.adaptation.auto.explore.first_order import SWEEP, first_order
 from qmcpy_ais.adaptation.auto.explore.search import Effort, Exploration, first_components
 from qmcpy_ais.adaptation.auto.explore.widening import WIDTHS
 from qmcpy_ais.adaptation.auto.fit.components import Component
 from qmcpy_ais.adaptation.auto.learning import Choice, Learning
 from qmcpy_ais.adaptation.auto.memory import AutoMemory, Outlook
 from qmcpy_ais.adaptation.auto.select.trials import forecast
-from qmcpy_ais.adaptation.auto.target import noise_floor
+from qmcpy_ais.adaptation.auto.target import Target, noise_floor
 from qmcpy_ais.adaptation.protocol import Pilots, Plan, Review
 from qmcpy_ais.estimation.diagnostics import common_value
 from qmcpy_ais.kernels.powers import power_below
@@ -45,6 +48,13 @@ _SAVING = 0.15
 _PILOTS, _SLIVER = 1 / 2, 1 / 8
 # The points of a block that a first fit reads.
 _FIRST_SAMPLE = 2**12
+_CAVEAT = (
+    "There was room for only {:,} points to look for further regions of failure. One that is thin, "
+    "or needs several inputs to be extreme at once, is not ruled out, and not in the interval."
+)
+# An event's first picture may take this share of a run. Its first block has so many lines, and
+# while this share of them is effective, no other proposal would do better.
+_FIRST_ORDER, _FIRST_LINES, _EFFICIENT = 2 / 3, 128, 1 / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +76,19 @@ class Auto:
             raise ValueError("it was learned by another family")
 
     def start(self, pilots: Pilots) -> AutoMemory:
-        return AutoMemory(self.proposal or Chain(pilots.d))
+        memory = AutoMemory(self.proposal or Chain(pilots.d))
+        if not pilots.guided or self.proposal or self.family != "auto" or pilots.outputs > 1:
+            return memory
+        target = Target(np.zeros(1), np.zeros(1), np.ones(1, dtype=bool), False)
+        budget = PilotBudget(pilots, target, pilots.remaining).part(_FIRST_ORDER)
+        seen, memory = first_order(budget), _with_design_points(memory, budget)
+        # Without room to learn, any design point is more than the nominal law would find.
+        if not seen or not ((seen.lines and seen.explained) or pilots.remaining < _WORTH_LEARNING):
+            return memory
+        memory = replace(memory, proposal=seen.proposal, lines=seen.lines, points=_FIRST_LINES)
+        memory = replace(memory, components=seen.components, rare=True)
+        swept = max(seen.swept, 1) * (seen.swept < 2 * SWEEP)
+        return replace(memory, searched_at=pilots.spent * seen.explained, swept=swept)
 
     def plan(self, memory: AutoMemory) -> Plan:
         learned = memory.components and memory.proposal.steps
@@ -81,6 +103,9 @@ class Auto:
             note=f", spread up to {WIDTHS[-1]:g} times as wide as the measure" * memory.rare,
             parameter=memory.components[0].normal.mean if learned else np.zeros(memory.proposal.d),
             rule=memory.rule,
+            lines=memory.lines,
+            design_points=memory.design_points,
+            caveat=_CAVEAT.format(memory.swept) * bool(memory.swept),
         )
 
     def review(self, memory: AutoMemory, review: Review, pilots: Pilots) -> AutoMemory:
@@ -89,6 +114,10 @@ class Auto:
             floor = noise_floor(pilots, review.sample, review.tolerance)
             memory = replace(memory, baseline=common_value(review.sample.values), floor=floor)
         outlook = Outlook(memory, review, pilots)
+        if memory.components and not memory.learned_at and pilots.remaining < _WORTH_LEARNING:
+            # Only the first picture is known, and there is no room for a better one.
+            lost = outlook.has_lost_roots and pilots.remaining > review.count
+            return replace(memory, lines=False, stage=memory.stage + 1) if lost else memory
         budget = PilotBudget(pilots, outlook.target, pilots.spent + pilots.remaining).part(_PILOTS)
         if self._is_due(outlook):
             return self._learn(outlook, budget, [])
@@ -101,13 +130,16 @@ class Auto:
         search = Exploration(budget, outlook.limit, memory.components, count, memory.rare)
         if found := search.run(Effort.CHEAP):
             return self._learn(outlook, budget, found)
-        return memory if found is None else replace(memory, searched_at=pilots.spent)
+        return memory if found is None else replace(memory, searched_at=pilots.spent, swept=0)
 
     def _is_due(self, outlook: Outlook) -> bool:
         memory, review, spent = outlook.memory, outlook.review, outlook.pilots.spent
-        if review.disagrees or outlook.is_void:
+        if review.disagrees or outlook.is_void or outlook.has_lost_roots:
             return True
         if outlook.pilots.remaining < _SLIVER * review.count:
+            return False
+        efficient = memory.lines and review.ess[0] > _EFFICIENT * review.count
+        if efficient and not (review.lacking and review.excess < np.inf):
             return False
         at_a_loss = memory.rare and not memory.components and review.needed.any()
         if (outlook.is_troubled or at_a_loss) and spent >= _GROWTH_IN_DOUBT * memory.learned_at:
@@ -128,11 +160,17 @@ class Auto:
         learned, checked, choice = learning.run(known + found)
         kept = tuple(Component(each.normal, each.log_masses, each.anchored) for each in learned)
         memory = replace(memory, components=kept, rare=rare, learned_at=pilots.spent)
-        memory = replace(memory, searched_at=pilots.spent * checked)
-        if choice is None or not _gains(choice, outlook):
+        memory = _with_design_points(replace(memory, searched_at=pilots.spent * checked), budget)
+        if choice is None or not (outlook.has_lost_roots or _gains(choice, outlook)):
             return memory
-        proposal, points, _, rule = choice
+        (proposal, points, _, rule), memory = choice, replace(memory, lines=False, swept=0)
         return replace(memory, proposal=proposal, stage=memory.stage + 1, points=points, rule=rule)
+
+
+def _with_design_points(memory: AutoMemory, budget: PilotBudget) -> AutoMemory:
+    known = [] if memory.design_points is None else list(memory.design_points)
+    found = known + budget.design_points
+    return replace(memory, design_points=distinct(np.array(found))) if found else memory
 
 
 def _gains(choice: Choice, outlook: Outlook) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.spatial.distance import cdist
 
 from qmcpy_ais.adaptation.auto.budget import PilotBudget
 from qmcpy_ais.adaptation.auto.fit.components import MOST_COMPONENTS, Component
@@ -47,11 +48,18 @@ def design_points(
         for aim, planes in ends.values():
             if all(np.linalg.norm(aim - each.mean) > _DISTINCT for each in normals):
                 axes = np.linalg.qr(np.vstack([aim, planes[:, :-1]]).T)[0].T[: len(planes)]
+                budget.design_points.append(_nearest(planes, 0))
                 normals.append(LowRankNormal(aim, axes, np.ones(len(axes))))
                 beyond |= (starts @ planes[:, :-1].T > planes[:, -1] - 2 * _BEHIND).all(1)
     lost = [aim for aim in np.delete(aims, list(ends), axis=0) if aim.any()][:_GUESSES]
     guesses = [Component(LowRankNormal.round(a)) for a in lost] if len(ends) < len(aims) else None
     return [Component(each, anchored=True) for each in normals[len(known) :]], beyond, guesses
+
+
+def distinct(points: Array) -> Array:
+    """Some design points, each as it was first found, and the nearest first."""
+    points = points[~np.tril(cdist(points, points) < _DISTINCT, -1).any(1)]
+    return points[np.argsort(np.linalg.norm(points, axis=1), kind="stable")[:MOST_COMPONENTS]]
 
 
 def _iterate(budget: PilotBudget, z: Array) -> tuple[dict[int, tuple[Array, Array]], Array]:
@@ -60,7 +68,7 @@ def _iterate(budget: PilotBudget, z: Array) -> tuple[dict[int, tuple[Array, Arra
     ends: dict[int, tuple[Array, Array]] = {}
     met = [np.zeros((0, d + 1))] * len(z)
     for step in range(_MOST_STEPS):
-        if not len(z := z[: budget.room // (d + 1 + _ROUNDS * _PARTS.size)]):
+        if not len(z := z[: budget.room // (d + 2)]):
             break
         values = budget.around(z, _STEP, lambda points: points.guide)
         with np.errstate(all="ignore"):
@@ -85,11 +93,11 @@ def _iterate(budget: PilotBudget, z: Array) -> tuple[dict[int, tuple[Array, Arra
     return ends, first
 
 
-def _nearest(planes: Array) -> Array:
+def _nearest(planes: Array, behind: float = _BEHIND) -> Array:
     """The nearest point behind all planes, by Lawson and Hanson's least distance programming."""
     if not np.isfinite(planes).all():
         return np.zeros(planes.shape[1] - 1)
-    system = np.column_stack([planes[:, :-1], planes[:, -1] + _BEHIND]).T
+    system = np.column_stack([planes[:, :-1], planes[:, -1] + behind]).T
     unit = np.eye(1, len(system), len(system) - 1)[0]
     residual = system @ nnls(system, unit, maxiter=64 * _MOST_STEPS)[0] - unit
     return np.asarray(residual[:-1] / max(-residual[-1], 1e-300))
@@ -97,9 +105,12 @@ def _nearest(planes: Array) -> Array:
 
 def _within(budget: PilotBudget, z: Array, aims: Array) -> Array:
     """For each row, the part of the way to its aim that lies in the event."""
-    parts = np.zeros(len(z))
-    for length in float(_PARTS.size) ** -np.arange(_ROUNDS):
-        tried = np.minimum(parts[:, None] + length * _PARTS, 1)
-        inside = budget.probe(z[:, None] + tried[..., None] * (aims - z)[:, None]).values[0] > 0
-        parts = np.minimum(parts + length * inside.reshape(tried.shape).cumprod(1).mean(1), 1)
-    return parts
+    parts = (np.asarray(budget.probe(aims).guide) <= 0).astype(float)
+    rows = np.flatnonzero(parts == 0)
+    for length in float(_PARTS.size) ** -np.arange(_ROUNDS * bool(rows.size)):
+        if budget.room < rows.size * _PARTS.size:
+            break
+        tried = np.minimum(parts[rows, None] + length * _PARTS, 1)
+        guide = budget.probe(z[rows, None] + tried[..., None] * (aims - z)[rows, None]).guide
+        parts[rows] += length * (np.asarray(guide) <= 0).reshape(tried.shape).cumprod(1).mean(1)
+    return np.minimum(parts, 1)

@@ -23,8 +23,6 @@ from qmcpy_ais.proposals import Chain
 
 # An event this likely needs no design point. A component with this share is as good as all.
 _COMMON, _ALL = 0.1, 0.9
-# A corner is hit less often than a half-space of its mass, and needs a sweep this much wider.
-_WIDER = 1.6
 # Widened outliers may hold so many times more than their extrapolation, in logs.
 _LOG_CAUTION = 2.5
 # Tempering ends where this share of the particles would be effective at the end.
@@ -136,7 +134,7 @@ class Exploration:
         d, width = budget.pilots.d, widening.width_for(budget, limit)
         if effort == Effort.CHEAP and not (self.rare or widening.is_conclusive(d, width)):
             widening.widen_coordinates(budget, limit)
-        for factor in (1, _WIDER) if self.rare and d > 2 and not limit.is_blank else (1,):
+        for factor in (1, widening.WIDER) if self.rare and d > 2 and not limit.is_blank else (1,):
             lenient = limit.widened(factor * width) if self.rare else limit
             swept = widening.search(budget, lenient, factor * width, self.count)
             if widening.is_conclusive(d, swept.width) or self._is_harmless(swept):

@@ -19,6 +19,8 @@ from qmcpy_ais.proposals.base import log_normal_density, squared_norms
 WIDTHS = (2.0, 3.0, 1.0, 0.7, 4.5, 7.0, 11.0, 16.0)
 # A half-space so many widths out is hit at about this rate, which is enough to follow.
 _DEPTH, _RATE = 2.2, 0.012
+# A corner is hit less often than a half-space of its mass, and needs a sweep this much wider.
+WIDER = 1.6
 # Weights to this power pick a usual value; but of a tail that hardly falls, the farthest seen.
 _OUTWARD = 0.9
 # A sweep should meet the known regions so often, and may be so many times longer for that.
@@ -98,7 +100,11 @@ def _log_least_chance(budget: PilotBudget, limit: DetectionLimit) -> float:
 
 def width_for(budget: PilotBudget, limit: DetectionLimit) -> float:
     """The width that shows the least half-space that would matter."""
-    depth = -ndtri_exp(_log_least_chance(budget, limit))
+    return width_at(-ndtri_exp(_log_least_chance(budget, limit)))
+
+
+def width_at(depth: float) -> float:
+    """The width that shows a half-space so far out."""
     return float(np.clip(depth / _DEPTH, WIDTHS[0], WIDTHS[-1]))
 
 

@@ -11,6 +11,8 @@ from qmcpy_ais.arrays import Array
 _AGREEING, _COSINE = 0.85, 0.25
 # Each curvature of its own takes so many gradients, and there are at most so many.
 _PER_AXIS, _MOST_AXES = 3, 16
+# The most that a boundary may bend, times its depth.
+_MOST_BEND = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,19 @@ class Paraboloid:
     curvatures: Array  # theirs, the largest first
     rest: float  # the curvature in all other directions
     alone: bool = True  # whether the integrand has no further factor that varies
+
+    def bending(self, depth: float) -> tuple[Array, Array]:
+        """For a proposal at this depth: its shear, and the scales that make up for that."""
+        d = self.axes.shape[1]
+        curvatures = np.full(d - 1, self.rest)
+        curvatures[: self.curvatures.size] = self.curvatures
+        # Where a level set is nearer than its apex, the weights would have no bound.
+        curvatures = np.maximum(curvatures, -_MOST_BEND / max(depth, 1))
+        if abs(self.rest) * np.sqrt(d) < 1e-3:
+            curvatures = curvatures[: self.curvatures.size]
+        scales = np.ones(d)
+        scales[1 : curvatures.size + 1] = (1 + max(depth, 0) * curvatures) ** -0.5
+        return curvatures, scales
 
 
 def fit_paraboloid(points: Array, gradients: Array, toward: Array) -> Paraboloid | None:

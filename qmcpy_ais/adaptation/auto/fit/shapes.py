@@ -14,8 +14,8 @@ from qmcpy_ais.adaptation.auto.fit.normal import LowRankNormal
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Shear, Turn
 
-# The most that a boundary may bend, times its depth; and the most of an axis that may be used up.
-_MOST_BEND, _USED = 0.7, 0.8
+# The most of an axis that may be used up.
+_USED = 0.8
 # A shorter shift off a paraboloid's axis saves little variance, and its weights spoil a point set.
 # But it may cancel those that the integrand bears already.
 _ASIDE = 0.5
@@ -91,14 +91,8 @@ class Shapes:
         turn = self._turn(paraboloid.axes)
         loc, d = self._loc(turn), turn.d
         loc[1:] *= np.linalg.norm(loc[1:]) > _ASIDE * paraboloid.alone
-        curvatures = np.full(d - 1, paraboloid.rest)
-        curvatures[: paraboloid.curvatures.size] = paraboloid.curvatures
-        # Where a level set is nearer than its apex, the weights would have no bound.
-        curvatures = np.maximum(curvatures, -_MOST_BEND / max(loc[0], 1))
-        if abs(paraboloid.rest) * np.sqrt(d) < 1e-3:
-            curvatures = curvatures[: paraboloid.curvatures.size]
-        shear, scales = Shear(d, curvatures), np.ones(d)
-        scales[1 : curvatures.size + 1] = (1 + max(loc[0], 0) * curvatures) ** -0.5
+        curvatures, scales = paraboloid.bending(loc[0])
+        shear = Shear(d, curvatures)
         y = turn.pull(self.cloud.z)[0]
         first = y[:, 0] - shear.rise(y)
         if curved:

@@ -1,0 +1,67 @@
+"""What drives a failure, and how its probability falls with the threshold."""
+
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.checks import ParameterError, as_count
+from qmcpy_ais.plots.canvas import INK, SHADE, finish, panels, remark
+from qmcpy_ais.plots.sources import AdaptiveResult
+
+
+def importance(data: AdaptiveResult, ax: Any = None, *, names: Any = None, most: int = 12) -> Any:
+    """A bar for each of the largest `data.importance_factors`, and one for all the others.
+
+    Args:
+        data: The result of an adaptive criterion on a `RareEvent`.
+        ax: The axes to draw on.
+        names: One for each input. By default they are x[0], x[1] and so on.
+        most: How many inputs get a bar of their own.
+    """
+    factors = _event(data).importance_factors
+    names = [f"x[{j}]" for j in range(factors.size)] if names is None else list(map(str, names))
+    if len(names) != factors.size:
+        raise ParameterError(f"There are {len(names)} names. Give {factors.size}, one an input.")
+    shown, rest = np.split(np.argsort(-factors, kind="stable"), [as_count("most", most)])
+    labels = [names[j] for j in shown] + [f"{rest.size} more"] * bool(rest.size)
+    (ax,) = panels(ax)
+    if np.isnan(factors).any():
+        remark(ax, "No input stands out among the failures seen.")
+    else:
+        lengths = np.append(factors[shown], factors[rest].sum())[: len(labels)]
+        colours = ([INK] * shown.size + [SHADE])[: len(labels)]
+        ax.barh(-np.arange(len(labels)), lengths, color=colours, tick_label=labels)
+    return finish(ax, "importance factor", "")
+
+
+def exceedance(data: AdaptiveResult, ax: Any = None) -> Any:
+    """The probability at each threshold within its interval, on a logarithmic axis.
+
+    Args:
+        data: The result of an adaptive criterion on a `RareEvent` with an array of thresholds.
+        ax: The axes to draw on.
+    """
+    event = _event(data).integrand
+    while not hasattr(event, "threshold"):
+        event = event.integrand
+    order = np.argsort(thresholds := np.ravel(event.threshold), kind="stable")
+    ends = data.solution, data.comb_bound_low, data.comb_bound_high
+    middle, low, high = (np.clip(np.ravel(each)[order], 0, 1) for each in ends)
+    (ax,) = panels(ax)
+    if (seen := middle > 0).any():
+        x, level = thresholds[order][seen], f"{100 * (1 - data._job.goal.alpha):g}% interval"
+        low = np.maximum(low[seen], middle[seen].min() / 100)
+        ax.fill_between(x, low, high[seen], color=SHADE, label=level)
+        ax.semilogy(x, middle[seen], color=INK, marker=".", label="estimate")
+    else:
+        remark(ax, "No failure was seen.")
+    return finish(ax, "threshold", "P(limit state ≤ threshold)")
+
+
+def _event(data: Any) -> Any:
+    if not (isinstance(data, AdaptiveResult) and data._job.problem.guided):
+        raise ParameterError(
+            f"This {type(data).__name__} is not the result of a RareEvent. Give the data of "
+            "solution, data = qa.CubQMCAdaptiveIS(qa.RareEvent(...)).integrate()."
+        )
+    return data

@@ -1,0 +1,95 @@
+"""A product of laws that are each the normal one, tilted by a step function."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qmcpy_ais.arrays import Array, Indices, freeze
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.proposals.base import Proposal
+from qmcpy_ais.proposals.density import as_dims
+
+# Bins of this width lie on either side of 0, and the outermost are endless.
+WIDTH, BINS = 1 / 16, 256
+_TINY = np.finfo(float).tiny
+
+
+def normal_masses(scale: float) -> Array:
+    """Those of a centred normal in the bins."""
+    half = np.diff(ndtr(WIDTH * np.arange(1 - BINS // 2, 1) / scale), prepend=0)
+    return np.append(half, half[::-1])
+
+
+NOMINAL_MASSES = normal_masses(1)
+
+
+def bins_of(z: Array) -> Indices:
+    """The bin of each entry."""
+    return np.clip(z / WIDTH + BINS // 2, 0, BINS - 1).astype(np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram(Proposal):
+    """Each of some coordinates has its own masses in 256 bins, and the normal's shape within them.
+
+    So it can have two humps or a wall, and a discrete input can have any masses.
+
+    Args:
+        d: The dimension.
+        dims: The coordinates. The others stay standard normal.
+        masses: Positive, with shape `(len(dims), 256)`. Each row is scaled to sum to 1.
+    """
+
+    d: int
+    dims: tuple[int, ...]
+    masses: Array
+
+    def __post_init__(self) -> None:
+        freeze(self, masses=self.masses)
+        shape = len(as_dims(self.dims, self.d)), BINS
+        if self.masses.shape != shape or not ((self.masses > 0) & (self.masses < 1e300)).all():
+            raise ParameterError(f"masses do not fit. Give positive numbers of shape {shape}.")
+
+    @cached_property
+    def _shares(self) -> Array:
+        return np.asarray(self.masses / self.masses.sum(1, keepdims=True))
+
+    @cached_property
+    def _log_ratios(self) -> Array:
+        return np.asarray(np.log(NOMINAL_MASSES) - np.log(self._shares))
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        for j, shares in zip(self.dims, self._shares, strict=True):
+            noise[:, j] = _carried(noise[:, j], shares, NOMINAL_MASSES)
+        return noise, self.log_weight(noise)
+
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        noise = z.copy()
+        for j, shares in zip(self.dims, self._shares, strict=True):
+            noise[:, j] = _carried(z[:, j], NOMINAL_MASSES, shares)
+        return noise, self.log_weight(z)
+
+    def log_weight(self, z: Array) -> Array:
+        return np.asarray(
+            self._log_ratios[np.arange(len(self.dims)), bins_of(z[:, self.dims])].sum(1)
+        )
+
+    def __str__(self) -> str:
+        return f"histogram {len(self.dims)}"
+
+
+def _carried(scores: Array, source: Array, target: Array) -> Array:
+    """Normal scores, moved so that bins with one set of masses get the other."""
+    tails = [_tails(masses) for masses in (source, target)]
+    lower, upper = tails[0][-1], -tails[0][0]
+    signs = np.where(scores > (ndtri(lower) if lower < upper else -ndtri(upper)), -1.0, 1.0)
+    moved = np.interp(signs * ndtr(signs * scores), tails[0], tails[1])
+    return np.asarray(signs * ndtri(np.clip(abs(moved), _TINY, 1 - 1e-16)))
+
+
+def _tails(masses: Array) -> Array:
+    """The mass beyond each edge. Upper tails count as negative, so that both keep their digits."""
+    lower, upper = masses[: BINS // 2], masses[: BINS // 2 - 1 : -1]
+    return np.concatenate([-upper.cumsum()[::-1], [0], lower.cumsum()])

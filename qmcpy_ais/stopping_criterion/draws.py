@@ -1,0 +1,78 @@
+"""New points from a run's proposal: weighted, or resampled to equal weights (Rubin 1987)."""
+
+import warnings
+
+import numpy as np
+from qmcpy.util import CubatureWarning
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.engine.state import Job
+from qmcpy_ais.estimation.weights import effective_size, normalized
+from qmcpy_ais.execution.tasks import chunk_rows
+from qmcpy_ais.execution.worker import run_slice
+from qmcpy_ais.model.errors import counted
+from qmcpy_ais.model.problem import Problem
+from qmcpy_ais.model.streams import child
+from qmcpy_ais.proposals import Proposal
+
+# The children of a run's seed for these points.
+_WEIGHTED, _RESAMPLED = 2**31, 2**31 + 2
+# Resampling wants so many effective points for each draw, and evaluates at most that many.
+_EFFECTIVE, _MOST = 2, 64
+_LEAST_BATCH = 16
+
+
+def weighted(job: Job, proposal: Proposal, n: int, lenient: bool) -> tuple[Array, Array]:
+    """For `weighted_samples`. It is `lenient` if points that give no number cannot matter."""
+    u = job.stream.uniforms(child(job.seed, _WEIGHTED), range(1), range(n), proposal.periodic)[0]
+    x, log_weight = _weighed(job.problem, proposal, u, lenient, failed=False)
+    return x, _shares(log_weight, n)
+
+
+def resampled(job: Job, proposal: Proposal, n: int, lenient: bool) -> Array:
+    """For `draws`. The points are IID, since resampling would spoil the order of a point set."""
+    problem, rng = job.problem, np.random.default_rng(child(job.seed, _RESAMPLED))
+    points, log_weight, spent, size = [], np.zeros(0), 0, 0.0
+    while size < _EFFECTIVE * n and spent < _MOST * max(n, _LEAST_BATCH):
+        count = int(np.clip(_EFFECTIVE * n - size, _LEAST_BATCH, chunk_rows(problem)))
+        u = rng.random((count, problem.d))
+        x, logs = _weighed(problem, proposal, u, lenient, failed=problem.guided)
+        points.append(x[logs != -np.inf])
+        log_weight, spent = np.append(log_weight, logs[logs != -np.inf]), spent + count
+        size = float(effective_size(_shares(log_weight, spent))) if log_weight.size else 0.0
+    marks = (rng.permutation(n) + rng.random()) / n  # systematic resampling
+    rows = _shares(log_weight, spent).cumsum()[:-1].searchsorted(marks)
+    if size < n:
+        warnings.warn(
+            f"These {n:,} draws repeat one another, and are worth {size:,.0f}: the proposal fits "
+            "poorly. Let the run go on to a tighter tolerance.",
+            CubatureWarning,
+            stacklevel=3,
+        )
+    return np.concatenate(points)[rows]
+
+
+def _weighed(
+    problem: Problem, proposal: Proposal, u: Array, lenient: bool, failed: bool
+) -> tuple[Array, Array]:
+    """Points and log-weights for the measure or its posterior; or only for those that `failed`."""
+    z, log_weight = proposal.sample(u)
+    x, log_factor = problem.space.points(z)
+    log_weight = log_weight + log_factor
+    if problem.ratio or failed:
+        response = run_slice(problem, x, np.ones(problem.outputs, dtype=bool))[0]
+        if failed:
+            log_weight[~(np.asarray(counted(response, problem.on_error).guide) <= 0)] = -np.inf
+        else:
+            log_weight += np.asarray(response.log_factor)
+    return x, np.where(log_weight < np.inf, log_weight, -np.inf) if lenient else log_weight
+
+
+def _shares(log_weight: Array, count: int) -> Array:
+    if not np.isfinite(top := log_weight.max(initial=-np.inf)):
+        raise ParameterError(
+            f"The largest log-weight of {count} points is {top}. Ask for more points, let the run "
+            "go on until it has found the integral, or make log_weight finite or -inf everywhere."
+        )
+    return normalized(log_weight)

@@ -1,0 +1,69 @@
+"""What an engineer reports beside a failure probability. None of it evaluates the limit state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.engine.loop import Step
+from qmcpy_ais.estimation.weights import normalized
+from qmcpy_ais.model.spaces import Space
+
+_STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Failure:
+    """The event of a run in `d` dimensions, as its last step knows it."""
+
+    d: int
+    space: Space
+    step: Step
+
+    @cached_property
+    def _apexes(self) -> Array:
+        """The design points in standard normal space. Weights would make others likelier."""
+        found = self.step.plan.design_points
+        if found is None or np.any(self.space.points(found)[1]):
+            return np.zeros((0, self.d))
+        return found
+
+    @cached_property
+    def design_points(self) -> Array:
+        """In the measure's own units."""
+        return self.space.points(self._apexes)[0] if len(self._apexes) else self._apexes
+
+    @cached_property
+    def importance_factors(self) -> Array:
+        """The squares of Der Kiureghian's γ, weighed over the design points by their masses.
+
+        For independent inputs γ is the design direction. Without a design point, they are the
+        excess of each input's mean square among the failures seen: for a half-space, the same.
+        """
+        if len(z := self._apexes):
+            slopes = self._standardized(z[0])
+            if np.count_nonzero(slopes) > np.count_nonzero(slopes.diagonal()):
+                z = np.asarray(np.linalg.lstsq(slopes.T, z.T, rcond=None)[0].T, dtype=float)
+            masses = normalized(log_ndtr(-np.linalg.norm(self._apexes, axis=1)))
+            shares = masses @ (z**2 / (z**2).sum(1, keepdims=True))
+        else:
+            shares = self._excess()
+        return shares / shares.sum() if shares.any() else np.full(self.d, np.nan)
+
+    def _standardized(self, z: Array) -> Array:
+        """How each input moves with standard normal space near a point, in its own spread."""
+        x = self.space.points(z + _STEP * np.eye(self.d + 1, self.d, -1))[0]
+        slopes = (x[1:] - x[0]).T
+        flat = np.flatnonzero(~slopes.any(1))  # as a discrete input is
+        slopes[flat, flat] = 1
+        return np.asarray(slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
+
+    def _excess(self) -> Array:
+        if (evidence := self.step.state.evidence) is None or evidence.kept.points.guide is None:
+            return np.zeros(self.d)
+        if not len(points := evidence.weighed(np.flatnonzero(evidence.kept.points.guide <= 0))):
+            return np.zeros(self.d)
+        y = points.z @ self._standardized(np.zeros(self.d)).T
+        return np.maximum(normalized(points.log_weight + points.log_factor) @ y**2 - 1, 0)

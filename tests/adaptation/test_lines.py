@@ -1,0 +1,129 @@
+"""Events of one smooth region, on small budgets; and those that only look like one."""
+
+import warnings
+
+import numpy as np
+import pytest
+import qmcpy as qp
+from criteria import converge, criterion
+from long_runs import Counted, bits
+from qmcpy.util import MaxSamplesWarning
+from scipy import integrate, stats
+from scipy.special import ndtr
+
+import qmcpy_ais as qa
+from workouts.field import systems
+
+SMOOTH = [case for case in systems.CASES if case.kind.startswith("smooth")]
+
+
+def event(limit_state, d=5, seed=7, sampler=qp.DigitalNetB2, **options):
+    normals = qp.Gaussian(sampler(d, seed=seed), decomp_type="Cholesky")
+    return qa.RareEvent(normals, limit_state, **options)
+
+
+def spend(integrand, n, resume=None, **options):
+    with warnings.catch_warnings(action="ignore"):
+        spending = criterion(integrand, abs_tol=0, rel_tol=0, n_limit=n, **options)
+        return spending.integrate(resume)[1]
+
+
+def on_lines(data):
+    return data._outcome.step.plan.lines
+
+
+def bowl(z):
+    """Not linear along any line, and curved across them."""
+    return np.exp(0.4 * (4 + 0.05 * (z[:, 1:] ** 2).sum(1))) - np.exp(0.4 * z[:, 0])
+
+
+BOWL = integrate.quad(lambda s: stats.chi2(4).pdf(s) * ndtr(-4 - 0.05 * s), 0, 200, epsabs=0)[0]
+
+
+@pytest.mark.parametrize("case", SMOOTH, ids=lambda case: case.name)
+@pytest.mark.parametrize(("n", "width"), [(500, 0.1), (2000, 0.03), (16384, 0.003)])
+def test_a_small_budget_gives_digits_and_a_true_interval(case, n, width):
+    data = spend(case.build(lambda d: qp.DigitalNetB2(d, seed=7)), n)
+    error, slack = abs(data.solution / case.reference - 1), 2e-4  # the reference's own
+    assert data.n_total <= n
+    assert error - slack < data.comb_bound_diff / 2 / case.reference < width
+
+
+@pytest.mark.parametrize("case", SMOOTH, ids=lambda case: case.name)
+def test_five_percent_take_at_most_2000_evaluations(case):
+    f = case.build(lambda d: qp.DigitalNetB2(d, seed=7))
+    assert "caveat" not in converge(f, case.reference, 2000, rel_tol=0.05).summary()
+
+
+@pytest.mark.parametrize("sampler", [qp.DigitalNetB2, qp.Lattice, qp.IIDStdUniform])
+def test_every_evaluation_of_a_line_is_counted(sampler):
+    f = event(counted := Counted(bowl), sampler=sampler)
+    data = converge(f, BOWL, 2**15, rel_tol=2e-3)
+    assert on_lines(data) and data.n_total == counted.rows
+
+
+def test_the_roots_are_as_exact_as_the_tolerance_needs():
+    assert on_lines(converge(event(bowl), BOWL, 2**19, rel_tol=2e-5))
+
+
+def test_the_cost_of_a_half_space_is_linear_in_the_dimension():
+    direction = np.random.default_rng(7).standard_normal(800)
+    direction /= np.linalg.norm(direction)
+    converge(event(lambda z: 4 - z @ direction, 800), ndtr(-4), 2 * 800 + 1500, rel_tol=1e-3)
+
+
+def noisy(z):
+    return 4 - z[:, 0] + 0.3 * np.sin(1e9 * z[:, 1])
+
+
+NOT_ONE_SMOOTH_REGION = {
+    "a second root": (lambda z: (4 - z[:, 0]) * (4.3 - z[:, 0]), ndtr(-4) - ndtr(-4.3)),
+    "both sides": (lambda z: 4 - abs(z[:, 0] - 0.1), ndtr(-4.1) + ndtr(-3.9)),
+    "another margin, in larger units": (
+        lambda z: np.column_stack([4.5 - z[:, 0], 1e4 * (4 - z[:, 3])]),
+        1 - ndtr(4.5) * ndtr(4),
+    ),
+    "a jump at the boundary": (lambda z: 4 - z[:, 0] + 2 * np.sign(4 - z[:, 0]), ndtr(-4)),
+    "a step across the lines": (
+        lambda z: 4 - z[:, 0] - 0.5 * (z[:, 1] > 1.5),
+        ndtr(1.5) * ndtr(-4) + ndtr(-1.5) * ndtr(-3.5),
+    ),
+    "noise": (noisy, np.mean(ndtr(-4 - 0.3 * np.sin(np.arange(64) * np.pi / 32)))),
+}
+
+
+@pytest.mark.parametrize("name", NOT_ONE_SMOOTH_REGION)
+def test_what_is_not_one_smooth_region_still_comes_out_right(name):
+    limit_state, value = NOT_ONE_SMOOTH_REGION[name]
+    converge(event(limit_state), value, 2**18, rel_tol=0.02)
+
+
+def test_a_small_budget_samples_all_the_design_points_that_it_finds():
+    limit_state, value = NOT_ONE_SMOOTH_REGION["another margin, in larger units"]
+    data = spend(event(limit_state), 2000)
+    assert abs(data.solution - value) < data.comb_bound_diff / 2 < 0.2 * value
+    assert np.allclose(data.design_points, [[0, 0, 0, 4, 0], [4.5, 0, 0, 0, 0]], atol=1e-4)
+
+
+def test_a_region_too_slight_to_sample_is_in_the_interval():
+    data = converge(
+        event(lambda z: np.column_stack([3 - z[:, 0], 5.5 - z[:, 1]])), ndtr(-3), 2000, rel_tol=0.05
+    )
+    assert data.comb_bound_low < 1 - ndtr(3) * ndtr(5.5) < data.comb_bound_high < 1.001 * ndtr(-3)
+
+
+def test_what_a_small_budget_cannot_rule_out_is_said():
+    spending = qa.CubQMCAdaptiveIS(event(bowl), abs_tol=0, rel_tol=0, n_limit=500)
+    with pytest.warns(MaxSamplesWarning, match="only 64 points to look for further regions"):
+        data = spending.integrate()[1]
+    assert "not ruled out" in data.summary()
+    assert "not ruled out" not in spend(event(bowl), 2**15, data).summary()
+
+
+def test_lines_give_the_same_bits_through_checkpoints_and_workers(tmp_path):
+    whole, path, data = spend(event(bowl), 3000), tmp_path / "run.zip", None
+    while data is None or data.status == "interrupted":
+        data = spend(event(Counted(bowl, fail_at=7)), 3000, data and path, checkpoint=path)
+    assert on_lines(whole) and bits(data) == bits(whole)
+    assert bits(spend(event(bowl), 3000, workers=2)) == bits(whole)
+    assert np.array_equal(data.design_points, whole.design_points)

@@ -1,0 +1,55 @@
+"""Products of histograms, for systems with too many ways to fail."""
+
+import numpy as np
+import pytest
+import qmcpy as qp
+from criteria import converge
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import qmcpy_ais as qa
+from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
+from qmcpy_ais.adaptation.auto.fit.histograms import fit_products
+from qmcpy_ais.proposals.histogram import BINS, Histogram, bins_of, normal_masses
+
+
+@given(st.integers(0, 2**32 - 1), st.floats(0.5, 4))
+def test_a_histogram_draws_each_bin_by_its_mass_and_can_be_undone(seed, scale):
+    rng = np.random.default_rng(seed)
+    masses = normal_masses(scale) * rng.uniform(0.1, 3, (1, BINS))
+    histogram, u = Histogram(2, (1,), masses), (np.arange(4096) + 0.5) / 4096
+    z, log_weight = histogram.sample(np.column_stack([u, u]))
+    shares = masses[0] / masses.sum()
+    assert np.allclose(np.bincount(bins_of(z[:, 1]), minlength=BINS), 4096 * shares, atol=1.01)
+    assert np.allclose(np.exp(log_weight), (normal_masses(1) / shares)[bins_of(z[:, 1])])
+    assert np.allclose(histogram.pull(z)[0], stats.norm.ppf(u)[:, None])
+
+
+def failing(groups, rng):
+    """Nominal points in 8 dimensions, each with all of one group of coordinates above 2."""
+    z = rng.standard_normal((2000, 8))
+    for row, k in zip(z, rng.integers(len(groups), size=len(z)), strict=True):
+        row[groups[k]] = stats.norm.isf(rng.random(len(groups[k])) * stats.norm.sf(2))
+    return Cloud.even(z)
+
+
+@pytest.mark.parametrize("groups", [[[0, 1, 2]], [[0, 1, 2], [5, 6, 7]]])
+def test_a_fit_finds_the_thresholds_and_the_groups(groups):
+    rng = np.random.default_rng(7)
+    *products, _ = fit_products(failing(groups, rng), 0.01).components
+    above = [(each.sample(rng.random((4000, 8)))[0] > 2).mean(0) for each in products]
+    assert sorted(np.flatnonzero(each > 0.95).tolist() for each in above) == groups
+    assert all(((each > 0.95) | (each < 0.05)).all() for each in above)
+
+
+def test_k_out_of_n():
+    normals = qp.Gaussian(qp.DigitalNetB2(16, seed=7))
+    event = qa.RareEvent(normals, lambda z: 1.8 - np.sort(z, axis=1)[:, -7])
+    converge(event, stats.binom(16, stats.norm.sf(1.8)).sf(6), 2**19, rel_tol=0.05)
+
+
+def test_discrete_inputs_are_tilted_by_their_masses():
+    parts = qp.SciPyWrapper(qp.DigitalNetB2(24, seed=7), [stats.bernoulli(0.03)] * 24)
+    event = qa.RareEvent(parts, lambda x: 7.5 - x.sum(1))
+    converge(event, stats.binom(24, 0.03).sf(7), 2**19, rel_tol=0.05)
