@@ -1,8 +1,12 @@
-"""Failure probabilities: the relative RMSE at 2^16 evaluations, beside four peers.
+"""Failure probabilities: the relative RMSE at 2^16 evaluations or as said, beside peers.
 
 twelve      Benchmarks of TNO's black-box reliability challenge.
 held_out    The other fourteen of otbenchmark's set.
 hard        Far and many-sided events to a tolerance, with a limit state and as bare indicators.
+budgets     Smooth events of one region at 500, 2,000 and 16,384 evaluations.
+systems     Systems with many ways to fail at 2^18 evaluations, on five seeds.
+form        How far our design points lie from FORM's, in standard deviations, and our importance
+            factors from its own.
 
 OpenTURNS picks its own number of levels, so their size is set from a trial run that is not charged.
 A run of it that fails, or needs six times the budget, counts as an error of 100%.
@@ -12,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from qmcpy_ais.problems import EXAMPLES, RELIABILITY, more_reliability
-from workouts import harness, peers
+from workouts import engineering, harness, peers
 from workouts.peers import Task
 
 SETS = {"twelve": tuple(RELIABILITY.values()), "held_out": more_reliability.EXAMPLES}
@@ -53,7 +57,8 @@ def main(argv=None):
     parser = harness.parser("reliability", __doc__)
     parser.add_argument("--seeds", type=int, default=20, help="slow peers do fewer (default: 20)")
     parser.add_argument("--no-peers", action="store_true", help="this package alone")
-    parser.add_argument("--only", nargs="+", choices=[*SETS, "hard"], default=[*SETS, "hard"])
+    parts = [*SETS, "hard", *engineering.PARTS]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     with harness.start(parser, argv) as run:
         args, quick = run.args, run.args.quick
         seeds = range(args.seed, args.seed + (2 if quick else args.seeds))
@@ -77,6 +82,8 @@ def main(argv=None):
                 rows += peers.repeat(peers.OURS, task, seeds, 5 * _PEER_SECONDS)
             run.table("hard_runs", pd.DataFrame(rows), show=False)
             run.table("hard", peers.outcomes(pd.DataFrame(rows)))
+        for name in filter(args.only.__contains__, engineering.PARTS):
+            engineering.PARTS[name](run, seeds)
 
 
 def effort(runs: pd.DataFrame) -> pd.DataFrame:

@@ -15,6 +15,8 @@ from qmcpy_ais.proposals import Proposal
 
 # The share of a trial's points that pass its usual large value.
 USUAL_RATE = 1 / 128
+# The usual randomizations of a stage, and the usual evaluations of a line.
+REPLICATIONS, LINE_COST = 16, 3
 
 
 @dataclass(frozen=True, eq=False)

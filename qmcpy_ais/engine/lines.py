@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
+from qmcpy_ais.adaptation.protocol import LINE_COST
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.schedule import Block
@@ -21,12 +22,12 @@ from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.calls import FEWEST
 from qmcpy_ais.proposals import Proposal, Turn
 
-# The evaluations of a line, as a rule and at most.
-LINE_COST, _MOST_COST = 3, 10
+# The most evaluations of a line.
+_MOST_COST = 10
 # The errors of a block's roots may add up to this, which is a small part of one line's value.
 _ROOT_ERRORS = 3e-3
-# A search steps at most this far.
-_LONGEST_STEP = 2.0
+# A search steps at most this far. A first slope that is so many times the usual one is not used.
+_LONGEST_STEP, _UNUSUAL = 2.0, 3.0
 
 
 def axis_of(proposal: Proposal) -> Array:
@@ -100,6 +101,10 @@ def _interpolated(t: Array, g: Array) -> tuple[Array, Array]:
     """By Newton's form of the inverse function. Its last term stands for the error."""
     with np.errstate(all="ignore"):
         slopes = np.diff(t, axis=0) / np.diff(g, axis=0)
+        if len(t) == 2 and (usual := slopes[slopes < 0]).size:
+            # The point that checks a line may lie near another root, and must not lead there.
+            ratios = slopes / (middle := np.median(usual))
+            slopes = np.where((ratios > 1 / _UNUSUAL) & (ratios < _UNUSUAL), slopes, middle)
         step = last = -g[-1] * slopes[-1]
         if len(t) > 2:
             curved = g[-1] * g[-2] * (slopes[1] - slopes[0]) / (g[2] - g[0])

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import Plan, Review
+from qmcpy_ais.adaptation.protocol import LINE_COST, REPLICATIONS, Plan, Review
 from qmcpy_ais.arrays import Mask
 from qmcpy_ais.engine import schedule, voids
-from qmcpy_ais.engine.lines import LINE_COST, sample_lines
+from qmcpy_ais.engine.lines import sample_lines
 from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
 from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.estimation.estimate import Estimate, periodic_freedom
@@ -145,7 +145,7 @@ def _block(
         room, limit = min(room // LINE_COST, _MOST_LINES), min(limit, _MOST_LINES // 8)
     if stage.tally is None or verdict is None:
         spending = job.goal.tolerance.is_zero and (stage.before is not None or plan.lines)
-        usual = schedule.BUDGET_REPLICATIONS if spending else schedule.REPLICATIONS
+        usual = schedule.BUDGET_REPLICATIONS if spending else REPLICATIONS
         usual = plan.rule.copies if plan.rule else usual
         copies = 1 if job.independent else job.replications or usual
         return schedule.first_block(plan.points or job.n_init, copies, room, limit)

@@ -8,7 +8,6 @@ import numpy as np
 from qmcpy_ais.estimation.estimate import periodic_quantile
 from qmcpy_ais.kernels.powers import power_below
 
-REPLICATIONS = 16
 # With a budget to spend, longer point sets beat a shorter Student t factor.
 BUDGET_REPLICATIONS = 6
 # A block aims a little past the goal.

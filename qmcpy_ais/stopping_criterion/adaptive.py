@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 from qmcpy import AbstractDiscreteDistribution
 
 from qmcpy_ais.adaptation.choose import choose_strategy
+from qmcpy_ais.adaptation.protocol import REPLICATIONS
 from qmcpy_ais.checks import ParameterError, as_count
-from qmcpy_ais.engine import schedule
 from qmcpy_ais.engine.session import Options, Outcome, drive
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.engine.voids import NoNumberError
@@ -183,7 +183,7 @@ class CubQMCAdaptiveIS(Criterion):
             seed = child(seed, 2**32 + self.proposal.fingerprint())
         copies = self.discrete_distrib.replications
         replications = copies if copies > 1 and not self._independent else None
-        least = 2 * (replications or schedule.REPLICATIONS)
+        least = 2 * (replications or REPLICATIONS)
         goal = Goal(
             self._tolerance,
             reading.read_combination(self.integrand),

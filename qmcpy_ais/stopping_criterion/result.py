@@ -68,7 +68,7 @@ class AdaptiveData(Data):
         n_compared: Evaluations by which a resumed run checked its integrand, or any run found the
             points that raise. They stay out of `n_total`, which is that of an unbroken run.
         n_errors: How many of `n_total` gave NaN or inf, or raised.
-        n: The evaluations behind the estimate.
+        n: The evaluations behind the estimate, or its lines under line sampling.
         time_integrate: Seconds of wall time, learning included.
         proposal: The last proposal, for `Reweighted` or another run's `proposal=`.
         baseline: The constant that was taken off each output before weighing; usually 0.
@@ -166,6 +166,8 @@ class AdaptiveData(Data):
             "time": f"{self.time_integrate:.3g} s",
             "proposal": str(self.proposal),
         }
+        if self._outcome.step.plan.lines:
+            facts["evaluations"] = f"{self.n_total:,}, for {self.n:,} lines in the estimate"
         if self.n_errors:
             facts["evaluations"] += f"; {self.n_errors:,} gave no number"
         if estimate := self._outcome.step.state.estimate:

@@ -98,6 +98,18 @@ def test_what_is_not_one_smooth_region_still_comes_out_right(name):
     converge(event(limit_state), value, 2**18, rel_tol=0.02)
 
 
+def test_a_second_root_far_along_the_lines_costs_no_bias():
+    value = ndtr(-3) - ndtr(-4.5)
+    data = converge(event(lambda z: (3 - z[:, 0]) * (4.5 - z[:, 0])), value, 2**17, rel_tol=3e-4)
+    assert on_lines(data) and data.comb_bound_low < value < data.comb_bound_high
+
+
+@pytest.mark.parametrize("n", [32, 60, 100])
+def test_the_least_budgets_leave_room_for_an_estimate(n):
+    data = spend(event(bowl), n)
+    assert data.n and data.comb_bound_low <= BOWL <= data.comb_bound_high
+
+
 def test_a_small_budget_samples_all_the_design_points_that_it_finds():
     limit_state, value = NOT_ONE_SMOOTH_REGION["another margin, in larger units"]
     data = spend(event(limit_state), 2000)

@@ -38,7 +38,8 @@ def failing(groups, rng):
 def test_a_fit_finds_the_thresholds_and_the_groups(groups):
     rng = np.random.default_rng(7)
     *products, _ = fit_products(failing(groups, rng), 0.01).components
-    above = [(each.sample(rng.random((4000, 8)))[0] > 2).mean(0) for each in products]
+    # The three bins below an edge keep a part of its tilt.
+    above = [(each.sample(rng.random((4000, 8)))[0] > 1.8).mean(0) for each in products]
     assert sorted(np.flatnonzero(each > 0.95).tolist() for each in above) == groups
     assert all(((each > 0.95) | (each < 0.05)).all() for each in above)
 

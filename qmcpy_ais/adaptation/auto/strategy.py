@@ -27,7 +27,7 @@ from qmcpy_ais.adaptation.auto.learning import Choice, Learning
 from qmcpy_ais.adaptation.auto.memory import AutoMemory, Outlook
 from qmcpy_ais.adaptation.auto.select.trials import forecast
 from qmcpy_ais.adaptation.auto.target import Target, noise_floor
-from qmcpy_ais.adaptation.protocol import Pilots, Plan, Review
+from qmcpy_ais.adaptation.protocol import LINE_COST, REPLICATIONS, Pilots, Plan, Review
 from qmcpy_ais.estimation.diagnostics import common_value
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.problem import Problem
@@ -81,6 +81,7 @@ class Auto:
             return memory
         target = Target(np.zeros(1), np.zeros(1), np.ones(1, dtype=bool), False)
         budget = PilotBudget(pilots, target, pilots.remaining).part(_FIRST_ORDER)
+        budget = budget.leaving(LINE_COST * (pilots.replications or REPLICATIONS))
         seen, memory = first_order(budget), _with_design_points(memory, budget)
         # Without room to learn, any design point is more than the nominal law would find.
         if not seen or not ((seen.lines and seen.explained) or pilots.remaining < _WORTH_LEARNING):

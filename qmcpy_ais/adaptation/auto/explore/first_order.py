@@ -21,8 +21,8 @@ from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
 
 # Second differences may take this share of the room, and so many points.
 _CURVATURE_SHARE, _MOST_DIFFERENCES = 1 / 4, 512
-# Differences along the axis take this step. Across it they take 1, the spread of the lines.
-_STEP = 0.05
+# Differences take this step along the axis. Across it they span a good part of the lines' spread.
+_STEP, _ACROSS = 0.05, 0.5
 # They can move a design point so far.
 _FARTHEST = 0.7
 # With more curvature than this, times the depth, the lines would spread too little to be sure of
@@ -102,7 +102,9 @@ def _curved(budget: PilotBudget, apex: Array) -> Proposal | None:
     k = (d - 1) * (2 * (d - 1) <= most)
     i, j = np.triu_indices(k * (k * (k + 3) / 2 <= most), 1)
     across, along = Turn(apex[None]).push(np.eye(k, d, 1))[0], np.outer([-1, 1], apex / depth)
-    steps = np.vstack([_STEP * along, across, -across, across[i] + across[j]])
+    steps = np.vstack(
+        [_STEP * along, _ACROSS * np.vstack([across, -across, across[i] + across[j]])]
+    )
     if len(steps) > budget.room or not _is_plain(points := budget.probe(apex + steps)):
         return None
     (near, far), up, down, both = np.split(np.asarray(points.guide), [2, 2 + k, 2 + 2 * k])
@@ -111,9 +113,9 @@ def _curved(budget: PilotBudget, apex: Array) -> Proposal | None:
         return None
     hessian = np.diag(up + down - 2 * middle)
     hessian[j, i] = both - up[i] - up[j] + middle
-    curvatures, axes = np.linalg.eigh(hessian / slope)
+    curvatures, axes = np.linalg.eigh(hessian / slope / _ACROSS**2)
     order = np.argsort(-abs(curvatures), kind="stable")
-    tilts, axes = axes.T[order] @ (up - down) / (2 * slope), axes.T[order] @ across
+    tilts, axes = axes.T[order] @ (up - down) / (2 * _ACROSS * slope), axes.T[order] @ across
     depth += middle / slope
     curvatures = np.minimum(curvatures[order], _MOST_BEND / max(depth, 1))
     curvatures, scales = Paraboloid(np.vstack([along[1], axes]), curvatures, 0.0).bending(depth)
