@@ -75,6 +75,12 @@ class Outlook:
         """Whether line sampling has met noise or jumps, which cost more than a line's value."""
         return self.memory.lines and bool(self.review.jump.max() > 1)
 
+    @property
+    def has_good_lines(self) -> bool:
+        """Whether most are effective, so that no other proposal would do better."""
+        even = self.review.ess[0] > self.review.count / 2
+        return self.memory.lines and bool(even) and not self.has_lost_roots
+
     @cached_property
     def horizon(self) -> float:
         """The evaluations that the stage would need in all."""

@@ -31,7 +31,7 @@ from qmcpy_ais.adaptation.protocol import LINE_COST, REPLICATIONS, Pilots, Plan,
 from qmcpy_ais.estimation.diagnostics import common_value
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.problem import Problem
-from qmcpy_ais.proposals import Chain, Proposal
+from qmcpy_ais.proposals import Chain, Proposal, Turn
 
 # Learning takes some thousands of evaluations, so a shorter run just goes on.
 _WORTH_LEARNING = 6000
@@ -52,9 +52,8 @@ _CAVEAT = (
     "There was room for only {:,} points to look for further regions of failure. One that is thin, "
     "or needs several inputs to be extreme at once, is not ruled out, and not in the interval."
 )
-# An event's first picture may take this share of a run. Its first block has so many lines, and
-# while this share of them is effective, no other proposal would do better.
-_FIRST_ORDER, _FIRST_LINES, _EFFICIENT = 2 / 3, 128, 1 / 2
+# An event's first picture may take this share of a run. Its first block has so many lines.
+_FIRST_ORDER, _FIRST_LINES = 2 / 3, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +73,9 @@ class Auto:
     def check(self, memory: Any, problem: Problem) -> None:
         if not isinstance(memory, AutoMemory):
             raise ValueError("it was learned by another family")
+        turned = memory.proposal.steps and isinstance(memory.proposal.steps[-1], Turn)
+        if memory.lines and not (turned and problem.guided and problem.outputs == 1):
+            raise ValueError("it samples lines without a limit state or an axis")
 
     def start(self, pilots: Pilots) -> AutoMemory:
         memory = AutoMemory(self.proposal or Chain(pilots.d))
@@ -88,7 +90,7 @@ class Auto:
             return memory
         memory = replace(memory, proposal=seen.proposal, lines=seen.lines, points=_FIRST_LINES)
         memory = replace(memory, components=seen.components, rare=True)
-        swept = max(seen.swept, 1) * (seen.swept < 2 * SWEEP)
+        swept = max(seen.swept, 1) * (seen.swept < 2 * SWEEP or not seen.lines)
         return replace(memory, searched_at=pilots.spent * seen.explained, swept=swept)
 
     def plan(self, memory: AutoMemory) -> Plan:
@@ -139,8 +141,7 @@ class Auto:
             return True
         if outlook.pilots.remaining < _SLIVER * review.count:
             return False
-        efficient = memory.lines and review.ess[0] > _EFFICIENT * review.count
-        if efficient and not (review.lacking and review.excess < np.inf):
+        if outlook.has_good_lines and not (review.lacking and review.excess < np.inf):
             return False
         at_a_loss = memory.rare and not memory.components and review.needed.any()
         if (outlook.is_troubled or at_a_loss) and spent >= _GROWTH_IN_DOUBT * memory.learned_at:
@@ -162,7 +163,9 @@ class Auto:
         kept = tuple(Component(each.normal, each.log_masses, each.anchored) for each in learned)
         memory = replace(memory, components=kept, rare=rare, learned_at=pilots.spent)
         memory = _with_design_points(replace(memory, searched_at=pilots.spent * checked), budget)
-        if choice is None or not (outlook.has_lost_roots or _gains(choice, outlook)):
+        # Poor lines have so heavy a tail that their own error says little.
+        poor = memory.lines and not outlook.has_good_lines
+        if choice is None or not (poor or _gains(choice, outlook)):
             return memory
         (proposal, points, _, rule), memory = choice, replace(memory, lines=False, swept=0)
         return replace(memory, proposal=proposal, stage=memory.stage + 1, points=points, rule=rule)
