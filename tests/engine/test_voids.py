@@ -201,6 +201,7 @@ class TestTheWorkIsKept:
         event = qa.RareEvent(normals(3), margin, on_error="failure")
         solution, after = criterion(event, rel_tol=0.03).integrate(data)
         assert after.status == "converged" and solution == pytest.approx(2 * ndtr(-5), rel=0.03)
+        assert after.n_total < 2**18  # a proposal that lacks half must give way at once
         with pytest.raises(ParameterError, match="on_error was failure and is now safe"):
             criterion(qa.RareEvent(normals(3), margin, on_error="safe")).integrate(after)
 

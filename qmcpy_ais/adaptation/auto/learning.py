@@ -177,7 +177,7 @@ class Learning:
         rival = incumbent.steps or self.outlook.horizon < _CLOSE * trials.work(trials.best)
         rival = rival and not (self._rule or self.outlook.memory.lines)
         if rival and not trials.entry_of(incumbent) and trials.cost <= budget.room:
-            trials = trials.entering(incumbent, self._handicap)
+            trials = trials.entering(incumbent, self._handicap, doubted=self.outlook.is_troubled)
         owed = len(trials.entries) + 1
         for fit, handicap in candidates.CANDIDATES if self.family in ("auto", "mixture") else ():
             if trials.cost > (budget.room if len(trials.entries) < owed else funds()):

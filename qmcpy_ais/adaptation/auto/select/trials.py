@@ -70,9 +70,16 @@ class Trials:
         return np.fmin(self.log_tolerance - gain, np.full(pilots.outputs, np.inf))
 
     def entering(
-        self, proposal: Proposal, handicap: float = 1.0, vector: Bits | None = None
+        self,
+        proposal: Proposal,
+        handicap: float = 1.0,
+        vector: Bits | None = None,
+        doubted: bool = False,
     ) -> "Trials":
-        """With a proposal measured. Its error counts `handicap` times, and more if it is slow."""
+        """With a proposal measured. Its error counts `handicap` times, and more if it is slow.
+
+        One that is `doubted` is charged what it lacks even if it loses, to tell by how much.
+        """
         pilots, parts = self.budget.pilots, len(getattr(proposal, "components", ()))
         handicap *= np.sqrt(1 + max(parts - _FEW, 0) / _PARTS)
         trial = pilots.trial(proposal, self.n, self.copies, self.budget.target.baseline, vector)
@@ -80,7 +87,7 @@ class Trials:
         fresh = np.isnan(self.log_tolerance) & (own < np.inf)
         new = replace(self, log_tolerance=np.where(fresh, own, self.log_tolerance))
         log_excess = new.log_measured(trial.log_error, handicap)
-        if log_excess < (self.best.log_excess if self.entries else np.inf):
+        if doubted or log_excess < (self.best.log_excess if self.entries else np.inf):
             # Missing a region lowers the measured error. So add the variance of what the evidence
             # shows and the trial did not meet, unless the candidate has lost without it.
             lacking = new.log_lacking(trial.reach) - np.log(self.cost)
