@@ -15,6 +15,7 @@ nav:
   - Which tool: index.md
   - Using it:
       - Reading a result: results.md
+      - Failure probabilities: failures.md
       - Coming from other code: coming-from.md
       - Densities and periodization: periodization.md
       - Lattice rules: lattices.md

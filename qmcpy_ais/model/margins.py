@@ -42,7 +42,8 @@ class Indicators:
                 f"of shape {x.shape[1:]}, but () is needed, or (m,) for m margins in series. With "
                 "vectorized=False, return one number, or the same number of margins at each call."
             )
-        return np.array([row.min() for row in rows])
+        self._refuse_indicator(least := np.array([row.min() for row in rows]))
+        return least
 
     def _least(self, state: Any, x: Array) -> Array:
         margins = as_real("limit_state", state)

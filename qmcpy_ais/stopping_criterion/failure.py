@@ -55,7 +55,9 @@ class Failure:
     def _standardized(self, z: Array) -> Array:
         """How each input moves with standard normal space near a point, in its own spread."""
         x = self.space.points(z + _STEP * np.eye(self.d + 1, self.d, -1))[0]
-        slopes = (x[1:] - x[0]).T
+        slopes = np.subtract(x[1:], x[0], dtype=float).T
+        if slopes.shape != (self.d, self.d) or not np.isfinite(slopes).all():
+            return np.eye(self.d)  # a measure of the user's own may be any map
         flat = np.flatnonzero(~slopes.any(1))  # as a discrete input is
         slopes[flat, flat] = 1
         return np.asarray(slopes / np.linalg.norm(slopes, axis=1, keepdims=True))

@@ -89,6 +89,7 @@ def test_qmcpy_sees_an_indicator_for_each_threshold():
         (lambda x: np.ones((2, 2)), {"vectorized": False}, r"\(2, 2\).*\(3,\).*\(m,\)"),
         (lambda x: np.ones(1 + (x[0] > 0)), {"vectorized": False}, r"\(1,\) and \(2,\)"),
         (lambda x: x[0] > 4, {"vectorized": False}, "False and True"),
+        (lambda x: int(x[0] > 4), {"vectorized": False}, "only 0 and 1"),
         (lambda x: None, {"vectorized": False}, "returned None"),
         (lambda x: np.ones((len(x), 2, 2)), {}, r"\(\d+, 2, 2\).*\(\d+,\)"),
         (lambda x: 4 - max(x), {}, "vectorized=False"),
