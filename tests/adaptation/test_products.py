@@ -12,6 +12,7 @@ import qmcpy_ais as qa
 from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
 from qmcpy_ais.adaptation.auto.fit.histograms import fit_products
 from qmcpy_ais.proposals.histogram import BINS, Histogram, bins_of, normal_masses
+from workouts.field import systems
 
 
 @given(st.integers(0, 2**32 - 1), st.floats(0.5, 4))
@@ -48,6 +49,12 @@ def test_k_out_of_n():
     normals = qp.Gaussian(qp.DigitalNetB2(16, seed=7))
     event = qa.RareEvent(normals, lambda z: 1.8 - np.sort(z, axis=1)[:, -7])
     converge(event, stats.binom(16, stats.norm.sf(1.8)).sf(6), 2**19, rel_tol=0.05)
+
+
+@pytest.mark.slow
+def test_a_product_does_not_end_the_search_for_a_thin_band():
+    (case,) = (each for each in systems.CASES if each.name == "pump_on_beam")
+    converge(case.build(lambda d: qp.DigitalNetB2(d, seed=1)), case.reference, 2**20, rel_tol=0.05)
 
 
 def test_discrete_inputs_are_tilted_by_their_masses():

@@ -84,8 +84,8 @@ class Learning:
         for left in range(_MOST_ADDITIONS, -1, -1):
             if trials and pilots.spent > costly:
                 costly, product = np.inf, self._product(known, adding.part(1 / 2))
-                if product and (choice := self._ending_on(product, trials, known[:_FEW])):
-                    return known[:_FEW], *choice
+                if product and (ending := self._ending_on(product, trials, known, new)):
+                    return ending
             more = refine(adding.part(1 / 2, max(pilots.spent, _LEAST_ADDITION)), [*known, *new])
             length = power_below(min(n, budget.room / _COPIES / 2))
             if is_more(more, known) and length >= _COPIES:
@@ -133,20 +133,33 @@ class Learning:
         return learn_product(budget, cloud, first) if cloud else None
 
     def _ending_on(
-        self, product: Proposal, trials: Trials, known: Components
-    ) -> tuple[bool, Choice] | None:
+        self, product: Proposal, trials: Trials, known: Components, new: Sequence[Component]
+    ) -> tuple[Components, bool, Choice] | None:
         """If more components would cost more than they can save. A search has the last word."""
-        if trials.cost > self.budget.room:
+        budget, known = self.budget, known[:_FEW]
+        if not (first := self._sufficing(product, trials, trials.n)):
             return None
-        # Components that miss most of the integral have set too fine a yardstick.
-        trials = replace(trials, entries=(), log_tolerance=np.nan).entering(product)
-        best, pilots = trials.best, self.budget.pilots
-        needed = forecast(trials.cost, np.exp(min(best.log_excess, 50)), independent=True)
-        if trials.spending or needed > _ENOUGH * pilots.spent:
+        # Only its own steps show whether a new component leads to a region that the product lacks.
+        part, limit = budget.part(1 / 4, _COSTLY / 2), self._limit(first)
+        search = Exploration(part, limit, known, _SWEEP, True)
+        for each in (new, search.run(Effort.CHEAP) or []):
+            refine(budget.part(1 / 4, _COSTLY), each[:_FEW])
+        if not (second := self._sufficing(product, trials, 4 * trials.n)):
             return None
-        budget, lead = self.budget.part(1 / 2, _COSTLY), self._rival(trials) - best.log_excess
-        found = Exploration(budget, self._limit(trials), known, _SWEEP, True).run(Effort.LAST)
-        return found is not None, Choice(product, _COPIES * trials.cost, lead)
+        search = replace(search, budget=budget.part(1 / 2, _COSTLY), limit=self._limit(second))
+        choice = Choice(product, 2 * second.cost, self._rival(second) - second.best.log_excess)
+        return known, search.run(Effort.LAST) is not None, choice
+
+    def _sufficing(self, product: Proposal, trials: Trials, n: int) -> Trials | None:
+        """A trial of its own, if that foretells little work.
+
+        Components that miss most of the integral have set the others too fine a yardstick.
+        """
+        if trials.spending or _COPIES * n > self.budget.room:
+            return None
+        trials = replace(trials, n=n, entries=(), log_tolerance=np.nan).entering(product)
+        needed = forecast(trials.cost, np.exp(min(trials.best.log_excess, 50)), independent=True)
+        return trials if needed <= _ENOUGH * self.budget.pilots.spent else None
 
     def _select(
         self, known: Components, trials: Trials, outliers: Outliers | None
