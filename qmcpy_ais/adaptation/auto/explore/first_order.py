@@ -34,8 +34,8 @@ SWEEP, _SWEEP_SHARE = 512, 1 / 8
 _DEEPER = 1.0
 # A hit is unexplained if its weight is this many times that of the design point, for each width.
 _LOG_APART = np.log(4)
-# Following those may cost about so many gradients.
-_GRADIENTS = 64
+# Following those may cost about so many gradients; past so many points, only that many.
+_GRADIENTS, _MANY_POINTS, _FEW_GRADIENTS = 64, 6000, 12
 # A further region with more than this share of the first needs a mixture.
 _LOG_SLIGHT = np.log(1e-4)
 
@@ -57,7 +57,9 @@ def first_order(budget: PilotBudget) -> Picture | None:
     curved = _curved(budget, apex := budget.design_points[0])
     count = budget.affordable(min(SWEEP, _SWEEP_SHARE * budget.room))
     starts, sound = _unexplained(budget, curved or found[0].normal.proposal, apex, count)
-    others, _, lost = design_points(budget.part(1, _GRADIENTS * (apex.size + 16)), starts, found)
+    cost = apex.size + 16  # a gradient, and its share of line searches
+    most = min(_GRADIENTS * cost, max(_MANY_POINTS, _FEW_GRADIENTS * cost))
+    others, _, lost = design_points(budget.part(1, most), starts, found)
     log_masses = log_ndtr(-np.linalg.norm(budget.design_points, axis=1))
     known = tuple(replace(c, log_masses=log_masses[[k]]) for k, c in enumerate(found + others))
     explained = sound and lost is None
