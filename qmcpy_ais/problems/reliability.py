@@ -63,7 +63,7 @@ EXAMPLES = (
     event("RP54", 20, 9.906031e-4, lambda x: x.sum(0) - 8.951, stats.expon()),
     event("RP63", 100, 3.769436e-4, lambda x: 0.1 * (x[1:] ** 2).sum(0) - 4.5 - x[0]),
     event("RP75", 2, 9.819299e-3, lambda x: 3 - x[0] * x[1]),
-    event("RP107", 10, 2.866516e-7, lambda x: 5 * np.sqrt(10) - x.sum(0)),
+    event("RP107", 10, float(stats.norm.sf(5)), lambda x: 5 * np.sqrt(10) - x.sum(0)),
     event("RP110", 2, 3.195788e-5, _rp110),
     event("four_branch", 2, 2.222795e-3, _four_branch),
     event("axial_beam", 2, 2.919819e-2, lambda x: x[0] - x[1] / (100 * np.pi), _BEAM),
