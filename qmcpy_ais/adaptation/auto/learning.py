@@ -135,7 +135,7 @@ class Learning:
     def _ending_on(
         self, product: Proposal, trials: Trials, known: Components, new: Sequence[Component]
     ) -> tuple[Components, bool, Choice] | None:
-        """If more components would cost more than they can save. A search has the last word."""
+        """If it covers what searches find, and more components would cost more than they save."""
         budget, known = self.budget, known[:_FEW]
         if not (first := self._sufficing(product, trials, trials.n)):
             return None
@@ -144,11 +144,11 @@ class Learning:
         search = Exploration(part, limit, known, _SWEEP, True)
         for each in (new, search.run(Effort.CHEAP) or []):
             refine(budget.part(1 / 4, _COSTLY), each[:_FEW])
+        found = replace(search, budget=budget.part(1 / 2, _COSTLY)).run(Effort.LAST)
         if not (second := self._sufficing(product, trials, 4 * trials.n)):
             return None
-        search = replace(search, budget=budget.part(1 / 2, _COSTLY), limit=self._limit(second))
         choice = Choice(product, 2 * second.cost, self._rival(second) - second.best.log_excess)
-        return known, search.run(Effort.LAST) is not None, choice
+        return known, found is not None, choice
 
     def _sufficing(self, product: Proposal, trials: Trials, n: int) -> Trials | None:
         """A trial of its own, if that foretells little work.
