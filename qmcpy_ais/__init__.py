@@ -7,6 +7,8 @@ from qmcpy_ais import families, objectives, optimizers, plots, problems, proposa
 from qmcpy_ais.discrete_distribution.cbc_lattice import CBCLattice
 from qmcpy_ais.discrete_distribution.embedded_lattice import EmbeddedLattice
 from qmcpy_ais.integrand.drift_shifted import DriftShifted
+from qmcpy_ais.integrand.evidence import Evidence
+from qmcpy_ais.integrand.posterior import Posterior
 from qmcpy_ais.integrand.power_transformed import PowerTransformed
 from qmcpy_ais.integrand.rare_event import RareEvent
 from qmcpy_ais.integrand.reweighted import Reweighted
@@ -32,8 +34,10 @@ __all__ = [
     "DriftShifted",
     "DriftedBrownianMotion",
     "EmbeddedLattice",
+    "Evidence",
     "HeavyTailMeasure",
     "Periodized",
+    "Posterior",
     "PowerMeasure",
     "PowerTransformed",
     "RareEvent",

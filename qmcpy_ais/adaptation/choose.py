@@ -53,7 +53,7 @@ def choose_strategy(
         )
     bound = family.bind(d, problem.space)
     _check_optimizer(bound, objective, optimizer)
-    goal = objective.bind(problem.outputs - problem.ratio)
+    goal = objective.bind(max(problem.outputs - problem.ratio, 1))
     method = Method(family, objective, optimizer, d, (bound, goal))
     _check_family(bound, method)
     return method

@@ -7,7 +7,7 @@ import numpy as np
 
 from qmcpy_ais.adaptation.splitting import Splitting
 from qmcpy_ais.arrays import Array, Bits, Mask
-from qmcpy_ais.estimation.evidence import Evidence, Reach
+from qmcpy_ais.estimation.evidence import EvidenceRecord, Reach
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.spaces import Space
@@ -175,7 +175,7 @@ class Pilots(Protocol):
     followed: int
 
     @property
-    def evidence(self) -> Evidence:
+    def evidence(self) -> EvidenceRecord:
         """What the run has seen. Samples and trials add to it by themselves."""
 
     @property

@@ -13,7 +13,7 @@ from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
 from qmcpy_ais.engine.populations import sample_populations
 from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.estimation.estimate import Estimate, periodic_freedom
-from qmcpy_ais.estimation.evidence import Evidence, Reach, Unmet
+from qmcpy_ais.estimation.evidence import EvidenceRecord, Reach, Unmet
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import LEAST_ESS, Verdict
 from qmcpy_ais.execution.tasks import Execute, Result, Source, gather
@@ -221,7 +221,7 @@ def _sampled(
 
 def _recorded(
     job: Job, state: State, plan: Plan, active: Mask, result: Result, tally: Tally
-) -> tuple[Evidence, Unmet]:
+) -> tuple[EvidenceRecord, Unmet]:
     """The evidence after a block, and what it shows that the points of a tally have not met."""
     assert state.evidence is not None
     count, log_weight = result.tally.count, state.evidence.log_weights(plan.proposal)
@@ -273,6 +273,9 @@ def _review(
         return after, plan
     # What the pilots have found bears on the estimate, which stands until the next block.
     evidence = pilots.evidence
+    if job.problem.ratio and len(evidence.kept):
+        seen = evidence.weighed(np.arange(len(evidence.kept)))
+        job.problem.space.check_mass(seen.z, seen.log_factor + seen.log_weight)
     estimate = estimate.lacking(evidence.unmet(review.reach)).where(stage.active, estimate)
     if len(evidence.kept) > evidence.capacity:
         log_weight = evidence.log_weights(plan.proposal)

@@ -11,7 +11,7 @@ from qmcpy_ais.adaptation.protocol import USUAL_RATE, Trial
 from qmcpy_ais.arrays import Array, Bits, Mask
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.evidence import Evidence, Reach
+from qmcpy_ais.estimation.evidence import EvidenceRecord, Reach
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Observations
@@ -56,7 +56,7 @@ class PilotRunner:
         self._job, self._state, self._execute = job, state, execute
         self._draws, self._found, self.spent = state.draws, state.found, state.n_total
         problem = job.problem
-        self._evidence = state.evidence or Evidence.empty(problem.d, problem.outputs)
+        self._evidence = state.evidence or EvidenceRecord.empty(problem.d, problem.outputs)
         self._noted: list[Subsample] = []
         self.errors = state.n_errors
         self.followed = voids.followed if (voids := self._evidence.voids) else 0
@@ -75,7 +75,7 @@ class PilotRunner:
         return State(memory, stage, estimate, None, *counts, self.evidence, self.errors)
 
     @property
-    def evidence(self) -> Evidence:
+    def evidence(self) -> EvidenceRecord:
         if self._noted:
             self._evidence, self._noted = self._evidence.adding(self._noted), []
         return self._evidence
@@ -118,7 +118,7 @@ class PilotRunner:
         if judged and len(result.sample) == n:
             # The draw dilutes the evidence near it, so it must leave the points that matter there.
             # Those that vary most under its own weights may all lie elsewhere.
-            whole = Evidence(Subsample.of(result.sample))
+            whole = EvidenceRecord(Subsample.of(result.sample))
             most = whole.capacity // 2 if beside else max(2 * len(noted), _LEAST_KEPT)
             noted = whole.thinned(whole.log_weights(judged.proposal), judged.baseline, most).kept
         self._note(noted, proposal, n)

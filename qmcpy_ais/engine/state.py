@@ -9,7 +9,7 @@ from numpy.random import SeedSequence
 from qmcpy_ais.adaptation.protocol import Strategy
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.evidence import Evidence
+from qmcpy_ais.estimation.evidence import EvidenceRecord
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import Goal
@@ -97,5 +97,5 @@ class State:
     n_total: int = 0
     draws: int = 0
     found: Mask | bool = False
-    evidence: Evidence | None = None
+    evidence: EvidenceRecord | None = None
     n_errors: int = 0

@@ -13,7 +13,7 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine import trend
 from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.estimation.evidence import LOG_HARMLESS, Evidence, diluted, log_weights
+from qmcpy_ais.estimation.evidence import LOG_HARMLESS, EvidenceRecord, diluted, log_weights
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.voids import AT_WALL, INFINITE, NO_NUMBER, VoidPoints, Voids
 from qmcpy_ais.execution.tasks import MOST_VOIDS, Execute, Probe
@@ -41,7 +41,7 @@ class NoNumberError(ParameterError):
         return type(self), self.args
 
 
-def after_block(evidence: Evidence, proposal: Proposal, count: int) -> Evidence:
+def after_block(evidence: EvidenceRecord, proposal: Proposal, count: int) -> EvidenceRecord:
     """The evidence with its voids weighed against so many more draws."""
     if (voids := evidence.voids) is None:
         return evidence
@@ -95,7 +95,7 @@ def _with_trends(pilots: PilotRunner, new: VoidPoints, known: VoidPoints | None)
     return replace(new, kind=np.where(errors, NO_NUMBER, new.kind))
 
 
-def _usual(evidence: Evidence) -> tuple[Array, Array]:
+def _usual(evidence: EvidenceRecord) -> tuple[Array, Array]:
     """Of each output, the logs of the value and of the factor where most of it lies.
 
     While every value has been 0, a value is taken to be 1.
@@ -107,7 +107,7 @@ def _usual(evidence: Evidence) -> tuple[Array, Array]:
     return np.zeros(outputs), np.zeros(outputs)
 
 
-def _log_sizes(evidence: Evidence, points: VoidPoints) -> Array:
+def _log_sizes(evidence: EvidenceRecord, points: VoidPoints) -> Array:
     """By their trends, but at least as usual: a void may hide the event, or the payoff."""
     if (points.kind == AT_WALL).all():
         return points.log_sizes
@@ -116,15 +116,15 @@ def _log_sizes(evidence: Evidence, points: VoidPoints) -> Array:
     return np.maximum(points.log_sizes, np.where(points.kind[:, None] == AT_WALL, -np.inf, usual))
 
 
-def _log_chances(evidence: Evidence, points: VoidPoints) -> Array:
+def _log_chances(evidence: EvidenceRecord, points: VoidPoints) -> Array:
     return evidence.balanced(points.z, points.log_weight) + points.log_copies
 
 
-def _log_masses(evidence: Evidence, points: VoidPoints) -> Array:
+def _log_masses(evidence: EvidenceRecord, points: VoidPoints) -> Array:
     return _log_sizes(evidence, points) + _log_chances(evidence, points)[:, None]
 
 
-def _holding(evidence: Evidence, points: VoidPoints, followed: int) -> Evidence:
+def _holding(evidence: EvidenceRecord, points: VoidPoints, followed: int) -> EvidenceRecord:
     if not points:
         return replace(evidence, voids=None)
     unknown, logs = points.kind == NO_NUMBER, _log_masses(evidence, points)

@@ -98,7 +98,7 @@ class Unmet(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class EvidenceRecord:
     """Points that were seen, and the densities that they were drawn from.
 
     Attributes:
@@ -114,7 +114,7 @@ class Evidence:
     voids: Voids | None = None
 
     @classmethod
-    def empty(cls, d: int, outputs: int) -> "Evidence":
+    def empty(cls, d: int, outputs: int) -> "EvidenceRecord":
         """Before any point."""
         none = np.zeros(0)
         return cls(Subsample.of(Sample(np.zeros((0, d)), none, np.zeros((outputs, 0)), none)))
@@ -125,11 +125,11 @@ class Evidence:
         d, outputs = self.kept.points.z.shape[1], len(self.kept.points.values)
         return max(min(max(256, 4 * d), 2**20 // (d + 4 * outputs)), 16)
 
-    def adding(self, parts: Sequence[Subsample]) -> "Evidence":
+    def adding(self, parts: Sequence[Subsample]) -> "EvidenceRecord":
         """With more points, whose weights are divided by their counts already."""
         return replace(self, kept=Subsample.join([self.kept, *parts]))
 
-    def listing(self, proposal: Proposal, count: float, most: int) -> "Evidence":
+    def listing(self, proposal: Proposal, count: float, most: int) -> "EvidenceRecord":
         """With one more draw, of `most` in all."""
         count += sum(n for each, n in self.draws if each is proposal)
         draws = [(proposal, count), *(draw for draw in self.draws if draw[0] is not proposal)]
@@ -139,13 +139,13 @@ class Evidence:
         """log φ/q at the points."""
         return log_weights(proposal, self.kept.points.z)
 
-    def after(self, log_weight: Array, count: float) -> "Evidence":
+    def after(self, log_weight: Array, count: float) -> "EvidenceRecord":
         """After `count` more draws from a proposal with these `log_weights`."""
         points = self.kept.points
         points = replace(points, log_weight=diluted(points.log_weight, log_weight, count))
         return replace(self, kept=replace(self.kept, points=points))
 
-    def thinned(self, log_weight: Array, baseline: Array | float, most: int) -> "Evidence":
+    def thinned(self, log_weight: Array, baseline: Array | float, most: int) -> "EvidenceRecord":
         """With at most so many points: those that tell the most of a proposal's `log_weights`."""
         if len(self.kept) <= most:
             return self

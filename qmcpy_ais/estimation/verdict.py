@@ -62,7 +62,8 @@ class Goal:
         tolerance: The error allowed in each solution.
         combination: How outputs become solutions.
         alpha: The chance that an interval misses.
-        ratio: Whether the solutions are the outputs divided by the last of them.
+        ratio: Whether the solutions are the outputs divided by the last of them. If that is the
+            only one, the solution is its log.
     """
 
     tolerance: Tolerance
@@ -73,6 +74,10 @@ class Goal:
     @cached_property
     def _alphas(self) -> Array | float:
         return self.alpha if self.ratio else self.combination.alphas(self.alpha)
+
+    @property
+    def _is_evidence(self) -> bool:
+        return self.ratio and self.combination.outputs == (1,)
 
     def judge(
         self,
@@ -123,6 +128,11 @@ class Goal:
         if self.ratio:
             # By Markov's inequality, a fair estimate of a positive mean is seldom far above it.
             margin[0, -1] = min(margin[0, -1], (1 - self.alpha) * estimate.mean[-1])
+        if self._is_evidence:
+            solution, low, high = log_denominator(estimate, margin).reshape(
+                3, *self.combination.solutions
+            )
+        elif self.ratio:
             solution, low, high = self._ratio_bounds(estimate, error, extra, unseen, margin[0, -1])
         else:
             solution, low, high = self.combination.bounds(estimate.mean, margin)
@@ -130,7 +140,7 @@ class Goal:
         needed = np.logical_or.reduce([~self.combination.finished(excess <= 1), *doubts.values()])
         needed |= self.ratio and needed.any()
         rounded = (error <= rounding) & (estimate.hits > 0)
-        if self.ratio:
+        if self.ratio and not self._is_evidence:
             shared = estimate.ratio_spread(error) <= rounding[:-1]
             rounded = np.append(shared | (excess <= 1).ravel(), error[-1] <= allowed[-1])
         return Verdict(solution, low, high, excess, margin, allowed, doubts, needed, rounded)
@@ -143,7 +153,7 @@ class Goal:
         if self.ratio:
             # The evidence cannot bound that for a posterior, where particles too may be stuck.
             stuck = heavy & (few | doubts["unseen region"]) & (k > _UNRELIABLE)
-            unbounded = (few & lopsided) | stuck
+            unbounded = (few & (lopsided | (estimate.ess < LEAST_ESS / 4))) | stuck
             heavy = heavy | heavy.any()
         else:
             unbounded = few & lopsided & (estimate.below + estimate.above == 0)
@@ -198,6 +208,9 @@ class Goal:
         mean, combination = estimate.mean, self.combination
         if self.tolerance.is_zero:
             return margin
+        if self._is_evidence:
+            value = np.log(mean.clip(1e-300)) + estimate.log_scale
+            return -np.expm1(-self.tolerance.at(value.reshape(()))) * mean
         if self.ratio:
             ratios = (mean[:-1] / (mean[-1] or 1)).reshape(combination.solutions)
             return np.append(self.tolerance.at(ratios), _DENOMINATOR_ERROR) * mean[-1]
@@ -206,6 +219,13 @@ class Goal:
         # Bounds grow in proportion to small margins, and may be infinite for large ones.
         excess = self.tolerance.excess(*combination.bounds(mean, margin / 1024)).max() * 1024
         return margin / excess if 0 < excess < np.inf else margin / 10
+
+
+def log_denominator(estimate: Estimate, margin: Array) -> Array:
+    """log of a ratio's last output, and of its two bounds."""
+    ends = estimate.mean[-1] + np.append(0, margin[:, -1] * [-1, 1])
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(ends, 0)) + estimate.log_scale
 
 
 def _tail(estimate: Estimate) -> Array:

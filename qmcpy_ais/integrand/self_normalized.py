@@ -43,15 +43,20 @@ class SelfNormalized(ProblemIntegrand):
     def __init__(
         self, true_measure: Any, g: Callable[[Array], Any], log_weight: Callable[[Array], Any]
     ) -> None:
-        space, d = read_measure(true_measure), true_measure.d
+        space = read_measure(true_measure)
         self.log_weight = as_function("log_weight", log_weight)
-        shape, points_first = _layout(as_function("g", g), space, d)
-        self._weighted = _Weighted(g, log_weight, shape, points_first)
-        problem = Problem(d, space, self._weighted, (math.prod(shape) + 1,), ratio=True)
-        super().__init__(true_measure, problem, shape)
+        self._set_up(true_measure, space, as_function("g", g), LogWeight("log_weight", log_weight))
+
+    def _set_up(
+        self, measure: Any, space: Space, g: Callable[[Array], Any], logs: "LogWeight"
+    ) -> None:
+        shape, points_first = _layout(g, space, measure.d)
+        self._weighted = _Weighted(g, logs, shape, points_first)
+        problem = Problem(measure.d, space, self._weighted, (math.prod(shape) + 1,), ratio=True)
+        super().__init__(measure, problem, shape)
 
     def _read(self) -> Problem:
-        respond = replace(self._weighted, log_weight=as_function("log_weight", self.log_weight))
+        respond = replace(self._weighted, log_weight=LogWeight("log_weight", self.log_weight))
         space = read_measure(self.true_measure, warn=False)
         self._problem = replace(self._problem, space=space, respond=respond)
         return self._problem
@@ -71,33 +76,48 @@ class SelfNormalized(ProblemIntegrand):
 
 
 @dataclass(frozen=True)
-class _Weighted:
-    g: Callable[[Array], Any]
-    log_weight: Callable[[Array], Any]
-    shape: tuple[int, ...]
-    points_first: bool
+class LogWeight:
+    """A user's log-weight or log-density under its `name`, checked for the usual slips."""
 
-    def __call__(self, x: Array, flags: Mask) -> Response:
-        log_factor = call("log_weight", self._logs, (), x.copy())
+    name: str
+    function: Callable[[Array], Any]
+
+    def __post_init__(self) -> None:
+        as_function(self.name, self.function)
+
+    def __call__(self, x: Array) -> Array:
+        logs = call(self.name, self._logs, (), x.copy())
         # A likelihood is never negative, and next to nothing at most points. Its log is neither.
-        if len(x) >= 256 and log_factor.min() >= 0 and _is_mostly_nothing(log_factor):
+        if len(x) >= 256 and logs.min() >= 0 and _is_mostly_nothing(logs):
             warnings.warn(
-                "log_weight is never negative and mostly near 0, as a likelihood is. Give its "
+                f"{self.name} is never negative and mostly near 0, as a likelihood is. Give its "
                 "logarithm. If it is one already, subtract 1 to silence this.",
                 ParameterWarning,
                 stacklevel=1,
             )
-        values = call("g", self._outputs_first, self.shape, x).reshape(-1, len(x))
-        return Response(np.vstack([values, np.ones(len(x), values.dtype)]), log_factor)
+        return logs
 
     def _logs(self, x: Array) -> Any:
-        logs = self.log_weight(x)
+        logs = self.function(x)
         if np.asarray(logs).dtype == np.bool_:
             raise ParameterError(
-                "log_weight returned True and False. For a condition, give its logarithm: "
+                f"{self.name} returned True and False. For a condition, give its logarithm: "
                 "np.where(condition, 0, -np.inf)."
             )
         return logs
+
+
+@dataclass(frozen=True)
+class _Weighted:
+    g: Callable[[Array], Any]
+    log_weight: LogWeight
+    shape: tuple[int, ...]
+    points_first: bool
+
+    def __call__(self, x: Array, flags: Mask) -> Response:
+        log_factor = self.log_weight(x)
+        values = call("g", self._outputs_first, self.shape, x).reshape(-1, len(x))
+        return Response(np.vstack([values, np.ones(len(x), values.dtype)]), log_factor)
 
     def _outputs_first(self, x: Array) -> Any:
         return np.moveaxis(self.g(x), 0, -1) if self.points_first else self.g(x)

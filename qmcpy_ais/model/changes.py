@@ -7,6 +7,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.model.spaces import Limits, Linear, Marginals, Space
+from qmcpy_ais.proposals.transport import Coordinates
 
 # Lebesgue's measure has no scale, so its points must reach far beyond its sampler's. From so many
 # standard deviations on they are stretched: of a Gaussian sampler, and of any other.
@@ -32,6 +33,10 @@ class ChangeOfMeasure(Space):
 
     def principal_axes(self, count: int) -> Array | None:
         return self.space.principal_axes(count)
+
+    @property
+    def unconstrained(self) -> Coordinates:
+        return self.space.unconstrained
 
     @property
     def limits(self) -> Limits | None:

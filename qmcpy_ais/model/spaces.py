@@ -13,8 +13,10 @@ from qmcpy_ais.kernels.maps import exponentiate
 from qmcpy_ais.model import laws
 from qmcpy_ais.model.laws import Quantiles
 from qmcpy_ais.model.quantiles import CUBE_REACH, TAIL_REACH
+from qmcpy_ais.model.unconstrained import unconstrained
 from qmcpy_ais.proposals import Chain, Proposal, Turn
 from qmcpy_ais.proposals.base import log_normal_density, squared_norms
+from qmcpy_ais.proposals.transport import Coordinates
 
 _SMALLEST = np.finfo(float).tiny
 
@@ -75,6 +77,15 @@ class Space(ABC):
 
     def log_density(self, x: Array, z: Array) -> Array | None:
         """The log-density of the measure at x, the image of z, where it is known."""
+        return None
+
+    @property
+    def unconstrained(self) -> Coordinates:
+        """Those in which a model of x is likely to be simple."""
+        return Coordinates()
+
+    def check_mass(self, z: Array, log_masses: Array) -> None:
+        """Raise a `ParameterError` if an integral has no business to lie at these points."""
         return None
 
     @property
@@ -244,6 +255,10 @@ class Marginals(Space):
         if self.copula or not all(hasattr(law, "logpdf") for law in self.laws):
             return None
         return laws.log_density(self.laws, x)
+
+    @cached_property
+    def unconstrained(self) -> Coordinates:
+        return Coordinates() if self.copula else unconstrained(self.laws, self._quantiles)
 
     def standardize(self, x: Array) -> Array:
         """The z behind points x, if there is no copula."""

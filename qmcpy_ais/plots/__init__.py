@@ -4,12 +4,14 @@ Each function draws on `ax`, or on a new figure, and returns the axes. None of t
 the figure, and Matplotlib is imported only when one is called.
 """
 
+from qmcpy_ais.plots.draws import corner
 from qmcpy_ais.plots.events import exceedance, importance
 from qmcpy_ais.plots.learned import drift, periodization, proposal
 from qmcpy_ais.plots.runs import convergence, parameter
 
 __all__ = [
     "convergence",
+    "corner",
     "drift",
     "exceedance",
     "importance",

@@ -33,6 +33,14 @@ def panels(ax: Any, most: int = 1) -> list[Any]:
     return given
 
 
+def input_names(names: Any, d: int) -> list[str]:
+    """The user's, or x[0], x[1] and so on."""
+    given = [f"x[{j}]" for j in range(d)] if names is None else list(map(str, names))
+    if len(given) != d:
+        raise ParameterError(f"There are {len(given)} names. Give {d}, one an input.")
+    return given
+
+
 def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     """Label the axes, and raise their top until the legend has a band of its own."""
     ax.set(xlabel=xlabel, ylabel=ylabel)

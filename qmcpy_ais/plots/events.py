@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qmcpy_ais.checks import ParameterError, as_count
-from qmcpy_ais.plots.canvas import INK, SHADE, finish, panels, remark
+from qmcpy_ais.plots.canvas import INK, SHADE, finish, input_names, panels, remark
 from qmcpy_ais.plots.sources import AdaptiveResult
 
 
@@ -19,9 +19,7 @@ def importance(data: AdaptiveResult, ax: Any = None, *, names: Any = None, most:
         most: How many inputs get a bar of their own.
     """
     factors = _event(data).importance_factors
-    names = [f"x[{j}]" for j in range(factors.size)] if names is None else list(map(str, names))
-    if len(names) != factors.size:
-        raise ParameterError(f"There are {len(names)} names. Give {factors.size}, one an input.")
+    names = input_names(names, factors.size)
     shown, rest = np.split(np.argsort(-factors, kind="stable"), [as_count("most", most)])
     labels = [names[j] for j in shown] + [f"{rest.size} more"] * bool(rest.size)
     (ax,) = panels(ax)

@@ -23,6 +23,9 @@ class AdaptiveResult(Protocol):
     def history(self) -> Any:
         """A row for each block."""
 
+    def draws(self, n: int) -> Array:
+        """Points of equal weight."""
+
 
 @runtime_checkable
 class Iterates(Protocol):

@@ -50,6 +50,13 @@ class Spline(Proposal):
         return noise, log_weight
 
     def pull(self, z: Array) -> tuple[Array, Array]:
+        k, noise = self.span, z.copy()
+        noise[:, :k], slope = self.inverse(z)
+        change = squared_norms(noise[:, :k]) - squared_norms(z[:, :k])
+        return noise, 0.5 * change + np.log(slope).sum(1)
+
+    def inverse(self, z: Array) -> tuple[Array, Array]:
+        """The noise behind the leading columns, and the map's slopes there."""
         k, m = self.knots.shape
         step, axis = 2 * self.edge / (m - 1), np.arange(k)
         inside = np.clip(z[:, :k], self.knots[:, 0], self.knots[:, -1])
@@ -65,10 +72,7 @@ class Spline(Proposal):
         slope = (right * t * t + 2 * mean * both + left * (1 - t) ** 2) / (
             1 + excess / mean * both
         ) ** 2
-        noise = z.copy()
-        noise[:, :k] = (cell + t) * step - self.edge + (z[:, :k] - inside) / slope
-        change = squared_norms(noise[:, :k]) - squared_norms(z[:, :k])
-        return noise, 0.5 * change + np.log(slope).sum(1)
+        return (cell + t) * step - self.edge + (z[:, :k] - inside) / slope, slope
 
     def __str__(self) -> str:
         return f"spline {len(self.knots)}"

@@ -16,7 +16,7 @@ from qmcpy_ais.engine import history
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.verdict import Verdict
+from qmcpy_ais.estimation.verdict import Verdict, log_denominator
 from qmcpy_ais.plots import convergence
 from qmcpy_ais.stopping_criterion import compatible, draws
 from qmcpy_ais.stopping_criterion.failure import Failure
@@ -77,7 +77,8 @@ class AdaptiveData(Data):
         max_share: The largest one's share of their sum.
         pareto_k: The shape of their tail: above 0.5 suggests an infinite variance.
         disagreement: The distance to the stage before, in standard errors; NaN if there is none.
-        log_evidence: For `SelfNormalized`, log E[w].
+        log_evidence: For `SelfNormalized` and `Evidence`, log E[w]; for a `Posterior`, the log of
+            its density's integral.
         log_evidence_bound_low: Its lower bound.
         log_evidence_bound_high: Its upper bound.
         reliability_index: For a `RareEvent`, −Φ⁻¹ of the solution.
@@ -133,9 +134,7 @@ class AdaptiveData(Data):
         for name, values in history.diagnostics(estimate).items():
             setattr(self, name, self._per_output(values))
         if self._job.problem.ratio:
-            ends = estimate.mean[-1] + np.append(0, verdict.margin[:, -1] * [-1, 1])
-            with np.errstate(divide="ignore"):
-                logs = np.log(np.maximum(ends, 0)) + estimate.log_scale
+            logs = log_denominator(estimate, verdict.margin)
             self.log_evidence, self.log_evidence_bound_low, self.log_evidence_bound_high = logs
             self.parameters.append("log_evidence")
 
@@ -212,7 +211,7 @@ class AdaptiveData(Data):
 
         Returns:
             Points of shape `(n, d)`, and weights that sum to 1. Together they stand for the
-            true measure, or for the posterior if the integrand is `SelfNormalized`.
+            true measure, or for the posterior if the integrand has one.
         """
         n = as_count("n", n, most=self._job.stream.limit)
         return draws.weighted(self._job, self.proposal, n, bool(self.n_errors))
@@ -284,6 +283,11 @@ def warn_about(data: AdaptiveData) -> None:
         "precision_limit": f"The tolerance is beyond what floats can resolve. {error}. Raise the "
         "tolerance, and give an abs_tol if the integral may be 0.",
     }
+    if job.problem.ratio:
+        messages["all_zero"] = (
+            f"The log-density or log-weight was -inf at all {data.n_total:,} points{note}. Give a "
+            "Posterior a start where it is finite, or a prior more of its mass there."
+        )
     asked_for = spending and data.status in ("n_limit", "time_limit", "precision_limit")
     message = (
         "" if asked_for and np.isfinite(data.solution).all() else messages.get(data.status, "")

@@ -16,6 +16,8 @@ from qmcpy_ais.proposals.density import Coordinatewise
 from qmcpy_ais.proposals.half_spaces import HalfSpaces
 from qmcpy_ais.proposals.histogram import Histogram
 from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
+from qmcpy_ais.proposals.transport import Coordinates, Transport
+from qmcpy_ais.proposals.triangular import Conditional, Triangular
 from qmcpy_ais.storage.fields import (
     COUNT,
     FINITE,
@@ -25,6 +27,7 @@ from qmcpy_ais.storage.fields import (
     Count,
     Field,
     ListOf,
+    Maybe,
     Misfit,
     Number,
     Numbering,
@@ -87,6 +90,43 @@ _DENSITY = by_class(
     }
 )
 _PART, _VECTOR, _DIMS = ProposalNumber("d"), Numbers("d", bounds=FINITE), ListOf(COUNT, axis="k")
+_SPLINE = _map(
+    Spline,
+    edge=Number(POSITIVE),
+    knots=Numbers("k", "m", bounds=FINITE),
+    slopes=Numbers("k", "m", bounds=POSITIVE),
+)
+_CONDITIONAL = Record(
+    {
+        "terms": Numbers("terms", "factors", dtype=np.int64),
+        "coefficients": Numbers("terms", bounds=FINITE),
+        "scale_terms": Numbers("scale_terms", "scale_factors", dtype=np.int64),
+        "scale_coefficients": Numbers("scale_terms", bounds=FINITE),
+        "floor": Number(SIZE),
+        "shape": Numbers(bounds=FINITE),
+    },
+    Conditional,
+    local=("terms", "factors", "scale_terms", "scale_factors"),
+)
+_TRIANGULAR = Record(
+    {
+        "centre": _VECTOR,
+        "factor": Numbers("d", "d", bounds=FINITE),
+        "conditionals": ListOf(_CONDITIONAL),
+    },
+    Triangular,
+)
+# Its spline has a dimension of its own, so it must be read before any other is set.
+_COORDINATES = Record({"spline": Maybe(_SPLINE[1]), "dims": ListOf(COUNT)}, Coordinates)
+_TRANSPORT = Record(
+    {
+        "coordinates": _COORDINATES,
+        "maps": ListOf(_TRIANGULAR, axis="k"),
+        "shares": Numbers("k", bounds=POSITIVE),
+    },
+    Transport,
+    local=("d", "k"),
+)
 MAP = by_class(
     {
         "chain": _map(Chain, links=ListOf(_PART)),
@@ -99,12 +139,7 @@ MAP = by_class(
         "normal": _map(Normal, loc=_VECTOR, scale=Numbers("d", bounds=POSITIVE)),
         "turn": _map(Turn, _without_d(Turn), directions=Numbers("k", "d", bounds=FINITE)),
         "shear": _map(Shear, curvature=Numbers("k", bounds=FINITE)),
-        "spline": _map(
-            Spline,
-            edge=Number(POSITIVE),
-            knots=Numbers("k", "m", bounds=FINITE),
-            slopes=Numbers("k", "m", bounds=POSITIVE),
-        ),
+        "spline": _SPLINE,
         "affine": _map(
             AffineMap,
             _without_d(AffineMap),
@@ -119,6 +154,7 @@ MAP = by_class(
             shares=Numbers("k", bounds=POSITIVE),
             inside=Number((0, 1)),
         ),
+        "transport": (Transport, _TRANSPORT),
         "histogram": _map(Histogram, dims=_DIMS, masses=Numbers("k", "m", bounds=POSITIVE)),
         "marginal": _map(Coordinatewise, dims=_DIMS, density=_DENSITY),
         "periodic": _map(Periodizing, dims=_DIMS, inner=_PART),
@@ -183,7 +219,7 @@ class _Outline(NamedTuple):
             if not all(part.weighable for part in parts):
                 raise Misfit("is a mixture with a component that cannot weigh a point")
             return cls(depth, weigh, draw + weigh, False, True)
-        if isinstance(proposal, AffineMap | HalfSpaces):
+        if isinstance(proposal, AffineMap | HalfSpaces | Transport):
             return cls(depth, weigh, 1, False, True)
         invertible = weighable = all(part.invertible for part in parts)
         if isinstance(proposal, Chain) and parts:

@@ -12,7 +12,7 @@ import numpy as np
 from qmcpy_ais.adaptation.protocol import Rule
 from qmcpy_ais.adaptation.splitting import Splitting
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.evidence import Evidence
+from qmcpy_ais.estimation.evidence import EvidenceRecord
 from qmcpy_ais.estimation.sample import Hits, Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Moments, Observations, Tally
@@ -97,7 +97,7 @@ _INTEGRAND = Record(
     local=["n"],
 )
 
-# Evidence: points that were seen, and the counts n_k and proposals q_k behind them.
+# EvidenceRecord: points that were seen, and the counts n_k and proposals q_k behind them.
 
 _AT_POINTS = {
     "log_weight": Numbers("n"),
@@ -142,7 +142,9 @@ _VOIDS = Record(
     lambda points, followed, **logs: Voids(points, np.array([*logs.values()]), followed),
     lambda voids: vars(voids) | VoidMasses(*voids.log_masses)._asdict(),
 )
-_EVIDENCE = Record({"kept": _SUBSAMPLE, "draws": ListOf(_DRAW), "voids": Maybe(_VOIDS)}, Evidence)
+_EVIDENCE = Record(
+    {"kept": _SUBSAMPLE, "draws": ListOf(_DRAW), "voids": Maybe(_VOIDS)}, EvidenceRecord
+)
 
 # Strategy: where a way of adapting stands.
 

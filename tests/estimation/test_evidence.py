@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import ndtr
 
-from qmcpy_ais.estimation.evidence import Evidence, Reach, log_harm
+from qmcpy_ais.estimation.evidence import EvidenceRecord, Reach, log_harm
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.proposals import Chain, Normal
@@ -24,7 +24,7 @@ def drawn(proposal, n, g, seed):
 
 
 def evidence_of(*draws, g):
-    evidence = Evidence.empty(2, len(np.atleast_2d(g(np.zeros((1, 2))))))
+    evidence = EvidenceRecord.empty(2, len(np.atleast_2d(g(np.zeros((1, 2))))))
     for seed, (proposal, n) in enumerate(draws):
         evidence = evidence.adding([drawn(proposal, n, g, seed)]).listing(proposal, n, 8)
     return evidence
@@ -79,7 +79,7 @@ def test_a_jump_that_a_sample_has_not_met_is_lacking_on_its_own_side(sign):
 
 def test_only_sampling_near_a_point_is_evidence_against_it():
     point = Sample(np.array([[4.2, 0.0]]), -np.log([100.0]), np.array([[1001.0]]), np.zeros(1))
-    lucky = Evidence(Subsample.of(point))
+    lucky = EvidenceRecord(Subsample.of(point))
     before = lacking(lucky, 1.0, 1.0)[1, 0]
     elsewhere, there = (lucky.listing(Normal(2, loc=[x, 0]), 1e6, 8) for x in (-4, 0))
     assert lacking(elsewhere, 1.0, 1.0)[1, 0] == pytest.approx(before) == 10
@@ -110,7 +110,9 @@ def test_what_a_ratio_lacks_is_free_of_a_constant_in_its_numerator(offset):
         evidence = evidence_of((WIDE, 500), g=lambda z: [c + 2.0 * (z[:, 0] > 4), np.ones(len(z))])
         points = evidence.kept.points
         points = replace(points, log_factor=np.log(jump(points.z)))
-        return lacking(Evidence(Subsample.of(points)), [c, 1.0], [c, 1.0], ratios=np.array([c]))
+        return lacking(
+            EvidenceRecord(Subsample.of(points)), [c, 1.0], [c, 1.0], ratios=np.array([c])
+        )
 
     np.testing.assert_allclose(masses(offset), masses(0.0), rtol=1e-9, atol=1e-9)
 

@@ -219,3 +219,22 @@ def test_the_wrong_argument_gets_its_cure_and_opens_no_figure(option, draw, cure
 def test_importing_the_plots_does_not_import_matplotlib():
     code = "import sys, qmcpy_ais.plots; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+
+
+def test_a_corner_plot_shows_the_draws_of_the_chosen_inputs():
+    mean = np.array([10.0, 20, 30])
+    model = qa.Posterior(qp.DigitalNetB2(3, seed=7), lambda x: -((x - mean) ** 2).sum(1) / 2)
+    data = qa.CubQMCAdaptiveIS(model, abs_tol=0.05).integrate()[1]
+    grid = qa.plots.corner(data, dims=[2, 0], names="abc", n=500)
+    assert (grid[1, 0].get_xlabel(), grid[1, 0].get_ylabel()) == ("c", "a")
+    assert (grid[1, 0].lines[0].get_xydata() == data.draws(500)[:, [2, 0]]).all()
+    assert grid[0, 0].lines[1].get_xdata()[0] == pytest.approx(30, abs=0.2)
+    assert not grid[0, 1].axison
+    assert qa.plots.corner(data, grid, dims=[0, 1], n=50)[0, 0] is grid[0, 0]
+    for options, cause in [
+        ({"ax": grid}, "3 by 3"),
+        ({"dims": [3]}, "dims"),
+        ({"names": "a"}, "3"),
+    ]:
+        with pytest.raises(ParameterError, match=cause):
+            qa.plots.corner(data, **options)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from long_runs import bits, call_option, integrand, run
 from qmcpy.util import ParameterError
+from transports import any_transport
 
 import qmcpy_ais as qa
 from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
@@ -44,7 +45,8 @@ def test_every_kind_of_proposal_comes_back_bit_for_bit(path):
     old = qa.load_proposal(FORMAT_1 / "proposal.zip")
     tilted = Histogram(3, (2, 0), normal_masses(2) * [[1], [3]])
     planes = HalfSpaces(np.array([[3.0, 0, 1], [0, -2, 0]]), np.array([1.0, 4]), 0.5)
-    every = qa.proposals.Mixture((*old.components, tilted, planes), [*old.shares, 0.1, 0.1])
+    parts = (*old.components, tilted, planes, any_transport(3, seed=7))
+    every = qa.proposals.Mixture(parts, [*old.shares, 0.1, 0.1, 0.1])
     qa.save_proposal(every, path)
     back, u = qa.load_proposal(path), np.random.default_rng(7).random((512, 3))
     assert {tag for each in unpack(path)[0]["records"]["proposals"] for tag in each} == {

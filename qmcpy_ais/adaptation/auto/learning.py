@@ -10,6 +10,7 @@ from qmcpy_ais.adaptation.auto.budget import PilotBudget
 from qmcpy_ais.adaptation.auto.explore.cross_entropy import refine
 from qmcpy_ais.adaptation.auto.explore.design_points import design_points
 from qmcpy_ais.adaptation.auto.explore.detection import DetectionLimit
+from qmcpy_ais.adaptation.auto.explore.posterior import components_of, learn_posterior
 from qmcpy_ais.adaptation.auto.explore.product import learn_product
 from qmcpy_ais.adaptation.auto.explore.search import Effort, Exploration
 from qmcpy_ais.adaptation.auto.explore.series import learn_half_spaces
@@ -80,6 +81,31 @@ class Learning(Selection):
         choice = choice._replace(efficient=not self._limit(tried).outliers(pilots))
         return Learned(known, found is not None, choice)
 
+    def on_transport(self) -> Learned | None:
+        """End on a fit to a posterior, whatever its shape."""
+        budget, pilots = self.budget, self.budget.pilots
+        if not (shape := learn_posterior(budget.part(_ADDING), self.outlook.memory.proposal)):
+            return None
+        if (n := power_below(min(self._trial_length, budget.room / _COPIES / 2))) < _COPIES:
+            return None
+        trials = Trials(budget, n, _COPIES, self.outlook.review.excess == np.inf)
+        trials = trials.entering(shape.proposal)
+        # A normal posterior may do better still on axes, splines or a lattice rule of its own.
+        if shape.mode and (plain := refine(budget.part(1 / 2), [Component(shape.mode, near=2)])):
+            return Learned(plain, shape.checked, self.choose(plain, trials, None))
+        return Learned(
+            components_of(shape.proposal, pilots.rng()),
+            shape.checked,
+            self.taking(trials, self.first_block(trials)),
+        )
+
+    @property
+    def _trial_length(self) -> float:
+        pilots = self.budget.pilots
+        done = _OF_DONE * pilots.spent if self.outlook.memory.stage else _AT_FIRST
+        ahead = _OF_AHEAD * min(self.outlook.horizon, pilots.remaining)
+        return float(np.clip(min(ahead, done), _SHORTEST, _LONGEST))
+
     def _beside(self, listed: Proposal, others: Components) -> Proposal:
         rest = candidates.simplest(self.findings(others, []))
         return Mixture((listed, rest), np.array([1 - _BESIDE, _BESIDE]))
@@ -90,9 +116,7 @@ class Learning(Selection):
         The last word is always a search, never a fit, so that the evidence holds what is left.
         """
         budget, pilots, effort, trials = self.budget, self.budget.pilots, Effort.CHEAP, None
-        done = _OF_DONE * pilots.spent if self.outlook.memory.stage else _AT_FIRST
-        ahead = _OF_AHEAD * min(self.outlook.horizon, pilots.remaining)
-        n, adding = np.clip(min(ahead, done), _SHORTEST, _LONGEST), budget.part(_ADDING)
+        n, adding = self._trial_length, budget.part(_ADDING)
         known: Components = ()
         limit = replace(self.outlook.limit, log_usual=np.full(pilots.outputs, -np.inf))
         incumbent, product = self.outlook.memory.proposal, None

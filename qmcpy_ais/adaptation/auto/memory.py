@@ -14,9 +14,12 @@ from qmcpy_ais.adaptation.splitting import Splitting
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.verdict import LEAST_ESS
 from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.proposals.transport import Transport
 
 # No proposal beats lines of which this share are effective. Up to so many, that share will do.
 _GOOD, _FEW_LINES, _FAIR = 1 / 2, 512, 1 / 8
+# A triangular map takes d² numbers, and its fit more time still.
+_MOST_TRANSPORTED = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,14 @@ class Outlook:
         early = review.count <= _FEW_LINES and review.excess < np.inf
         even = review.ess[0] > review.count * (_FAIR if early else _GOOD)
         return self.memory.lines and bool(even) and not self.has_lost_roots
+
+    @property
+    def needs_transport(self) -> bool:
+        """Whether it is a posterior that no simpler proposal samples fairly."""
+        memory, review = self.memory, self.review
+        poor = review.ess[-1] < _FAIR * review.count or (memory.learned_at and self.is_troubled)
+        poor = poor or isinstance(memory.proposal, Transport)
+        return self.pilots.ratio and self.pilots.d <= _MOST_TRANSPORTED and bool(poor)
 
     @cached_property
     def horizon(self) -> float:

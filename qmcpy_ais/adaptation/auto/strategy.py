@@ -167,7 +167,10 @@ class Auto:
         memory, review, pilots = outlook.memory, outlook.review, outlook.pilots
         guided = pilots.guided and self.family == "auto"
         learning = Learning(outlook, budget, self.family, self.dims, True)
-        if not (guided and (ending := learning.on_half_spaces())):
+        ending = learning.on_half_spaces() if guided else None
+        if self.family == "auto" and outlook.needs_transport:
+            ending = learning.on_transport()
+        if not ending:
             known = [replace(each, near=1) for each in memory.components]
             known = known or first_components(budget, review.sample)
             rare = memory.rare or not known or (pilots.guided and outlook.is_troubled)

@@ -85,7 +85,7 @@ class Method:
         return {"family": self.family, "objective": self.objective, "optimizer": self.optimizer}
 
     def check(self, memory: Any, problem: Problem) -> None:
-        theta, dual = self.first_theta, self._first_dual(problem.outputs - problem.ratio)
+        theta, dual = self.first_theta, self._first_dual(max(problem.outputs - problem.ratio, 1))
         if not isinstance(memory, MethodMemory) or memory.theta.shape != theta.shape:
             raise ValueError("it was learned by another family")
         if getattr(memory.dual, "shape", None) != getattr(dual, "shape", None):
@@ -104,7 +104,7 @@ class Method:
 
     def start(self, pilots: Pilots) -> MethodMemory:
         theta, optimizer = self.first_theta, self.optimizer
-        dual = self._first_dual(pilots.outputs - pilots.ratio)
+        dual = self._first_dual(max(pilots.outputs - pilots.ratio, 1))
         phase = "warm-up" if optimizer.warms_up else "learning"
         memory = MethodMemory(
             theta, optimizer.start(theta), dual, phase, turned=not pilots.independent
@@ -216,7 +216,7 @@ class Method:
             sample = pilots.sample(proposal, size) if size else review.sample.take(slice(0))
             return self._loss(Hits.of(sample), memory, review, pilots, n)
 
-        if pilots.ratio:
+        if pilots.ratio and pilots.outputs > 1:
             hits = _residuals(hits, review.mean, guarded=self.optimizer.self_tuned)
         return Loss.of(
             hits,

@@ -84,7 +84,9 @@ class DetectionLimit:
             sizes = sizes - np.maximum(self.log_tolerance[counted, None], -_FAR)
             if ratios is not None:
                 moved = np.log(abs(points.values[:-1] - ratios[:, None])) + points.log_factor
-                sizes = np.fmax(sizes, (moved - self.log_tolerance[:-1, None]).max(0))
+                sizes = np.fmax(
+                    sizes, (moved - self.log_tolerance[:-1, None]).max(0, initial=-np.inf)
+                )
         return np.where(far, sizes, -np.inf).max(0), log_weight
 
 

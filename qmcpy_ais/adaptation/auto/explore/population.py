@@ -6,11 +6,14 @@ kept. Its estimate of the mass that it finds shares no assumption with a fitted 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 from numpy.random import Generator
 
 from qmcpy_ais.adaptation.auto.budget import PilotBudget
+from qmcpy_ais.adaptation.auto.explore.fitted_moves import FittedMoves
+from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
 from qmcpy_ais.adaptation.moves import KEPT, LEVEL_MOVES, MOVES, moved
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import Sample
@@ -26,6 +29,8 @@ _ACCEPTANCE = 0.35
 _CHAINS, _FEW, _MANY, _STAGE_SHARE, _STAGES = 16, 32, 128, 1 / 64, 16
 # Tempering goes at most this far in a stage, so that a few particles have time to spread.
 _LONGEST, _STRIDES = 3 / 16, 2.0 ** np.linspace(-48, 0, 385)
+# Chains with fitted moves run up to so many times as long, to bring a correlation down to this.
+_LONGER, _KIN = 4, 0.4
 
 _Test = Callable[["Population"], bool]
 
@@ -72,10 +77,11 @@ class Tempering:
         return t - min(t, _LONGEST) * _STRIDES
 
 
-def chains(budget: PilotBudget) -> int:
-    """How many a population has."""
+def chains(budget: PilotBudget, fitted: bool = False) -> int:
+    """How many a population has. One whose moves are `fitted` needs enough for the fit."""
     d, spent = budget.pilots.d, budget.pilots.spent
     wanted = max(np.clip(_CHAINS * d, _FEW, _MANY), d / 2, _STAGE_SHARE * spent / MOVES)
+    wanted = max(wanted, _MANY, _CHAINS * d / 2) if fitted else wanted
     return int(max(min(wanted, budget.room / _STAGES / MOVES, budget.affordable() / MOVES), _FEW))
 
 
@@ -90,6 +96,7 @@ class Population:
     log_mass: float
     ancestors: int  # the independent points that it began with
     steps: tuple[float, ...] = ()  # those of the bridge's moves, after its last stage
+    mover: FittedMoves | None = None  # what took their place, if anything
 
     @classmethod
     def of(cls, bridge: Levels | Tempering, points: Sample, count: int) -> "Population":
@@ -120,25 +127,33 @@ class Population:
                 break
         return now
 
-    def stages(self, budget: PilotBudget) -> Iterator["Population"]:
+    def stages(
+        self, budget: PilotBudget, mover: FittedMoves | None = None
+    ) -> Iterator["Population"]:
         """After each further stage."""
-        now, n, rng = self, chains(budget), budget.pilots.rng()
-        steps = dict.fromkeys(self.bridge.moves, 0.5)
-        for stage in range(_MOST_STAGES):
+        now, n, rng = self, chains(budget, fitted=bool(mover)), budget.pilots.rng()
+        names = (mover or self.bridge).moves
+        steps, moves = dict.fromkeys(names, 0.5), cycle(names)
+        for _ in range(_MOST_STAGES):
             ahead = self.bridge.ahead(now.scores, now.t)
             if not (now.t and ahead.size and len(now.points)) or budget.room < n * MOVES:
                 break
             t, log_weights = now._next(ahead, n)
             rows = systematic(normalized(log_weights), n, rng.random())
             log_mass = now.log_mass + log_sum_exp(log_weights) - np.log(len(log_weights))
-            now = replace(now, t=t, log_mass=log_mass)
+            mover = mover and mover.refitted(Cloud(now.points.z, normalized(log_weights)), rng)
+            now = replace(now, t=t, log_mass=log_mass, mover=mover)
             states = [replace(now, points=now.points.take(rows), scores=now.scores[rows])]
-            for count in range(stage * MOVES, (stage + 1) * MOVES):
-                move = self.bridge.moves[count % len(steps)]
+            while len(states) <= MOVES or (mover and _are_kin(states) and budget.room >= n):
+                move = next(moves)
                 states.append(states[-1]._moved(budget, move, steps[move], rng))
                 rate = (states[-1].points.z != states[-2].points.z).any(1).mean()
                 steps[move] = min(steps[move] * (6 * rate + _ACCEPTANCE) / (7 * _ACCEPTANCE), 1)
-            states = states[1:] if t else states[_THINNING::_THINNING]
+            states = (
+                states[:: (len(states) - 1) // MOVES][1:]
+                if t or mover
+                else states[_THINNING::_THINNING]
+            )
             points, scores = Sample.join([s.points for s in states]), [s.scores for s in states]
             now = replace(states[0], points=points, scores=np.concatenate(scores))
             yield replace(now, steps=tuple(steps.values()))
@@ -162,10 +177,19 @@ class Population:
 
     def _moved(self, budget: PilotBudget, move: str, step: float, rng: Generator) -> "Population":
         """One Metropolis step of every chain."""
-        (y, gain), n = moved(self.points.z / self.width, move, step, rng), len(self.points)
+        propose, n = self.mover.moved if self.mover else moved, len(self.points)
+        y, gain = propose(self.points.z / self.width, move, step, rng)
         points = budget.probe(self.width * y)
         scores = np.append(self.scores, self.bridge.score(points))
         gain += np.diff(self.bridge.log_target(scores, self.t).reshape(2, n), axis=0)[0]
         rows = np.arange(n) + n * (gain > -rng.exponential(size=n))
         points = Sample.join([self.points, points]).take(rows)
         return replace(self, points=points, scores=scores[rows])
+
+
+def _are_kin(states: list[Population]) -> bool:
+    """Whether chains should go on, as the order of their scores is still much the same."""
+    if (count := len(states) - 1) % MOVES:
+        return True
+    ranks = [each.scores.argsort().argsort() for each in (states[0], states[-1])]
+    return count < _LONGER * MOVES and bool(np.min(np.corrcoef(ranks)) > _KIN)

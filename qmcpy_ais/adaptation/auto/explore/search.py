@@ -28,8 +28,6 @@ _COMMON, _ALL = 0.1, 0.9
 _LOG_CAUTION = 2.5
 # Tempering ends where this share of the particles would be effective at the end.
 _NEAR = 0.15
-# So many nominal points miss another mode's basin of probability 1/1,800 once in a hundred runs.
-_BASINS = 2**13
 # Clusters take so many widened hits for each dimension, which may cost so many points.
 _HITS_PER_DIMENSION, _MOST_MORE = 3, 2**14
 # Outliers start so many components at once. One of them can spread in so many dimensions.
@@ -84,7 +82,7 @@ class Exploration:
         for part in self.limit.parts():
             if found := self._widen(part, effort):
                 return found
-        sample = self._peaked and self._vacant and self._nominal(max(_BASINS, self.count))
+        sample = self._peaked and self._vacant and self._nominal(max(modes.BASINS, self.count))
         if sample and (found := modes.beyond(self.budget.part(1 / 2), sample, self.known)):
             return found if effort < Effort.LAST else None
         outliers = self.limit.outliers(pilots)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices
+from qmcpy_ais.estimation.subsample import by_priority
 from qmcpy_ais.estimation.weights import effective_size
 
 
@@ -43,6 +44,11 @@ class Cloud:
         return (self.z - self.mean) * np.sqrt(self.weights / max(1 - 1 / self.size, 0.1))[:, None]
 
     @cached_property
+    def factor(self) -> Array:
+        """A triangular one of the covariance. Forming that would square its condition number."""
+        return np.asarray(np.linalg.qr(self.spread, "r"))
+
+    @cached_property
     def variance(self) -> float:
         """The mean variance of a coordinate."""
         return float(np.vdot(self.spread, self.spread)) / self.z.shape[1]
@@ -54,6 +60,12 @@ class Cloud:
     def spaced(self, count: int) -> Indices:
         """Up to `count` rows, by systematic sampling."""
         return np.unique(self.weights.cumsum().searchsorted((np.arange(count) + 0.5) / count))
+
+    def thinned(self, most: int) -> "Cloud":
+        """With at most so many points, which keep the weights of those that they stand for."""
+        rows, log_copies = by_priority(self.weights, most, self.z[-1, 0] * len(self.z))
+        weights = self.weights[rows] * np.exp(log_copies)
+        return Cloud(self.z[rows], weights / weights.sum())
 
     def quantile(self, share: float) -> Array:
         """Of each coordinate."""

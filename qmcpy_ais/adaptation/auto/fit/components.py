@@ -17,7 +17,7 @@ MOST_COMPONENTS = 128
 _NEGLIGIBLE = 1e-10
 # A small region's mass is poorly known, so its share is the mass to this power, and at least this
 # part of an even share.
-FLATTENING, _LEAST_SHARE = 0.7, 1 / 64
+FLATTENING, LEAST_SHARE = 0.7, 1 / 64
 # Only so many neighbours can claim a component's points.
 _NEIGHBOURS = 16
 # Two normals are one if their means are within so many joint widths, and if together they are not
@@ -63,8 +63,8 @@ def ranked(components: Sequence[Component], counted: Mask) -> Components:
 
 def shares_of(components: Sequence[Component], counted: Mask) -> Array:
     """Their shares of a mixture's points."""
-    shares = _masses(components, counted, _LEAST_SHARE) ** FLATTENING
-    shares = np.maximum(shares, _LEAST_SHARE * shares.mean())
+    shares = _masses(components, counted, LEAST_SHARE) ** FLATTENING
+    shares = np.maximum(shares, LEAST_SHARE * shares.mean())
     return shares / shares.sum()
 
 

@@ -96,8 +96,12 @@ class Selection:
             return self._on_rule(offer, trials)
         if best.log_excess == np.inf:
             return None
-        points = power_below(_FIRST * trials.work(best))
-        return self.taking(trials, int(np.clip(points, trials.cost, _LONGER * trials.cost)))
+        return self.taking(trials, self.first_block(trials))
+
+    def first_block(self, trials: Trials) -> int:
+        """The points that the best of some trials starts with."""
+        points = power_below(_FIRST * trials.work(trials.best))
+        return int(np.clip(points, trials.cost, _LONGER * trials.cost))
 
     def taking(self, trials: Trials, points: int) -> Choice:
         """The best of some trials, with a first block of so many points."""

@@ -1,0 +1,64 @@
+"""The marginal likelihood of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.integrand.base import ProblemIntegrand
+from qmcpy_ais.integrand.self_normalized import LogWeight
+from qmcpy_ais.model.measures import read_measure
+from qmcpy_ais.model.problem import Problem, Response
+
+
+class Evidence(ProblemIntegrand):
+    r"""$\log E[w(X)]$, the log evidence if $w$ is the likelihood. `abs_tol` applies to the log.
+
+    The adaptive criteria keep $w$ in logs, and their `data.draws` come from the posterior.
+    QMCPy's own criteria see $w$ itself.
+
+    Args:
+        true_measure: The prior, or `qp.Lebesgue(...)` if `log_weight` includes the prior.
+        log_weight: Takes points `(n, d)` and returns $\log w$, shape `(n,)`; it may be `-inf`.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> import qmcpy_ais as qa
+        >>> model = Evidence(qp.Gaussian(qp.DigitalNetB2(1, seed=7)), lambda x: x[:, 0] - 1500)
+        >>> log_evidence, data = qa.CubQMCAdaptiveIS(model, abs_tol=1e-3).integrate()
+        >>> print(f"{log_evidence:.2f}")
+        -1499.50
+    """
+
+    def __init__(self, true_measure: Any, log_weight: Callable[[Array], Any]) -> None:
+        space, self.log_weight = read_measure(true_measure), log_weight
+        problem = Problem(true_measure.d, space, self._respond(), (1,), ratio=True)
+        super().__init__(true_measure, problem, ())
+
+    def _respond(self) -> "_WeightAlone":
+        return _WeightAlone(LogWeight("log_weight", self.log_weight))
+
+    def _read(self) -> Problem:
+        space = read_measure(self.true_measure, warn=False)
+        self._problem = replace(self._problem, space=space, respond=self._respond())
+        return self._problem
+
+    def bound_fun(self, bound_low: Array, bound_high: Array) -> tuple[Array, Array]:
+        """The logs of the bounds on the mean weight."""
+        with np.errstate(divide="ignore"):
+            low, high = np.log(np.maximum([bound_low[0], bound_high[0]], 0))
+        return low, high
+
+    def dependency(self, comb_flags: Mask) -> Mask:
+        """The one output finishes with the solution."""
+        return np.full(self.d_indv, np.all(comb_flags))
+
+
+@dataclass(frozen=True)
+class _WeightAlone:
+    log_weight: LogWeight
+
+    def __call__(self, x: Array, flags: Mask) -> Response:
+        return Response(np.ones((1, len(x))), self.log_weight(x))

@@ -1,0 +1,46 @@
+"""Lebesgue's measure for a density of unknown place and size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.model.spaces import Space
+from qmcpy_ais.proposals import Spline
+from qmcpy_ais.proposals.base import log_normal_density
+from qmcpy_ais.proposals.transport import Coordinates
+
+# x is sinh(rate·z) / rate from the centre, so that each order of magnitude gets its points.
+RATE = 2.5
+# That is tabulated at so many points out to so many standard deviations, where x is 2e12.
+_KNOTS, _EDGE = 385, 12.0
+# A density with this share of its mass beyond that is taken to be improper.
+_IMPROPER = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Everywhere(Space):
+    """All of space. Its unconstrained coordinates are exactly x less the `centre`."""
+
+    centre: Array
+
+    def points(self, z: Array) -> tuple[Array, Array]:
+        w, log_slope = self.unconstrained.of(z)
+        return self.centre + w, log_slope - log_normal_density(z)
+
+    @cached_property
+    def unconstrained(self) -> Coordinates:
+        d = self.centre.size
+        grid = np.tile(RATE * np.linspace(-_EDGE, _EDGE, _KNOTS), (d, 1))
+        return Coordinates(tuple(range(d)), Spline(d, _EDGE, np.sinh(grid) / RATE, np.cosh(grid)))
+
+    def check_mass(self, z: Array, log_masses: Array) -> None:
+        shares = np.exp(log_masses - np.logaddexp.reduce(log_masses)) @ (abs(z) > _EDGE)
+        if shares.max() > _IMPROPER:
+            raise ParameterError(
+                f"log_density seems to be improper: much of its mass has x[{shares.argmax()}] more "
+                "than 1e12 from the start. Give that coordinate a proper prior, check the sign of "
+                "log_density, or if the mass does lie there, rescale it or give start=."
+            )
