@@ -16,6 +16,8 @@ from qmcpy_ais.checks import ParameterError
 # above the rounding of its location, and a chain of polynomials finite.
 _STRAIGHT, _LOG_PRECISION, _FARTHEST = 8.0, 40.0, 1e30
 
+Design = tuple[Array, Array]
+
 
 def monomials(rows: Array, factors: Indices) -> Array:
     """The product of the rows that each row of `factors` names."""
@@ -26,13 +28,10 @@ def monomials(rows: Array, factors: Indices) -> Array:
     return values
 
 
-def terms_at(rows: Array, terms: Indices, pooled: Array) -> Array:
-    """Monomials of three factors, each times 1, √(p(1 − p)) or p as a fourth index says."""
-    values, pooled = monomials(rows, terms[:, :3]), np.minimum(pooled, 1)
-    if (weighed := np.flatnonzero(terms[:, 3])).size:
-        weights = np.array([np.sqrt(pooled * (1 - pooled)), pooled])
-        values[weighed] *= weights[terms[weighed, 3] - 1]
-    return values
+def pooling(share: Array) -> Array:
+    """1, √(p(1 − p)) and p, for the share p of a precision that is constant."""
+    share = np.minimum(share, 1)
+    return np.array([np.ones_like(share), np.sqrt(share * (1 - share)), share])
 
 
 def precision_at(floor: float, logs: Array) -> Array:
@@ -49,7 +48,8 @@ class Conditional:
     a normal likelihood, be the hierarchy centred or not. So it holds in a funnel's neck too.
 
     Attributes:
-        terms: Those of the location, for `terms_at`; shape `(m, 4)`.
+        terms: Those of the location, shape `(m, 4)`: three factors for `monomials`, and a row of
+            `pooling` that multiplies them.
         coefficients: Theirs.
         scale_terms: Those of the polynomial, for `monomials`; shape `(k, 3)`.
         scale_coefficients: Theirs.
@@ -70,27 +70,37 @@ class Conditional:
         """Whether its residual is not normal."""
         return bool(self.shape[2] or self.shape[3] != 1)
 
-    def moments(self, rows: Array) -> tuple[Array, Array]:
-        """The location and the scale."""
-        logs = self.scale_coefficients @ monomials(rows, self.scale_terms)
-        precision = precision_at(self.floor, logs)
-        location = self.coefficients @ terms_at(rows, self.terms, self.floor / precision)
-        return location.clip(-_FARTHEST, _FARTHEST), precision**-0.5
+    def design(self, rows: Array) -> Design:
+        """The monomials that it reads. A constant scale needs only one point's."""
+        varies = self.scale_terms.any()
+        return monomials(rows, self.terms[:, :3]), monomials(
+            rows if varies else rows[:, :1], self.scale_terms
+        )
 
-    def push(self, rows: Array, noise: Array) -> Array:
-        (location, scale), (a, b, skew, power) = self.moments(rows), self.shape
+    def moments(self, design: Design) -> tuple[Array, Array]:
+        """The location and the scale."""
+        precision = precision_at(self.floor, self.scale_coefficients @ design[1])
+        if (kinds := self.terms[:, 3]).any():
+            parts = (self.coefficients * (kinds == np.arange(3)[:, None])) @ design[0]
+            location = (parts * pooling(self.floor / precision)).sum(0)
+        else:
+            location = self.coefficients @ design[0]
+        return location.clip(-_FARTHEST, _FARTHEST), 1 / np.sqrt(precision)
+
+    def push(self, design: Design, noise: Array) -> Array:
+        (location, scale), (a, b, skew, power) = self.moments(design), self.shape
         if self.is_shaped:
             noise = np.sinh(skew + power * np.arcsinh(noise))
         return location + scale * (a + b * noise)
 
-    def pull(self, rows: Array, values: Array) -> tuple[Array, Array]:
-        """The noise behind some values, and its derivative by them."""
-        (location, scale), (a, b, skew, power) = self.moments(rows), self.shape
+    def pull(self, design: Design, values: Array) -> tuple[Array, Array]:
+        """The noise behind some values, and log of its derivative by them."""
+        (location, scale), (a, b, skew, power) = self.moments(design), self.shape
         residual = ((values - location) / scale - a) / b
         if not self.is_shaped:
-            return residual, 1 / (b * scale)
+            return residual, -np.log(b * scale)
         noise = np.sinh((np.arcsinh(residual) - skew) / power)
-        return noise, np.sqrt((1 + noise**2) / (1 + residual**2)) / (b * scale * power)
+        return noise, np.log(np.sqrt((1 + noise**2) / (1 + residual**2)) / (b * scale * power))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +135,7 @@ class Triangular:
         if self.conditionals:
             rows = np.vstack([np.ones(len(noise)), noise.T])
             for j, each in enumerate(self.conditionals, 1):
-                rows[j] = each.push(rows, rows[j])
+                rows[j] = each.push(each.design(rows), rows[j])
             noise = rows[1:].T
         return self.centre + noise @ self.factor
 
@@ -136,16 +146,20 @@ class Triangular:
     def depth(self, points: Array) -> Array:
         """Minus the log of the product of its scales, which grows down a neck."""
         rows = self.rows(points)
-        return -sum((np.log(c.moments(rows)[1]) for c in self.conditionals), np.zeros(len(points)))
+        return -sum(
+            (np.log(c.moments(c.design(rows))[1]) for c in self.conditionals), np.zeros(len(points))
+        )
 
     def pull(self, points: Array) -> tuple[Array, Array | float]:
         """The noise behind points `(n, d)`, and log of its Jacobian. Fortran's order is fastest."""
         if not self.conditionals:
             return (self._inverse @ (points - self.centre).T).T, -self._log_volume
         rows = self.rows(points)
-        pulled = (each.pull(rows, rows[j]) for j, each in enumerate(self.conditionals, 1))
-        noise, slopes = map(np.array, zip(*pulled, strict=True))
-        return noise.T, np.log(slopes).sum(0) - self._log_volume
+        noise, log_jacobian = np.empty_like(rows[1:]), np.full(len(points), -self._log_volume)
+        for j, each in enumerate(self.conditionals):
+            noise[j], log_slope = each.pull(each.design(rows), rows[j + 1])
+            log_jacobian += log_slope
+        return noise.T, log_jacobian
 
 
 def _is_sound(each: Conditional, earlier: int) -> bool:

@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from criteria import converge
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import logsumexp
+from transports import any_map
 
 import qmcpy_ais as qa
+from qmcpy_ais.adaptation.auto.fit import regression
 from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
 from qmcpy_ais.adaptation.auto.fit.em import fit_mixture
 from qmcpy_ais.adaptation.auto.fit.regression import regressed
@@ -44,6 +48,20 @@ def test_a_map_finds_a_funnels_order_and_its_values_make_it_exact():
         (fit, regressed(fit, Cloud.even(x), heights)), fresh, False
     )
     assert exact.std() < 0.05 < rough.std()
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(st.integers(0, 2**32))
+def test_the_scores_are_the_derivatives_of_the_log_density(seed):
+    rng = np.random.default_rng(seed)
+    each = any_map(3, rng).conditionals[2]
+    rows = np.vstack([np.ones(5), rng.normal(size=(3, 5))])
+    at = each.design(rows), rows[3]
+    scores = regression._scores(each, *at)
+    for score, step in zip(scores, 1e-7 * np.eye(len(scores)), strict=True):
+        above, below = (regression._stepped(each, side * step) for side in (1, -1))
+        rise = regression._log_density(above, *at) - regression._log_density(below, *at)
+        assert score == pytest.approx(rise / 2e-7, rel=1e-5, abs=1e-6)
 
 
 def test_a_bend_across_the_axes_gets_axes_of_its_own_and_a_normal_cloud_gets_none():

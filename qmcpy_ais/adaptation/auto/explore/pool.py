@@ -37,7 +37,7 @@ _EMPHASIS, _LOG_MOST = 1 / 2, 5.0
 _LEVELS, _LEAST_LEVEL, _UMBRELLA, _TAPER, _SLIGHT = 8, 16, 0.08, 0.1, 0.005
 # Its weights are even if they have this part of the usual effective share.
 _EVEN = 1 / 2
-# A top is new if its weight is so many times the mean, and matters at this share of the mass.
+# A top is new if its weight is so many times the usual, and matters at this share of the mass.
 _LOG_NEW, _LOG_NEGLIGIBLE = np.log(4), np.log(1e-6)
 # A population is stuck if its log-mass is this much too low. An envelope is this much too wide.
 _STUCK, _WIDER = 3.0, 1.5
@@ -80,7 +80,8 @@ class Pool:
         """Whether the fit has far too little density at a top, whose mode has about this mass."""
         fitted = log_sum_exp(self.fit.log_parts(w))[0] if self.fit else -np.inf
         matters = log_mass > self._log_mass + _LOG_NEGLIGIBLE
-        return bool(matters and height - fitted > self._log_mass + _LOG_NEW)
+        usual = self._log_mass - np.log(self.efficiency or 1)
+        return bool(matters and height - fitted > usual + _LOG_NEW)
 
     def draw(self) -> float:
         """Sample the fit, if that is new and there is room. Gives the `efficiency`."""
@@ -96,13 +97,13 @@ class Pool:
             self.efficiency = _efficiency(logs) if self._log_mass > -np.inf else 0.0
         return self.efficiency
 
-    def improve(self, doubted: bool = False) -> None:
+    def improve(self, doubted: bool = False, fits: int = _MOST_FITS) -> None:
         """Draw and refit in turn, until the fit is good or has ceased to gain.
 
         One that is `doubted` needs a second draw to confirm it, however good it seems.
         """
         best, most, failed = 0.0, -np.inf, 0
-        for count in range(_MOST_FITS):
+        for count in range(fits):
             efficiency = self.draw()
             if self.fit is not self._drawn or self._log_mass == -np.inf:
                 return
@@ -114,7 +115,7 @@ class Pool:
                 return
             failed = 0 if growing or efficiency > _GAIN * best else failed + 1
             best, most = max(best, efficiency), max(most, self._log_mass)
-            self._refit(points, counts)
+            self._refit(points, counts, stalled=failed > 0)
             if failed > 1 + (efficiency < FAIR) + (not resolved):
                 return
 
@@ -161,7 +162,7 @@ class Pool:
         w, heights = self.surface.of(points)
         return heights - log_sum_exp(self.fit.log_parts(w, tailed))
 
-    def _refit(self, points: Sample, counts: Array) -> None:
+    def _refit(self, points: Sample, counts: Array, stalled: bool) -> None:
         assert self.fit
         # A population whose mass is far below that of the draws has been stuck on its way.
         if (own := self.particles) and own.log_mass > self._log_mass - _STUCK:
@@ -172,7 +173,9 @@ class Pool:
         w, heights = self.surface.of(points.take(rows))
         weights = counts[rows] * np.exp(log_copies)
         cloud = Cloud(w, weights / weights.sum())
-        self.fit = refit_mixture(cloud, min(counts.sum(), cloud.size), heights, self._rng, self.fit)
+        self.fit = refit_mixture(
+            cloud, min(counts.sum(), cloud.size), heights, self._rng, self.fit, stalled
+        )
         # Polynomials go astray beyond their points, and one wide normal around them all does not.
         factor = _WIDER * cloud.factor
         if len(factor) == w.shape[1] and factor.diagonal().all():

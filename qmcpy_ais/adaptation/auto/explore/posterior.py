@@ -25,8 +25,8 @@ from qmcpy_ais.proposals.triangular import Triangular
 _WIDE = 0.3
 # Each point is weighed against every component, so their number bounds the time of a point.
 _MOST_MODES = 1024
-# Ridges get so many normals.
-_ON_RIDGES = 4
+# Ridges get so many normals. What the last search adds gets so many fits.
+_ON_RIDGES, _FURTHER = 4, 2
 
 
 class LearnedPosterior(NamedTuple):
@@ -62,7 +62,7 @@ def learn_posterior(budget: PilotBudget, incumbent: Proposal) -> LearnedPosterio
         # Ascents from afar come along the ends of a ridge, which few particles reach.
         modes = _searched(pool, starts, modes, ridges=_ON_RIDGES)
         if len(modes) > count:
-            pool.improve()
+            pool.improve(fits=_FURTHER)
     alone = plain and len(modes) == 1 and not isinstance(incumbent, Transport)
     mode = modes[0] if alone and not pool.surface.coordinates.spline else None
     return LearnedPosterior(pool.proposal(), mode, checked)

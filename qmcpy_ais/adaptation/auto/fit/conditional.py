@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from qmcpy_ais.arrays import Array, Indices
-from qmcpy_ais.proposals.triangular import Conditional, monomials, precision_at, terms_at
+from qmcpy_ais.proposals.triangular import Conditional, monomials, pooling, precision_at
 
 # A location has at most so many terms, a scale so many, and products take so many parents.
 _TERMS, _SCALE_TERMS, _PARENTS = 16, 4, 4
@@ -33,7 +33,10 @@ def fit_conditional(
     for turn in range(_TURNS):
         precision = precision_at(floor, logs := scale @ features[scaled])
         terms = _candidates(len(rows), parents, floor > 0)
-        x = terms_at(rows, terms, floor / precision)
+        x = monomials(rows, terms[:, :3])
+        if floor:
+            pooled = np.flatnonzero(terms[:, 3])
+            x[pooled] *= pooling(floor / precision)[terms[pooled, 3]]
         means = [0, *(j for j in parents if floor and j not in simple[scaled, 0])]
         chosen, location = _location(x, y, weights, precision, least, terms, means)
         fitted = Conditional(terms[chosen], location, simple[scaled], scale, floor, np.zeros(4))
@@ -64,11 +67,11 @@ def log_sizes(residuals: Array) -> Array:
     return np.log(residuals**2 + 1e-6)
 
 
-def _candidates(count: int, parents: list[int], pooling: bool) -> Indices:
+def _candidates(count: int, parents: list[int], pooled: bool) -> Indices:
     """Of `count` rows, 1, each row and its square; of the parents, products and pooled terms."""
     terms = [(j, 0, 0, 0) for j in range(count)] + [(j, j, 0, 0) for j in range(1, count)]
     terms += [(i, j, 0 if i != j else j, 0) for i, j in combinations_with_replacement(parents, 2)]
-    terms += [(j, 0, 0, k) for j in (0, *parents) for k in (1, 2) if pooling]
+    terms += [(j, 0, 0, k) for j in (0, *parents) for k in (1, 2) if pooled]
     return np.array(terms)
 
 

@@ -74,9 +74,12 @@ def fit_mixture(cloud: Cloud, size: float, rng: Generator) -> MixtureFit | None:
 
 
 def refit_mixture(
-    cloud: Cloud, size: float, heights: Array, rng: Generator, old: MixtureFit
+    cloud: Cloud, size: float, heights: Array, rng: Generator, old: MixtureFit, stalled: bool
 ) -> MixtureFit:
-    """The same where the target's log-densities are known, and an old fit that may be split."""
+    """The same where the target's log-densities are known, and an old fit that may be split.
+
+    Mixtures take long to fit, so a single map has none for a rival until it has `stalled`.
+    """
     em, d, count = _Steps(cloud, size / cloud.size), cloud.z.shape[1], len(old.maps)
 
     def judged(fit: MixtureFit | None) -> _Judged:
@@ -95,7 +98,7 @@ def refit_mixture(
         starts = [each for each in (single.main, old.main) if each.conditionals]
         fits += [single._replace(maps=(regressed(each, cloud, heights),)) for each in starts]
     best = max(map(judged, fits), key=lambda each: each.worth)
-    if best.misfit < np.log(_CLOSE) / 2:
+    if best.misfit < np.log(_CLOSE) / 2 or (count == 1 and not stalled):
         return best.fit
     shares, new = em.shares(old), em.normals(rng) if count * d <= _MOST_RIVALLED else None
     fits = [em.step(shares, old, 1 < count <= _MOST_BENT / d), new]

@@ -11,14 +11,14 @@ import numpy as np
 
 from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.proposals.triangular import Conditional, Triangular, terms_at
+from qmcpy_ais.proposals.triangular import Conditional, Design, Triangular, pooling
 
 # Of Levenberg and Marquardt's steps: how many, the first damping, and a gain that is worth another.
 _STEPS, _DAMPING, _GAIN = 12, 1e-2, 0.02
 # Log-weights of this variance are as good as equal.
 _EXACT = 1e-3
-# A parameter needs so many effective points. Derivatives are differences over so short a step.
-_POINTS, _STEP = 3, 1e-6
+# A parameter needs so many effective points.
+_POINTS = 3
 
 
 def log_misfit(cloud: Cloud, log_weights: Array) -> float:
@@ -40,19 +40,20 @@ def regressed(start: Triangular, cloud: Cloud, heights: Array) -> Triangular:
     ends = np.cumsum([_parameters(each) for each in fits])
     if _POINTS * ends[-1] > cloud.size:
         return start
+    designs = [each.design(rows) for each in fits]
 
     def judged(fits: tuple[Conditional, ...]) -> tuple[float, Array]:
-        logs = sum(_log_density(each, rows, rows[j]) for j, each in enumerate(fits, 1))
+        logs = np.sum(list(map(_log_density, fits, designs, rows[1:])), axis=0)
         loss = log_misfit(cloud, heights - logs) - logs @ cloud.weights
         return float(loss), np.arcsinh(_centred(cloud, heights - logs))
 
     (loss, residuals), damping = judged(fits), _DAMPING
     for _ in range(_STEPS):
-        scores = np.vstack([_scores(each, rows, rows[j]) for j, each in enumerate(fits, 1)])
+        scores = np.vstack(list(map(_scores, fits, designs, rows[1:])))
         gentle, variance = root / np.cosh(residuals), residuals**2 @ cloud.weights + _EXACT
         centred = gentle * (scores - (scores @ gentle**2)[:, None] / (gentle @ gentle))
-        slope = centred @ (root * residuals) + variance * scores @ cloud.weights
-        gram = (1 + 2 * variance) * centred @ centred.T
+        slope = centred @ (root * residuals) + variance * (scores @ cloud.weights)
+        gram = (1 + 2 * variance) * (centred @ centred.T)
         while damping < _DAMPING**-2:
             step = np.linalg.solve(gram + damping * np.diag(gram.diagonal() + 1e-3), slope)
             if (new := judged(tried := tuple(map(_stepped, fits, np.split(step, ends[:-1])))))[
@@ -68,9 +69,9 @@ def regressed(start: Triangular, cloud: Cloud, heights: Array) -> Triangular:
     return replace(start, conditionals=fits)
 
 
-def _log_density(each: Conditional, rows: Array, values: Array) -> Array:
-    noise, slope = each.pull(rows, values)
-    return np.log(slope) - noise**2 / 2
+def _log_density(each: Conditional, design: Design, values: Array) -> Array:
+    noise, log_slope = each.pull(design, values)
+    return log_slope - noise**2 / 2
 
 
 def _parameters(each: Conditional) -> int:
@@ -95,11 +96,21 @@ def _stepped(each: Conditional, step: Array) -> Conditional:
     )
 
 
-def _scores(each: Conditional, rows: Array, values: Array) -> Array:
+def _scores(each: Conditional, design: Design, values: Array) -> Array:
     """The derivatives of its log-density by its parameters."""
-    here, steps = _log_density(each, rows, values), _STEP * np.eye(_parameters(each))
-    scale = each.moments(rows)[1]
-    shift = (_log_density(each, rows, values - _STEP * scale) - here) / (_STEP * scale)
-    others = [_log_density(_stepped(each, step), rows, values) for step in steps[len(each.terms) :]]
-    terms = terms_at(rows, each.terms, each.floor * scale**2)
-    return np.vstack([shift * terms, (others - here) / _STEP])
+    (location, scale), (a, b, skew, power) = each.moments(design), each.shape
+    residual, shape = ((values - location) / scale - a) / b, []
+    slope = -residual
+    if each.is_shaped:
+        angle = (np.arcsinh(residual) - skew) / power
+        by_angle = (np.tanh(angle) - np.sinh(2 * angle) / 2) / power
+        slope = by_angle / np.sqrt(1 + residual**2) - residual / (1 + residual**2)
+        shape = [-by_angle, -by_angle * angle - 1 / power]
+    by_location, by_precision = -slope / (b * scale), (1 + slope * (residual + a / b)) / 2
+    kinds, (_, root, share) = each.terms[:, 3], (factors := pooling(each.floor * scale**2))
+    # The floor's share moves the location too.
+    middle, last = ((each.coefficients * (kinds == k)) @ design[0] for k in (1, 2))
+    by_share = by_location * root * (middle * (1 / 2 - share) + last * root)
+    by_scale = design[1] * (by_precision * (1 - share) - by_share)
+    by_floor = by_precision * share + by_share
+    return np.vstack([by_location * design[0] * factors[kinds], by_scale, by_floor, *shape])
