@@ -32,7 +32,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from tqdm import tqdm
 
 _PACKAGES = ("qmcpy-ais", "qmcpy", "numpy", "scipy", "numba", "vegas", "openturns", "QuantLib")
-_PACKAGES += ("dynesty", "nautilus-sampler", "emcee")
+_PACKAGES += ("dynesty", "nautilus-sampler", "numpyro")
 # Lines differ in dash and marker as well as in colour, so that a figure can be read in grey.
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
 _DASHES = ("-", "--", "-.", ":")

@@ -8,7 +8,15 @@ import qmcpy as qp
 from threadpoolctl import threadpool_limits
 
 import qmcpy_ais as qa
-from workouts.field import everyday, finance, generator, more_systems, posteriors, systems
+from workouts.field import (
+    everyday,
+    finance,
+    generator,
+    more_posteriors,
+    more_systems,
+    posteriors,
+    systems,
+)
 from workouts.field.case import Case
 
 SUITES = {
@@ -16,6 +24,7 @@ SUITES = {
     "systems": systems.CASES,
     "more_systems": more_systems.CASES,
     "posteriors": posteriors.CASES,
+    "more_posteriors": more_posteriors.CASES,
     "everyday": everyday.CASES,
 }
 OUTCOMES = ("right", "near", "open", "WRONG", "MISSED", "ERROR")
