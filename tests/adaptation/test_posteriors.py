@@ -145,6 +145,19 @@ def test_a_centred_hierarchy_keeps_the_mass_in_its_neck(seed):
     check(prior, lambda x: x[:, 0] / unit, log_weight, mean / unit, np.log(masses.sum()), 400_000)
 
 
+def test_a_needle_that_only_a_given_proposal_has_met_is_kept():
+    def log_weight(x):
+        return np.logaddexp(log_normal(x, -1, 0.1).sum(1), log_normal(x, 1, 1e-4).sum(1))
+
+    prior = qp.Gaussian(qp.DigitalNetB2(4, seed=7))
+    model = qa.SelfNormalized(prior, lambda x: x[:, 0] > 0, log_weight)
+    hill, needle = log_normal(1, 0, np.hypot(1, np.array([0.1, 1e-4]))) * 4
+    given = qa.proposals.Normal(4, loc=1, scale=4e-4)
+    share, data = qa.CubQMCAdaptiveIS(model, 0.02, proposal=given).integrate()
+    assert data.status == "converged" and data.comb_bound_diff < 0.041
+    assert share == pytest.approx(1 / (1 + np.exp(hill - needle)), abs=0.02)
+
+
 @pytest.mark.slow
 def test_more_modes_than_other_integrands_get_components():
     """169 of them, at the whole numbers from −6 to 6."""

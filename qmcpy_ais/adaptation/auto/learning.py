@@ -81,10 +81,10 @@ class Learning(Selection):
         choice = choice._replace(efficient=not self._limit(tried).outliers(pilots))
         return Learned(known, found is not None, choice)
 
-    def on_transport(self) -> Learned | None:
+    def on_transport(self, found: Sequence[Component]) -> Learned | None:
         """End on a fit to a posterior, whatever its shape."""
-        budget, pilots = self.budget, self.budget.pilots
-        if not (shape := learn_posterior(budget.part(_ADDING), self.outlook.memory.proposal)):
+        budget, pilots, incumbent = self.budget, self.budget.pilots, self.outlook.memory.proposal
+        if not (shape := learn_posterior(budget.part(_ADDING), incumbent, found)):
             return None
         if (n := power_below(min(self._trial_length, budget.room / _COPIES / 2))) < _COPIES:
             return None
@@ -93,11 +93,8 @@ class Learning(Selection):
         # A normal posterior may do better still on axes, splines or a lattice rule of its own.
         if shape.mode and (plain := refine(budget.part(1 / 2), [Component(shape.mode, near=2)])):
             return Learned(plain, shape.checked, self.choose(plain, trials, None))
-        return Learned(
-            components_of(shape.proposal, pilots.rng()),
-            shape.checked,
-            self.taking(trials, self.first_block(trials)),
-        )
+        choice = self.taking(trials, self.first_block(trials))
+        return Learned(components_of(shape.proposal, pilots.rng()), shape.checked, choice)
 
     @property
     def _trial_length(self) -> float:

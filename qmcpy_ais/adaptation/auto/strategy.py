@@ -5,7 +5,7 @@
 2. When its error foretells much more work, or its estimate is in doubt, a round of learning
    follows. It covers the integral with components (`explore`), fits candidates on them (`fit`),
    and selects one by trials and by the evidence (`select`). For an event, a list of design points
-   is tried first.
+   is tried first. A posterior that is sampled poorly gets a transport instead.
 3. A new stage opens if that candidate would end with less error than the stage in hand. If no
    candidate fits an event well, populations estimate the part that it fits poorly.
 4. Else, before the run may stop and as it grows, a search looks for what the stage leaves out.
@@ -169,7 +169,7 @@ class Auto:
         learning = Learning(outlook, budget, self.family, self.dims, True)
         ending = learning.on_half_spaces() if guided else None
         if self.family == "auto" and outlook.needs_transport:
-            ending = learning.on_transport()
+            ending = learning.on_transport(found)
         if not ending:
             known = [replace(each, near=1) for each in memory.components]
             known = known or first_components(budget, review.sample)

@@ -5,7 +5,7 @@ thin shape. Ascents find each peak, and Laplace's approximation gives its shape.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -26,6 +26,8 @@ BASINS = 2**13
 _FULL_RANK = 48
 # So many ascents go at once. One ends this near a known mode, squared.
 _BATCH, _CORE = 8, 6.0
+# An ascent usually takes so many evaluations for each dimension, and for so many more.
+_COST = 12
 # A mode this far below the highest, in logs, holds nothing, unless it is wider in many directions.
 _DEPTH = 30.0
 # A path is on a ridge that matters above this depth, if it is this much above all known normals.
@@ -54,67 +56,80 @@ def beyond(budget: PilotBudget, sample: Sample, known: Sequence[Component]) -> l
 
 
 def find_modes(budget: PilotBudget, starts: Array, known: Sequence[Component]) -> list[Component]:
-    """A component for each of the `new_modes`."""
-    found = new_modes(Surface(budget), starts, [each.normal for each in known])
-    new = [Component(normal, near=1) for normal in islice(found, MOST_COMPONENTS - len(known))]
+    """A component for each mode that a search adds, and along a ridge that it has followed."""
+    search = ModeSearch(Surface(budget), [each.normal for each in known])
+    new = [Component(each, near=1) for each in search.run(starts, MOST_COMPONENTS, np.inf)]
     # On a bent ridge, a known mode's mean is far from its top.
     return [each for each in new if all(are_two(each, old) for old in known)]
 
 
-def new_modes(
-    surface: Surface,
-    starts: Array,
-    known: Sequence[LowRankNormal],
-    wanted: Callable[[Array, float, float], bool] | None = None,
-    ridges: float = np.inf,
-) -> Iterator[LowRankNormal]:
-    """Laplace's approximations, from batch after batch of starts until one finds no new mode.
+@dataclass(eq=False)
+class ModeSearch:
+    """Ascents to what some normals leave out."""
 
-    An ascent that meets a bent ridge follows it, so its path gets up to `ridges` normals too. A
-    caller may say which places are `wanted`, by their points, heights and rough log-masses.
-    """
-    normals, d = list(known), starts.shape[1]
+    surface: Surface
+    normals: list[LowRankNormal]  # Laplace's approximations so far
+    # Whether a place is wanted, by its point, its height and a rough log of its mass.
+    wanted: Callable[[Array, float, float], bool] | None = None
+    cut: bool = False  # whether the budget has ended it
 
-    def within(points: Array, square: float = _CORE) -> Mask:
-        distances = (each.squared_distance(surface.lifted(points)) for each in normals)
-        return np.min([points[:, 0] + np.inf, *distances], 0) < square
+    def run(self, starts: Array, most: int, ridges: float) -> list[LowRankNormal]:
+        """Add normals up to `most` in all, from batch after batch until one finds none.
 
-    with suppress(OutOfRoom):
-        highest = surface.heights(known[0].mean[None])[0] if known else -np.inf
-        directions = None
-        if d > _FULL_RANK and len(starts):
-            first = known[0].mean if known else starts[0]
-            basis = known[0].axes if known else unit(first)[None]
-            if len(basis) < d:
-                surface, first, directions = informed(surface, first, basis)
-                starts = np.vstack(
-                    [first, starts[: 8 * MOST_COMPONENTS] @ np.asarray(surface.basis).T]
-                )
+        An ascent that meets a bent ridge follows it, so its path gets up to `ridges` normals too.
+        """
+        count = len(self.normals)
+        try:
+            self.normals.extend(islice(self._found(starts, ridges), max(most - count, 0)))
+        except OutOfRoom:
+            self.cut = True
+        return self.normals[count:]
+
+    def _found(self, starts: Array, ridges: float) -> Iterator[LowRankNormal]:
+        normals, highest = self.normals, -np.inf
+        if not len(starts):
+            return
+        if normals:
+            highest = self.surface.heights(normals[0].mean[None])[0]
+        surface, starts, directions = self._reduced(starts)
         while len(starts):
             # The more modes are known, the more starts it takes to meet a new one.
-            now, starts = np.split(starts, [_BATCH + len(normals) if normals else 1])
-            if directions is None:  # the shape of one peak is a good guess for the others
-                directions = normals[0].factor if normals else np.eye(d)
-            path, count = ascend(surface, now, directions, within), len(normals)
+            affordable = surface.budget.room // (_COST * (starts.shape[1] + _COST))
+            size = min(_BATCH + len(normals), max(affordable, 2)) if normals else 1
+            (now, starts), count = np.split(starts, [size]), len(normals)
+            path = ascend(surface, now, directions, lambda z: self._within(surface.lifted(z)))
             highest = max([highest, *(place.height for place in path)])
             for place in sorted(path, key=lambda each: (not each.is_top, -each.height)):
-                drop, point = highest - place.height, place.point[None]
-                if place.is_top:
-                    new = drop < _DEPTH + 2 * d and not within(point)[0]
-                else:
-                    new = ridges > 0 and drop < _RIDGE_DEPTH
-                    new = new and not within(point, 2 * (drop + _MISFIT))[0]
-                if new and wanted:
-                    log_volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * place.directions)[1]
-                    new = wanted(surface.lifted(point), place.height, place.height + log_volume)
-                if new:
+                if (place.is_top or ridges > 0) and self._is_new(surface, place, highest):
                     (place, walled), ridges = laplace(surface, place), ridges - (not place.is_top)
+                    # The shape of one peak is a good guess for the others.
                     directions = directions if normals else place.directions
-                    if not (place.is_top and within(place.point[None])[0]):
-                        normals.append(_normal(surface, place, walled and not wanted))
-                        yield normals[-1]
+                    if not (place.is_top and self._within(surface.lifted(place.point[None]))[0]):
+                        yield _normal(surface, place, walled and not self.wanted)
             if len(normals) == count:
                 break
+
+    def _reduced(self, starts: Array) -> tuple[Surface, Array, Array]:
+        """The surface and the starts, on the informed directions if that pays; and a shape."""
+        d, known = starts.shape[1], self.normals[0] if self.normals else None
+        if d <= _FULL_RANK or (known and len(known.axes) == d):
+            return self.surface, starts, known.factor if known else np.eye(d)
+        first, basis = (known.mean, known.axes) if known else (starts[0], unit(starts[0])[None])
+        surface, first, directions = informed(self.surface, first, basis)
+        starts = starts[: _BATCH * MOST_COMPONENTS] @ np.asarray(surface.basis).T
+        return surface, np.vstack([first, starts]), directions
+
+    def _within(self, points: Array, square: float = _CORE) -> Mask:
+        distances = (each.squared_distance(points) for each in self.normals)
+        return np.min([points[:, 0] + np.inf, *distances], 0) < square
+
+    def _is_new(self, surface: Surface, place: Place, highest: float) -> bool:
+        drop, point = highest - place.height, surface.lifted(place.point[None])
+        deepest = _DEPTH + 2 * point.size if place.is_top else _RIDGE_DEPTH
+        if drop >= deepest or self._within(point, _CORE if place.is_top else 2 * (drop + _MISFIT)):
+            return False
+        log_volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * place.directions)[1]
+        return not self.wanted or self.wanted(point, place.height, place.height + log_volume)
 
 
 def _normal(surface: Surface, place: Place, walled: bool) -> LowRankNormal:

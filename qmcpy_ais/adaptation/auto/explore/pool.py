@@ -11,7 +11,7 @@ from qmcpy_ais.adaptation.auto.explore.ascent import Surface
 from qmcpy_ais.adaptation.auto.explore.fitted_moves import WORTH
 from qmcpy_ais.adaptation.auto.explore.population import Population
 from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
-from qmcpy_ais.adaptation.auto.fit.em import MixtureFit, refit_mixture
+from qmcpy_ais.adaptation.auto.fit.em import MixtureFit, recentred, refit_mixture
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import by_priority
@@ -21,8 +21,8 @@ from qmcpy_ais.proposals.base import log_sum_exp
 from qmcpy_ais.proposals.transport import Transport
 from qmcpy_ais.proposals.triangular import Triangular
 
-# The effective share of its points at which a proposal is fair, and at which it is good.
-FAIR, _GOOD = 1 / 4, 0.6
+# The effective share of its points at which a proposal is hopeless, fair and good.
+_HOPELESS, FAIR, _GOOD = 0.01, 1 / 4, 0.6
 # A draw has so many points, so many for each dimension and component, or this share of the run's.
 # A fit reads as many, or so many.
 _POINTS, _PER_DIMENSION, _OF_DONE, _READ = 512, 16, 1 / 16, 3000
@@ -97,6 +97,15 @@ class Pool:
             self.efficiency = _efficiency(logs) if self._log_mass > -np.inf else 0.0
         return self.efficiency
 
+    def recentre(self) -> float:
+        """Move a single normal to the mean while that helps. Gives the `efficiency`."""
+        before = _HOPELESS
+        while self.fit and _GAIN * before < self.draw() <= _GOOD and self.fit is self._drawn:
+            (points, counts, _), before = self._weighed(), self.efficiency
+            cloud = Cloud(self.surface.of(points)[0], counts / counts.sum())
+            self.fit = recentred(self.fit, cloud) or self.fit
+        return self.efficiency
+
     def improve(self, doubted: bool = False, fits: int = _MOST_FITS) -> None:
         """Draw and refit in turn, until the fit is good or has ceased to gain.
 
@@ -168,6 +177,7 @@ class Pool:
         if (own := self.particles) and own.log_mass > self._log_mass - _STUCK:
             points = Sample.join([points, own.points])
             counts = np.append(counts, np.full(len(own.points), WORTH / 2))
+        points, counts = points.take(counts > 0), counts[counts > 0]
         most = int(min(2 * counts.sum() + 1, max(_READ, self._size)))
         rows, log_copies = by_priority(counts, most, self._rng.random())
         w, heights = self.surface.of(points.take(rows))

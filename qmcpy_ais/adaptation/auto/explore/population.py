@@ -149,11 +149,8 @@ class Population:
                 states.append(states[-1]._moved(budget, move, steps[move], rng))
                 rate = (states[-1].points.z != states[-2].points.z).any(1).mean()
                 steps[move] = min(steps[move] * (6 * rate + _ACCEPTANCE) / (7 * _ACCEPTANCE), 1)
-            states = (
-                states[:: (len(states) - 1) // MOVES][1:]
-                if t or mover
-                else states[_THINNING::_THINNING]
-            )
+            stride = (len(states) - 1) // MOVES if t or mover else _THINNING
+            states = states[stride::stride]
             points, scores = Sample.join([s.points for s in states]), [s.scores for s in states]
             now = replace(states[0], points=points, scores=np.concatenate(scores))
             yield replace(now, steps=tuple(steps.values()))

@@ -1,7 +1,7 @@
 """Learning a posterior: its modes by ascent, its shape by tempering, the rest by its weights."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from qmcpy_ais.adaptation.auto.budget import LEAST_PILOT, PilotBudget
 from qmcpy_ais.adaptation.auto.explore.ascent import Surface
 from qmcpy_ais.adaptation.auto.explore.fitted_moves import FittedMoves
-from qmcpy_ais.adaptation.auto.explore.modes import BASINS, new_modes, starts_in
+from qmcpy_ais.adaptation.auto.explore.modes import BASINS, ModeSearch, starts_in
 from qmcpy_ais.adaptation.auto.explore.pool import FAIR, Pool
 from qmcpy_ais.adaptation.auto.explore.population import Population, Tempering
 from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
@@ -25,6 +25,8 @@ from qmcpy_ais.proposals.triangular import Triangular
 _WIDE = 0.3
 # Each point is weighed against every component, so their number bounds the time of a point.
 _MOST_MODES = 1024
+# In more dimensions, bettering a fair normal takes longer than the points that it would save.
+_MOST_BETTERED = 32
 # Ridges get so many normals. What the last search adds gets so many fits.
 _ON_RIDGES, _FURTHER = 4, 2
 
@@ -37,50 +39,61 @@ class LearnedPosterior(NamedTuple):
     checked: bool  # whether it had room to look for what the proposal leaves out
 
 
-def learn_posterior(budget: PilotBudget, incumbent: Proposal) -> LearnedPosterior | None:
-    """`None` if there is no room, or no point with a weight."""
+def learn_posterior(
+    budget: PilotBudget, incumbent: Proposal, found: Sequence[Component]
+) -> LearnedPosterior | None:
+    """With the places that a search has `found`. `None` if there is no room, or no weight."""
     pilots, pool = budget.pilots, Pool(Surface(budget, budget.pilots.space.unconstrained))
     if (n := budget.part(1 / 4).affordable(BASINS)) < LEAST_PILOT:
         return None
     nominal = pilots.sample(Chain(pilots.d), n)
-    starts = Sample.join([nominal, pilots.probe(np.zeros((1, pilots.d)))])
-    modes = _searched(pool, starts, [], 0 if isinstance(incumbent, Transport) else 1)
+    starts = Sample.join(
+        [pilots.evidence.kept.points, nominal, budget.probe(np.zeros((1, pilots.d)))]
+    )
+    search = ModeSearch(pool.surface, [], pool.lacks)
+    modes = search.normals
     if isinstance(incumbent, Transport):
         pool.join(MixtureFit.of(incumbent.maps, incumbent.shares))
-    if pool.draw() > FAIR and modes:
-        modes = _searched(pool, starts, modes)
+    else:
+        _search(search, pool, starts, most=1)
+    fair = pool.recentre() > FAIR
+    if 0 < len(found) <= budget.room:
+        _search(search, pool, budget.probe(np.array([each.normal.mean for each in found])))
+    if fair and modes:
+        _search(search, pool, starts)
     # A fair fit, and no other mode beside it, is a picture that needs no population.
-    plain = (fair := pool.efficiency > FAIR) and len(modes) <= 1
-    checked = plain or _temper(pool, nominal)
+    plain = fair and len(modes) <= 1
+    arrived = plain or _temper(pool, nominal)
     if pool.fit is None:
         return None
-    pool.improve(doubted=not (fair and modes))
-    if not (plain and modes):
-        count = len(modes)
-        if pool.particles:
-            modes = _searched(pool, pool.particles.points, modes)
-        # Ascents from afar come along the ends of a ridge, which few particles reach.
-        modes = _searched(pool, starts, modes, ridges=_ON_RIDGES)
-        if len(modes) > count:
-            pool.improve(fits=_FURTHER)
-    alone = plain and len(modes) == 1 and not isinstance(incumbent, Transport)
-    mode = modes[0] if alone and not pool.surface.coordinates.spline else None
-    return LearnedPosterior(pool.proposal(), mode, checked)
+    if not (plain and modes and pilots.d > _MOST_BETTERED):
+        pool.improve(doubted=not (fair and modes))
+    if plain and modes:
+        mode = None if pool.surface.coordinates.spline else modes[0]
+        return LearnedPosterior(pool.proposal(), mode, not search.cut)
+    count = len(modes)
+    if pool.particles:
+        _search(search, pool, pool.particles.points)
+    # Ascents from afar come along the ends of a ridge, which few particles reach.
+    _search(search, pool, starts, ridges=_ON_RIDGES)
+    if len(modes) > count:
+        pool.improve(fits=_FURTHER)
+    return LearnedPosterior(pool.proposal(), None, arrived and not search.cut)
 
 
-def _searched(
-    pool: Pool, sample: Sample, known: list[LowRankNormal], most: int = _MOST_MODES, ridges: int = 0
-) -> list[LowRankNormal]:
-    """With the modes that a sample leads to and that the fit lacks. Those join it."""
-    surface, modes = replace(pool.surface, budget=pool.surface.budget.part(1 / 2)), list(known)
-    while len(modes) < most:
-        found = new_modes(surface, starts_in(surface, sample, modes), modes, pool.lacks, ridges)
-        if not (new := list(islice(found, most - len(modes)))):
+def _search(
+    search: ModeSearch, pool: Pool, sample: Sample, most: int = _MOST_MODES, ridges: int = 0
+) -> None:
+    """For the modes that a sample leads to and that the fit lacks. Those join it."""
+    search.surface = replace(pool.surface, budget=pool.surface.budget.part(2 / 3))
+    search.cut, new = False, list[LowRankNormal]()
+    while not search.cut and len(search.normals) < most:
+        starts = starts_in(search.surface, sample, search.normals)
+        if not (found := search.run(starts, most, 0 if new else ridges)):
             break
-        modes, ridges = modes + new, 0
-    if maps := tuple(Triangular(each.mean, each.sampler.factor) for each in modes[len(known) :]):
-        pool.join(MixtureFit.of(maps))
-    return modes
+        new += found
+    if new:
+        pool.join(MixtureFit.of(tuple(Triangular(each.mean, each.sampler.factor) for each in new)))
 
 
 def _temper(pool: Pool, nominal: Sample) -> bool:

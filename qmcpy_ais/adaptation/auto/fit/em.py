@@ -33,6 +33,8 @@ _MOST_BENT, _DEFENCE = 48, 1 / 16
 _CLOSE = 0.1
 # A mixture with more coordinates in all came from ascents, which no clustering would better.
 _MOST_RIVALLED = 256
+# In more dimensions a triangular map takes far longer to fit than the points that it saves.
+_LARGEST_BENT = 128
 
 
 class MixtureFit(NamedTuple):
@@ -97,7 +99,7 @@ def refit_mixture(
     if single := max(fits, key=em.score):
         starts = [each for each in (single.main, old.main) if each.conditionals]
         fits += [single._replace(maps=(regressed(each, cloud, heights),)) for each in starts]
-    best = max(map(judged, fits), key=lambda each: each.worth)
+    best = max(map(judged, [*fits, old, recentred(old, cloud)]), key=lambda each: each.worth)
     if best.misfit < np.log(_CLOSE) / 2 or (count == 1 and not stalled):
         return best.fit
     shares, new = em.shares(old), em.normals(rng) if count * d <= _MOST_RIVALLED else None
@@ -111,6 +113,14 @@ def refit_mixture(
         ]
         fits.append(em.step(np.vstack(halves), None, True))
     return max([best, *map(judged, fits)], key=lambda each: each.worth).fit
+
+
+def recentred(fit: MixtureFit, cloud: Cloud) -> MixtureFit | None:
+    """A single normal at the cloud's mean. In many dimensions that is far from the mode."""
+    if len(fit.maps) > 1 or fit.main.conditionals:
+        return None
+    cost = _PENALTY * cloud.mean.size / 2 / cloud.size
+    return MixtureFit((Triangular(cloud.mean, fit.main.factor),), fit.masses, np.array([cost]))
 
 
 class _Judged(NamedTuple):
@@ -185,7 +195,7 @@ def _fits(cloud: Cloud, size: float, bend: bool) -> list[tuple[Triangular, float
         factor = cloud.factor * np.sqrt(size / free)
         if abs(factor.diagonal()).min() > 0:
             found.append((Triangular(cloud.mean, factor), _PENALTY * (d + 1) * (d + 2) / 2 / free))
-    if bend and size > 2 * _LEAST_SIZE:
+    if bend and size > 2 * _LEAST_SIZE and d <= _LARGEST_BENT:
         bent, count = fit_triangular(cloud, size)
         found.append((bent, _PENALTY * count / size))
     return found
