@@ -8,16 +8,20 @@ equal    All reach nautilus's standard error of 0.01. dynesty would need as many
          point that it lacks. So the ratio is then an upper bound.
 coarse   We run to dynesty's own standard error, and it is charged what it has spent.
 
+Times are processor seconds, and ours and theirs come from the same processes.
 A peer's runs are saved one by one, and those that `--out` holds already are not made again.
 """
 
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
 import qmcpy as qp
 from scipy.special import ndtri
+from threadpoolctl import threadpool_limits
 
 import qmcpy_ais as qa
 from qmcpy_ais.model.measures import read_measure
@@ -25,6 +29,7 @@ from workouts import harness
 from workouts.field import posteriors
 
 MOST_DIMENSIONS = 12
+CASES = {case.name: case for case in posteriors.CASES}
 # Standard errors in the half-width of our interval, were its variance known; and nautilus's error.
 QUANTILE, EQUAL = 2.576, 0.01
 
@@ -76,24 +81,31 @@ def dynesty(model, seed, seconds):
 PEERS = {"nautilus": (nautilus, 360), "dynesty": (dynesty, 180)}
 
 
-def peer_run(peer, case, seed, patience):
-    model, start = Counted(getattr(posteriors, case.name)()), time.process_time()
+def peer_run(name, seed, peer, patience):
+    model, start = Counted(getattr(posteriors, name)()), time.process_time()
     try:
         value, claimed, ended = PEERS[peer][0](model, seed, patience * PEERS[peer][1])
     except (RuntimeError, ValueError, np.linalg.LinAlgError):
         value, claimed, ended = np.nan, np.nan, False
-    row = {"case": case.name, "seed": seed, "peer": peer, "ended": ended, "claimed": claimed}
-    error = np.nan if value is None else value - case.log_evidence
+    row = {"case": name, "seed": seed, "peer": peer, "ended": ended, "claimed": claimed}
+    error = np.nan if value is None else value - CASES[name].log_evidence
     return row | {"error": error, "n": model.n, "seconds": time.process_time() - start}
 
 
-def our_run(case, seed, standard_error):
-    model, start = getattr(posteriors, case.name)(), time.process_time()
+def our_run(name, seed, standard_error):
+    model, start = getattr(posteriors, name)(), time.process_time()
     integrand = qa.Evidence(model.prior(lambda d: qp.DigitalNetB2(d, seed=seed)), model.log_weight)
     criterion = qa.CubQMCAdaptiveIS(integrand, QUANTILE * standard_error, n_limit=2**21)
     value, data = criterion.integrate()
-    row = {"our_ended": data.status == "converged", "our_error": value - case.log_evidence}
-    return row | {"our_n": data.n_total, "our_seconds": time.process_time() - start}
+    row = {"ended": data.status == "converged", "error": value - CASES[name].log_evidence}
+    return row | {"n": data.n_total, "seconds": time.process_time() - start}
+
+
+def prepare():
+    """A process has one thread, and has loaded our compiled kernels before anything is timed."""
+    threadpool_limits(limits=1)
+    warnings.simplefilter("ignore")
+    our_run("weibull_survival", 0, 0.1)
 
 
 def geometric(values):
@@ -121,32 +133,34 @@ def compared(runs):
 def main(argv=None):
     parser = harness.parser("nested", __doc__)
     parser.set_defaults(seed=1)
-    parser.add_argument("--seeds", type=int, default=1, help="for each case, an hour or two each")
+    parser.add_argument("--seeds", type=int, default=1, help="for each case, an hour each")
     parser.add_argument("--patience", type=float, default=1, help="times the peers' time limits")
     parser.add_argument("--peers-only", action="store_true", help="make and save their runs")
-    with harness.start(parser, argv) as run, warnings.catch_warnings(action="ignore"):
+    parser.add_argument("--processes", type=int, default=2, help="default: 2")
+    with harness.start(parser, argv) as run:
         args, saved = run.args, run.args.out / "peers.csv"
-        sizes = [(c, Counted(getattr(posteriors, c.name)()).d) for c in posteriors.CASES]
-        cases = {c.name: c for c, d in sizes if d <= MOST_DIMENSIONS}
-        names, patience = (["weibull_survival"], 0.01) if args.quick else (cases, args.patience)
+        names = [n for n in CASES if Counted(getattr(posteriors, n)()).d <= MOST_DIMENSIONS]
+        names, patience = (["weibull_survival"], 0.01) if args.quick else (names, args.patience)
         seeds = range(args.seed, args.seed + (1 if args.quick else args.seeds))
+        problems = [(name, seed) for seed in seeds for name in names]
         rows = pd.read_csv(saved).to_dict("records") if saved.exists() else []
-        wanted = [(name, seed, peer) for seed in seeds for name in names for peer in PEERS]
-        for name, seed, peer in run.progress(wanted, "peers"):
-            if (name, seed, peer) not in [(r["case"], r["seed"], r["peer"]) for r in rows]:
-                rows.append(peer_run(peer, cases[name], seed, patience))
+        made = {(row["case"], row["seed"], row["peer"]) for row in rows}
+        wanted = [(*each, peer) for each in problems for peer in PEERS if (*each, peer) not in made]
+        with ProcessPoolExecutor(args.processes, get_context("spawn"), prepare) as pool:
+            for job in run.progress([pool.submit(peer_run, *each, patience) for each in wanted]):
+                rows.append(job.result())
                 run.table("peers", pd.DataFrame(rows), show=False)
-        if args.peers_only:
-            return
-        our_run(cases["weibull_survival"], 0, 0.1)  # loads the compiled kernels
-        rows = [row for row in rows if (row["case"], row["seed"], row["peer"]) in wanted]
-        ours = {key[:2]: None for key in wanted}
-        ours = {(n, s): our_run(cases[n], s, EQUAL) for n, s in run.progress(ours, "equal")}
-        for row in run.progress(rows, "coarse"):
-            row |= ours[row["case"], row["seed"]]
-            if row["peer"] == "dynesty" and row["claimed"] > 0:
-                coarse = our_run(cases[row["case"]], row["seed"], row["claimed"])
-                row |= {f"coarse_{name}": coarse[f"our_{name}"] for name in ("n", "seconds")}
+            if args.peers_only:
+                return
+            rows = [row for row in rows if (row["case"], row["seed"]) in problems]
+            equal = {each: pool.submit(our_run, *each, EQUAL) for each in problems}
+            jobs = [(row, "our", equal[row["case"], row["seed"]]) for row in rows] + [
+                (row, "coarse", pool.submit(our_run, row["case"], row["seed"], row["claimed"]))
+                for row in rows
+                if row["peer"] == "dynesty" and row["claimed"] > 0
+            ]
+            for row, goal, job in run.progress(jobs):
+                row |= {f"{goal}_{name}": value for name, value in job.result().items()}
         run.table("runs", runs := pd.DataFrame(rows))
         for name, table in zip(("cases", "means"), compared(runs), strict=True):
             run.table(name, table)
