@@ -16,6 +16,7 @@ nav:
   - Using it:
       - Reading a result: results.md
       - Failure probabilities: failures.md
+      - Posteriors and evidence: posteriors.md
       - Coming from other code: coming-from.md
       - Densities and periodization: periodization.md
       - Lattice rules: lattices.md
