@@ -10,6 +10,7 @@ from qmcpy_ais.integrand.drift_shifted import DriftShifted
 from qmcpy_ais.integrand.evidence import Evidence
 from qmcpy_ais.integrand.posterior import Posterior
 from qmcpy_ais.integrand.power_transformed import PowerTransformed
+from qmcpy_ais.integrand.quantile import ExpectedShortfall, Quantile
 from qmcpy_ais.integrand.rare_event import RareEvent
 from qmcpy_ais.integrand.reweighted import Reweighted
 from qmcpy_ais.integrand.self_normalized import SelfNormalized
@@ -35,11 +36,13 @@ __all__ = [
     "DriftedBrownianMotion",
     "EmbeddedLattice",
     "Evidence",
+    "ExpectedShortfall",
     "HeavyTailMeasure",
     "Periodized",
     "Posterior",
     "PowerMeasure",
     "PowerTransformed",
+    "Quantile",
     "RareEvent",
     "Reweighted",
     "SelfNormalized",

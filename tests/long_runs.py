@@ -55,7 +55,9 @@ def run(f=None, resume=None, **options):
     criterion = qa.CubMCAdaptiveIS if independent else qa.CubQMCAdaptiveIS
     options = {"abs_tol": 0, "rel_tol": 0, "n_limit": 2**14, **options}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Interrupted|time_limit|n_limit|The error bar")
+        warnings.filterwarnings(
+            "ignore", "Interrupted|time_limit|n_limit|The error bar|There was room"
+        )
         return criterion(f, **options).integrate(resume=resume)[1]
 
 

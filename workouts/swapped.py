@@ -2,8 +2,8 @@
 
 Each docstring runs twice, as it stands and with our criterion. A statement is `same` if it runs in
 both, and each solution that it gives is within the two tolerances of QMCPy's, or of a plain mean
-where QMCPy's is off. It is `waiting` if it needs control variates, which we do not take yet, and
-`FAILED` otherwise. Multilevel criteria are left as they are. The goal is no FAILED.
+where QMCPy's is off. It is `FAILED` otherwise.
+Multilevel criteria are left as they are. The goal is no FAILED.
 """
 
 import contextlib
@@ -62,17 +62,15 @@ def tolerances_apart(theirs, ours) -> float:
 
 def compare(name: str, statements: list[str], names: dict):
     """A row for each statement that runs under QMCPy."""
-    theirs, ours, waiting = dict(names), names | OURS, False
+    theirs, ours = dict(names), names | OURS
     for statement in statements:
-        if _CALL.search(statement):
-            waiting = "control_variate" in statement
         if execute(statement, theirs):
             continue
         error, apart = execute(statement, ours), np.nan
-        if not (error or waiting) and ".integrate(" in statement and "data" in statement:
+        if not error and ".integrate(" in statement and "data" in statement:
             target = statement.split("=")[0].split(",")[-1].strip()
             apart = tolerances_apart(theirs[target], ours[target])
-        outcome = "waiting" if waiting else "FAILED" if error or apart > 1 else "same"
+        outcome = "FAILED" if error or apart > 1 else "same"
         said = f"{statement.strip()[:60]}: {error!r}"[:200] if error else ""
         yield {"docstring": name, "outcome": outcome, "apart": apart, "said": said}
 

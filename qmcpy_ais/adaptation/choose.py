@@ -16,6 +16,7 @@ from qmcpy_ais.adaptation.optimizers.saa import SAA
 from qmcpy_ais.adaptation.optimizers.truncated import Truncated
 from qmcpy_ais.adaptation.protocol import Strategy
 from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.proposals import Proposal
 
 AUTOMATIC = ("auto", "axis", "mixture")
@@ -41,6 +42,11 @@ def choose_strategy(
         return Auto(family.lower(), start)
     family = _part("family", family, Family, {**dict.fromkeys(AUTOMATIC), **FAMILIES})
     name, d = type(family).__name__, problem.d
+    if isinstance(problem.readout, Exceedances):
+        raise ParameterError(
+            f"The family {name} pools its stages, and a quantile is read off a single one. "
+            f"Choose from {_listed(AUTOMATIC)}."
+        )
     if start is not None:
         raise ParameterError(
             f"proposal= starts the family 'auto', and {name} starts from a parameter. "

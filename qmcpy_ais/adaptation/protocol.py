@@ -156,7 +156,9 @@ class Pilots(Protocol):
         d: The dimension.
         outputs: The number of outputs.
         ratio: Whether the last output is a denominator for the others.
-        guided: Whether the integrand is an event with a limit state.
+        guided: Whether the integrand is an event with a limit state, or the tail of a loss.
+        binned: Whether the estimate sorts weighted points by their loss. It then takes neither
+            lines nor a baseline.
         lattice: The points, if they are a lattice's.
         replications: Those of a stage, if the user chose their number.
         independent: Whether the points are IID.
@@ -168,6 +170,7 @@ class Pilots(Protocol):
     outputs: int
     ratio: bool
     guided: bool
+    binned: bool
     lattice: RankOne | None
     replications: int | None
     independent: bool
@@ -223,9 +226,11 @@ class Strategy(Protocol):
 
     Attributes:
         most_draws: How many of its proposals the evidence may hold, and so a checkpoint.
+        pools: Whether its stages may be pooled, and so must all have one integrand.
     """
 
     most_draws: ClassVar[int]
+    pools: ClassVar[bool]
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -242,3 +247,6 @@ class Strategy(Protocol):
 
     def review(self, memory: Any, review: Review, pilots: Pilots) -> Any:
         """The memory after a block."""
+
+    def restarted(self, memory: Any, points: int) -> Any:
+        """The same memory, but for a new stage that starts with so many points."""

@@ -13,6 +13,8 @@ from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.execution.journal import JournalEntry
 from qmcpy_ais.execution.references import ReferencePoints, distance
 from qmcpy_ais.model.calls import ALIGNED
+from qmcpy_ais.model.exceedances import Exceedances
+from qmcpy_ais.model.problem import Readout
 from qmcpy_ais.storage import files, strategies
 
 
@@ -59,6 +61,7 @@ def as_records(settings: Settings, snapshot: Snapshot) -> dict[str, Any]:
             "seconds": snapshot.seconds,
         },
         "strategy": strategies.as_record(state.memory, outputs),
+        "readout": state.readout,
         "found": np.broadcast_to(state.found, outputs),
         "evidence": state.evidence,
         "sums": stage
@@ -97,6 +100,7 @@ def _state(records: dict[str, Any]) -> State:
         records["found"],
         evidence,
         counts["n_errors"],
+        records["readout"],
     )
 
 
@@ -115,11 +119,24 @@ def check_fit(path: Path, snapshot: Snapshot, job: Job) -> None:
     point = job.problem.space.points(np.zeros((2, job.problem.d)))[0]
     if references and references.x.shape[1:] != point.shape[1:]:
         raise files.damaged(path, "its points are not those of the measure")
+    if references and len(references.response.values) != job.problem.every_row.size:
+        raise files.damaged(path, "its values are not those of the integrand")
+    if state.memory is not None and not _is_read_alike(state, job.problem.readout):
+        raise files.damaged(path, "its thresholds or coefficients are not those of the integrand")
     try:
         if state.memory is not None:
             job.strategy.check(state.memory, job.problem)
     except (ValueError, ParameterError) as error:
         raise files.damaged(path, str(error)) from error
+
+
+def _is_read_alike(state: State, asked: Readout | None) -> bool:
+    stored, tally = state.readout, state.stage.tally if state.stage else None
+    if tally and bool(tally.curve) != isinstance(asked, Exceedances):
+        return False
+    if not (stored and asked and type(stored) is type(asked)):
+        return stored is asked
+    return all(np.array_equal(each, stored.fixed[name]) for name, each in asked.fixed.items())
 
 
 def check_replaceable(path: Path, settings: Settings, snapshot: Snapshot) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from qmcpy_ais.engine.loop import Step
 from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.tolerance import width
 
 Row = dict[str, Any]
 
@@ -22,7 +23,7 @@ def row(step: Step) -> Row:
         "solution": verdict.solution[()],
         "bound_low": verdict.low[()],
         "bound_high": verdict.high[()],
-        "error": float((verdict.high - verdict.low).max() / 2),
+        "error": float(width(verdict.low, verdict.high).max() / 2),
         **worst_diagnostics(estimate),
         "proposal": str(step.plan.proposal),
         "parameter": step.plan.parameter,

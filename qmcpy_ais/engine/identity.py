@@ -46,6 +46,7 @@ def settings(job: Job) -> Settings:
     )
     # A run that refused errors may go on counting them.
     method |= {"on_error": problem.on_error} if problem.on_error != "raise" else {}
+    method |= problem.readout.fixed if problem.readout else {}
     return {
         "d": problem.d,
         "outputs": problem.outputs,
@@ -93,6 +94,7 @@ def _attributes(value: Any) -> dict[str, Any]:
 def differences(then: Settings, now: Settings) -> list[str]:
     """What differs, in words. A setting that only one side knows is from another release."""
     found, then, now = [], _in_words(then), _in_words(now)
+    then, now = ({"estimand": "mean"} | each for each in (then, now))
     for name in (name for name in then if name in now):
         old, new = then[name], now[name]
         if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):

@@ -7,12 +7,12 @@ import numpy as np
 
 from qmcpy_ais.adaptation.protocol import POPULATIONS, REPLICATIONS, Plan, Review
 from qmcpy_ais.arrays import Mask
-from qmcpy_ais.engine import schedule, voids
+from qmcpy_ais.engine import readouts, schedule, voids
 from qmcpy_ais.engine.lines import sample_lines
 from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
 from qmcpy_ais.engine.populations import sample_populations
 from qmcpy_ais.engine.state import Job, Stage, State
-from qmcpy_ais.estimation.estimate import Estimate, periodic_freedom
+from qmcpy_ais.estimation.estimate import INFLATION, Estimate, periodic_freedom
 from qmcpy_ais.estimation.evidence import EvidenceRecord, Reach, Unmet
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import LEAST_ESS, Verdict
@@ -25,8 +25,6 @@ _ZEROS_LIMIT = 2**20
 _ROUNDING_LIMIT = 2**24
 # A stage that contradicts the one before has the last word after this many blocks.
 _PROBATION = 4
-# A run tends to stop just when the variance of its few replications comes out too small.
-_INFLATION = 1.1
 # The journal holds every evaluation of a block of lines or of populations.
 _MOST_JOURNALED = 3 * 2**19
 
@@ -60,7 +58,7 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
     step, or in the middle of one, and taken up again with the same result.
     """
     if state.memory is None:
-        pilots = PilotRunner(job, state, execute)
+        pilots = PilotRunner(job, readouts.started(job, state, execute), execute)
         state = pilots.close(job.strategy.start(pilots))
         state = voids.settled(job, state, pilots.voids, pilots.followed, execute)
     plan = job.strategy.plan(state.memory)
@@ -77,11 +75,17 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
         if block:
             state = _measure(job, state, stage, plan, block, execute)
             verdict = judge(job, state, plan)
+        elif verdict and (moved := readouts.moved_thresholds(job, state, plan, verdict, execute)):
+            state, plan = moved, job.strategy.plan(moved.memory)
+            verdict = judge(job, state, plan)
         else:
             assert verdict is not None
             spent = state.n_total
             state, plan = _review(job, state, plan, verdict, execute)
             if state.n_total > spent or plan.unchecked:
+                verdict = judge(job, state, plan)
+            if refitted := readouts.refitted_coefficients(job, state, plan, verdict, execute):
+                state, plan = refitted, job.strategy.plan(refitted.memory)
                 verdict = judge(job, state, plan)
 
 
@@ -100,7 +104,8 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
     noise = (estimate.peak * estimate.count < plan.floor) & (state.n_total < _ZEROS_LIMIT)
     known = state.evidence and state.evidence.voids
     masses = known.masses(estimate.log_scale) if known else None
-    return job.goal.judge(estimate, state.found, state.stage.blocks < _PROBATION, noise, masses)
+    early = state.stage.blocks < _PROBATION
+    return job.goal_at(state).judge(estimate, state.found, early, noise, masses)
 
 
 def _ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str | None:
@@ -135,7 +140,10 @@ def _stage(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> Stage
         return replace(old, active=active)
     if plan.pooled and old.active.all():
         return Stage(plan.stage, state.draws, active, plan.weight, _pool(job, old, old.tally), None)
-    return Stage(plan.stage, state.draws, active, plan.weight, None, estimate)
+    # Under other thresholds, the outputs are other integrals.
+    curve, readout = old.tally.curve, state.readout
+    moved = curve and readout and not np.array_equal(curve.thresholds, readout.fitted[0])
+    return Stage(plan.stage, state.draws, active, plan.weight, None, None if moved else estimate)
 
 
 def _block(
@@ -167,14 +175,15 @@ def _measure(
 ) -> State:
     seed = child(job.seed, stage.draw)
     source = Source(job.problem, job.stream, plan.proposal, seed, stage.active, plan.baseline)
-    source = replace(source, vector=plan.rule.vector) if plan.rule else source
+    source = replace(source, vector=plan.rule.vector if plan.rule else None, readout=state.readout)
     result, spent = _sampled(source, plan, block, PilotRunner(job, state, execute), execute)
     tally = result.tally if stage.tally is None else stage.tally + result.tally
     pool = _pool(job, stage, tally)
     copies = pool.count if job.independent else tally.totals.shape[1]
     shifted = (plan.rule or source.periodic) and isinstance(job.stream, RankOne)
     freedom = periodic_freedom(copies) if shifted else copies - 1
-    estimate = Estimate.of(pool, freedom, plan.baseline, job.problem.ratio)
+    constant = plan.baseline + (state.readout.offset if state.readout else 0.0)
+    estimate = Estimate.of(pool, freedom, constant, job.problem.ratio)
     error = estimate.error
     longer = stage.tally and block.index.start and tally.log_scale == stage.tally.log_scale
     faster = plan.rule.rate > job.stream.best_rate if plan.rule else source.periodic
@@ -183,7 +192,7 @@ def _measure(
         least = stage.error * (block.index.start / block.index.stop) ** job.stream.best_rate
         estimate = replace(estimate, error=np.maximum(error, least))
     if not job.independent:
-        estimate = replace(estimate, error=_INFLATION * estimate.error)
+        estimate = replace(estimate, error=INFLATION * estimate.error)
     if (before := stage.before) is not None:
         whole = np.maximum(before.below, before.above) <= before.error + before.rounding
         trusted = whole & (before.ess >= LEAST_ESS) & ~(before.pareto_k > 0.5)
@@ -202,6 +211,7 @@ def _measure(
         state.found | (tally.hits > 0),
         evidence,
         state.n_errors + result.tally.errors,
+        state.readout,
     )
     met = result.voids.among(block.size) if result.voids else None
     return voids.settled(job, after, met, 0, execute)

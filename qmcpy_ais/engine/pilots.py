@@ -26,6 +26,8 @@ from qmcpy_ais.execution.tasks import (
     gather,
     voids_of,
 )
+from qmcpy_ais.model.exceedances import Exceedances
+from qmcpy_ais.model.problem import Readout, Response
 from qmcpy_ais.model.streams import IID, RankOne, child
 from qmcpy_ais.proposals import Proposal
 
@@ -45,7 +47,8 @@ def as_evidence(noted: Subsample, count: int, computed: Mask | None = None) -> S
     values = (
         points.values if computed is None else np.where(computed[:, None], points.values, np.nan)
     )
-    points = replace(points, values=values, log_weight=points.log_weight - np.log(count), void=None)
+    points = replace(points, values=values, log_weight=points.log_weight - np.log(count))
+    points = replace(points, void=None, raw=None)
     return Subsample(points, noted.log_copies[rows])
 
 
@@ -64,6 +67,7 @@ class PilotRunner:
         self._drawn: list[tuple[Proposal, float]] = []
         self.d, self.outputs, self.ratio = problem.d, problem.outputs, problem.ratio
         self.space, self.guided = problem.space, problem.guided
+        self._readout, self.binned = state.readout, isinstance(state.readout, Exceedances)
         self.independent, self.replications = job.independent, job.replications
         stream = job.stream
         self.lattice = stream if isinstance(stream, RankOne) and stream.radical else None
@@ -72,7 +76,35 @@ class PilotRunner:
         """The state after the step."""
         stage, estimate = self._state.stage, self._state.estimate
         counts = self.spent, self._draws, self._found
-        return State(memory, stage, estimate, None, *counts, self.evidence, self.errors)
+        return State(
+            memory, stage, estimate, None, *counts, self.evidence, self.errors, self._readout
+        )
+
+    def adopt(self, readout: Readout) -> None:
+        """Go on under another readout. The evidence is evaluated anew, so that none is lost."""
+        old, self._readout, self._found = self._readout, readout, np.asarray(readout.offset) != 0
+        if old and np.array_equal(old.fitted, readout.fitted):
+            self._found = self._found | self._state.found
+        elif len(kept := self.evidence.kept):
+            now = self.probe(kept.points.z)
+            points = replace(kept.points, values=now.values, guide=now.guide)
+            self._evidence = replace(self._evidence, kept=replace(kept, points=points))
+
+    def point_sets(self, proposal: Proposal, n: int, copies: int, readout: Readout) -> Sample:
+        """Whole randomizations in turn, under a readout that the evidence knows nothing of."""
+        n, copies = (
+            (n * copies, 1) if self.independent else (int(min(n, self._job.stream.limit)), copies)
+        )
+        source = replace(self._source(proposal, 0.0), readout=readout)
+        return self._run(source.chunks(range(copies), range(n), n * copies), n * copies).sample
+
+    def note_whole(self, points: Sample, proposal: Proposal) -> None:
+        """Add some `point_sets` to the evidence, as the present readout has them."""
+        assert self._readout and points.raw is not None
+        values = self._readout(Response(points.raw)).values
+        points = replace(points, values=np.where(np.isfinite(values), values, 0))
+        self._found = self._found | np.asarray(points.values.any(1))
+        self._note(Subsample.of(points).thinned(_LEAST_KEPT, 0.0), proposal, len(points))
 
     @property
     def evidence(self) -> EvidenceRecord:
@@ -126,7 +158,8 @@ class PilotRunner:
 
     def probe(self, z: Array) -> Sample:
         rows = chunk_rows(self._job.problem)
-        probes = (Probe(self._job.problem, z[i : i + rows]) for i in range(0, len(z), rows))
+        parts = (z[i : i + rows] for i in range(0, len(z), rows))
+        probes = (Probe(self._job.problem, part, self._readout) for part in parts)
         return self._run(probes, len(z)).sample
 
     def trial(
@@ -148,12 +181,14 @@ class PilotRunner:
             log_weight = evidence.log_weights(proposal)
             self._evidence = evidence.thinned(log_weight, baseline, 2 * evidence.capacity)
         pool = Observations.of(result.tally, self.independent)
-        estimate = Estimate.of(pool, pool.count - 1, baseline, self.ratio, tails=False)
+        constant = baseline + (self._readout.offset if self._readout else 0.0)
+        estimate = Estimate.of(pool, pool.count - 1, constant, self.ratio, tails=False)
         # As in the verdict, a jump limits the accuracy even if all replications agree.
         error = np.maximum(estimate.error, 1.5 * estimate.grain)
         if self.ratio:
             error = np.append(estimate.ratio_spread(error), error[-1])
-        sizes = [error + estimate.rounding / 4, self._job.goal.allowed(estimate, 3 * error)]
+        goal = self._job.goal_at(State(readout=self._readout))
+        sizes = [error + estimate.rounding / 4, goal.allowed(estimate, 3 * error)]
         sizes.append(abs(estimate.mean))
         top = result.tally.top[:, -1 - int(USUAL_RATE * result.tally.count) :][:, 0]
         reach = Reach.of(result.tally, proposal, baseline, self.ratio)
@@ -174,7 +209,8 @@ class PilotRunner:
 
     def _source(self, proposal: Proposal, baseline: Array | float) -> Source:
         job, flags = self._job, np.ones(self.outputs, dtype=bool)
-        return Source(job.problem, job.stream, proposal, self._seed(), flags, baseline, pilot=True)
+        source = Source(job.problem, job.stream, proposal, self._seed(), flags, baseline)
+        return replace(source, pilot=True, readout=self._readout)
 
     def _run(self, tasks: Iterable[Task], size: int, baseline: Array | float = 0.0) -> Result:
         if size > self.remaining:

@@ -6,14 +6,16 @@ import numpy as np
 from numpy.random import Generator
 
 from qmcpy_ais.adaptation.splitting import Splitting
-from qmcpy_ais.arrays import Array, Indices
+from qmcpy_ais.arrays import Indices
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.schedule import Block
+from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import tally
 from qmcpy_ais.estimation.voids import VoidPoints
 from qmcpy_ais.execution.tasks import MOST_VOIDS, Result, Source, chunk_rows, voids_of
+from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.streams import child
 
 # A population can meet any weighted value, so that no evidence lies beyond its reach.
@@ -27,45 +29,53 @@ def sample_populations(
     rng = np.random.default_rng(child(child(source.seed, block.copies.start), block.index.start))
     errors, width = pilots.errors, pilots.d + pilots.outputs
     most = max(SAMPLE_LIMIT // 2 // (splitting.size * width), 1)
-    counts = np.diff([*range(0, block.size, most), block.size])
-    beyond = np.hstack([_beyond_cut(source, splitting, count, pilots, rng) for count in counts])
-    below, voids = _below_cut(source, splitting, block.size, pilots, rng)
+    parts = _Sums(source, splitting, block.size)
+    for first in range(0, block.size, most):
+        _beyond_cut(parts, first, min(most, block.size - first), pilots, rng)
+    voids = _below_cut(parts, pilots, rng)
     log_units = np.full(block.size, splitting.log_cut)
-    sums = tally(below + beyond, log_units, block.copies, np.zeros(pilots.outputs))[0]
+    sums = tally(parts.values, log_units, block.copies, np.zeros(pilots.outputs))[0]
+    sums = replace(sums, curve=parts.curve and parts.curve.grouped(block.copies))
     ends = np.full(pilots.outputs, _ANY)
     sums = replace(sums, low=0 * ends, high=ends, errors=pilots.errors - errors)
     none = pilots.evidence.kept.points.take(np.arange(0))
     return Result(sums, none, Subsample.of(none), voids)
 
 
-def _beyond_cut(
-    source: Source, splitting: Splitting, count: int, pilots: PilotRunner, rng: Generator
-) -> Array:
-    sums = np.zeros((pilots.outputs, count))
+class _Sums:
+    """Of each population, in units of the cut, which keeps them within the range of floats."""
+
+    def __init__(self, source: Source, splitting: Splitting, count: int) -> None:
+        self.source, self.splitting, self.count = source, splitting, count
+        self.values = np.zeros((source.problem.outputs, count))
+        self.curve: TailCurve | None = None
+
+    def add(self, owners: Indices, points: Sample) -> None:
+        weights = np.exp(points.log_weight + points.log_factor - self.splitting.log_cut)
+        np.add.at(self.values.T, owners, (points.values * weights).T)
+        if isinstance(tails := self.source.readout, Exceedances):
+            curve = TailCurve.of(tails, points, owners, self.count)
+            self.curve = self.curve + curve if self.curve else curve
+
+
+def _beyond_cut(sums: _Sums, first: int, count: int, pilots: PilotRunner, rng: Generator) -> None:
+    proposal, splitting = sums.source.proposal, sums.splitting
     for owners, points in splitting.run(pilots.probe, count, pilots.d, rng):
-        rows = np.flatnonzero(points.values.any(0))
-        rows = rows[source.proposal.log_weight(points.z[rows]) > splitting.log_cut]
-        _add(sums, owners[rows], points.take(rows), splitting)
-    return sums
+        # A curve needs the points short of its threshold too, to tell how far that is off.
+        rows = np.flatnonzero(points.values.any(0) | pilots.binned)
+        rows = rows[proposal.log_weight(points.z[rows]) > splitting.log_cut]
+        sums.add(first + owners[rows], points.take(rows))
 
 
-def _below_cut(
-    source: Source, splitting: Splitting, count: int, pilots: PilotRunner, rng: Generator
-) -> tuple[Array, VoidPoints | None]:
-    sums, voids = np.zeros((pilots.outputs, count)), None
-    total, rows = count * splitting.draws, chunk_rows(source.problem)
+def _below_cut(sums: _Sums, pilots: PilotRunner, rng: Generator) -> VoidPoints | None:
+    source, splitting, voids = sums.source, sums.splitting, None
+    total, rows = sums.count * splitting.draws, chunk_rows(source.problem)
     for first in range(0, total, rows):
         owners = np.arange(first, min(first + rows, total)) // splitting.draws
         z, log_weight = source.proposal.push(rng.standard_normal((owners.size, pilots.d)))
         points = replace(pilots.probe(z), log_weight=log_weight - np.log(splitting.draws))
         light = log_weight <= splitting.log_cut
-        _add(sums, owners[light], points.take(light), splitting)
+        sums.add(owners[light], points.take(light))
         if met := VoidPoints.join([voids, voids_of(points, source.problem.space.held(z))]):
             voids = met.thinned(MOST_VOIDS)
-    return sums, voids
-
-
-def _add(sums: Array, owners: Indices, points: Sample, splitting: Splitting) -> None:
-    """In units of the cut, which keeps them within the range of floats."""
-    weights = np.exp(points.log_weight + points.log_factor - splitting.log_cut)
-    np.add.at(sums.T, owners, (points.values * weights).T)
+    return voids

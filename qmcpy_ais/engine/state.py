@@ -1,6 +1,6 @@
 """What a run is asked to do, and how far it has come. Both are values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ from qmcpy_ais.adaptation.protocol import Strategy
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.evidence import EvidenceRecord
+from qmcpy_ais.estimation.inversion import TailGoal
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import Goal
-from qmcpy_ais.model.problem import Problem
+from qmcpy_ais.model.exceedances import Exceedances
+from qmcpy_ais.model.problem import Problem, Readout
 from qmcpy_ais.model.streams import IID, Stream
 
 
@@ -45,6 +47,13 @@ class Job:
     def independent(self) -> bool:
         """Whether the points are IID."""
         return isinstance(self.stream, IID)
+
+    def goal_at(self, state: "State") -> Goal:
+        """The goal, with whatever it must know of a state to judge that."""
+        if not (isinstance(self.goal, TailGoal) and isinstance(state.readout, Exceedances)):
+            return self.goal
+        tally = state.stage.tally if state.stage else None
+        return replace(self.goal, tails=state.readout, curve=tally.curve if tally else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +97,7 @@ class State:
         found: For each output, whether any point, in a pilot or not, gave a value other than 0.
         evidence: What all those points have shown; `None` before the start.
         n_errors: How many of them gave NaN or inf, or raised.
+        readout: The problem's, as it is fitted for the evidence and for the next points.
     """
 
     memory: Any = None
@@ -99,3 +109,4 @@ class State:
     found: Mask | bool = False
     evidence: EvidenceRecord | None = None
     n_errors: int = 0
+    readout: Readout | None = None

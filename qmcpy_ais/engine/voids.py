@@ -13,6 +13,7 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine import trend
 from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
 from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.evidence import LOG_HARMLESS, EvidenceRecord, diluted, log_weights
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.voids import AT_WALL, INFINITE, NO_NUMBER, VoidPoints, Voids
@@ -60,7 +61,7 @@ def settled(
     known = evidence.voids.points if evidence.voids else None
     if new and estimate:
         with np.errstate(divide="ignore"):
-            log_allowed = np.log(job.goal.allowed(estimate, estimate.error + estimate.rounding))
+            log_allowed = np.log(_allowed(job, state, estimate))
         worst = _log_sizes(evidence, new) + (new.log_weight + new.log_copies)[:, None]
         slight = worst <= log_allowed + estimate.log_scale + _LOG_NEGLIGIBLE
         new = new.take((new.kind <= INFINITE) | ~slight.all(1))
@@ -77,10 +78,18 @@ def settled(
     return state
 
 
+def _allowed(job: Job, state: State, estimate: Estimate) -> Array:
+    return job.goal_at(state).allowed(estimate, estimate.error + estimate.rounding)
+
+
 def _with_trends(pilots: PilotRunner, new: VoidPoints, known: VoidPoints | None) -> VoidPoints:
     evidence, errors = pilots.evidence, new.kind <= INFINITE
     sound = evidence.kept.points
-    if sound.guide is not None and errors.all():
+    if (
+        sound.guide is not None
+        and errors.all()
+        and not (pilots.binned and (new.kind == INFINITE).any())
+    ):
         return replace(new, kind=np.full_like(new.kind, NO_NUMBER))  # an event has no trend
     if len(sound) and pilots.remaining >= trend.COST * len(new):
         order = np.argsort(
@@ -148,7 +157,7 @@ def _refuse(job: Job, state: State) -> None:
         log_most = (log_masses - points.log_copies[:, None]).max(0)
         sure = unknown - np.exp(np.minimum(log_most - estimate.log_scale, 700))
     unit = np.exp(np.minimum(np.add(*_usual(evidence)) - estimate.log_scale, 700))
-    if not (refused := job.goal.refuses(estimate, sure, unit)).any():
+    if not (refused := job.goal_at(state).refuses(estimate, sure, unit)).any():
         return
     output = refused.argmax()
     row = log_masses[:, output].argmax()
@@ -161,7 +170,7 @@ def _refuse(job: Job, state: State) -> None:
     raise NoNumberError(
         f"{what}. It gives no number with a probability of about {chance:.2g}, "
         f"and that may hold {held}: too much for this tolerance. Make it finite there (np.where "
-        f"helps), or restrict the measure.{counting * (evidence.kept.points.guide is not None)} "
+        f"helps), or restrict the measure.{counting * problem.is_event} "
         "Then go on with integrate(resume=error.data), or from the checkpoint."
     ) from cause
 
@@ -171,7 +180,7 @@ def _fault(problem: Problem, z: Array) -> tuple[str, Exception | None]:
     x, log_factor = problem.space.points(np.array([z, z]))
     where = np.array2string(x[0], precision=8, threshold=12, separator=", ", max_line_width=200)
     try:
-        values, own_factor, _ = problem.respond(x, np.ones(problem.outputs, dtype=bool))
+        values, own_factor, _ = problem.respond(x, problem.every_row)
     except Exception as error:
         return f"The integrand raised {error!r} at x = {where}", error
     log_weight = np.ravel(log_factor)[0] + (0 if own_factor is None else own_factor[0])
@@ -190,10 +199,10 @@ def mended(job: Job, state: State, respond: Respond) -> tuple[State, int]:
     evidence, estimate, stage = state.evidence, state.estimate, state.stage
     if not (evidence and (voids := evidence.voids) and estimate and stage and stage.tally):
         return state, 0
-    allowed = job.goal.allowed(estimate, estimate.error + estimate.rounding)
+    allowed = _allowed(job, state, estimate)
     if not (voids.masses(estimate.log_scale).unknown > np.exp(LOG_HARMLESS) * allowed).any():
         return state, 0
-    now = Probe(job.problem, voids.points.z).run(respond).sample
+    now = Probe(job.problem, voids.points.z, state.readout).run(respond).sample
     if not (rows := (voids.points.kind == NO_NUMBER) & (now.kinds == 0)).any():
         return state, len(now)
     seen = replace(now, log_weight=_log_chances(evidence, voids.points)).take(rows)

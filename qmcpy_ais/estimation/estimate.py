@@ -14,6 +14,8 @@ from qmcpy_ais.estimation.sums import Observations
 
 # Rounding in the points, the weights and the sums, relative to the mean of |y|.
 _ROUNDING = 16 * np.finfo(float).eps
+# A run tends to stop just when the variance of its few replications comes out too small.
+INFLATION = 1.1
 
 
 def periodic_freedom(shifts: Any) -> Any:

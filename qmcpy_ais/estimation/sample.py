@@ -24,6 +24,7 @@ class Sample:
         log_factor: The part of the integrand that is kept in logs, such as a likelihood.
         guide: For a rare event, the limit state less its threshold, shape `(n,)`.
         void: If some points gave no number, each one's kind in `voids`. Their values read 0.
+        raw: If a `Readout` gave the values, the response that it read, shape `(rows, n)`.
     """
 
     z: Array
@@ -32,6 +33,7 @@ class Sample:
     log_factor: Array
     guide: Array | None = None
     void: Indices | None = None
+    raw: Array | None = None
 
     def __len__(self) -> int:
         return len(self.z)
@@ -46,6 +48,7 @@ class Sample:
             self.log_factor[rows],
             guide,
             None if self.void is None else self.void[rows],
+            None if self.raw is None else self.raw[:, rows],
         )
 
     @staticmethod
@@ -54,6 +57,7 @@ class Sample:
         if len(parts) == 1:
             return parts[0]
         guides = [part.guide for part in parts if part.guide is not None]
+        raws = [part.raw for part in parts if part.raw is not None]
         any_void = any(part.void is not None for part in parts)
         return Sample(
             np.concatenate([part.z for part in parts]),
@@ -62,6 +66,7 @@ class Sample:
             np.concatenate([part.log_factor for part in parts]),
             np.concatenate(guides) if guides else None,
             np.concatenate([part.kinds for part in parts]) if any_void else None,
+            np.concatenate(raws, axis=1) if len(raws) == len(parts) else None,
         )
 
     @property

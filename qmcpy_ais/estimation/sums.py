@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices
+from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.kernels.maps import exponentiate
 
 # How many of the largest values are kept to judge the tail.
@@ -79,6 +80,7 @@ class Tally:
         jump: The size of a step in the integrand, as a share of its size; 0 if none is seen.
         errors: How many points gave NaN or inf, or raised.
         precision: The relative rounding error of the type that the values came in.
+        curve: For a block of quantiles or shortfalls, the same points by their losses.
     """
 
     log_scale: float
@@ -93,6 +95,7 @@ class Tally:
     jump: Array
     errors: int = 0
     precision: float = 0.0
+    curve: TailCurve | None = None
 
     @property
     def count(self) -> int:
@@ -121,6 +124,7 @@ class Tally:
             np.maximum(a.jump, b.jump),
             a.errors + b.errors,
             max(a.precision, b.precision),
+            a.curve and b.curve and a.curve + b.curve,
         )
 
     def at(self, log_scale: float) -> "Tally":
@@ -141,6 +145,7 @@ class Tally:
             self.jump,
             self.errors,
             self.precision,
+            self.curve,
         )
 
 

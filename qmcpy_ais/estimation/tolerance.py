@@ -58,6 +58,12 @@ class Tolerance:
         return np.fmin(np.maximum(below, above), np.inf)
 
 
+def width(low: Array, high: Array) -> Any:
+    """That of intervals. A quantile may be known to be infinite."""
+    with np.errstate(invalid="ignore"):
+        return np.where(low == high, 0.0, high - low)[()]
+
+
 def _as_allowed(result: Any, value: Array) -> Array:
     with contextlib.suppress(TypeError, ValueError):
         allowed = np.broadcast_to(np.asarray(result, dtype=float), np.shape(value))

@@ -25,6 +25,9 @@ _UNRELIABLE = 0.7
 _DENOMINATOR_ERROR = 0.03
 # With no tolerance to go by, so large a share may lie where the model gives no number.
 _BUDGET_ERROR = 1e-3
+# An output of a combined solution is done at this share of what it is allowed. To weigh each takes
+# a call of `bound_fun`, which is made for up to so many.
+_SLIGHT, _MOST_PARTS = 1 / 16, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,11 @@ class Goal:
         return self.alpha if self.ratio else self.combination.alphas(self.alpha)
 
     @property
+    def is_joint(self) -> bool:
+        """Whether the outputs finish together, since one stage must serve them all."""
+        return self.ratio
+
+    @property
     def _is_evidence(self) -> bool:
         return self.ratio and self.combination.outputs == (1,)
 
@@ -96,10 +104,7 @@ class Goal:
             noise: The outputs of which it has met only rounding noise about 0.
             voids: What lies where it could not count its points.
         """
-        t = -stdtrit(estimate.freedom, self._alphas / 2)
-        # All randomizations can agree on which side of a jump the nearest point falls. The chance
-        # of the other side is then below log(1/α) / replications, at level α.
-        error = np.maximum(t * estimate.error, -math.log(self.alpha) * estimate.grain)
+        t, error = self._errors(estimate)
         apart = early & (estimate.gap > _DISAGREEMENT * t * estimate.gap_error)
         extra = estimate.rounding + np.where(apart, estimate.gap, 0.0)
         allowed = self.allowed(estimate, error + extra)
@@ -135,15 +140,31 @@ class Goal:
         elif self.ratio:
             solution, low, high = self._ratio_bounds(estimate, error, extra, unseen, margin[0, -1])
         else:
-            solution, low, high = self.combination.bounds(estimate.mean, margin)
+            solution, low, high = self._bounds(estimate, margin)
         excess = self.tolerance.excess(solution, low, high)
-        needed = np.logical_or.reduce([~self.combination.finished(excess <= 1), *doubts.values()])
-        needed |= self.ratio and needed.any()
+        unmet = ~self.combination.finished(excess <= 1)
+        if (
+            self.combination.bound_fun
+            and (unmet & (weighty := margin.max(0) > _SLIGHT * allowed)).any()
+        ):
+            unmet &= weighty
+        needed = np.logical_or.reduce([unmet, *doubts.values()])
+        needed |= self.is_joint and needed.any()
         rounded = (error <= rounding) & (estimate.hits > 0)
         if self.ratio and not self._is_evidence:
             shared = estimate.ratio_spread(error) <= rounding[:-1]
             rounded = np.append(shared | (excess <= 1).ravel(), error[-1] <= allowed[-1])
         return Verdict(solution, low, high, excess, margin, allowed, doubts, needed, rounded)
+
+    def _errors(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Student's quantile for each output, and the half-width that its own points give."""
+        t = -stdtrit(estimate.freedom, self._alphas / 2)
+        # All randomizations can agree on which side of a jump the nearest point falls. The chance
+        # of the other side is then below log(1/α) / replications, at level α.
+        return t, np.maximum(t * estimate.error, -math.log(self.alpha) * estimate.grain)
+
+    def _bounds(self, estimate: Estimate, margin: Array) -> tuple[Array, Array, Array]:
+        return self.combination.bounds(estimate.mean, margin)
 
     def _beyond(self, estimate: Estimate, doubts: dict[str, Mask]) -> Array:
         """What a doubted tail may hold beyond all that is known, below and above."""
@@ -162,9 +183,9 @@ class Goal:
 
     def _sided(self, estimate: Estimate, size: Array) -> Array:
         """A tail below and above. Values of one sign have it on one side."""
-        sign = np.sign(estimate.mean) * (
-            abs(estimate.mean) * estimate.share > 0.999 * estimate.peak
-        )
+        # Only then, and with no constant added, is the mean that of their sizes.
+        alike = abs(abs(estimate.mean) * estimate.share - estimate.peak) < 1e-3 * estimate.peak
+        sign = np.sign(estimate.mean) * alike
         if self.ratio:
             sign[:-1] = 0
         return np.where([sign <= 0, sign >= 0], size, 0.0)
@@ -218,7 +239,17 @@ class Goal:
             return self.tolerance.at(mean.reshape(combination.outputs)).flatten()
         # Bounds grow in proportion to small margins, and may be infinite for large ones.
         excess = self.tolerance.excess(*combination.bounds(mean, margin / 1024)).max() * 1024
-        return margin / excess if 0 < excess < np.inf else margin / 10
+        alike = margin / excess if 0 < excess < np.inf else margin / 10
+        # An output that hardly moves any solution need not keep pace with the others: it may take
+        # half of an equal share of the tolerance.
+        if len(mean) > _MOST_PARTS:
+            return alike
+        solution, alone = combination.bounds(mean, 0 * mean)[0], np.diag(margin)
+        parts = [
+            self.tolerance.excess(solution, *combination.ends(mean, each)).max() for each in alone
+        ]
+        shares = np.array(parts) * 2 * self.alpha / self._alphas
+        return np.fmax(alike, np.where(margin < np.inf, margin, 0) / np.maximum(shares, 1 / 1024))
 
 
 def log_denominator(estimate: Estimate, margin: Array) -> Array:

@@ -14,7 +14,8 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.execution.tasks import Chunk, Probe, Result, Task, gather
-from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.exceedances import BINS, Exceedances
+from qmcpy_ais.model.problem import Problem, Readout, Response
 
 Slices = dict[int, Response]
 # Above so many numbers, the points of a finished batch are made again rather than kept.
@@ -215,7 +216,8 @@ def _spent(items: list[Batch | JournalEntry]) -> int:
 
 def group_size(problem: Problem) -> int:
     """How many results may wait to be merged. Their size grows with the outputs."""
-    return min(max(2**11 // problem.outputs, 1), 32)
+    rows = problem.outputs * (BINS if isinstance(problem.readout, Exceedances) else 1)
+    return min(max(2**11 // rows, 1), 32)
 
 
 def rows_in(slices: Slices) -> int:
@@ -267,8 +269,12 @@ def _fits(entry: JournalEntry, tasks: list[Task]) -> bool:
 def _are_results(results: Sequence[Result], tasks: Sequence[Task]) -> bool:
     asked = [task.copies.stop if isinstance(task, Chunk) else 1 for task in tasks]
     copies = [result.tally.totals.shape[1] for result in results]
+    source = tasks[0].source if tasks and isinstance(tasks[0], Chunk) else None
+    binned = bool(source and isinstance(source.readout, Exceedances) and not source.pilot)
     return (
-        sum(result.tally.count for result in results) == sum(task.size for task in tasks)
+        all(bool(result.tally.curve) == binned for result in results)
+        and all((each.sample.raw is None) == (not tasks[0].problem.readout) for each in results)
+        and sum(result.tally.count for result in results) == sum(task.size for task in tasks)
         and sum(len(result.sample) for result in results) == sum(task.kept for task in tasks)
         and max(copies, default=0) == max(asked, default=0)
     )
@@ -284,11 +290,15 @@ def _trail(task: Task, before: int) -> int:
 
 def _digest(task: Task) -> str:
     if isinstance(task, Probe):
-        return hashlib.sha256(task.z.tobytes()).hexdigest()
+        return hashlib.sha256(task.z.tobytes() + _bytes(task.readout)).hexdigest()
     assert isinstance(task, Chunk)
     source = task.source
     numbers = [source.proposal.fingerprint(), source.pilot, *source.seed.spawn_key]
     baseline = np.broadcast_to(source.baseline, source.flags.shape)
     facts = np.concatenate([numbers, source.flags, baseline]).astype("<f8")
     built = b"" if source.vector is None else source.vector.astype("<u8").tobytes()
-    return hashlib.sha256(facts.tobytes() + built).hexdigest()
+    return hashlib.sha256(facts.tobytes() + built + _bytes(source.readout)).hexdigest()
+
+
+def _bytes(readout: Readout | None) -> bytes:
+    return readout.fitted.astype("<f8").tobytes() if readout else b""

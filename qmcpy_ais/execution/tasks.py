@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Bits, Indices, Mask
+from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.diagnostics import largest_jump
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.estimation.subsample import Subsample, by_priority
@@ -17,7 +18,8 @@ from qmcpy_ais.estimation.voids import AT_WALL, BEYOND_REACH, INFINITE, NO_NUMBE
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.errors import Respond, counted
-from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.exceedances import Exceedances
+from qmcpy_ais.model.problem import Problem, Readout, Response
 from qmcpy_ais.model.spaces import Held, Pushforward, Space, UniformBox, fold
 from qmcpy_ais.model.streams import RankOne, Stream
 from qmcpy_ais.proposals import Proposal, Turn
@@ -85,6 +87,7 @@ class Source:
         baseline: Taken off the values before they are weighed.
         pilot: Whether its points stay out of the estimate.
         vector: A generating vector in place of the lattice's own.
+        readout: That of the problem, as it is now fitted.
     """
 
     problem: Problem
@@ -95,6 +98,7 @@ class Source:
     baseline: Array | float = 0.0
     pilot: bool = False
     vector: Bits | None = None
+    readout: Readout | None = None
 
     @cached_property
     def folded(self) -> tuple[Proposal, Turn | None, Space]:
@@ -167,7 +171,13 @@ class Chunk:
                 return normal_quantile(points)
             return turn.push(points)[0] if turn and len(points) else points
 
-        points, facts = _checked(self.problem, y, log_weight, log_factor, respond(x, source.flags))
+        points, facts = _evaluated(
+            self.problem, source.readout, respond, x, source.flags, log_factor
+        )
+        points = replace(points, z=y, log_weight=log_weight)
+        if isinstance(source.readout, Exceedances) and not source.pilot:
+            owners = np.repeat(self.copies, len(self.index))
+            facts["curve"] = TailCurve.of(source.readout, points, owners, self.copies.stop)
         values = points.values
         if np.any(source.baseline):
             values = values - np.reshape(source.baseline, (-1, 1)) * source.flags[:, None]
@@ -182,7 +192,7 @@ class Chunk:
         kept = np.arange(0, self.size, len(self.index))[:, None] + np.arange(self.keep)
         rows, log_copies = _notable(weighted, sums, source.flags, y[-1, 0])
         sample, noted = points.take(kept.ravel()), points.take(rows)
-        noted = replace(noted, z=located(noted.z), void=None)
+        noted = replace(noted, z=located(noted.z), void=None, raw=None)
         voids = voids_of(points, held)
         return Result(
             replace(sums, **facts),
@@ -198,6 +208,7 @@ class Probe:
 
     problem: Problem
     z: Array
+    readout: Readout | None = None
 
     @property
     def size(self) -> int:
@@ -210,10 +221,11 @@ class Probe:
     def run(self, respond: Respond) -> Result:
         flags = np.ones(self.problem.outputs, dtype=bool)
         x, log_factor = self.problem.space.points(self.z)
-        response = respond(x, flags)
-        points, facts = _checked(self.problem, self.z, np.zeros(self.size), log_factor, response)
+        points, facts = _evaluated(self.problem, self.readout, respond, x, flags, log_factor)
+        points = replace(points, z=self.z)
         sums, _ = tally(points.values, points.log_factor, range(1), np.zeros(flags.size))
-        return Result(replace(sums, **facts), points, Subsample.of(points.take(np.arange(0))))
+        none = replace(points.take(np.arange(0)), raw=None)
+        return Result(replace(sums, **facts), points, Subsample.of(none))
 
 
 def _notable(weighted: Array, sums: Tally, flags: Mask, salt: float) -> tuple[Indices, Array]:
@@ -228,28 +240,40 @@ def _notable(weighted: Array, sums: Tally, flags: Mask, salt: float) -> tuple[In
     return by_priority(sizes, min(max(n // _THINNING, _LEAST_NOTED), _MOST_NOTED // 2), salt)
 
 
-def _checked(
-    problem: Problem, z: Array, log_weight: Array, log_factor: Array | float, response: Response
+def _evaluated(
+    problem: Problem,
+    readout: Readout | None,
+    respond: Respond,
+    x: Array,
+    flags: Mask,
+    log_factor: Array | float,
 ) -> tuple[Sample, dict[str, Any]]:
-    """The points with no NaN or inf left in them, and what a `Tally` keeps of their faults."""
+    """The outputs with no NaN or inf left in them, and what a `Tally` keeps of their faults.
+
+    The caller gives the sample its own `z` and weights.
+    """
+    response, raw = respond(x, readout.wanted(flags) if readout else flags), None
+    sizes = [part.itemsize for part in response[:2] if part is not None]
+    facts: dict[str, Any] = {"precision": _PRECISION.get(min(sizes), 0.0)}
+    if readout:
+        response = readout(Response(raw := np.asarray(response.values, dtype=float)))
     errors = np.isnan(response.values).any(0) if problem.on_error != "raise" else False
     values, own_factor, guide = counted(response, problem.on_error)
-    sizes = [part.itemsize for part in (values, own_factor) if part is not None]
-    facts: dict[str, Any] = {"precision": _PRECISION.get(min(sizes), 0.0)}
-    values, log_factor = np.asarray(values, dtype=float), np.zeros(len(z)) + log_factor
+    log_weight = np.zeros(len(x))
+    values, log_factor = np.asarray(values, dtype=float), log_weight + log_factor
     if own_factor is not None:
         with np.errstate(invalid="ignore"):
             log_factor += own_factor
     if np.isfinite(values).all() and log_factor.max() < np.inf:
         facts["errors"] = int(np.count_nonzero(errors))
-        return Sample(z, log_weight, values, log_factor, guide), facts
+        return Sample(x, log_weight, values, log_factor, guide, raw=raw), facts
     void = np.where(np.isinf(values).any(0) | (log_factor == np.inf), INFINITE, 0)
     void[np.isnan(values).any(0) | np.isnan(log_factor)] = NO_NUMBER
     # Where the weight is 0, no value is needed.
     bad, void = void > 0, void * (log_factor != -np.inf)
     values, log_factor = np.where(bad, 0.0, values), np.where(bad, -np.inf, log_factor)
     guide = None if guide is None else np.where(bad, np.inf, guide)
-    points = Sample(z, log_weight, values, log_factor, guide, void if void.any() else None)
+    points = Sample(x, log_weight, values, log_factor, guide, void if void.any() else None, raw)
     return points, facts | {"errors": int(np.count_nonzero((void > 0) | errors))}
 
 

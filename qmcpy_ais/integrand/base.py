@@ -7,7 +7,8 @@ import numpy as np
 from qmcpy import AbstractIntegrand
 
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.integrand.levels import refuse_if_multilevel
+from qmcpy_ais.model.problem import Problem, weighed
 
 
 class ProblemIntegrand(AbstractIntegrand):
@@ -33,18 +34,14 @@ class ProblemIntegrand(AbstractIntegrand):
     def _values(self, points: Array, flags: Mask) -> Array:
         return weighed(self._problem.respond(points, flags))
 
+    def spawn(self, levels: Any) -> list[Any]:
+        """QMCPy's `spawn`: the same integral on other points, once for each of `levels`."""
+        refuse_if_multilevel(self)
+        return list(super().spawn(levels))
+
     def _spawn(self, level: int, sampler: Any) -> "ProblemIntegrand":
         """The same integral on other points."""
         twin = copy.copy(self)
         twin.sampler = twin.true_measure = sampler
         twin.discrete_distrib = sampler.discrete_distrib
         return twin
-
-
-def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:
-    """The values times their weights. Where either is 0 so is the product, whatever the other."""
-    if response.log_factor is not None:
-        log_weight = log_weight + response.log_factor
-    with np.errstate(over="ignore", invalid="ignore"):
-        weight = np.exp(log_weight, dtype=float)
-        return np.where((response.values == 0) | (weight == 0), 0.0, response.values * weight)

@@ -7,7 +7,8 @@ import qmcpy as qp
 
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.integrand.innermost import Innermost
-from qmcpy_ais.model.drift import as_rates, drift_shift
+from qmcpy_ais.integrand.levels import has_levels
+from qmcpy_ais.model.drift import as_rates, drift_shift, regridded
 from qmcpy_ais.model.reading import read_integrand
 from qmcpy_ais.model.spaces import Linear, Pushforward
 from qmcpy_ais.proposals import Proposal
@@ -20,7 +21,8 @@ class DriftShifted(Innermost):
     \exp\big(-\int a\,dW - \frac12 \int a^2\,dt\big)\Big]$$
 
     An option's log-price gains the drift `volatility * drift`. The weights are taken in logs, so
-    they hold for any number of steps.
+    they hold for any number of steps. Under QMCPy's multilevel criteria every level gets the same
+    drift in time, with one weight for its fine and its coarse path.
 
     Args:
         integrand: An integrand whose measure is a `qp.BrownianMotion` or a
@@ -36,6 +38,31 @@ class DriftShifted(Innermost):
 
     def __init__(self, integrand: Any, drift: Any) -> None:
         super().__init__(integrand, partial(_propose, drift))
+        self._wrapped, self._drift = integrand, drift
+        for name in ("multilevel", "level", "cost", "max_level"):
+            if hasattr(integrand, name):
+                setattr(self, name, getattr(integrand, name))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A function need not pickle, and its rates on these steps are a drift as valid.
+        return vars(self) | {"_drift": as_rates(self._drift, self.integrand.true_measure.time_vec)}
+
+    def dimension_at_level(self, level: int) -> int:
+        """The wrapped integrand's."""
+        return int(self._wrapped.dimension_at_level(level))
+
+    def spawn(self, levels: Any) -> list[Any]:
+        """The wrapped integrand's levels with this drift, if it has levels."""
+        if not has_levels(self):
+            return super().spawn(levels)
+        times, spawned = self.integrand.true_measure.time_vec, []
+        for each in self._wrapped.spawn(levels):
+            core = each.integrand if isinstance(each, DriftShifted) else each
+            rates = self._drift
+            if not callable(rates):
+                rates = regridded(as_rates(rates, times), times, core.true_measure.time_vec)
+            spawned.append(DriftShifted(each, rates))
+        return spawned
 
 
 def _propose(drift: Any, integrand: Any) -> Proposal:

@@ -7,11 +7,11 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_choice, as_function, as_number
-from qmcpy_ais.integrand.base import ProblemIntegrand, weighed
+from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.margins import Indicators
 from qmcpy_ais.model.measures import read_measure
-from qmcpy_ais.model.problem import Problem
+from qmcpy_ais.model.problem import Problem, weighed
 from qmcpy_ais.model.spaces import Space
 
 _ON_ERROR = ("raise", "failure", "safe")

@@ -8,12 +8,12 @@ import qmcpy as qp
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_vector
-from qmcpy_ais.integrand.base import ProblemIntegrand, weighed
+from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.calls import Flagged
 from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.measures import warn_if_narrow
-from qmcpy_ais.model.problem import Problem
+from qmcpy_ais.model.problem import Problem, weighed
 from qmcpy_ais.model.reading import read_combination, read_integrand
 from qmcpy_ais.model.spaces import Pushforward, UniformBox
 from qmcpy_ais.proposals import Normal, Proposal

@@ -38,6 +38,10 @@ class Combination:
             centre = np.add(*self._apply(mean.copy(), mean.copy())) / 2
             return np.where((low <= centre) & (centre <= high), centre, (low + high) / 2), low, high
 
+    def ends(self, mean: Array, margin: Array) -> tuple[Array, Array]:
+        """The bounds alone, from flat means and margins. There must be a `bound_fun`."""
+        return self._apply(*np.reshape([mean - margin, mean + margin], (2, *self.outputs)))
+
     def _apply(self, low: Array, high: Array) -> tuple[Array, Array]:
         assert self.bound_fun is not None
         with np.errstate(all="ignore"):

@@ -19,6 +19,13 @@ def as_rates(drift: Any, times: Array) -> Array:
     return np.array([as_number(f"drift({t:g})", np.asarray(drift(t))[()]) for t in middles])
 
 
+def regridded(rates: Array, old: Array, new: Array) -> Array:
+    """The rates on the steps up to `new` times that keep the mean path."""
+    old, new = np.append(0, old), np.append(0, new)
+    path = np.append(0, np.cumsum(np.diff(old) * rates))
+    return np.diff(np.interp(new, old, path)) / np.diff(new)
+
+
 def drift_shift(motion: Any, space: Space, rates: Array) -> Normal:
     """The proposal that adds `rates` to the drift of the standard motion behind a path.
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri_exp
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.model.quantiles import TAIL_REACH, Quantile
+from qmcpy_ais.model.quantiles import TAIL_REACH, LawQuantile
 from qmcpy_ais.proposals.base import Proposal
 
 
@@ -49,7 +49,7 @@ class Quantiles:
     """F⁻¹(Φ(z)) in each column. A law that gives no number is named."""
 
     def __init__(self, laws: Sequence[Any]) -> None:
-        self._groups = [(Quantile.of(law), columns) for law, columns in _groups(laws)]
+        self._groups = [(LawQuantile.of(law), columns) for law, columns in _groups(laws)]
         each = {column: quantile for quantile, columns in self._groups for column in columns}
         sides = [(each[j].lower, each[j].upper) for j in range(len(laws))]
         # For each side and each column, as `quantiles.Tail` has them.

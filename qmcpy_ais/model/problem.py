@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,6 +37,37 @@ class Response(NamedTuple):
         return Response._make(None if part is None else change(part) for part in self)
 
 
+def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:
+    """The values times their weights. Where either is 0 so is the product, whatever the other."""
+    if response.log_factor is not None:
+        log_weight = log_weight + response.log_factor
+    with np.errstate(over="ignore", invalid="ignore"):
+        weight = np.exp(log_weight, dtype=float)
+        return np.where((response.values == 0) | (weight == 0), 0.0, response.values * weight)
+
+
+class Readout(Protocol):
+    """How the outputs follow from a response, by numbers that a run fits between its stages."""
+
+    @property
+    def fixed(self) -> dict[str, Array | str]:
+        """What the user has asked for, by name."""
+
+    @property
+    def fitted(self) -> Array:
+        """The numbers that its results depend on."""
+
+    @property
+    def offset(self) -> Array | float:
+        """What the means of the outputs lack."""
+
+    def wanted(self, flags: Mask) -> Mask:
+        """The rows of the response that some outputs need."""
+
+    def __call__(self, response: Response) -> Response:
+        """The outputs."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The mean of `respond(x, flags)` over x = `space`(z), for standard normal z.
@@ -48,7 +79,8 @@ class Problem:
         shape: The shape of the outputs, QMCPy's `d_indv`.
         ratio: Whether the last output is a denominator for all the others.
         on_error: What the user wants a NaN or an exception to count as, if anything.
-        guided: Whether its responses have a guide.
+        guided: Whether its outputs have a guide.
+        readout: If the response is not the outputs themselves, one that wants all its rows.
     """
 
     d: int
@@ -58,8 +90,20 @@ class Problem:
     ratio: bool = False
     on_error: str = "raise"
     guided: bool = False
+    readout: Readout | None = None
 
     @property
     def outputs(self) -> int:
         """The number of outputs."""
         return math.prod(self.shape)
+
+    @property
+    def every_row(self) -> Mask:
+        """The flags that ask for the whole response."""
+        flags = np.ones(self.outputs, dtype=bool)
+        return self.readout.wanted(flags) if self.readout else flags
+
+    @property
+    def is_event(self) -> bool:
+        """Whether the solutions are probabilities of failure."""
+        return self.guided and not self.readout

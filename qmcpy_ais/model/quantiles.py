@@ -56,7 +56,7 @@ class Tail(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Quantile:
+class LawQuantile:
     """F⁻¹(Φ(z)) for anything with a `ppf`. `line` is the mean and scale of a normal law."""
 
     law: Any
@@ -65,7 +65,7 @@ class Quantile:
     line: Array | None = None
 
     @classmethod
-    def of(cls, law: Any) -> "Quantile":
+    def of(cls, law: Any) -> "LawQuantile":
         """Check a law's tails."""
         key = _identity(law)
         if key and law.dist.name == "norm":

@@ -25,10 +25,12 @@ _ASIDE = {"bound_fun", "dependency", "spawn", "_spawn", "dimension_at_level", "g
 _DEFAULT_VECTOR = inspect.signature(qp.Lattice).parameters["generating_vector"].default
 
 
-def read_integrand(integrand: Any, *, warn: bool = True, compare: bool = True) -> Problem:
+def read_integrand(
+    integrand: Any, *, warn: bool = True, compare: bool = True, tails: bool = False
+) -> Problem:
     """The problem behind any QMCPy integrand as it is now. This package's own offer `_read`.
 
-    For `warn` and `compare`, see `read_measure`.
+    For `warn` and `compare`, see `read_measure`. Only a caller that asks for `tails` gets those.
     """
     if not isinstance(integrand, qp.AbstractIntegrand):
         raise ParameterError(
@@ -37,7 +39,10 @@ def read_integrand(integrand: Any, *, warn: bool = True, compare: bool = True) -
         )
     ours = [kind for kind in type(integrand).__mro__ if kind.__module__.startswith("qmcpy_ais.")]
     if ours and hasattr(ours[0], "_read") and not _overridden(integrand, ours[0]):
-        return integrand._read() if compare else integrand._problem
+        problem: Problem = integrand._read() if compare else integrand._problem
+        if problem.readout and not tails:
+            raise refuse_tails(integrand)
+        return problem
     d, shape = integrand.d, tuple(integrand.d_indv)
     changed = _overridden(integrand, qp.AbstractIntegrand) - {"g"}
     if "f" in changed:
@@ -45,6 +50,14 @@ def read_integrand(integrand: Any, *, warn: bool = True, compare: bool = True) -
     function = integrand._g if changed or integrand.parallel else integrand.g
     space = read_measure(integrand.true_measure, warn=warn, compare=compare)
     return Problem(d, space, Flagged(function, shape), shape)
+
+
+def refuse_tails(integrand: Any) -> ParameterError:
+    """For a quantile or a shortfall where an integral is needed."""
+    return ParameterError(
+        f"{type(integrand).__name__} is not the mean of a function, so it takes no wrapper and no "
+        "other criterion. Give it as it is to qa.CubQMCAdaptiveIS or qa.CubMCAdaptiveIS."
+    )
 
 
 def _overridden(integrand: Any, base: type) -> set[str]:

@@ -57,7 +57,7 @@ def exceedance(data: AdaptiveResult, ax: Any = None) -> Any:
 
 
 def _event(data: Any) -> Any:
-    if not (isinstance(data, AdaptiveResult) and data._job.problem.guided):
+    if not (isinstance(data, AdaptiveResult) and data._job.problem.is_event):
         raise ParameterError(
             f"This {type(data).__name__} is not the result of a RareEvent. Give the data of "
             "solution, data = qa.CubQMCAdaptiveIS(qa.RareEvent(...)).integrate()."

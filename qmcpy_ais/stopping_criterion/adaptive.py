@@ -15,14 +15,17 @@ from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.engine.session import Options, Outcome, drive
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.engine.voids import NoNumberError
+from qmcpy_ais.estimation.inversion import TailGoal
 from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.integrand.reweighted import check_proposal
 from qmcpy_ais.model import reading
+from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.model.streams import IID, RankOne, child
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion.arguments import Criterion, as_alpha, refuse_keywords
 from qmcpy_ais.stopping_criterion.compatible import log_blocks
+from qmcpy_ais.stopping_criterion.controls import with_controls
 from qmcpy_ais.stopping_criterion.result import AdaptiveData, warn_about
 
 MOST_EVALUATIONS = 2**40
@@ -49,6 +52,9 @@ class CubQMCAdaptiveIS(Criterion):
         objective: What a proposal should minimize: a name or an object.
         optimizer: How to minimize it: a name or an object.
         proposal: A proposal to start from, such as `data.proposal` of a similar integral.
+        control_variates: An integrand or a list of them, with known means, as in QMCPy. Each is
+            evaluated at the same points, and one that does not help is dropped.
+        control_variate_means: Those means, in the same order.
         time_limit: Seconds after which to return the estimate so far.
         workers: Threads that evaluate the integrand; -1 means all cores. With an
             `executor`, how many calls that runs at once.
@@ -83,6 +89,8 @@ class CubQMCAdaptiveIS(Criterion):
         objective: Any = "variance",
         optimizer: Any = "saa",
         proposal: Proposal | None = None,
+        control_variates: Any = None,
+        control_variate_means: Any = None,
         time_limit: float | None = None,
         workers: int = 1,
         executor: Executor | None = None,
@@ -91,7 +99,7 @@ class CubQMCAdaptiveIS(Criterion):
         **others: Any,
     ) -> None:
         refuse_keywords(type(self), others)
-        problem = reading.read_integrand(integrand, compare=False)
+        problem = reading.read_integrand(integrand, compare=False, tails=True)
         self.integrand, self.true_measure = integrand, integrand.true_measure
         self.discrete_distrib = integrand.discrete_distrib
         self.parameters = ["abs_tol", "rel_tol", "alpha", "n_init", "n_limit"]
@@ -100,6 +108,7 @@ class CubQMCAdaptiveIS(Criterion):
         self._take_sampler()
         self.alpha, self.n_init, self.n_limit = alpha, n_init, n_limit
         self.error_fun, self.proposal = error_fun, proposal
+        self.control_variates, self.control_variate_means = control_variates, control_variate_means
         self.family, self.objective, self.optimizer = family, objective, optimizer
         self.time_limit, self.workers, self.executor = time_limit, workers, executor
         self.checkpoint, self.progress = checkpoint, progress
@@ -170,7 +179,8 @@ class CubQMCAdaptiveIS(Criterion):
         return Options(self.time_limit, self.workers, self.executor, self.checkpoint, self.progress)
 
     def _job(self, problem: Problem | None = None) -> Job:
-        problem = problem or reading.read_integrand(self.integrand, warn=False)
+        problem = problem or reading.read_integrand(self.integrand, warn=False, tails=True)
+        problem = with_controls(problem, self.control_variates, self.control_variate_means)
         seed = reading.read_seed(self.discrete_distrib)
         if problem.outputs > MOST_OUTPUTS:
             raise ParameterError(
@@ -184,12 +194,10 @@ class CubQMCAdaptiveIS(Criterion):
         copies = self.discrete_distrib.replications
         replications = copies if copies > 1 and not self._independent else None
         least = 2 * (replications or REPLICATIONS)
-        goal = Goal(
-            self._tolerance,
-            reading.read_combination(self.integrand),
-            as_alpha(self.alpha),
-            problem.ratio,
-        )
+        aims = self._tolerance, reading.read_combination(self.integrand), as_alpha(self.alpha)
+        goal = Goal(*aims, problem.ratio)
+        if isinstance(problem.readout, Exceedances):
+            goal = TailGoal(*aims, tails=problem.readout)
         return Job(
             problem,
             self._stream,

@@ -10,14 +10,11 @@ from qmcpy_ais.checks import ParameterError, as_number
 from qmcpy_ais.estimation.tolerance import Tolerance
 
 _SAMPLER = "It belongs to the sampler, as in qp.DigitalNetB2(d, seed=7, replications=16)."
-_CONTROL = "Subtract the control variate in g, and add its mean to the solution."
 _SUCCESSORS = {
     "n_max": "It is called n_limit.",
     "tol": "Give abs_tol or rel_tol.",
     "seed": _SAMPLER,
     "replications": _SAMPLER,
-    "control_variates": _CONTROL,
-    "control_variate_means": _CONTROL,
 }
 # These tune the error bounds and transforms of QMCPy's own criteria, and have no counterpart.
 _IGNORED = {
@@ -71,10 +68,7 @@ def as_alpha(alpha: Any) -> float:
 
 def refuse_keywords(criterion: type, given: dict[str, Any]) -> None:
     """Refuse keyword arguments that neither a criterion nor QMCPy has, and name their successor."""
-    for name, value in given.items():
-        empty = value is None or (isinstance(value, list | tuple) and not value)
-        if name in _IGNORED or (empty and _SUCCESSORS.get(name) is _CONTROL):
-            continue
+    for name in (name for name in given if name not in _IGNORED):
         known = [each for each in inspect.signature(criterion).parameters if each != "others"]
         close = difflib.get_close_matches(name, known, 1)
         guess = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}."

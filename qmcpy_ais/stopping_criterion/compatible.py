@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qmcpy_ais.engine.session import Outcome
+from qmcpy_ais.estimation.tolerance import width
 
 _NO_POINTS = (
     "No points are kept, so that memory stays level. data.weighted_samples(n) draws new ones."
@@ -79,7 +80,7 @@ def log_blocks(trace: Any, outcome: Outcome) -> None:
             trace.resume(SimpleNamespace(**vars(entry) | {"n_total": resumed_at}))
         entry = SimpleNamespace(
             solution=row["solution"],
-            comb_bound_diff=row["bound_high"] - row["bound_low"],
+            comb_bound_diff=width(row["bound_low"], row["bound_high"]),
             n_min=n_min,
             n_total=row["n_total"],
             stopping_crit=trace.stopping_criterion,

@@ -1,16 +1,20 @@
 """New points from a run's proposal: weighted, or resampled to equal weights (Rubin 1987)."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from qmcpy.util import CubatureWarning
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.engine.loop import Step
 from qmcpy_ais.engine.state import Job
+from qmcpy_ais.estimation.inversion import TailGoal
 from qmcpy_ais.estimation.weights import effective_size, normalized, systematic
 from qmcpy_ais.execution.tasks import chunk_rows
 from qmcpy_ais.execution.worker import run_slice
+from qmcpy_ais.model.controls import Beside
 from qmcpy_ais.model.errors import counted
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.streams import child
@@ -28,6 +32,18 @@ def weighted(job: Job, proposal: Proposal, n: int, lenient: bool) -> tuple[Array
     u = job.stream.uniforms(child(job.seed, _WEIGHTED), range(1), range(n), proposal.periodic)[0]
     x, log_weight = _weighed(job.problem, proposal, u, lenient, failed=False)
     return x, _shares(log_weight, n)
+
+
+def at_quantiles(job: Job, step: Step) -> Job:
+    """With the thresholds of any tails moved to the estimates of their quantiles."""
+    goal, estimate = job.goal_at(step.state), step.state.estimate
+    if not isinstance(goal, TailGoal):
+        return job
+    if not (estimate and step.verdict):
+        raise ParameterError("The run has no estimate yet. Go on with integrate(resume=data).")
+    tails = (goal.tail(k, estimate, step.verdict.margin) for k in range(job.problem.outputs))
+    readout = replace(goal.tails, thresholds=np.array([each.quantile()[0] for each in tails]))
+    return replace(job, problem=replace(job.problem, readout=readout))
 
 
 def resampled(job: Job, proposal: Proposal, n: int, lenient: bool) -> Array:
@@ -58,10 +74,12 @@ def _weighed(
 ) -> tuple[Array, Array]:
     """Points and log-weights for the measure or its posterior; or only for those that `failed`."""
     z, log_weight = proposal.sample(u)
-    x, log_factor = problem.space.points(z)
+    space = problem.space.main if isinstance(problem.space, Beside) else problem.space
+    x, log_factor = space.points(z)
     log_weight = log_weight + log_factor
     if problem.ratio or failed:
-        response = run_slice(problem, x, np.ones(problem.outputs, dtype=bool))[0]
+        response = run_slice(problem, x, problem.every_row)[0]
+        response = problem.readout(response) if problem.readout else response
         if failed:
             log_weight[~(np.asarray(counted(response, problem.on_error).guide) <= 0)] = -np.inf
         else:

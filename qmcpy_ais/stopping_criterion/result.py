@@ -16,6 +16,7 @@ from qmcpy_ais.engine import history
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.tolerance import width
 from qmcpy_ais.estimation.verdict import Verdict, log_denominator
 from qmcpy_ais.plots import convergence
 from qmcpy_ais.stopping_criterion import compatible, draws
@@ -107,8 +108,8 @@ class AdaptiveData(Data):
                 low, high = verdict.low, verdict.high
                 flags = (verdict.excess <= 1) & (not self.doubts)
         self.solution, self.comb_bound_low, self.comb_bound_high = solution[()], low[()], high[()]
-        self.comb_bound_diff, self.comb_flags = (high - low)[()], flags[()]
-        if job.problem.guided:
+        self.comb_bound_diff, self.comb_flags = width(low, high), flags[()]
+        if job.problem.is_event:
             self.reliability_index = -ndtri(np.clip(self.solution, 0, 1))
             self._failure = Failure(job.problem.d, job.problem.space, outcome.step)
 
@@ -116,7 +117,7 @@ class AdaptiveData(Data):
         if name.startswith("_"):
             raise AttributeError(name)
         if name in _OF_EVENTS:
-            if self._job.problem.guided:
+            if self._job.problem.is_event:
                 return getattr(self._failure, name)
             raise AttributeError(f"data has {name} only if the integrand is a RareEvent.")
         return compatible.attribute(self._outcome, self, name)
@@ -175,7 +176,7 @@ class AdaptiveData(Data):
             if self._job.problem.ratio:
                 low, high = self.log_evidence_bound_low, self.log_evidence_bound_high
                 facts["log evidence"] = f"{self.log_evidence:.8g} in [{low:.8g}, {high:.8g}]"
-            if self._job.problem.guided:
+            if self._job.problem.is_event:
                 facts |= self._failure_facts()
             worst = history.worst_diagnostics(estimate)
             worst = {name: value for name, value in worst.items() if not np.isnan(value)}
@@ -221,9 +222,12 @@ class AdaptiveData(Data):
 
         They are resampled from new points of the proposal. For a `RareEvent` or a posterior, that
         takes from 2 to 64 evaluations a draw. Of several thresholds, the lowest is failure.
+        For a quantile or a shortfall, they are given a loss in the tail of its farthest level.
         """
         n = as_count("n", n, most=_MOST_DRAWN // self._job.problem.d)
-        return draws.resampled(self._job, self.proposal, n, bool(self.n_errors))
+        return draws.resampled(
+            draws.at_quantiles(self._job, self._outcome.step), self.proposal, n, bool(self.n_errors)
+        )
 
     def describe(self, *, n: int = 2000) -> "pd.DataFrame":
         """Of `draws(n)`: a row for each input, with its `mean`, `sd` and quantiles."""
@@ -269,8 +273,8 @@ def _advice(data: AdaptiveData) -> str:
 def warn_about(data: AdaptiveData) -> None:
     """Say in plain words why a result is less than what was asked for."""
     job, note = data._job, data._outcome.step.plan.note
-    width = np.max(data.comb_bound_diff)
-    error = f"The error is {width / 2:.2g}" if np.isfinite(width) else "There is no error bar yet"
+    reach = np.max(data.comb_bound_diff) / 2
+    error = f"The error is {reach:.2g}" if np.isfinite(reach) else "There is no error bar yet"
     error += f" after {data.n_total:,} evaluations"
     spending = job.goal.tolerance.is_zero
     messages = {

@@ -1,18 +1,31 @@
 """Learning a proposal for QMCPy's own criteria to use."""
 
 import warnings
+from functools import cached_property, partial
+from itertools import count
 from typing import Any
 
+import numpy as np
+import qmcpy as qp
 from qmcpy.discrete_distribution.abstract_discrete_distribution import (
     AbstractIIDDiscreteDistribution,
 )
 from qmcpy.util import ParameterWarning
 
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.integrand.drift_shifted import DriftShifted
+from qmcpy_ais.integrand.levels import has_levels
 from qmcpy_ais.integrand.reweighted import Reweighted
+from qmcpy_ais.model.drift import drift_shift, regridded
+from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.reading import read_integrand
 from qmcpy_ais.model.streams import TUNING
 from qmcpy_ais.stopping_criterion.adaptive import CubMCAdaptiveIS, CubQMCAdaptiveIS
-from qmcpy_ais.stopping_criterion.result import warn_about
+from qmcpy_ais.stopping_criterion.result import AdaptiveData, warn_about
+
+# A drift is learned on the first level with so many steps, from so many points.
+_COARSE, _DRIFT_POINTS = 8, 2**13
 
 
 def tune(integrand: Any, *, n_limit: int = 2**16, **options: Any) -> Reweighted:
@@ -25,6 +38,8 @@ def tune(integrand: Any, *, n_limit: int = 2**16, **options: Any) -> Reweighted:
 
     Returns:
         A `Reweighted` on the same sampler. Its `tuning` is the `data` of the learning run.
+        A proposal serves one number of steps. So for QMCPy's multilevel criteria an option gets
+        a drift instead, which is learned on a coarse level when they first ask for one.
 
     Examples:
         >>> import qmcpy as qp
@@ -34,14 +49,59 @@ def tune(integrand: Any, *, n_limit: int = 2**16, **options: Any) -> Reweighted:
         1.785
     """
     read_integrand(integrand, warn=False, compare=False)
-    independent = isinstance(integrand.discrete_distrib, AbstractIIDDiscreteDistribution)
-    kind = CubMCAdaptiveIS if independent else CubQMCAdaptiveIS
-    criterion = kind(integrand, **{"abs_tol": 0, "rel_tol": 0, "n_limit": n_limit, **options})
-    data = criterion._run(None, TUNING)
+    data = _learned(integrand, {"n_limit": n_limit, **options})
     warn_about(data)
+    kind = Tuned if has_levels(integrand) else Reweighted
     with warnings.catch_warnings():
         # A narrow proposal that was learned has passed the run's own test of its tail.
         warnings.simplefilter("ignore", ParameterWarning)
-        tuned = Reweighted(integrand, data.proposal, baseline=data.baseline)
+        tuned = kind(integrand, data.proposal, baseline=data.baseline)
     tuned.tuning = data
     return tuned
+
+
+def _learned(integrand: Any, options: dict[str, Any]) -> AdaptiveData:
+    independent = isinstance(integrand.discrete_distrib, AbstractIIDDiscreteDistribution)
+    kind = CubMCAdaptiveIS if independent else CubQMCAdaptiveIS
+    criterion = kind(integrand, **{"abs_tol": 0, "rel_tol": 0, **options})
+    if criterion._job().problem.readout:
+        raise ParameterError(
+            "tune learns for the integrand alone. Give control_variates to the criterion instead."
+        )
+    return criterion._run(None, TUNING)
+
+
+class Tuned(Reweighted):
+    """A tuned integrand that has levels. Each of those holds the drift's run as its `tuning`."""
+
+    tuning: AdaptiveData
+
+    def dimension_at_level(self, level: int) -> int:
+        return int(self.integrand.dimension_at_level(level))
+
+    def spawn(self, levels: Any) -> list[Any]:
+        rates, times, data = self._drift
+        spawned = []
+        for each in self.integrand.spawn(levels):
+            core = each.integrand if isinstance(each, Reweighted) else each
+            spawned.append(DriftShifted(core, regridded(rates, times, core.true_measure.time_vec)))
+            spawned[-1].tuning = data
+        return spawned
+
+    @cached_property
+    def _drift(self) -> tuple[Array, Array, AdaptiveData]:
+        """The rates of least variance on a coarse level, the ends of their steps, and their run."""
+        level = next(k for k in count() if self.dimension_at_level(k) >= _COARSE)
+        (coarse,) = self.integrand.spawn(int(min(level, self.integrand.max_level)))
+        coarse = coarse.integrand if isinstance(coarse, Reweighted) else coarse
+        DriftShifted(coarse, 0)  # it refuses what has no Brownian motion
+        motion = coarse.true_measure
+        fine = qp.CustomFun(motion, partial(_fine, coarse))
+        data = _learned(fine, {"n_limit": _DRIFT_POINTS, "family": "shift"})
+        space, steps = read_measure(motion), np.eye(motion.d)
+        shifts = np.array([drift_shift(motion, space, each).loc for each in steps])
+        return np.linalg.solve(shifts.T, data.history.parameter.iloc[-1]), motion.time_vec, data
+
+
+def _fine(level: Any, paths: Array) -> Array:
+    return np.asarray(level.g(paths)[1])

@@ -67,6 +67,7 @@ _SETTINGS = {
 }
 # These described the class of the strategy, and no argument of the user's.
 _NO_SETTINGS = ("strategy", "d", "dims")
+_UNMARKED = {"void": None, "raw": None}
 
 
 def migrate(kind: str, value: Any) -> Tree:
@@ -208,6 +209,7 @@ class _Migration:
             "integrand": record["anchors"] and self._integrand(record["anchors"]),
             "counts": counts | {name: record[name] for name in ("n_compared", "rows_per_call")},
             "strategy": strategy,
+            "readout": None,
             "found": self._each(state["found"]),
             "evidence": strategy and {"kept": _subsample(kept), "draws": [], "voids": None},
             "sums": sums,
@@ -271,7 +273,7 @@ class _Migration:
     def _no_evidence(self, d: int, anchors: Any) -> Tree:
         guided = anchors and self._integrand(anchors)["guide"] is not None
         none = np.zeros(0)
-        points = {"z": np.zeros((0, d)), "values": np.zeros((self._outputs, 0)), "void": None}
+        points = {"z": np.zeros((0, d)), "values": np.zeros((self._outputs, 0))} | _UNMARKED
         return points | {"log_weight": none, "log_factor": none, "guide": none if guided else None}
 
     def _free(self, value: Any) -> Any:
@@ -303,7 +305,7 @@ class _Migration:
 
     @_once
     def _sample(self, value: Any) -> Tree:
-        sample: Tree = _fields(value, "adaptation.sample.Sample") | {"void": None}
+        sample: Tree = _fields(value, "adaptation.sample.Sample") | _UNMARKED
         del sample["invalid"]  # a count, without the points behind it
         return sample if np.shape(sample["z"])[1:] != (0,) else sample | {"z": None}
 
@@ -331,7 +333,7 @@ class _Migration:
         # Only the sizes of the extremes were kept.
         largest = tally["top"][:, -1]
         tally |= {"low": -largest, "high": largest, "errors": 0, "precision": 0.0}
-        return tally | {"points": self._moments(tally["points"])}
+        return tally | {"points": self._moments(tally["points"]), "curve": None}
 
     def _integrand(self, value: Any) -> Tree:
         points = _fields(value, "engine.anchors.Anchors")

@@ -1,6 +1,7 @@
 """The records of a checkpoint in format 2, and so the definition of that format.
 
-The axes `d` and `outputs` have one length throughout a file, which the settings give.
+The axes `d` and `outputs` have one length throughout a file, which the settings give. So has
+`rows`, that of the integrand's own values, which differs from `outputs` under a readout.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 
 from qmcpy_ais.adaptation.protocol import Rule
 from qmcpy_ais.adaptation.splitting import Splitting
+from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.evidence import EvidenceRecord
 from qmcpy_ais.estimation.sample import Hits, Sample
@@ -20,6 +22,8 @@ from qmcpy_ais.estimation.voids import AT_WALL, INFINITE, NO_NUMBER, VoidMasses,
 from qmcpy_ais.execution.journal import JournalEntry
 from qmcpy_ais.execution.references import ReferencePoints
 from qmcpy_ais.execution.tasks import Result
+from qmcpy_ais.model.controls import Residuals
+from qmcpy_ais.model.exceedances import BINS, Exceedances
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Response
 from qmcpy_ais.storage.fields import (
     COUNT,
@@ -84,11 +88,10 @@ _SETTINGS = Record(
         "method": ListOf(_ARGUMENT),
     }
 )
-_GUIDE = Maybe(Numbers("n"), group="guide")
 _RESPONSE = {
-    "values": Floats("outputs", "n"),
+    "values": Floats("rows", "n"),
     "log_factor": Maybe(Floats("n"), group="log_factor"),
-    "guide": _GUIDE,
+    "guide": Maybe(Numbers("n"), group="own guide"),
 }
 _INTEGRAND = Record(
     {"x": Numbers("n", "width", dtype=None), **_RESPONSE},
@@ -103,8 +106,9 @@ _AT_POINTS = {
     "log_weight": Numbers("n"),
     "values": Numbers("outputs", "n", bounds=FINITE),
     "log_factor": Numbers("n"),
-    "guide": _GUIDE,
+    "guide": Maybe(Numbers("n"), group="guide"),
     "void": Maybe(Numbers("n", dtype=np.int64, bounds=(0, INFINITE))),
+    "raw": Maybe(Numbers("rows", "n")),
 }
 _SAMPLE = Record({"z": Numbers("n", "d"), **_AT_POINTS}, Sample, local=["n"])
 _HITS = Record({"sample": _SAMPLE, "drawn": Number(SIZE)}, Hits)
@@ -144,6 +148,27 @@ _VOIDS = Record(
 )
 _EVIDENCE = Record(
     {"kept": _SUBSAMPLE, "draws": ListOf(_DRAW), "voids": Maybe(_VOIDS)}, EvidenceRecord
+)
+
+# Readout: how the outputs follow from the integrand's values.
+
+_EACH_FINITE, _OF_CONTROLS = (
+    Numbers("outputs", bounds=FINITE),
+    Numbers("controls", "outputs", bounds=FINITE),
+)
+_EXCEEDANCES = {
+    "levels": Numbers("outputs", bounds=(0, 1)),
+    "shortfall": FLAG,
+    "thresholds": _EACH_FINITE,
+    "widths": Numbers("outputs", bounds=POSITIVE),
+    "slopes": _EACH_SIZE,
+}
+_READOUT = OneOf(
+    {
+        "exceedances": Record(_EXCEEDANCES, Exceedances),
+        "residuals": Record({"means": _OF_CONTROLS, "coefficients": _OF_CONTROLS}, Residuals),
+    },
+    lambda readout: "residuals" if isinstance(readout, Residuals) else "exceedances",
 )
 
 # Strategy: where a way of adapting stands.
@@ -220,10 +245,25 @@ def _tally(**fields: Any) -> Tally:
     return tally
 
 
+def _curve(**fields: Any) -> TailCurve:
+    if fields["squares"].shape[1] != BINS:
+        raise ValueError(f"it has not {BINS} bins")
+    return TailCurve(**fields)
+
+
 def _moments(weight: Field) -> Record:
     return Record({"weight": weight, "mean": _EACH, "root": _EACH_SIZE, "link": _EACH}, Moments)
 
 
+_CURVE = Record(
+    {
+        "thresholds": _EACH_FINITE,
+        "totals": Numbers("outputs", "bins", "copies", bounds=SIZE),
+        **dict.fromkeys(("squares", "heaviest"), Numbers("outputs", "bins", bounds=SIZE)),
+        **dict.fromkeys(("least", "most"), Numbers("outputs", "bins")),
+    },
+    _curve,
+)
 _TALLY = Record(
     {
         "log_scale": NUMBER,
@@ -238,6 +278,7 @@ _TALLY = Record(
         "jump": _EACH_SIZE,
         "errors": COUNT,
         "precision": Number((0, 1)),
+        "curve": Maybe(_CURVE),
     },
     _tally,
     local=["copies", "top"],
@@ -332,6 +373,7 @@ CHECKPOINT = Record(
         "integrand": Maybe(_INTEGRAND),
         "counts": Record(_COUNTS | {"seconds": Number(SIZE)}),
         "strategy": Maybe(_STRATEGY),
+        "readout": Maybe(_READOUT),
         "found": _EACH_FLAG,
         "evidence": Maybe(_EVIDENCE),
         "sums": Maybe(_SUMS),

@@ -7,7 +7,7 @@ import qmcpy as qp
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import as_number
-from qmcpy_ais.model.drift import as_rates, drift_shift
+from qmcpy_ais.model.drift import as_rates, drift_shift, regridded
 from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.proposals.base import log_normal_density
 from qmcpy_ais.true_measure.base import ProposalMeasure
@@ -74,11 +74,8 @@ class DriftedBrownianMotion(ProposalMeasure):
         return log_normal_density(moves / spread) - np.log(spread).sum()
 
     def _spawn(self, sampler: Any, dimension: int) -> "DriftedBrownianMotion":
-        # Other steps get the rates that keep the mean path.
         options = {"t_final": self.time_vec[-1], "decomp_type": self.decomp_type}
-        old, new = np.r_[0, self.time_vec], np.r_[0, qp.BrownianMotion(sampler, **options).time_vec]
-        path = np.r_[0, (self._steps * self.drift).cumsum()]
-        rates = np.diff(np.interp(new, old, path)) / np.diff(new)
+        rates = regridded(self.drift, self.time_vec, qp.BrownianMotion(sampler, **options).time_vec)
         return DriftedBrownianMotion(
             sampler,
             self.drift if dimension == self.d else rates,

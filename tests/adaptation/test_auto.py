@@ -245,7 +245,7 @@ def test_every_evaluation_is_counted_and_the_limit_is_kept(name, monkeypatch):
     calls, problem = [], run._job().problem
     counting = lambda x, flags: calls.append(len(x)) or problem.respond(x, flags)  # noqa: E731
     monkeypatch.setattr(
-        reading, "read_integrand", lambda *_, warn: replace(problem, respond=counting)
+        reading, "read_integrand", lambda *_, **options: replace(problem, respond=counting)
     )
     _, data = run.integrate()
     assert data.n < sum(calls) == data.n_total <= 30_000

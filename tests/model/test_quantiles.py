@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, zeta
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import qmcpy_ais as qa
-from qmcpy_ais.model.quantiles import Quantile
+from qmcpy_ais.model.quantiles import LawQuantile
 
 # One value of their densities takes a quadrature. `pytest -m slow` checks them, in a minute.
 SLOW = ("levy_stable", "studentized_range")
@@ -66,7 +66,7 @@ def check_discrete(law, sign, depths, x):
 @pytest.mark.parametrize(("name", "shapes"), LAWS)
 def test_every_law_of_scipy(name, shapes):
     law = getattr(stats, name)(*shapes)
-    quantile = Quantile.of(law)
+    quantile = LawQuantile.of(law)
     for sign, tail in ((-1, quantile.lower), (1, quantile.upper)):
         assert tail.exact or tail.reach >= SHORT.get(name, DEPTHS[-1])
         x, farthest = (sign * quantile(sign * z) for z in (DEPTHS, np.array([21.0, 37, 50])))
@@ -83,14 +83,14 @@ def test_every_law_of_scipy(name, shapes):
 @given(st.floats(1, 30), st.floats(3, 80), st.floats(-1e3, 1e3), st.floats(4, 30))
 def test_an_inverted_tail_has_the_probability_of_its_depth(first, second, loc, depth):
     law = stats.f(first, second, loc=loc, scale=3)
-    x = Quantile.of(law)(np.array([depth]))[0]
+    x = LawQuantile.of(law)(np.array([depth]))[0]
     assert law.logsf(x) == pytest.approx(log_ndtr(-depth), abs=1e-6)
 
 
 @given(st.floats(-2, 6), st.floats(-30, 30))
 def test_a_count_is_the_least_that_passes_its_probability(digits, z):
     law = stats.poisson(10**digits)
-    k = Quantile.of(law)(np.array([z]))[0]
+    k = LawQuantile.of(law)(np.array([z]))[0]
     if z > 0:
         assert law.logsf(k) - 1e-5 <= log_ndtr(-z) <= law.logsf(k - 1) + 1e-5
     else:
@@ -98,7 +98,7 @@ def test_a_count_is_the_least_that_passes_its_probability(digits, z):
 
 
 def test_a_power_tail_of_atoms():
-    x = Quantile.of(stats.zipf(3))(depths := np.array([5.0, 8, 14]))
+    x = LawQuantile.of(stats.zipf(3))(depths := np.array([5.0, 8, 14]))
     assert zeta(3, x + 0.5) / zeta(3, 1) == pytest.approx(ndtr(-depths), rel=2e-3)
 
 
@@ -148,22 +148,22 @@ def test_an_own_ppf_overrules_all_that_a_law_inherits(cap):
 
     z = np.linspace(0, 30, 61)
     capped = np.minimum(-log_ndtr(-z), cap)
-    assert Quantile.of(Capped(a=0, name="expon")())(z) == pytest.approx(capped, rel=1e-3)
+    assert LawQuantile.of(Capped(a=0, name="expon")())(z) == pytest.approx(capped, rel=1e-3)
     patched = stats.expon()
     patched.ppf = lambda q: np.minimum(stats.expon.ppf(q), cap)
-    assert Quantile.of(patched)(z) == pytest.approx(capped, rel=1e-3)
+    assert LawQuantile.of(patched)(z) == pytest.approx(capped, rel=1e-3)
 
 
 def test_so_does_a_floor_far_down_or_a_count_that_is_moved():
     floored, moved, z = stats.norm(), stats.poisson(3), np.linspace(-7.5, 6, 28)
     floored.ppf = lambda q: np.maximum(stats.norm.ppf(q), -6.2)
     moved.ppf = lambda q: stats.poisson.ppf(q, 3) + 1
-    assert Quantile.of(floored)(z) == pytest.approx(np.maximum(z, -6.2), abs=1e-6)
-    assert np.array_equal(Quantile.of(moved)(z), moved.ppf(ndtr(z)))
+    assert LawQuantile.of(floored)(z) == pytest.approx(np.maximum(z, -6.2), abs=1e-6)
+    assert np.array_equal(LawQuantile.of(moved)(z), moved.ppf(ndtr(z)))
 
 
 def test_a_normal_law_without_spread_is_a_constant():
-    assert (Quantile.of(stats.norm(8, 0))(np.array([-3.0, 5])) == 8).all()
+    assert (LawQuantile.of(stats.norm(8, 0))(np.array([-3.0, 5])) == 8).all()
 
 
 def refuse(q):

@@ -72,7 +72,7 @@ def test_nothing_is_exported_by_accident():
     """Each name is a promise, so a new one is added here on purpose."""
     names = """CubQMCAdaptiveIS CubMCAdaptiveIS CubQMCEmbeddedLattice ais tune
         Reweighted DriftShifted PowerTransformed Periodized RareEvent SelfNormalized WhatIf
-        Evidence Posterior
+        Evidence Posterior Quantile ExpectedShortfall
         DriftedBrownianMotion PowerMeasure SineMeasure HeavyTailMeasure CBCLattice EmbeddedLattice
         save_proposal load_proposal families objectives optimizers plots problems proposals"""
     assert sorted(qa.__all__) == sorted(names.split())

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from criteria import criterion
-from qmcpy.util import ParameterError
 
 import qmcpy_ais as qa
 from workouts import swapped
@@ -43,8 +42,6 @@ def test_all_the_defaults_of_a_criterion_are_accepted_and_its_attributes_given(s
 
 
 def test_what_cannot_be_had_says_why():
-    with pytest.raises(ParameterError, match="Subtract the control variate"):
-        criterion(keister(), control_variates=[keister()], control_variate_means=[1])
     with pytest.raises(AttributeError, match="weighted_samples"):
         _ = criterion(keister()).integrate()[1].xfull
 

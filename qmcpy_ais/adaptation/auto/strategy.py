@@ -69,6 +69,7 @@ class Auto:
     proposal: Proposal | None = None  # a proposal to start from instead
     dims: tuple[int, ...] | None = None  # for `"periodic"`, the coordinates to periodize
     most_draws: ClassVar[int] = 8
+    pools: ClassVar[bool] = False
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -78,7 +79,7 @@ class Auto:
         if not isinstance(memory, AutoMemory):
             raise ValueError("it was learned by another family")
         turned = memory.proposal.steps and isinstance(memory.proposal.steps[-1], Turn)
-        if memory.lines and not (turned and problem.guided and problem.outputs == 1):
+        if memory.lines and not (turned and problem.is_event and problem.outputs == 1):
             raise ValueError("it samples lines without a limit state or an axis")
         if memory.splitting and (memory.lines or not problem.guided):
             raise ValueError("it runs populations without a limit state, or beside lines")
@@ -94,7 +95,8 @@ class Auto:
         # Without room to learn, any design point is more than the nominal law would find.
         if not seen or not ((seen.lines and seen.explained) or pilots.remaining < _WORTH_LEARNING):
             return memory
-        memory = replace(memory, proposal=seen.proposal, lines=seen.lines, points=_FIRST_LINES)
+        memory = replace(memory, proposal=seen.proposal, lines=seen.lines and not pilots.binned)
+        memory = replace(memory, points=None if pilots.binned else _FIRST_LINES)
         memory = replace(memory, components=seen.components, rare=True)
         swept = max(seen.swept, 1) * (seen.swept < 2 * SWEEP or not seen.lines)
         return replace(memory, searched_at=pilots.spent * seen.explained, swept=swept)
@@ -120,7 +122,7 @@ class Auto:
 
     def review(self, memory: AutoMemory, review: Review, pilots: Pilots) -> AutoMemory:
         first = not (memory.searched_at or memory.learned_at or memory.proposal.steps)
-        if first and not review.sample.log_factor.any():
+        if first and not (review.sample.log_factor.any() or pilots.binned):
             floor = noise_floor(pilots, review.sample, review.tolerance)
             memory = replace(memory, baseline=common_value(review.sample.values), floor=floor)
         outlook = Outlook(memory, review, pilots)
@@ -141,6 +143,9 @@ class Auto:
         if found := search.run(Effort.CHEAP):
             return self._learn(outlook, budget, found)
         return memory if found is None else replace(memory, searched_at=pilots.spent, swept=0)
+
+    def restarted(self, memory: AutoMemory, points: int) -> AutoMemory:
+        return replace(memory, stage=memory.stage + 1, points=points)
 
     def _is_due(self, outlook: Outlook) -> bool:
         memory, review, spent = outlook.memory, outlook.review, outlook.pilots.spent

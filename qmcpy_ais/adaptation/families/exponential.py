@@ -19,7 +19,7 @@ from qmcpy_ais.adaptation.families.tilts import (
 )
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.checks import ParameterError, as_choice
-from qmcpy_ais.model.quantiles import Quantile
+from qmcpy_ais.model.quantiles import LawQuantile
 from qmcpy_ais.model.spaces import Linear
 from qmcpy_ais.proposals import Chain, Proposal
 
@@ -140,5 +140,5 @@ def _resolve(tilt: Any, law: Any) -> Tilt | str:
 def _tilting(tilt: Tilt | str, law: Any) -> Tilting:
     if not isinstance(tilt, Tilt):
         return NormalTilting() if tilt == "normal" else PowerTilting()
-    quantile: Callable[[Array], Array] = law if isinstance(law, partial) else Quantile.of(law)
+    quantile: Callable[[Array], Array] = law if isinstance(law, partial) else LawQuantile.of(law)
     return TabulatedTilting(tilt, quantile)

@@ -55,6 +55,7 @@ class Method:
     bound: tuple[Family, Objective] = field(compare=False, repr=False)
     # A user's family may make proposals that no file can hold.
     most_draws: ClassVar[int] = 0
+    pools: ClassVar[bool] = True
 
     @cached_property
     def first_theta(self) -> Array:
@@ -137,6 +138,9 @@ class Method:
         memory = replace(memory, stage=memory.stage + 1)
         memory = self._batches.frozen_if_due(memory, review, pilots)
         return replace(memory, points=self._batches.size(memory, pilots))
+
+    def restarted(self, memory: MethodMemory, points: int) -> MethodMemory:
+        return replace(memory, stage=memory.stage + 1, points=points, pooled=False)
 
     def _watched(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
         """With the last block's hits among the first, if those are few."""

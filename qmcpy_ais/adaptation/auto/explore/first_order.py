@@ -68,7 +68,12 @@ def first_order(budget: PilotBudget) -> Picture | None:
     log_masses = log_ndtr(-np.linalg.norm(budget.design_points, axis=1))
     known = tuple(replace(c, log_masses=log_masses[[k]]) for k, c in enumerate(found + others))
     explained = sound and lost is None
-    if curved and (log_masses[1:] < log_masses[0] + _LOG_SLIGHT).all():
+    # A loss may be of any size in a region, however slight.
+    if (
+        curved
+        and (log_masses[1:] < log_masses[0] + _LOG_SLIGHT).all()
+        and not (others and budget.pilots.binned)
+    ):
         _record(budget, known[1:])
         return Picture(known[:1], curved, True, 2 * count, explained)
     parts = tuple(each.normal.proposal for each in known)

@@ -28,6 +28,10 @@ class LowRankNormal:
     scales: Array  # the standard deviations along them
     rest: float = 1.0
 
+    def __post_init__(self) -> None:
+        # BLAS rounds by the layout in memory, and a stored run must go on to the same bits.
+        object.__setattr__(self, "axes", np.ascontiguousarray(self.axes))
+
     @classmethod
     def round(cls, mean: Array, scale: float = 1.0) -> "LowRankNormal":
         """With one scale in all directions."""

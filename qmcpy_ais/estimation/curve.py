@@ -1,0 +1,84 @@
+"""The weight beyond each edge of some bins: an empirical tail function in level memory."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Indices
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.model.exceedances import BINS, Exceedances
+
+# Far from its tail a proposal's weights may be of any size, and their squares must stay finite.
+_LOG_HEAVIEST = 300.0
+
+
+@dataclass(frozen=True, eq=False)
+class TailCurve:
+    """Sums of weighted losses. Arrays have an axis of levels, and then one of bins.
+
+    Attributes:
+        thresholds: Those of the `Exceedances` that gave the bins.
+        totals: The weight in a bin and all above it, with a last axis of randomizations.
+        squares: The same for the squares of independent observations.
+        heaviest: The largest weight in a bin.
+        least: Its least loss; inf if it is empty.
+        most: Its greatest. At an atom the two are equal, and so give its value exactly.
+    """
+
+    thresholds: Array
+    totals: Array
+    squares: Array
+    heaviest: Array
+    least: Array
+    most: Array
+
+    @classmethod
+    def of(cls, tails: Exceedances, points: Sample, owners: Indices, copies: int) -> "TailCurve":
+        """Of weighted points, each of which belongs to one of so many randomizations."""
+        assert points.raw is not None
+        log_weight, m = points.log_weight + points.log_factor, len(tails.levels)
+        rows = np.flatnonzero(log_weight > -np.inf)
+        weights, owners = np.exp(np.minimum(log_weight[rows], _LOG_HEAVIEST)), owners[rows]
+        masses, (squares, heaviest) = np.zeros((m, BINS * copies)), np.zeros((2, m, BINS))
+        least, most = np.full((m, BINS), np.inf), np.full((m, BINS), -np.inf)
+        for k, sign in enumerate(tails.signs):
+            bins = tails.bins(k, y := sign * points.raw[0, rows])
+            masses[k] = np.bincount(bins * copies + owners, weights, BINS * copies)
+            squares[k] = np.bincount(bins, weights**2, BINS)
+            np.maximum.at(heaviest[k], bins, weights)
+            np.minimum.at(least[k], bins, y)
+            np.maximum.at(most[k], bins, y)
+        totals = _from_above(masses.reshape(m, BINS, copies))
+        return cls(tails.thresholds, totals, _from_above(squares), heaviest, least, most)
+
+    def grouped(self, copies: range) -> "TailCurve":
+        """If its randomizations are single observations, which come copy by copy."""
+        totals = np.zeros((*self.squares.shape, copies.stop))
+        totals[..., copies.start :] = self.totals.reshape(len(totals), BINS, len(copies), -1).sum(3)
+        return replace(self, totals=totals, squares=(self.totals**2).sum(2))
+
+    def __add__(self, other: "TailCurve") -> "TailCurve":
+        narrow, wide = sorted([self.totals, other.totals], key=lambda totals: totals.shape[2])
+        totals = wide.copy()
+        totals[..., : narrow.shape[2]] += narrow
+        return TailCurve(
+            self.thresholds,
+            totals,
+            self.squares + other.squares,
+            np.maximum(self.heaviest, other.heaviest),
+            np.minimum(self.least, other.least),
+            np.maximum(self.most, other.most),
+        )
+
+    def means(self, level: int, count: int) -> tuple[Array, Array]:
+        """The tail probability from each bin on, and its standard error, after `count` points."""
+        totals = self.totals[level]
+        mean, copies = totals.sum(1) / count, totals.shape[1]
+        if copies > 1:
+            return mean, totals.std(1, ddof=1) * (np.sqrt(copies) / count)
+        variance = np.maximum(self.squares[level] / count - mean**2, 0)
+        return mean, np.sqrt(variance / max(count - 1, 1))
+
+
+def _from_above(masses: Array) -> Array:
+    return np.cumsum(masses[:, ::-1], axis=1)[:, ::-1].copy()

@@ -1,0 +1,31 @@
+"""What QMCPy's multilevel criteria ask of an integrand: one for each level, by `spawn`."""
+
+import inspect
+from typing import Any
+
+import qmcpy as qp
+
+from qmcpy_ais.checks import ParameterError
+
+_MULTILEVEL = (qp.CubMLMC, qp.CubMLMCCont, qp.CubMLQMC, qp.CubMLQMCCont)
+
+
+def has_levels(integrand: Any) -> bool:
+    """Whether it spawns finer paths, as `qp.FinancialOption` does."""
+    return bool(integrand.dimension_at_level(1) > integrand.dimension_at_level(0))
+
+
+def refuse_if_multilevel(integrand: Any) -> None:
+    """For a `spawn` that gives the same integral on other points, if levels are what is wanted.
+
+    The arguments of `spawn` are the same for both, so only its caller tells them apart.
+    """
+    frame = inspect.currentframe()
+    while frame and not isinstance(frame.f_locals.get("self"), _MULTILEVEL):
+        frame = frame.f_back if frame.f_code.co_name in ("spawn", "refuse_if_multilevel") else None
+    if frame:
+        raise ParameterError(
+            f"This {type(integrand).__name__} cannot span levels, since it is made for paths of "
+            f"{integrand.d} steps alone. A multilevel criterion takes qa.DriftShifted(option, "
+            "drift) or qa.tune(option), if the option itself has levels."
+        )

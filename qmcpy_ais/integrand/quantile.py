@@ -1,0 +1,116 @@
+"""Value at risk and expected shortfall."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import qmcpy as qp
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError, as_function, as_number
+from qmcpy_ais.integrand.base import ProblemIntegrand
+from qmcpy_ais.model.calls import call
+from qmcpy_ais.model.exceedances import Exceedances
+from qmcpy_ais.model.measures import read_measure
+from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.reading import refuse_tails
+from qmcpy_ais.model.spaces import Space
+
+MOST_LEVELS, LEAST_LEVEL = 128, 1e-100
+
+
+class _OfTail(ProblemIntegrand):
+    _shortfall: ClassVar[bool]
+
+    def __init__(self, true_measure: Any, loss: Callable[[Array], Any], level: Any) -> None:
+        space = read_measure(true_measure)
+        if isinstance(true_measure, qp.Lebesgue):
+            raise ParameterError(
+                f"A {type(true_measure).__name__} measure is not a probability, so a loss has no "
+                "quantiles under it. Give the law of the inputs, such as qp.Gaussian or qp.Uniform."
+            )
+        self.loss, self.level, self.parameters = loss, _as_level(level), ["level"]
+        problem = self._over(true_measure.d, space)
+        super().__init__(true_measure, problem, problem.shape)
+
+    def _over(self, d: int, space: Space) -> Problem:
+        level = _as_level(self.level)
+        if np.shape(level) != getattr(self, "d_indv", np.shape(level)):
+            raise ParameterError(
+                f"level had shape {self.d_indv} and now has {np.shape(level)}. "
+                f"Build a new {type(self).__name__} for another number of levels."
+            )
+        tails = Exceedances.before_any_point(np.ravel(level), self._shortfall)
+        respond = _Loss(as_function("loss", self.loss))
+        return Problem(d, space, respond, np.shape(level), guided=True, readout=tails)
+
+    def _read(self) -> Problem:
+        return self._over(self.d, read_measure(self.true_measure, warn=False))
+
+    def _values(self, points: Array, flags: Mask) -> Array:
+        raise refuse_tails(self)
+
+
+class Quantile(_OfTail):
+    r"""The least $x$ with $P(\text{loss}(X) \le x) \ge \text{level}$: value at risk.
+
+    The adaptive criteria learn a proposal for the tail beyond it, and their tolerance applies to
+    $x$. The loss may have atoms. QMCPy's own criteria do not take it.
+
+    Args:
+        true_measure: The law of $X$: a Gaussian measure, SciPy marginals, a copula or any other.
+        loss: Takes points `(n, d)` and returns `(n,)` numbers.
+        level: A probability between 0 and 1, or an array of up to 128.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> import qmcpy_ais as qa
+        >>> risk = Quantile(qp.Gaussian(qp.DigitalNetB2(4, seed=7)), lambda x: x.sum(-1), 0.999)
+        >>> value, data = qa.CubQMCAdaptiveIS(risk, abs_tol=1e-3).integrate()
+        >>> print(f"{value:.2f}")
+        6.18
+    """
+
+    _shortfall = False
+
+
+class ExpectedShortfall(_OfTail):
+    r"""The mean of the quantiles of a loss above a level. It takes the arguments of `Quantile`.
+
+    Without an atom at the quantile $q$, that is $E[\text{loss} \mid \text{loss} \ge q]$.
+
+    Examples:
+        >>> import qmcpy as qp
+        >>> import qmcpy_ais as qa
+        >>> factors = qp.Gaussian(qp.DigitalNetB2(4, seed=7))
+        >>> risk = ExpectedShortfall(factors, lambda x: x.sum(-1), 0.999)
+        >>> value, data = qa.CubQMCAdaptiveIS(risk, abs_tol=1e-3).integrate()
+        >>> print(f"{value:.1f}")
+        6.7
+    """
+
+    _shortfall = True
+
+
+@dataclass(frozen=True)
+class _Loss:
+    loss: Callable[[Array], Any]
+
+    def __call__(self, x: Array, flags: Mask) -> Response:
+        return Response(call("loss", self.loss, (), x)[None])
+
+
+def _as_level(level: Any) -> Any:
+    entries = np.array(level, dtype=object)
+    if not 0 < entries.size <= MOST_LEVELS:
+        raise ParameterError(
+            f"level has {entries.size:,} entries. Give from 1 to {MOST_LEVELS}, or several runs."
+        )
+    levels = np.reshape([as_number("level", each) for each in entries.flat], entries.shape)
+    if (wrong := levels[(levels < LEAST_LEVEL) | (levels >= 1)]).size:
+        raise ParameterError(
+            f"level={wrong.flat[0]:g} is not a probability of at least {LEAST_LEVEL:g} and below "
+            "1. Give 0.99 for 99%. For an upper tail below 1e-15, take a low level of −loss."
+        )
+    return levels if levels.ndim else float(levels)

@@ -1,0 +1,115 @@
+"""Control variates: what is left of an integrand once multiples of them are taken off."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.model.errors import respond_counting
+from qmcpy_ais.model.problem import Problem, Response, weighed
+from qmcpy_ais.model.spaces import Held, Limits, Linear, Space, UniformBox
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The `Readout` g − Σ βh. Both arrays have a row for each control h, and a column an output.
+
+    The constant Σ βμ stays out of it, so that it is 0 wherever g and h are.
+    """
+
+    means: Array
+    coefficients: Array
+
+    @property
+    def fixed(self) -> dict[str, Array | str]:
+        return {"estimand": "controlled mean", "control_variate_means": self.means}
+
+    @property
+    def fitted(self) -> Array:
+        return self.coefficients
+
+    @property
+    def offset(self) -> Array:
+        return (self.coefficients * self.means).sum(0)
+
+    def wanted(self, flags: Mask) -> Mask:
+        return np.append(flags, flags & (self.coefficients != 0))
+
+    def __call__(self, response: Response) -> Response:
+        g, *controls = response.values.reshape(len(self.means) + 1, self.means.shape[1], -1)
+        values, sizes = g.astype(float), abs(g).astype(float)
+        with np.errstate(all="ignore"):
+            for beta, h in zip(self.coefficients[:, :, None], controls, strict=True):
+                values -= (term := np.where(beta != 0, beta * h, 0))
+                sizes += abs(term)
+        # What a perfect control leaves is rounding, which must not pass for a thin region.
+        values[abs(values) < _ROUNDING * sizes] = 0
+        return Response(values)
+
+
+def controlled(problem: Problem, controls: Sequence[Problem], means: Array) -> Problem:
+    """A problem whose response holds that of each control too, at the same normal points."""
+    parts, space = (problem, *controls), problem.space
+    shared = all(_is_same(space, each.space) for each in controls)
+    return replace(
+        problem,
+        space=space if shared else Beside(space),
+        respond=_Together(parts, shared),
+        readout=Residuals(means, np.ones_like(means)),
+    )
+
+
+def _is_same(a: Space, b: Space) -> bool:
+    if type(a) is not type(b) or not isinstance(a, Linear | UniformBox):
+        return a is b
+    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in a.__match_args__)
+
+
+@dataclass(frozen=True, eq=False)
+class Beside(Space):
+    """The points z themselves, for several measures to map, with the geometry of the `main` one."""
+
+    main: Space
+
+    def points(self, z: Array) -> tuple[Array, float]:
+        return z.copy(), 0.0
+
+    def principal_axes(self, count: int) -> Array | None:
+        return self.main.principal_axes(count)
+
+    @property
+    def limits(self) -> Limits | None:
+        return self.main.limits
+
+    def held(self, z: Array) -> Held | None:
+        return self.main.held(z)
+
+
+@dataclass(frozen=True, eq=False)
+class _Together:
+    parts: tuple[Problem, ...]
+    shared: bool
+
+    def __call__(self, x: Array, flags: Mask) -> Response:
+        wanted = flags.reshape(len(self.parts), -1)
+        last = np.flatnonzero(wanted.any(1)).max(initial=0)
+        rows: list[np.ndarray] = []
+        for k, (part, own) in enumerate(zip(self.parts, wanted, strict=True)):
+            if not own.any():
+                rows.append(np.zeros((own.size, len(x)), np.float16))  # it yields to any type
+            elif self.shared:
+                # A function may overwrite its argument.
+                rows.append(_values(part, x if k == last else x.copy(), own, 0.0))
+            else:
+                points, log_factor = part.space.points(x)
+                rows.append(_values(part, points, own, log_factor))
+        return Response(np.concatenate(rows))
+
+
+def _values(part: Problem, x: Array, flags: Mask, log_factor: Array | float) -> Array:
+    response = respond_counting(part, x, flags)
+    plain = response.log_factor is None and not np.any(log_factor)
+    return response.values.copy() if plain else weighed(response, log_factor)
