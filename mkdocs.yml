@@ -17,6 +17,8 @@ nav:
       - Reading a result: results.md
       - Failure probabilities: failures.md
       - Posteriors and evidence: posteriors.md
+      - Quantiles and expected shortfall: risk.md
+      - Control variates and multilevel: controls.md
       - Coming from other code: coming-from.md
       - Densities and periodization: periodization.md
       - Lattice rules: lattices.md
