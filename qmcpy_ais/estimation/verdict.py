@@ -143,11 +143,8 @@ class Goal:
             solution, low, high = self._bounds(estimate, margin)
         excess = self.tolerance.excess(solution, low, high)
         unmet = ~self.combination.finished(excess <= 1)
-        if (
-            self.combination.bound_fun
-            and (unmet & (weighty := margin.max(0) > _SLIGHT * allowed)).any()
-        ):
-            unmet &= weighty
+        weighty = unmet & (margin.max(0) > _SLIGHT * allowed)
+        unmet = weighty if self.combination.bound_fun and weighty.any() else unmet
         needed = np.logical_or.reduce([unmet, *doubts.values()])
         needed |= self.is_joint and needed.any()
         rounded = (error <= rounding) & (estimate.hits > 0)

@@ -2,7 +2,6 @@
 
 import warnings
 from functools import cached_property, partial
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -91,7 +90,7 @@ class Tuned(Reweighted):
     @cached_property
     def _drift(self) -> tuple[Array, Array, AdaptiveData]:
         """The rates of least variance on a coarse level, the ends of their steps, and their run."""
-        level = next(k for k in count() if self.dimension_at_level(k) >= _COARSE)
+        level = sum(self.dimension_at_level(k) < _COARSE for k in range(_COARSE))
         (coarse,) = self.integrand.spawn(int(min(level, self.integrand.max_level)))
         coarse = coarse.integrand if isinstance(coarse, Reweighted) else coarse
         DriftShifted(coarse, 0)  # it refuses what has no Brownian motion

@@ -126,10 +126,8 @@ class Outlook:
         needed, ratio, memory = self.review.needed, self.pilots.ratio, self.memory
         last = np.arange(needed.size) == needed.size - 1
         # A numerator counts if far fewer points carry it than carry the posterior.
-        apart = last | (
-            (self.review.ess < _FAIR * self.review.ess[-1]) & (not self.needs_transport)
-        )
-        counted = apart if ratio else needed | self.blank | (not needed.any())
+        apart = (self.review.ess < _FAIR * self.review.ess[-1]) & (not self.needs_transport)
+        counted = last | apart if ratio else needed | self.blank | (not needed.any())
         baseline, floor, _ = np.broadcast_arrays(memory.baseline, memory.floor, needed)
         return Target(baseline, floor, counted, ratio)
 

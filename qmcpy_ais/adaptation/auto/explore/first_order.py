@@ -69,11 +69,8 @@ def first_order(budget: PilotBudget) -> Picture | None:
     known = tuple(replace(c, log_masses=log_masses[[k]]) for k, c in enumerate(found + others))
     explained = sound and lost is None
     # A loss may be of any size in a region, however slight.
-    if (
-        curved
-        and (log_masses[1:] < log_masses[0] + _LOG_SLIGHT).all()
-        and not (others and budget.pilots.binned)
-    ):
+    slight = (log_masses[1:] < log_masses[0] + _LOG_SLIGHT).all() and not budget.pilots.binned
+    if curved and (slight or not others):
         _record(budget, known[1:])
         return Picture(known[:1], curved, True, 2 * count, explained)
     parts = tuple(each.normal.proposal for each in known)
