@@ -16,6 +16,8 @@ from qmcpy_ais.proposals import Proposal
 
 # The share of a trial's points that pass its usual large value.
 USUAL_RATE = 1 / 128
+# A standard error times this is about the half-width of an interval.
+HALF_WIDTH = 3.0
 # The usual randomizations of a stage, and the usual evaluations of a line.
 REPLICATIONS, LINE_COST = 16, 3
 # The estimate of a population is skewed, so a stage starts with so many.

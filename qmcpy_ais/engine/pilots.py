@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import SeedSequence
 
-from qmcpy_ais.adaptation.protocol import USUAL_RATE, Trial
+from qmcpy_ais.adaptation.protocol import HALF_WIDTH, USUAL_RATE, Trial
 from qmcpy_ais.arrays import Array, Bits, Mask
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.estimate import Estimate
@@ -92,9 +92,7 @@ class PilotRunner:
 
     def point_sets(self, proposal: Proposal, n: int, copies: int, readout: Readout) -> Sample:
         """Whole randomizations in turn, under a readout that the evidence knows nothing of."""
-        n, copies = (
-            (n * copies, 1) if self.independent else (int(min(n, self._job.stream.limit)), copies)
-        )
+        n, copies = self._shaped(n, copies)
         source = replace(self._source(proposal, 0.0), readout=readout)
         return self._run(source.chunks(range(copies), range(n), n * copies), n * copies).sample
 
@@ -170,9 +168,7 @@ class PilotRunner:
         baseline: Array,
         vector: Bits | None = None,
     ) -> Trial:
-        if self.independent:
-            n, replications = n * replications, 1
-        n = int(min(n, self._job.stream.limit))
+        n, replications = self._shaped(n, replications)
         source = replace(self._source(proposal, baseline), vector=vector)
         chunks = source.chunks(range(replications), range(n), keep=0)
         result = self._run(chunks, n * replications, baseline)
@@ -188,7 +184,7 @@ class PilotRunner:
         if self.ratio:
             error = np.append(estimate.ratio_spread(error), error[-1])
         goal = self._job.goal_at(State(readout=self._readout))
-        sizes = [error + estimate.rounding / 4, goal.allowed(estimate, 3 * error)]
+        sizes = [error + estimate.rounding / 4, goal.allowed(estimate, HALF_WIDTH * error)]
         sizes.append(abs(estimate.mean))
         top = result.tally.top[:, -1 - int(USUAL_RATE * result.tally.count) :][:, 0]
         reach = Reach.of(result.tally, proposal, baseline, self.ratio)
@@ -197,6 +193,12 @@ class PilotRunner:
             log_usual = np.log(top) + reach.log_scale
         log_error = np.where(estimate.hits == 0, np.inf, log_error)
         return Trial(log_error, log_tolerance, log_mean, log_usual, reach)
+
+    def _shaped(self, n: int, copies: int) -> tuple[int, int]:
+        """The length and number of point sets, as the sampler has them. IID points make one."""
+        if self.independent:
+            n, copies = n * copies, 1
+        return int(min(n, self._job.stream.limit)), copies
 
     def _note(self, noted: Subsample, proposal: Proposal, count: int) -> None:
         self._noted.append(as_evidence(noted, count))

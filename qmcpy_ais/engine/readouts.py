@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import Plan
+from qmcpy_ais.adaptation.protocol import HALF_WIDTH, Plan
 from qmcpy_ais.engine.coefficients import Regression, check_means, regression
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import Job, State
@@ -20,8 +20,8 @@ from qmcpy_ais.proposals import Chain
 _PILOT = 512
 # New thresholds need room for so many times the points that they discard.
 _ROOM = 3
-# A run is long from so many points, if a half-width is that many standard errors and falls as 1/n.
-_LONG, _HALF_WIDTH = 2**12, 3
+# A run is long from so many points, if its error falls as 1/n.
+_LONG = 2**12
 
 
 def started(job: Job, state: State, execute: Execute) -> State:
@@ -87,5 +87,5 @@ def _is_long(job: Job, fit: Regression) -> bool:
     """Whether a run would be so long, even with its controls, that a proposal matters more."""
     if job.independent or job.strategy.pools or job.n_limit < _LONG:
         return False
-    ends = job.goal.combination.bounds(fit.mean, _HALF_WIDTH * fit.error)
+    ends = job.goal.combination.bounds(fit.mean, HALF_WIDTH * fit.error)
     return bool(job.goal.tolerance.excess(*ends).max() > _LONG / len(fit.sample))

@@ -58,12 +58,9 @@ class TailCurve:
         return replace(self, totals=totals, squares=(self.totals**2).sum(2))
 
     def __add__(self, other: "TailCurve") -> "TailCurve":
-        narrow, wide = sorted([self.totals, other.totals], key=lambda totals: totals.shape[2])
-        totals = wide.copy()
-        totals[..., : narrow.shape[2]] += narrow
         return TailCurve(
             self.thresholds,
-            totals,
+            added_by_copy(self.totals, other.totals),
             self.squares + other.squares,
             np.maximum(self.heaviest, other.heaviest),
             np.minimum(self.least, other.least),
@@ -78,6 +75,13 @@ class TailCurve:
             return mean, totals.std(1, ddof=1) * (np.sqrt(copies) / count)
         variance = np.maximum(self.squares[level] / count - mean**2, 0)
         return mean, np.sqrt(variance / max(count - 1, 1))
+
+
+def added_by_copy(a: Array, b: Array) -> Array:
+    """The sum of totals whose last axes hold the first so many randomizations."""
+    wide, narrow = (b.copy(), a) if a.shape[-1] < b.shape[-1] else (a.copy(), b)
+    wide[..., : narrow.shape[-1]] += narrow
+    return wide
 
 
 def _from_above(masses: Array) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices
-from qmcpy_ais.estimation.curve import TailCurve
+from qmcpy_ais.estimation.curve import TailCurve, added_by_copy
 from qmcpy_ais.kernels.maps import exponentiate
 
 # How many of the largest values are kept to judge the tail.
@@ -105,15 +105,10 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         log_scale = max(self.log_scale, other.log_scale)
         a, b = self.at(log_scale), other.at(log_scale)
-        if a.totals.shape[1] < b.totals.shape[1]:
-            wide, narrow = b.totals.copy(), a.totals
-        else:
-            wide, narrow = a.totals.copy(), b.totals
-        wide[:, : narrow.shape[1]] += narrow
         top = np.sort(np.concatenate([a.top, b.top], axis=1))[:, -_TOP:]
         return Tally(
             log_scale,
-            wide,
+            added_by_copy(a.totals, b.totals),
             a.points + b.points,
             a.absolute + b.absolute,
             a.blurred + b.blurred,

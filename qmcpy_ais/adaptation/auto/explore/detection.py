@@ -8,9 +8,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
-from qmcpy_ais.adaptation.auto.select.trials import HALF_WIDTH
 from qmcpy_ais.adaptation.auto.target import Target
-from qmcpy_ais.adaptation.protocol import USUAL_RATE, Pilots
+from qmcpy_ais.adaptation.protocol import HALF_WIDTH, USUAL_RATE, Pilots
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.evidence import Reach, log_harm
 from qmcpy_ais.estimation.sample import Sample

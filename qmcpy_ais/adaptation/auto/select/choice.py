@@ -16,8 +16,8 @@ from qmcpy_ais.adaptation.auto.fit.shapes import Shapes
 from qmcpy_ais.adaptation.auto.memory import Outlook
 from qmcpy_ais.adaptation.auto.select.forecast import Offer
 from qmcpy_ais.adaptation.auto.select.lattice import LOG_CLEAR, Rules, is_decisive
-from qmcpy_ais.adaptation.auto.select.trials import EFFORT, HALF_WIDTH, Trials
-from qmcpy_ais.adaptation.protocol import Rule
+from qmcpy_ais.adaptation.auto.select.trials import EFFORT, Trials
+from qmcpy_ais.adaptation.protocol import HALF_WIDTH, Rule
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.proposals import Mixture, Proposal
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.fit.periodization import Spectra
-from qmcpy_ais.adaptation.auto.select.trials import EFFORT, HALF_WIDTH, Trials
-from qmcpy_ais.adaptation.protocol import Rule
+from qmcpy_ais.adaptation.auto.select.trials import EFFORT, Trials
+from qmcpy_ais.adaptation.protocol import HALF_WIDTH, Rule
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.estimate import periodic_quantile
 from qmcpy_ais.proposals import Proposal

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.budget import PilotBudget
-from qmcpy_ais.adaptation.protocol import Trial
+from qmcpy_ais.adaptation.protocol import HALF_WIDTH, Trial
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.estimation.evidence import Reach, log_harm
 from qmcpy_ais.proposals import Proposal
 
-# A standard error times this is about the half-width of an interval.
-HALF_WIDTH = 3.0
 # Cutting the error by a factor takes that factor to this power in points, if they are not IID.
 EFFORT = 1.2
 # With a lower relative variance than this, a proposal beats any population.
