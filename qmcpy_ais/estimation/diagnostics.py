@@ -4,6 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.sums import pareto_shape
 
 _NEIGHBOURS = 8
 
@@ -48,13 +49,7 @@ def pareto_k(top: Array, hits: float) -> float:
     quartile = excess[int(size / 4 + 0.5) - 1]
     if quartile < 1e-12:
         return -np.inf
-    grid = 1 / excess[-1] + (1 - np.sqrt(24 / (np.arange(24) + 0.5))) / (3 * quartile)
-    grid = grid[grid != 0]  # few distinct values can put it there, where the profile is 0/0
-    shapes = np.log1p(-grid[:, None] * excess).mean(1)
-    profile = size * (np.log(-grid / shapes) - shapes)
-    weights = np.exp(profile - profile.max())
-    k = np.log1p(-(weights @ grid) / weights.sum() * excess).mean()
-    return float((size * k + 5) / (size + 10))
+    return float((size * pareto_shape(excess, quartile) + 5) / (size + 10))
 
 
 def common_value(values: Array) -> Array:

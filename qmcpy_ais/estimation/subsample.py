@@ -4,6 +4,7 @@ A point is kept with a chance that grows with what it adds to the variance, and 
 inverse of that chance. So sums stay unbiased, and an outlier is never dropped.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.kernels.sums import sample_by_priority
 
 # One table of uniforms serves every choice, each from a place of its own.
 _PRIORITIES = 1 / np.random.default_rng(0).random(2**17)
@@ -74,9 +76,8 @@ def by_priority(sizes: Array, most: int, salt: float) -> tuple[Indices, Array]:
     """
     if (n := len(sizes)) <= most:
         return np.arange(n), np.zeros(n)
-    start = int(salt % 1 * 2**30) % _PRIORITIES.size if np.isfinite(salt) else 0
-    ahead = _PRIORITIES[start : start + n]
-    priorities = sizes * (ahead if ahead.size == n else np.resize(_PRIORITIES, n))
-    threshold = np.partition(priorities, -most - 1)[-most - 1]
-    rows = np.flatnonzero(priorities > threshold)
-    return rows, np.log(np.maximum(threshold / sizes[rows], 1))
+    start = int(salt % 1 * 2**30) if math.isfinite(salt) else 0
+    work, rows, log_copies = np.empty(n + most + 1), np.empty(most, np.intp), np.empty(most)
+    sizes = np.ascontiguousarray(sizes, dtype=float)
+    count = sample_by_priority(sizes, _PRIORITIES, start, work, rows, log_copies)
+    return rows[:count], log_copies[:count]

@@ -12,6 +12,7 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.estimation.curve import TailCurve, added_by_copy
 from qmcpy_ais.kernels.maps import exponentiate
+from qmcpy_ais.kernels.sums import mask_weights, moments, summarize
 
 # How many of the largest values are kept to judge the tail.
 _TOP = 96
@@ -37,11 +38,8 @@ class Moments:
     @classmethod
     def of(cls, y: Array, size: Array) -> "Moments":
         """Of observations `(outputs, n)` with weight 1, none of them larger than `size`."""
-        mean, unit = y.sum(1) / y.shape[1], np.maximum(size, _TINY)
-        centred = (y - mean[:, None]) / unit[:, None]
-        norms = np.sqrt(np.einsum("ij,ij->i", centred, centred))
-        link = norms if len(y) == 1 else np.einsum("ij,j", centred, centred[-1]) / (norms[-1] or 1)
-        return cls(y.shape[1], mean, norms * unit, link * unit)
+        moments(y, np.ascontiguousarray(size), out := np.empty((3, len(y))))
+        return cls(y.shape[1], out[0], out[1], out[2])
 
     def __add__(self, other: "Moments") -> "Moments":
         weight = self.weight + other.weight
@@ -148,34 +146,28 @@ def tally(
     values: Array, log_weight: Array, copies: range, jump: Array, blurred: Indices | None = None
 ) -> tuple[Tally, Array]:
     """Sum `values * exp(log_weight)`, which come copy by copy; also give those products."""
-    hit = values != 0
-    if max(values.max(), -values.min()) > _HUGE:  # their sum or their weight may overflow
+    values, log_weight = np.ascontiguousarray(values), np.ascontiguousarray(log_weight)
+    (outputs, n), weight = values.shape, np.empty(values.shape[1])
+    largest, heaviest, weighted = mask_weights(values, log_weight, weight)
+    if largest > _HUGE:  # their sum or their weight may overflow
         shift = 256.0 * (abs(values).max(0) > _HUGE)
         values, log_weight = values * np.exp(-shift), log_weight + shift
-    log_scale, y = 0.0, values
-    if log_weight.any():
-        # A point without a value may have any weight.
-        weight = np.where(hit.any(0), log_weight, -np.inf)
-        log_scale = 256 * float(np.round(weight.max() / 256))
+        _, heaviest, weighted = mask_weights(values, log_weight, weight)
+    log_scale, y = 256 * round(heaviest / 256, 0), values
+    if weighted:
         if log_scale and math.isfinite(log_scale):
             weight -= log_scale
         exponentiate(weight)
         y = values * weight
-        hit &= log_weight > -np.inf
-    hits = np.count_nonzero(hit, axis=1).astype(float)
-    sizes = abs(y)
-    cut = max(y.shape[1] - _TOP, 0)
-    top = np.sort(np.partition(sizes, cut)[:, cut:])
-    totals = np.zeros((len(y), copies.stop))
-    totals[:, copies.start :] = y.reshape(len(y), len(copies), -1).sum(2)
-    log_scale = log_scale if hits.any() else -math.inf
-    lost = np.zeros(len(y)) if blurred is None else sizes[:, blurred].sum(1)
-    if y is not values:
-        # exp turns the absolute error of a log-weight into a relative one.
-        lost = lost + 8e-16 * np.einsum("ij,j", sizes, np.minimum(abs(log_weight), 1e12))
-    moments = Moments.of(y, top[:, -1])
-    ends = y.min(1), y.max(1)
-    return Tally(log_scale, totals, moments, sizes.sum(1), lost, hits, top, *ends, jump), y
+    totals, top = np.empty((outputs, len(copies))), np.empty((outputs, min(n, _TOP)))
+    summarize(values, log_weight, y, weight, totals, top, out := np.empty((5, outputs)))
+    top.sort()
+    if copies.start:
+        totals = np.concatenate([np.zeros((outputs, copies.start)), totals], axis=1)
+    # exp turns the absolute error of a log-weight into a relative one.
+    lost = 8e-16 * out[1] + (0.0 if blurred is None else abs(y[:, blurred]).sum(1))
+    points = Moments.of(y, top[:, -1])
+    return Tally(log_scale, totals, points, out[0], lost, out[2], top, out[3], out[4], jump), y
 
 
 @dataclass(frozen=True, eq=False)

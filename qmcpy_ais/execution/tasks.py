@@ -17,6 +17,7 @@ from qmcpy_ais.estimation.sums import Tally, tally
 from qmcpy_ais.estimation.voids import AT_WALL, BEYOND_REACH, INFINITE, NO_NUMBER, VoidPoints
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.kernels.powers import power_below
+from qmcpy_ais.kernels.sums import squared_deviations
 from qmcpy_ais.model.errors import Respond, counted
 from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Problem, Readout, Response
@@ -110,6 +111,11 @@ class Source:
         """The coordinates in which the weighted integrand is periodic already."""
         return Pushforward(self.proposal, self.problem.space).periodic
 
+    @cached_property
+    def has_baseline(self) -> bool:
+        """Whether any is taken off."""
+        return bool(np.count_nonzero(self.baseline))
+
     def chunks(self, copies: range, index: range, keep: int) -> Iterator["Chunk"]:
         """Cut a block into tasks, in a way that depends on nothing but the block."""
         rows, n = chunk_rows(self.problem), len(index)
@@ -172,14 +178,13 @@ class Chunk:
             return turn.push(points)[0] if turn and len(points) else points
 
         points, facts = _evaluated(
-            self.problem, source.readout, respond, x, source.flags, log_factor
+            source.problem, source.readout, respond, x, source.flags, log_factor, y, log_weight
         )
-        points = replace(points, z=y, log_weight=log_weight)
         if isinstance(source.readout, Exceedances) and not source.pilot:
             owners = np.repeat(self.copies, len(self.index))
             facts["curve"] = TailCurve.of(source.readout, points, owners, self.copies.stop)
         values = points.values
-        if np.any(source.baseline):
+        if source.has_baseline:
             values = values - np.reshape(source.baseline, (-1, 1)) * source.flags[:, None]
         first = self.copies.start == self.index.start == 0 and not (source.pilot and self.keep)
         held = space.held(y) if head.steps else None
@@ -189,15 +194,16 @@ class Chunk:
         weights = log_weight if source.periodic else None
         jump = largest_jump(values, weights) if first else np.zeros(len(values))
         sums, weighted = tally(values, log_weight, self.copies, jump, blurred)
-        kept = np.arange(0, self.size, len(self.index))[:, None] + np.arange(self.keep)
         rows, log_copies = _notable(weighted, sums, source.flags, y[-1, 0])
-        sample, noted = points.take(kept.ravel()), points.take(rows)
-        noted = replace(noted, z=located(noted.z), void=None, raw=None)
+        noted, sample = points.take(rows), points
+        if self.kept < self.size:
+            kept = np.arange(0, self.size, len(self.index))[:, None] + np.arange(self.keep)
+            sample = points.take(kept.ravel())
         voids = voids_of(points, held)
         return Result(
-            replace(sums, **facts),
-            replace(sample, z=located(sample.z)),
-            Subsample(noted, log_copies),
+            replace(sums, **facts) if facts else sums,
+            replace(sample, z=located(sample.z)) if on_cube or turn else sample,
+            Subsample(replace(noted, z=located(noted.z), void=None, raw=None), log_copies),
             voids and replace(voids, z=located(voids.z)),
         )
 
@@ -221,22 +227,19 @@ class Probe:
     def run(self, respond: Respond) -> Result:
         flags = np.ones(self.problem.outputs, dtype=bool)
         x, log_factor = self.problem.space.points(self.z)
-        points, facts = _evaluated(self.problem, self.readout, respond, x, flags, log_factor)
-        points = replace(points, z=self.z)
+        points, facts = _evaluated(
+            self.problem, self.readout, respond, x, flags, log_factor, self.z, np.zeros(len(x))
+        )
         sums, _ = tally(points.values, points.log_factor, range(1), np.zeros(flags.size))
         none = replace(points.take(np.arange(0)), raw=None)
-        return Result(replace(sums, **facts), points, Subsample.of(none))
+        return Result(replace(sums, **facts) if facts else sums, points, Subsample.of(none))
 
 
 def _notable(weighted: Array, sums: Tally, flags: Mask, salt: float) -> tuple[Indices, Array]:
     """As `Subsample.thinned`, in a few passes over values that are weighed already."""
-    n, mean = weighted.shape[1], sums.points.mean
-    spread = np.minimum(sums.points.root / np.sqrt(n), sums.absolute / n)
-    deviations = abs(weighted - mean[:, None])
-    deviations /= np.where(flags & (spread > 0), spread, np.inf)[:, None]
-    sizes = deviations.max(0) if len(mean) > 1 else deviations[0]
-    sizes += 1
-    sizes *= sizes
+    n, sizes = weighted.shape[1], np.empty(weighted.shape[1])
+    spread = np.minimum(sums.points.root / n**0.5, sums.absolute / n) * flags
+    squared_deviations(weighted, sums.points.mean, spread, sizes)
     return by_priority(sizes, min(max(n // _THINNING, _LEAST_NOTED), _MOST_NOTED // 2), salt)
 
 
@@ -247,34 +250,33 @@ def _evaluated(
     x: Array,
     flags: Mask,
     log_factor: Array | float,
+    z: Array,
+    log_weight: Array,
 ) -> tuple[Sample, dict[str, Any]]:
-    """The outputs with no NaN or inf left in them, and what a `Tally` keeps of their faults.
-
-    The caller gives the sample its own `z` and weights.
-    """
+    """The outputs with no NaN or inf left in them, and what a `Tally` keeps of any faults."""
     response, raw = respond(x, readout.wanted(flags) if readout else flags), None
-    sizes = [part.itemsize for part in response[:2] if part is not None]
-    facts: dict[str, Any] = {"precision": _PRECISION.get(min(sizes), 0.0)}
+    size = min(part.itemsize for part in response[:2] if part is not None)
+    facts: dict[str, Any] = {"precision": _PRECISION[size]} if size in _PRECISION else {}
     if readout:
         response = readout(Response(raw := np.asarray(response.values, dtype=float)))
-    errors = np.isnan(response.values).any(0) if problem.on_error != "raise" else False
+    errors = None if problem.on_error == "raise" else np.isnan(response.values).any(0)
     values, own_factor, guide = counted(response, problem.on_error)
-    log_weight = np.zeros(len(x))
-    values, log_factor = np.asarray(values, dtype=float), log_weight + log_factor
+    values, log_factor = np.asarray(values, dtype=float), np.zeros(len(x)) + log_factor
     if own_factor is not None:
         with np.errstate(invalid="ignore"):
             log_factor += own_factor
     if np.isfinite(values).all() and log_factor.max() < np.inf:
-        facts["errors"] = int(np.count_nonzero(errors))
-        return Sample(x, log_weight, values, log_factor, guide, raw=raw), facts
+        facts |= {} if errors is None else {"errors": int(errors.sum())}
+        return Sample(z, log_weight, values, log_factor, guide, raw=raw), facts
     void = np.where(np.isinf(values).any(0) | (log_factor == np.inf), INFINITE, 0)
     void[np.isnan(values).any(0) | np.isnan(log_factor)] = NO_NUMBER
     # Where the weight is 0, no value is needed.
     bad, void = void > 0, void * (log_factor != -np.inf)
     values, log_factor = np.where(bad, 0.0, values), np.where(bad, -np.inf, log_factor)
     guide = None if guide is None else np.where(bad, np.inf, guide)
-    points = Sample(x, log_weight, values, log_factor, guide, void if void.any() else None, raw)
-    return points, facts | {"errors": int(np.count_nonzero((void > 0) | errors))}
+    points = Sample(z, log_weight, values, log_factor, guide, void if void.any() else None, raw)
+    errors = void > 0 if errors is None else errors | (void > 0)
+    return points, facts | {"errors": int(errors.sum())}
 
 
 def voids_of(points: Sample, held: Held | None = None) -> VoidPoints | None:

@@ -28,6 +28,28 @@ def stretch(loc: Array, scale: Array, points: Array, log_weight: Array) -> None:
         log_weight[i] += 0.5 * total
 
 
+@kernel
+def affine(points: Array, factor: Array, offset: Array, cumulative: bool, out: Array) -> None:
+    """`offset + factor * x` for each row x, or with the running sum of that product."""
+    for i in range(points.shape[0]):
+        if cumulative:
+            total = 0.0
+            for j in range(offset.size):
+                total += factor[j] * points[i, j]
+                out[i, j] = offset[j] + total
+        else:
+            for j in range(offset.size):
+                out[i, j] = offset[j] + factor[j] * points[i, j]
+
+
+@kernel
+def translate(offset: Array, points: Array) -> None:
+    """Add to each row. NumPy broadcasts short rows slowly."""
+    for i in range(points.shape[0]):
+        for j in range(offset.size):
+            points[i, j] += offset[j]
+
+
 @summing_kernel
 def weighted_squares(weights: Array, points: Array, out: Array) -> None:
     """Σ weights[j] · x[j + 1]² for each row x."""

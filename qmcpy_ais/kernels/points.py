@@ -55,6 +55,20 @@ def net_points(columns: Bits, state: Bits, start: int, out: Array) -> None:
 
 
 @kernel
+def net_copies(
+    columns: Bits, words: Bits, scrambled: bool, used: Bits, start: int, out: Array
+) -> None:
+    """`net_points` for each copy, whose words are a shift and then the noise of a `scramble`.
+
+    `used` comes in as the leading columns that the points need, and is overwritten.
+    """
+    for copy in range(out.shape[0]):
+        if scrambled:
+            scramble(columns, words[copy, 1:], used)
+        net_points(used, words[copy, 0], start, out[copy])
+
+
+@kernel
 def rank_one_points(
     vector: Bits, shift: Bits, fold: Bits, radical: bool, start: int, out: Array
 ) -> None:

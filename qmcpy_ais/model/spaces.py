@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from qmcpy_ais.arrays import Array, Indices, Mask
-from qmcpy_ais.kernels.maps import exponentiate
+from qmcpy_ais.arrays import Array, Indices, Mask, freeze
+from qmcpy_ais.kernels.maps import affine, exponentiate, translate
 from qmcpy_ais.model import laws
 from qmcpy_ais.model.laws import Quantiles
 from qmcpy_ais.model.quantiles import CUBE_REACH, TAIL_REACH
@@ -128,20 +128,26 @@ class Linear(Space):
     cumulative: bool = False
     exponential: bool = False
 
+    def __post_init__(self) -> None:
+        freeze(self, factor=self.factor, offset=self.offset)
+
     def points(self, z: Array) -> tuple[Array, float]:
-        x = self._apply(z)
-        if self.offset.any():
-            x += self.offset
+        x = self._apply(z, self.offset)
         if self.exponential:
             exponentiate(x.reshape(-1))
         return x, 0.0
 
-    def _apply(self, z: Array) -> Array:
+    def _apply(self, z: Array, offset: Array | None = None) -> Array:
         if self.factor.ndim == 2:
-            return z @ self.factor
-        # NumPy broadcasts short rows slowly.
-        x = z * (self.factor if np.ptp(self.factor) else self.factor[0])
-        return np.cumsum(x, axis=1, out=x) if self.cumulative else x
+            x = z @ self.factor
+            if offset is not None:
+                translate(offset, x)
+            return x
+        z, offset = np.ascontiguousarray(z), 0 * self.offset if offset is None else offset
+        if z.shape[1] != offset.size:  # compiled code does not check its indices
+            raise ValueError(f"The points have shape {z.shape}, not (n, {offset.size}).")
+        affine(z, self.factor, offset, self.cumulative, x := np.empty(z.shape))
+        return x
 
     def absorb(self, turn: Turn) -> Space | None:
         if self.factor.ndim == 1 and not turn.is_dense:
@@ -182,11 +188,14 @@ class Linear(Space):
         return np.asarray(np.linalg.inv(self._apply(np.eye(self.offset.size))), dtype=float)
 
 
+@lru_cache(maxsize=8)
 def brownian_axes(d: int, count: int) -> Array:
     """The leading principal components of a Brownian path, as directions in its d increments."""
     odd = 2 * np.arange(min(count, d))[:, None] + 1
     waves = np.cos(odd * np.pi * (np.arange(d) + 0.5) / (2 * d + 1))
-    return np.asarray(2 / np.sqrt(2 * d + 1) * waves, dtype=float)
+    axes = np.asarray(2 / np.sqrt(2 * d + 1) * waves, dtype=float)
+    axes.flags.writeable = False
+    return axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,9 +215,11 @@ class UniformBox(Space):
 
     def from_uniform(self, u: Array) -> Array:
         """Points for uniforms, sparing the trip through normal space."""
-        return (
-            u.copy() if self._is_unit else self._inside(self.lower + u * (self.upper - self.lower))
-        )
+        return u.copy() if self._is_unit else self._inside(self._stretched.points(u)[0])
+
+    @cached_property
+    def _stretched(self) -> Linear:
+        return Linear(self.upper - self.lower, self.lower)
 
     @cached_property
     def _is_unit(self) -> bool:

@@ -1,5 +1,6 @@
 """Randomized point sequences, any part of which can be made on its own."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,7 +46,8 @@ class Stream(ABC):
 def _words(seed: SeedSequence, copies: range, *shape: int) -> Bits:
     """Random words for each copy, the same whichever others are asked for."""
     source = PCG64(seed)
-    source.advance(copies.start * int(np.prod(shape)))
+    if copies.start:
+        source.advance(copies.start * math.prod(shape))
     return source.random_raw((len(copies), *shape))
 
 
@@ -65,10 +67,8 @@ class Net(Stream):
         d = self.columns.shape[1]
         out = np.empty((len(copies), len(index), d))
         columns = self.columns[: (index.stop - 1).bit_length()].copy()
-        for words, block in zip(_words(seed, copies, 33, d), out, strict=True):
-            if self.scrambled:
-                points.scramble(self.columns, words[1:], columns)
-            points.net_points(columns, words[0], index.start, block)
+        words = _words(seed, copies, 33, d)
+        points.net_copies(self.columns, words, self.scrambled, columns, index.start, out)
         return out
 
 
