@@ -105,6 +105,7 @@ class Review:
         tolerance: The half-width that would do; the present one when the run spends a budget.
         log_scale: See above.
         excess: The factor by which the error must still fall; inf when spending a budget.
+        rate: The least of `Tally.rates` among the outputs that need work.
         needed: The outputs that still need work.
         hits: How many values were not zero.
         ess: Their effective sample size.
@@ -122,6 +123,7 @@ class Review:
     tolerance: Array
     log_scale: float
     excess: float
+    rate: float
     needed: Mask
     hits: Array
     ess: Array
@@ -189,6 +191,10 @@ class Pilots(Protocol):
 
     def record(self, points: Sample) -> None:
         """Add probed points to the evidence, with weights that make their sum an estimate."""
+
+    @property
+    def overhead(self) -> int:
+        """The evaluations that take as long as the fixed cost of a pilot with its fit."""
 
     @property
     def spent(self) -> int:

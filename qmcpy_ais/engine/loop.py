@@ -27,6 +27,8 @@ _ROUNDING_LIMIT = 2**24
 _PROBATION = 4
 # The journal holds every evaluation of a block of lines or of populations.
 _MOST_JOURNALED = 3 * 2**19
+# So many outputs at this level are few.
+_FEW_OUTPUTS, _USUAL_ALPHA = 4, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +157,7 @@ def _block(
         room, limit = min(room // plan.cost, most), min(limit, most // 8)
     if stage.tally is None or verdict is None:
         spending = job.goal.tolerance.is_zero and (stage.before is not None or plan.lines)
-        usual = schedule.BUDGET_REPLICATIONS if spending else REPLICATIONS
+        usual = schedule.BUDGET_REPLICATIONS if spending else _replications(job)
         usual = plan.rule.copies if plan.rule else usual
         usual = min(POPULATIONS, max(room, 2)) if plan.splitting else usual
         copies = 1 if job.independent else job.replications or usual
@@ -165,9 +167,19 @@ def _block(
     fixed = job.replications is not None
     if plan.rule:
         return schedule.next_shifts(copies, n, excess, room, limit, fixed=fixed)
-    # Without a finite error to go by, doubling lets the strategy look in after each block.
-    excess = excess if np.isfinite(excess) else 2.0
-    return schedule.next_block(copies, n, excess, room, limit, fixed=fixed)
+    rate = _rate(job, stage.tally, verdict)
+    return schedule.next_block(copies, n, excess, rate, room, limit, fixed=fixed)
+
+
+def _replications(job: Job) -> int:
+    """The worst of many errors, or a far quantile, needs a variance of more degrees of freedom."""
+    few = job.problem.outputs * _USUAL_ALPHA <= _FEW_OUTPUTS * job.goal.alpha
+    plain = job.problem.is_plain and not job.strategy.pools
+    return schedule.FEW_REPLICATIONS if few and plain else REPLICATIONS
+
+
+def _rate(job: Job, tally: Tally, verdict: Verdict) -> float:
+    return float(tally.rates[verdict.needed].min(initial=job.stream.best_rate))
 
 
 def _measure(
@@ -268,6 +280,7 @@ def _review(
         tolerance=verdict.allowed,
         log_scale=estimate.log_scale,
         excess=np.inf if job.goal.tolerance.is_zero else min(float(verdict.excess.max()), 1e30),
+        rate=_rate(job, stage.tally, verdict),
         needed=verdict.needed,
         hits=estimate.hits,
         ess=estimate.ess,

@@ -1,6 +1,7 @@
 """How large the next block is."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,15 @@ import numpy as np
 from qmcpy_ais.estimation.estimate import periodic_quantile
 from qmcpy_ais.kernels.powers import power_below
 
-# With a budget to spend, longer point sets beat a shorter Student t factor.
-BUDGET_REPLICATIONS = 6
+# Longer point sets beat a shorter Student t factor: for a few plain means, and to spend a budget.
+FEW_REPLICATIONS, BUDGET_REPLICATIONS = 8, 6
 # A block aims a little past the goal.
 _PAST = 1.15
+# The rate at the next length tends to be so much above its mean so far.
+_QUICKENING = 0.1
+# A stage grows by at most these factors in length and in copies, so that its strategy can look in.
+# Up to so many points it may grow at once, as a look would take longer than they do.
+_LONGEST_STEP, _MOST_STEP, _SMALL = 4, 3, 2**15
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ def first_block(points: int, copies: int, room: int, limit: float) -> Block | No
 
 
 def next_block(
-    copies: int, n: int, excess: float, room: int, limit: float, *, fixed: bool
+    copies: int, n: int, excess: float, rate: float, room: int, limit: float, *, fixed: bool
 ) -> Block | None:
     """The block that extends `copies` point sets of `n`, or `None` if there is no room.
 
@@ -49,21 +55,46 @@ def next_block(
         copies: Randomizations so far; 1 for IID points.
         n: Points in each.
         excess: The factor by which the error must fall.
+        rate: The error has fallen like n to minus this.
         room: Evaluations left.
         limit: The most points that one randomization has.
         fixed: Whether the user chose the number of randomizations.
     """
-    # More independent points cut the error by the square root.
-    growth = _PAST * min(excess, 4) ** 2 if excess > 1 else 2.0
     if copies == 1:
-        more = min(math.ceil(n * (min(growth, 4) - 1)), room)
+        growth = min(_PAST * min(excess, 4) ** 2, 4) if excess > 1 else 2.0
+        more = min(math.ceil(n * (growth - 1)), room)
         return Block(range(1), range(n, n + more)) if more else None
-    longest = min(n + room // copies, limit)
-    if 2 * n <= longest and (fixed or growth > 1.7):
-        # Far from the goal, no known rate of convergence gets there in one doubling.
-        return Block(range(copies), range(n, 4 * n if excess > 8 and 4 * n <= longest else 2 * n))
-    more = min(math.ceil(copies * (min(growth, 2) - 1)), room // n)
-    return Block(range(copies, copies + more), range(n)) if more else None
+    factor, count = 2, 2 * copies
+    # Without a finite error to go by, doubling lets the strategy look in after each block.
+    if 1 < excess < math.inf:
+        factor, count = _cheapest(copies, excess, rate + _QUICKENING)
+        factor = min(max(factor, 1 + fixed), max(_LONGEST_STEP, _SMALL // (copies * n)))
+    if (factor := power_below(min(factor, 1 + room / (copies * n), limit / n))) > 1:
+        return Block(range(copies), range(n, factor * n))
+    more = min(count - copies, room // n)
+    return Block(range(copies, copies + more), range(n)) if more > 0 else None
+
+
+def _cheapest(copies: int, excess: float, rate: float) -> tuple[int, int]:
+    """How many times longer to make the point sets; and how many there must be if none is.
+
+    More of them lower Student's quantile too, and can be had in any number.
+    """
+
+    def needed(fall: float) -> int:
+        counts = range(copies, _MOST_STEP * copies)
+        goal = _width(copies) / (fall * math.sqrt(_PAST))
+        return counts.start + bisect_left(counts, -goal, key=lambda count: -_width(count))
+
+    # The last doubling waits for a better estimate of the error.
+    if (far := power_below(min(excess, 1e9) ** (1 / rate))) > 1:
+        return far, 2 * copies
+    return (1 if (count := needed(excess)) < 2 * needed(excess / 2**rate) else 2), count
+
+
+def _width(copies: int) -> float:
+    """About Student's quantile at the usual level over the normal one, divided by √copies."""
+    return (1 + 2 / max(copies - 2.4, 0.1)) / math.sqrt(copies)
 
 
 def next_shifts(
@@ -75,4 +106,4 @@ def next_shifts(
     enough = counts[widths * excess * _PAST <= widths[:1]]
     if enough.size and excess > 1 and not fixed:
         return Block(range(copies, int(enough[0])), range(n))
-    return next_block(copies, n, 2, room, limit, fixed=fixed)
+    return next_block(copies, n, math.inf, 1, room, limit, fixed=fixed)

@@ -6,6 +6,7 @@ factor `exp(log_scale)` can stay in logs. Arrays have the outputs on their first
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -99,6 +100,20 @@ class Tally:
     def count(self) -> int:
         """How many points it holds."""
         return int(self.points.weight)
+
+    @cached_property
+    def rates(self) -> Array:
+        """Each output's error has fallen like n to minus this, from one point of a copy to all.
+
+        Single points give the error at n = 1 almost exactly, so this needs no second length.
+        """
+        copies = self.totals.shape[1]
+        if copies < 2 or (n := self.count // copies) < 2:
+            return np.full(len(self.totals), 0.5)
+        among = Moments.of(self.totals / n, self.top[:, -1]).root / math.sqrt(copies - 1)
+        with np.errstate(all="ignore"):
+            rates = np.log(self.points.root / math.sqrt(self.count) / among) / math.log(n)
+        return np.fmin(np.maximum(rates, 0.5), 1.5)
 
     def __add__(self, other: "Tally") -> "Tally":
         log_scale = max(self.log_scale, other.log_scale)

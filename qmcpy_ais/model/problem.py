@@ -104,6 +104,11 @@ class Problem:
         return self.readout.wanted(flags) if self.readout else flags
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is neither an event, a tail nor a posterior."""
+        return not (self.guided or self.ratio)
+
+    @property
     def is_event(self) -> bool:
         """Whether the solutions are probabilities of failure."""
         return self.guided and not self.readout

@@ -108,6 +108,8 @@ class Outlook:
         if self.memory.rule:
             return review.count * review.excess ** (1 / self.rate)
         independent = self.pilots.independent or bool(self.memory.splitting)
+        if review.rate > 1 / EFFORT and not independent:
+            return review.count * min(review.excess, 1e9) ** (1 / review.rate)
         return forecast(review.count, review.excess, independent)
 
     @property

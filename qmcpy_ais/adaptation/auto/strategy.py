@@ -37,8 +37,8 @@ from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.proposals import Chain, Proposal, Turn
 
-# Learning takes some thousands of evaluations, so a shorter run just goes on.
-_WORTH_LEARNING = 6000
+# Learning takes some thousands of evaluations in so many pilots, so a shorter run just goes on.
+_WORTH_LEARNING, _ROUND = 6000, 10
 # A proposal that was given has been learned already; only a run this long tries to better it.
 _WORTH_RELEARNING = 2**16
 # The run grows by these factors between rounds or searches, so that they take a bounded share.
@@ -135,9 +135,11 @@ class Auto:
             return self._learn(outlook, budget, [])
         cramped = outlook.blank.any() and budget.room < len(WIDTHS) * _CONSTANT_SWEEP
         cramped |= not memory.searched_at and budget.room < memory.learned_at
-        if cramped or pilots.spent < _GROWTH * memory.searched_at:
+        # Until the sweeps grow with the stage, another would be no more than the last one again.
+        again = memory.searched_at and pilots.overhead and review.count * _SWEEP_SHARE <= 2 * _LEAST_SWEEP
+        if cramped or again or pilots.spent < _GROWTH * memory.searched_at:
             return memory
-        least = _CONSTANT_SWEEP if outlook.blank.all() else _LEAST_SWEEP
+        least = _CONSTANT_SWEEP if outlook.blank.all() else _LEAST_SWEEP * (1 + bool(pilots.overhead))
         count = max(power_below(_SWEEP_SHARE * review.count), least)
         search = Exploration(budget, outlook.limit, memory.components, count, memory.rare)
         if found := search.run(Effort.CHEAP):
@@ -166,7 +168,8 @@ class Auto:
         if memory.rule and outlook.ahead > review.count and spent >= 2 * memory.learned_at:
             return True  # its vector was not built for so many points
         patience = _GROWTH * memory.learned_at or (_WORTH_RELEARNING if self.proposal else 0)
-        return outlook.ahead > max(_WORTH_LEARNING, 2 * review.count) and spent >= patience
+        price = _WORTH_LEARNING + _ROUND * outlook.pilots.overhead
+        return outlook.ahead > max(price, 2 * review.count) and spent >= patience
 
     def _learn(self, outlook: Outlook, budget: PilotBudget, found: list[Component]) -> AutoMemory:
         memory, review, pilots = outlook.memory, outlook.review, outlook.pilots

@@ -61,7 +61,8 @@ class Selection:
         def funds() -> float:
             # A run that has come this far without ending may well go as far again.
             work = max(trials.work(trials.best), start if incumbent.steps else 0)
-            return min(_INVESTMENT * work - (pilots.spent - start), budget.room)
+            paid = pilots.spent - start + pilots.overhead * (len(trials.entries) - 1)
+            return min(_INVESTMENT * work - paid, budget.room)
 
         # The error of a rare event falls more slowly than foreseen, so its fit is worth more.
         each = min(funds() / 8 / len(known), trials.cost) * (2 if self.rare else 1)
