@@ -61,7 +61,8 @@ def as_function(name: str, value: Any) -> Any:
 def as_vector(name: str, value: Any, d: int) -> NDArray[np.float64]:
     """`d` finite numbers, from one for all coordinates or one for each."""
     try:
-        vector = np.broadcast_to(np.asarray(value, dtype=float), (d,)).copy()
+        given = np.asarray(value, dtype=float)
+        vector = np.full(d, given) if given.ndim < 2 else np.broadcast_to(given, (d,)).copy()
     except (TypeError, ValueError):
         raise ParameterError(
             f"{name}={value!r} does not fit {d} coordinates. Give one number, or a list of {d}."

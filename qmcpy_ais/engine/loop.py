@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -82,13 +84,20 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
             verdict = judge(job, state, plan)
         else:
             assert verdict is not None
-            spent = state.n_total
+            before, unchecked = state, plan.unchecked
             state, plan = _review(job, state, plan, verdict, execute)
-            if state.n_total > spent or plan.unchecked:
+            if unchecked or plan.unchecked or _has_news(before, state, plan):
                 verdict = judge(job, state, plan)
             if refitted := readouts.refitted_coefficients(job, state, plan, verdict, execute):
                 state, plan = refitted, job.strategy.plan(refitted.memory)
                 verdict = judge(job, state, plan)
+
+
+def _has_news(before: State, after: State, plan: Plan) -> bool:
+    """Whether the pilots of a review may have changed the verdict."""
+    voids = after.evidence and after.evidence.voids
+    same = after.estimate is before.estimate and np.array_equal(after.found, before.found)
+    return after.n_total > before.n_total and bool(voids or not same or np.any(plan.floor))
 
 
 def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
@@ -113,7 +122,7 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
 def _ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str | None:
     if verdict is None or state.stage is None or state.estimate is None:
         return None
-    if not np.any(state.found):
+    if not np.count_nonzero(state.found):
         return "all_zero" if state.n_total >= _ZEROS_LIMIT else None
     if (plan.stage != state.stage.number and not plan.pooled) or state.estimate.is_blank:
         return None
@@ -123,7 +132,7 @@ def _ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str 
     doubts = dict(verdict.doubts)
     lost = doubts.pop("divergence", False) | doubts.pop("beyond reach", False)
     lost &= state.n_total >= _ZEROS_LIMIT
-    if any((doubt & np.logical_not(lost)).any() for doubt in doubts.values()):
+    if (reduce(or_, doubts.values()) & np.logical_not(lost)).any():
         return None
     hopeless = (state.estimate.rounding > verdict.allowed) & (state.n_total >= _ROUNDING_LIMIT)
     stuck = verdict.rounded | hopeless | lost | (state.estimate.hits == 0)
@@ -186,8 +195,8 @@ def _measure(
     job: Job, state: State, stage: Stage, plan: Plan, block: schedule.Block, execute: Execute
 ) -> State:
     seed = child(job.seed, stage.draw)
-    source = Source(job.problem, job.stream, plan.proposal, seed, stage.active, plan.baseline)
-    source = replace(source, vector=plan.rule.vector if plan.rule else None, readout=state.readout)
+    parts = job.problem, job.stream, plan.proposal, seed, stage.active, plan.baseline
+    source = Source(*parts, vector=plan.rule.vector if plan.rule else None, readout=state.readout)
     result, spent = _sampled(source, plan, block, PilotRunner(job, state, execute), execute)
     tally = result.tally if stage.tally is None else stage.tally + result.tally
     pool = _pool(job, stage, tally)
@@ -196,15 +205,14 @@ def _measure(
     freedom = periodic_freedom(copies) if shifted else copies - 1
     constant = plan.baseline + (state.readout.offset if state.readout else 0.0)
     estimate = Estimate.of(pool, freedom, constant, job.problem.ratio)
-    error = estimate.error
+    error, least = estimate.error, 0.0
     longer = stage.tally and block.index.start and tally.log_scale == stage.tally.log_scale
     faster = plan.rule.rate > job.stream.best_rate if plan.rule else source.periodic
     if longer and not (job.independent or faster):
         # A fall faster than the points allow is luck in a variance from a few replications.
         least = stage.error * (block.index.start / block.index.stop) ** job.stream.best_rate
-        estimate = replace(estimate, error=np.maximum(error, least))
     if not job.independent:
-        estimate = replace(estimate, error=INFLATION * estimate.error)
+        estimate = replace(estimate, error=INFLATION * np.maximum(error, least))
     if (before := stage.before) is not None:
         whole = np.maximum(before.below, before.above) <= before.error + before.rounding
         trusted = whole & (before.ess >= LEAST_ESS) & ~(before.pareto_k > 0.5)
@@ -299,7 +307,8 @@ def _review(
     if job.problem.ratio and len(evidence.kept):
         seen = evidence.weighed(np.arange(len(evidence.kept)))
         job.problem.space.check_mass(seen.z, seen.log_factor + seen.log_weight)
-    estimate = estimate.lacking(evidence.unmet(review.reach)).where(stage.active, estimate)
+    wider = estimate.lacking(evidence.unmet(review.reach))
+    estimate = wider if stage.active.all() else wider.where(stage.active, estimate)
     if len(evidence.kept) > evidence.capacity:
         log_weight = evidence.log_weights(plan.proposal)
         evidence = evidence.thinned(log_weight, plan.baseline, evidence.capacity)

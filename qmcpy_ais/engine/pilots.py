@@ -1,5 +1,6 @@
 """The pilots that a strategy may run."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -46,14 +47,14 @@ _AMPLE = 2**18
 
 def as_evidence(noted: Subsample, count: int, computed: Mask | None = None) -> Subsample:
     """Points of a draw of `count` as the evidence holds them, less those that gave no number."""
-    rows = np.flatnonzero(noted.points.log_factor + noted.points.log_weight > -np.inf)
-    points = noted.points.take(rows)
-    values = (
-        points.values if computed is None else np.where(computed[:, None], points.values, np.nan)
-    )
-    points = replace(points, values=values, log_weight=points.log_weight - np.log(count))
-    points = replace(points, void=None, raw=None)
-    return Subsample(points, noted.log_copies[rows])
+    points, log_copies = noted.points, noted.log_copies
+    if not (sound := points.log_factor + points.log_weight > -np.inf).all():
+        points, log_copies = points.take(sound), log_copies[sound]
+    values = points.values
+    if not (computed is None or computed.all()):
+        values = np.where(computed[:, None], values, np.nan)
+    log_weight = points.log_weight - math.log(count)
+    return Subsample(Sample(points.z, log_weight, values, points.log_factor, points.guide), log_copies)
 
 
 class PilotRunner:
@@ -224,8 +225,8 @@ class PilotRunner:
 
     def _source(self, proposal: Proposal, baseline: Array | float) -> Source:
         job, flags = self._job, np.ones(self.outputs, dtype=bool)
-        source = Source(job.problem, job.stream, proposal, self._seed(), flags, baseline)
-        return replace(source, pilot=True, readout=self._readout)
+        parts = job.problem, job.stream, proposal, self._seed(), flags, baseline
+        return Source(*parts, pilot=True, readout=self._readout)
 
     def _run(self, tasks: Iterable[Task], size: int, baseline: Array | float = 0.0) -> Result:
         if size > self.remaining:

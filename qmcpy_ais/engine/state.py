@@ -1,6 +1,7 @@
 """What a run is asked to do, and how far it has come. Both are values."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ class Job:
     n_limit: int
     replications: int | None = None
 
-    @property
+    @cached_property
     def independent(self) -> bool:
         """Whether the points are IID."""
         return isinstance(self.stream, IID)

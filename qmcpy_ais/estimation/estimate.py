@@ -100,26 +100,27 @@ class Estimate:
         size = tally.absolute / n * half * half
         rounding = max(_ROUNDING, tally.precision) * (size + np.abs(baseline))
         rounding += tally.blurred / n * half * half
-        unknown = np.full_like(peak, np.nan)
+        zero, seen = np.zeros(len(peak)), norm > 0
+        unknown = zero + np.nan
         return cls(
             log_scale if ratio else 0.0,
             pool.first.mean * half * half + baseline,
             error * half * half,
-            np.full_like(peak, max(freedom, 1)),
+            zero + max(freedom, 1),
             correlation,
             rounding,
             peak * tally.jump,
-            np.full_like(peak, n),
+            zero + n,
             tally.hits,
-            (tally.absolute / np.where(norm > 0, norm, 1)) ** 2,
-            largest / np.where(norm > 0, tally.absolute, 1),
+            (tally.absolute / (norm + ~seen)) ** 2,
+            largest / (tally.absolute + ~seen),
             peak,
             (largest - tally.top[:, 0] * (tally.top.shape[1] < n)) / n * half * half,
             np.array(list(map(pareto_k, tally.top, tally.hits))) if tails else unknown,
             unknown,
             unknown,
-            np.zeros_like(peak),
-            np.zeros_like(peak),
+            zero,
+            zero,
         )
 
     @property
@@ -143,6 +144,8 @@ class Estimate:
 
     def lacking(self, unmet: Unmet) -> "Estimate":
         """With what the evidence shows that it has not met."""
+        if not (unmet.log_chance.size or np.count_nonzero(self.below + self.above)):
+            return self
         with np.errstate(over="ignore"):
             below, above = np.exp(unmet.log_masses() - self.log_scale)
         return replace(self, below=below, above=above)

@@ -16,6 +16,7 @@ from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.estimation.voids import Voids
+from qmcpy_ais.kernels.sums import are_within
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 
@@ -62,13 +63,16 @@ class Reach:
         Of a numerator, only what would move the ratio counts.
         """
         exponent = points.log_factor + log_weight - self.log_scale
-        values = points.values - np.reshape(self.baseline, (-1, 1))
+        values = np.ascontiguousarray(points.less(self.baseline))
         slack = _SLACK * (self.high - self.low)
+        low, high = self.low - slack, self.high + slack
+        if are_within(values, exponent, low, high):  # as a rule they are
+            return np.full(values.shape, -np.inf), np.zeros(values.shape, dtype=bool)
         with np.errstate(all="ignore"):
             log_size = np.log(np.fmax.reduce(abs(values), initial=1e-300))
-            held = np.clip(exponent, -_LOG_RANGE - log_size, _LOG_RANGE - log_size)
+            held = np.minimum(np.maximum(exponent, -_LOG_RANGE - log_size), _LOG_RANGE - log_size)
             y = values * (half := np.exp(held / 2)) * half
-            nearest = np.clip(y, (self.low - slack)[:, None], (self.high + slack)[:, None])
+            nearest = np.minimum(np.maximum(y, low[:, None]), high[:, None])
             excess = y - nearest
             if self.ratios is not None:
                 excess[:-1] -= self.ratios[:, None] * excess[-1]
@@ -93,6 +97,8 @@ class Unmet(NamedTuple):
 
     def log_masses(self) -> Array:
         """log of what the sample lacks of each output: in one row below, in one above."""
+        if not self.log_chance.size:
+            return np.full((2, len(self.above)), -np.inf)
         parts = np.where([~self.above, self.above], self.log_chance + self.log_excess, -np.inf)
         return np.logaddexp.reduce(parts, axis=2)
 
@@ -127,7 +133,7 @@ class EvidenceRecord:
 
     def adding(self, parts: Sequence[Subsample]) -> "EvidenceRecord":
         """With more points, whose weights are divided by their counts already."""
-        return replace(self, kept=Subsample.join([self.kept, *parts]))
+        return EvidenceRecord(Subsample.join([self.kept, *parts]), self.draws, self.voids)
 
     def listing(self, proposal: Proposal, count: float, most: int) -> "EvidenceRecord":
         """With one more draw, of `most` in all."""
@@ -176,16 +182,18 @@ class EvidenceRecord:
         """The points beyond a reach. Give the proposal's `log_weights`, if they are at hand."""
         log_weight = self.log_weights(reach.proposal) if log_weight is None else log_weight
         log_excess, above = reach.excess(self.kept.points, log_weight)
-        rows = np.flatnonzero((log_excess > -np.inf).any(0))
+        rows = (log_excess.max(0) > -np.inf).nonzero()[0]
         log_chance = self.weighed(rows).log_weight - log_weight[rows] if rows.size else np.zeros(0)
         return Unmet(log_chance, log_excess[:, rows], above[:, rows])
 
 
 def log_weights(proposal: Proposal, z: Array) -> Array:
     """log φ/q. A proposal that cannot say is taken to reach all points."""
+    if not (len(z) and proposal.steps):
+        return np.zeros(len(z))
     try:
         with np.errstate(all="ignore"):
-            log_weight = proposal.log_weight(z) if len(z) else np.zeros(0)
+            log_weight = proposal.log_weight(z)
     except NotImplementedError:
         return np.full(len(z), np.nan)
     return np.minimum(log_weight, 1e100)
@@ -201,7 +209,9 @@ def log_harm(log_masses: Array, log_values: Array) -> Array:
 
     Their masses and their weighted values are in tolerances.
     """
-    order = np.argsort(-log_values, axis=1, kind="stable")
-    log_masses, log_values = (np.take_along_axis(a, order, 1) for a in (log_masses, log_values))
+    if not log_values.size:
+        return np.full(len(log_values), -np.inf)
+    order = np.arange(len(log_values))[:, None], np.argsort(-log_values, axis=1, kind="stable")
+    log_masses, log_values = log_masses[order], log_values[order]
     harmful = np.logaddexp.accumulate(log_masses, axis=1) > LOG_HARMLESS
     return np.logaddexp.reduce(np.where(harmful, log_masses + log_values, -np.inf), axis=1)

@@ -41,10 +41,15 @@ class Sample:
     def take(self, rows: np.ndarray | slice) -> "Sample":
         """Some of the points."""
         guide = None if self.guide is None else self.guide[rows]
+        if isinstance(rows, slice):
+            z, values = self.z[rows], self.values[:, rows]
+        else:  # indexing is slow for short rows
+            rows = rows.nonzero()[0] if rows.dtype == bool else rows
+            z, values = self.z.take(rows, axis=0), self.values.take(rows, axis=1)
         return Sample(
-            self.z[rows],
+            z,
             self.log_weight[rows],
-            self.values[:, rows],
+            values,
             self.log_factor[rows],
             guide,
             None if self.void is None else self.void[rows],
@@ -74,10 +79,14 @@ class Sample:
         """`void`, which is 0 at every point that gave a number."""
         return np.zeros(len(self), dtype=np.intp) if self.void is None else self.void
 
+    def less(self, baseline: Array | float) -> Array:
+        """The values less a constant for each output."""
+        return self.values - np.asarray(baseline).reshape(-1, 1)
+
     def log_sizes(self, baseline: Array | float = 0.0) -> Array:
         """log |integrand − baseline|, shape `(outputs, n)`."""
         with np.errstate(divide="ignore"):
-            return np.log(abs(self.values - np.reshape(baseline, (-1, 1)))) + self.log_factor
+            return np.log(abs(self.less(baseline))) + self.log_factor
 
 
 @dataclass(frozen=True, eq=False)

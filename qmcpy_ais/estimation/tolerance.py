@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Tolerance:
             )
         return cls(absolute, relative, error_fun)
 
-    @property
+    @cached_property
     def is_zero(self) -> bool:
         """Whether the run is to spend its budget."""
         return not (callable(self.error_fun) or self.absolute.any() or self.relative.any())
@@ -76,6 +77,8 @@ def _as_allowed(result: Any, value: Array) -> Array:
 
 
 def _as_tolerance(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    if type(value) is float and 0 <= value < np.inf:
+        return np.full(shape, value)
     try:
         if isinstance(value, str | bool) or np.iscomplexobj(value):
             raise TypeError

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 
 import numpy as np
 from scipy.special import stdtrit
@@ -143,9 +144,10 @@ class Goal:
             solution, low, high = self._bounds(estimate, margin)
         excess = self.tolerance.excess(solution, low, high)
         unmet = ~self.combination.finished(excess <= 1)
-        weighty = unmet & (margin.max(0) > _SLIGHT * allowed)
-        unmet = weighty if self.combination.bound_fun and weighty.any() else unmet
-        needed = np.logical_or.reduce([unmet, *doubts.values()])
+        if self.combination.bound_fun:
+            weighty = unmet & (margin.max(0) > _SLIGHT * allowed)
+            unmet = weighty if weighty.any() else unmet
+        needed = reduce(or_, doubts.values(), unmet)
         needed |= self.is_joint and needed.any()
         rounded = (error <= rounding) & (estimate.hits > 0)
         if self.ratio and not self._is_evidence:
@@ -258,5 +260,5 @@ def log_denominator(estimate: Estimate, margin: Array) -> Array:
 
 def _tail(estimate: Estimate) -> Array:
     """What lies beyond the largest value seen, if the tail is too heavy to have a variance."""
-    k = np.clip(estimate.pareto_k, 0, 0.9)
+    k = np.minimum(estimate.pareto_k, 0.9)
     return np.where(k > 0.5, estimate.rise * k / (1 - k), 0.0)

@@ -20,6 +20,8 @@ from qmcpy_ais.model.problem import Problem, Readout, Response
 Slices = dict[int, Response]
 # Above so many numbers, the points of a finished batch are made again rather than kept.
 _BULKY = 2**17
+# That takes a digest, which is not worth its time until a step has made so many.
+_HELD = 2**20
 
 
 class Stale(BaseException):
@@ -139,7 +141,7 @@ class Journal:
 
     def __init__(self, entries: Iterable[JournalEntry] = ()) -> None:
         self._items: list[Batch | JournalEntry] = list(entries)
-        self._opened = 0
+        self._opened = self._held = 0
 
     def open(self, tasks: Iterable[Task]) -> Batch:
         """The step's next batch, with whatever an earlier run did of it."""
@@ -162,7 +164,9 @@ class Journal:
         """Let go of the points of the batch just finished, or a step's pilots would pile up."""
         is_block = isinstance(batch.first, Chunk) and not batch.first.source.pilot
         # A block ends its step, and the journal with it.
-        if not is_block and sum(result.sample.z.size for result in batch.results) > _BULKY:
+        size = 0 if is_block else sum(result.sample.z.size for result in batch.results)
+        self._held += size
+        if size > _BULKY and self._held > _HELD:
             bare = tuple(_at(each, np.empty((len(each.sample), 0))) for each in batch.results)
             self._items[self._opened - 1] = replace(batch.entry(), results=bare)
 

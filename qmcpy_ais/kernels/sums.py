@@ -125,6 +125,22 @@ def summarize(
 
 
 @kernel
+def are_within(values: Array, exponent: Array, low: Array, high: Array) -> bool:
+    """Whether each `values * exp(exponent)` is surely in its row's range. NaN values do not count.
+
+    A product that overflows or underflows is not.
+    """
+    for i in range(exponent.size):
+        weight = math.exp(exponent[i])
+        for k in range(values.shape[0]):
+            y = values[k, i] * weight
+            held = low[k] <= y <= high[k] and (abs(y) > _TINY or values[k, i] == 0)
+            if not (held or math.isnan(values[k, i])):
+                return False
+    return True
+
+
+@kernel
 def squared_deviations(y: Array, mean: Array, spread: Array, out: Array) -> None:
     """(1 + the largest |y − mean| / spread)² at each point. Outputs of no spread do not count."""
     for i in range(out.size):

@@ -55,12 +55,13 @@ class Combination:
 
     def finished(self, met: Mask) -> Mask:
         """A flat mask of the outputs that no unmet solution depends on."""
+        done = np.empty(self.outputs, dtype=bool)
         if self.dependency is not None:
-            done = np.asarray(self.dependency(met), dtype=bool)
+            done[...] = self.dependency(met)
         else:
             # QMCPy's own default is inverted when the shapes differ.
-            done = met if self.bound_fun is None else np.asarray(met.all())
-        return np.broadcast_to(done, self.outputs).flatten()
+            done[...] = met if self.bound_fun is None else met.all()
+        return done.ravel()
 
     def alphas(self, alpha: float) -> Array:
         """Each output's share of `alpha`, so that each solution's interval holds (Bonferroni)."""

@@ -34,7 +34,9 @@ class Response(NamedTuple):
 
     def each(self, change: Callable[[Array], Array]) -> "Response":
         """With each of its arrays changed."""
-        return Response._make(None if part is None else change(part) for part in self)
+        values, log_factor, guide = self
+        log_factor = None if log_factor is None else change(log_factor)
+        return Response(change(values), log_factor, None if guide is None else change(guide))
 
 
 def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:

@@ -64,7 +64,7 @@ class Outlook:
         """The outputs that have shown one value only."""
         return self.log_largest == -np.inf
 
-    @property
+    @cached_property
     def is_void(self) -> bool:
         """Whether the stage has shown nothing but zeros."""
         return bool(self.blank.all() and not np.any(self.memory.baseline))
@@ -72,8 +72,8 @@ class Outlook:
     @cached_property
     def is_troubled(self) -> bool:
         """Whether the estimate is in doubt, so that its error foretells nothing."""
-        review, baseline = self.review, np.reshape(self.memory.baseline, (-1, 1))
-        off = (review.sample.values != baseline).sum(1)
+        review = self.review
+        off = (review.sample.less(self.memory.baseline) != 0).sum(1)
         few = ~self.blank & (off < LEAST_ESS) & (self.memory.baseline != review.reach.baseline)
         wanted = self.blank & review.needed & (self.memory.baseline == 0)
         return bool(review.doubtful or review.lacking or self.is_void or (few | wanted).any())
@@ -130,8 +130,8 @@ class Outlook:
         # A numerator counts if far fewer points carry it than carry the posterior.
         apart = (self.review.ess < _FAIR * self.review.ess[-1]) & (not self.needs_transport)
         counted = last | apart if ratio else needed | self.blank | (not needed.any())
-        baseline, floor, _ = np.broadcast_arrays(memory.baseline, memory.floor, needed)
-        return Target(baseline, floor, counted, ratio)
+        zero = np.zeros(needed.size)
+        return Target(zero + memory.baseline, zero + memory.floor, counted, ratio)
 
     @property
     def limit(self) -> DetectionLimit:

@@ -110,7 +110,7 @@ class Auto:
             keep=0 if memory.components else _FIRST_SAMPLE,
             baseline=memory.baseline if memory.stage else 0.0,
             floor=memory.floor,
-            unchecked=not memory.searched_at and bool(memory.components or np.any(memory.baseline)),
+            unchecked=not memory.searched_at and bool(memory.components or np.count_nonzero(memory.baseline)),
             note=f", spread up to {WIDTHS[-1]:g} times as wide as the measure" * memory.rare,
             parameter=memory.components[0].normal.mean if learned else np.zeros(memory.proposal.d),
             rule=memory.rule,
@@ -130,16 +130,16 @@ class Auto:
             # Only the first picture is known, and there is no room for a better one.
             lost = outlook.has_lost_roots and pilots.remaining > review.count
             return replace(memory, lines=False, stage=memory.stage + 1) if lost else memory
+        due = self._is_due(outlook)
+        if not (due or _needs_search(outlook)):
+            return memory
         budget = PilotBudget(pilots, outlook.target, pilots.spent + pilots.remaining).part(_PILOTS)
-        if self._is_due(outlook):
+        if due:
             return self._learn(outlook, budget, [])
         cramped = outlook.blank.any() and budget.room < len(WIDTHS) * _CONSTANT_SWEEP
-        cramped |= not memory.searched_at and budget.room < memory.learned_at
-        # Until the sweeps grow with the stage, another would be no more than the last one again.
-        again = memory.searched_at and pilots.overhead and review.count * _SWEEP_SHARE <= 2 * _LEAST_SWEEP
-        if cramped or again or pilots.spent < _GROWTH * memory.searched_at:
+        if cramped or (not memory.searched_at and budget.room < memory.learned_at):
             return memory
-        least = _CONSTANT_SWEEP if outlook.blank.all() else _LEAST_SWEEP * (1 + bool(pilots.overhead))
+        least = _CONSTANT_SWEEP if outlook.blank.all() else _least_sweep(pilots)
         count = max(power_below(_SWEEP_SHARE * review.count), least)
         search = Exploration(budget, outlook.limit, memory.components, count, memory.rare)
         if found := search.run(Effort.CHEAP):
@@ -196,6 +196,18 @@ class Auto:
             )
         doubted = memory.splitting or not (memory.lines or (choice and choice.efficient))
         return _with_populations(memory, outlook) if guided and doubted else memory
+
+
+def _least_sweep(pilots: Pilots) -> int:
+    """Where calls cost more than their points, one sweep stands for two."""
+    return _LEAST_SWEEP * (2 if pilots.overhead else 1)
+
+
+def _needs_search(outlook: Outlook) -> bool:
+    pilots, last = outlook.pilots, outlook.memory.searched_at
+    if last and pilots.overhead and _SWEEP_SHARE * outlook.review.count <= _least_sweep(pilots):
+        return False
+    return pilots.spent >= _GROWTH * last
 
 
 def _with_populations(memory: AutoMemory, outlook: Outlook) -> AutoMemory:

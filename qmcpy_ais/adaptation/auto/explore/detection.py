@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ class DetectionLimit:
     log_usual: Array  # log of its large but usual weighted values; -inf if it has had no hit
     log_tolerance: Array  # log of the error allowed
 
-    @property
+    @cached_property
     def is_blank(self) -> bool:
         """Whether no output that counts has shown a value."""
         return not np.isfinite(self.log_usual[self.target.counted]).any()
@@ -43,6 +44,9 @@ class DetectionLimit:
     def parts(self) -> Iterator["DetectionLimit"]:
         """One for the outputs that have shown no value, and one for the others."""
         blank = ~np.isfinite(self.log_usual)
+        if not blank.any():
+            yield self
+            return
         for counted in (self.target.counted & blank, self.target.counted & ~blank):
             if counted.any():
                 yield replace(self, target=replace(self.target, counted=counted))
@@ -59,7 +63,9 @@ class DetectionLimit:
         """Those in the evidence, unless sampling tames them sooner than learning would."""
         for part in self.parts():
             log_sizes, log_weight = part._judged(pilots.evidence.kept.points)
-            points = pilots.evidence.weighed(rows := np.flatnonzero(log_sizes > -np.inf))
+            if not (rows := np.flatnonzero(log_sizes > -np.inf)).size:
+                continue
+            points = pilots.evidence.weighed(rows)
             log_masses, counted = log_sizes[rows] + points.log_weight, part.target.counted
             log_variance = log_harm(log_masses[None], (log_sizes + log_weight)[None, rows])[0]
             # They are no trouble either if the usual values give more variance.

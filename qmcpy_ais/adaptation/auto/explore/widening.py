@@ -47,7 +47,7 @@ def sweep(
     parts: list[Sample] = []
     voids: list[Sample] = []
     while sum(map(len, parts)) < budget.affordable():
-        more = np.clip(most - done, 0, done) * (hits > 0)
+        more = max(min(most - done, done), 0) * (hits > 0)
         if (n := budget.affordable(count - done if done < count else more)) < LEAST_PILOT:
             break
         sample = budget.pilots.sample(law, n, beside=limit.reach if telling else None)
