@@ -260,5 +260,5 @@ def log_denominator(estimate: Estimate, margin: Array) -> Array:
 
 def _tail(estimate: Estimate) -> Array:
     """What lies beyond the largest value seen, if the tail is too heavy to have a variance."""
-    k = np.minimum(estimate.pareto_k, 0.9)
+    k = np.minimum(np.maximum(estimate.pareto_k, 0), 0.9)
     return np.where(k > 0.5, estimate.rise * k / (1 - k), 0.0)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.kernels.jit import from_bits, kernel, polynomial, summing_kernel, to_bits
 
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
@@ -58,6 +58,27 @@ def weighted_squares(weights: Array, points: Array, out: Array) -> None:
         for j in range(weights.size):
             total += weights[j] * points[i, j + 1] * points[i, j + 1]
         out[i] = total
+
+
+@kernel
+def sum_quadratics(
+    constants: Array,
+    radials: Array,
+    centres: Array,
+    gains: Array,
+    owners: Indices,
+    squares: Array,
+    along: Array,
+) -> None:
+    """Turn the leading rows of `along` into the values of `proposals.quadratic.Quadratics`."""
+    for k in range(constants.size):
+        row, constant, radial = along[k], constants[k], radials[k]
+        for i in range(row.size):
+            row[i] += constant + radial * squares[i]
+    for j in range(owners.size):
+        row, term, centre, gain = along[owners[j]], along[constants.size + j], centres[j], gains[j]
+        for i in range(row.size):
+            row[i] += gain * (term[i] - centre) * (term[i] - centre)
 
 
 @summing_kernel

@@ -59,8 +59,11 @@ class Quantiles:
     def __call__(self, z: Array) -> Array:
         x = np.empty(z.shape)
         for quantile, columns in self._groups:
+            # Picking columns by a list takes longer than a table does.
+            adjacent = columns[-1] - columns[0] < len(columns)
+            picked = slice(columns[0], columns[-1] + 1) if adjacent else columns
             try:
-                x[:, columns] = part = quantile(z[:, columns])
+                x[:, picked] = part = quantile(z[:, picked])
             except Exception as error:
                 raise _broken(columns[0], f"raised {error!r}") from error
             if not np.isfinite(part).all():

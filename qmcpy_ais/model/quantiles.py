@@ -1,7 +1,8 @@
 """A law's quantile at Φ(z), far into both tails.
 
-The bulk comes from `ppf`, as in QMCPy. Many of SciPy's laws lose a tail, mostly because their
-`isf(q)` is `ppf(1 − q)`. So each tail is checked once, and inverted anew where it fails.
+The bulk comes from `ppf`, as in QMCPy, or from a table of that. Many of SciPy's laws lose a tail,
+mostly because their `isf(q)` is `ppf(1 − q)`. So each tail is checked once, and inverted anew where
+it fails.
 """
 
 import warnings
@@ -17,6 +18,7 @@ from scipy.special import log_ndtr, ndtr
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.model import tails
+from qmcpy_ais.model.tabulated import Tabulated
 from qmcpy_ais.model.tails import TailTable
 
 # Past the first depth Φ(z) is within rounding of 1, and past the second Φ(−z) underflows.
@@ -29,10 +31,13 @@ _LOG_TAILS, _IN_BULK, _IN_CUBE = log_ndtr(-_DEPTHS), 3, 7
 _SLACK, _FLOATS = 1e-8, 8
 # A `ppf` agrees with a law's other functions to this share of a probability, or this in depth.
 _CONSISTENT, _NUDGE = 1e-6, 1e-3
-# The checked tails of SciPy's own laws are kept, for so many sets of parameters.
+# The checked tails and the tables of SciPy's own laws are kept, for so many sets of parameters.
 _KEPT = 256
 _SEARCHES = (stats.rv_continuous._ppf, stats.rv_discrete._ppf)
 _checked: dict[Any, tuple["Tail", "Tail"]] = {}
+_tabulated: dict[Any, Tabulated] = {}
+# Fewer values than this in a call are not worth the making of a table.
+_MANY = 32
 
 
 class Tail(NamedTuple):
@@ -63,6 +68,7 @@ class LawQuantile:
     lower: Tail
     upper: Tail
     line: Array | None = None
+    key: Any = None  # what equal laws share, if it is one of SciPy's continuous ones
 
     @classmethod
     def of(cls, law: Any) -> "LawQuantile":
@@ -76,14 +82,27 @@ class LawQuantile:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 pair = _Side(law, -1).tail(confirm=not key), _Side(law, 1).tail(confirm=not key)
             if key:
-                if len(_checked) >= _KEPT:
-                    _checked.clear()
-                _checked[key] = pair
-        return cls(law, *pair)
+                _keep(_checked, key, pair)
+        return cls(law, *pair, key=key if hasattr(law, "pdf") else None)
 
     def __call__(self, z: Array) -> Array:
         if self.line is not None:
             return self.line[0] + self.line[1] * z
+        if not self.key or z.size < _MANY:
+            x = self._exact(z)
+        elif (rest := np.isnan(x := self._tabulated(z))).any():
+            x[rest] = self._exact(z[rest])
+        # Many integrands are infinite on a wall.
+        return np.clip(x, -self.lower.wall, self.upper.wall)
+
+    @cached_property
+    def _tabulated(self) -> Tabulated:
+        if not (table := _tabulated.get(self.key)):
+            table = Tabulated.of(self._exact, -self.lower.own, self.upper.own)
+            _keep(_tabulated, self.key, table)
+        return table
+
+    def _exact(self, z: Array) -> Array:
         lower, upper = self.lower, self.upper
         if z.min(initial=0) >= -lower.own and z.max(initial=0) <= min(upper.own, _BULK):
             x = _ppf(self.law, z)
@@ -96,8 +115,13 @@ class LawQuantile:
             if upper.by_isf and (rows := rest & (held > _BULK)).any():
                 x[rows], rest[rows] = self.law.isf(ndtr(-held[rows])), False
             x[rest] = _ppf(self.law, held[rest]) if rest.any() else 0.0
-        # Many integrands are infinite on a wall.
-        return np.clip(x, -lower.wall, upper.wall)
+        return x
+
+
+def _keep(cache: dict[Any, Any], key: Any, value: Any) -> None:
+    if len(cache) >= _KEPT:
+        cache.clear()
+    cache[key] = value
 
 
 def _ppf(law: Any, z: Array) -> Array:

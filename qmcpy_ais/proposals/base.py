@@ -148,5 +148,6 @@ def log_sum_exp(terms: Array, axis: int = 0) -> Array:
     """As SciPy's `logsumexp`, whose fixed cost of 0.1 ms a call would dominate small fits."""
     top = terms.max(axis, keepdims=True)
     top[~np.isfinite(top)] = 0
+    shifted = terms - top
     with np.errstate(divide="ignore"):
-        return np.log(np.exp(terms - top).sum(axis)) + top.squeeze(axis)
+        return np.log(np.exp(shifted, out=shifted).sum(axis)) + top.squeeze(axis)

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from qmcpy_ais.arrays import Array, Indices, freeze
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.kernels.tables import binned_sums, carry_tails
 from qmcpy_ais.proposals.base import Proposal
 from qmcpy_ais.proposals.density import as_dims
 
@@ -60,36 +62,47 @@ class Histogram(Proposal):
     def _log_ratios(self) -> Array:
         return np.asarray(np.log(NOMINAL_MASSES) - np.log(self._shares))
 
+    @cached_property
+    def _columns(self) -> Indices:
+        return np.array(self.dims, dtype=np.intp)
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array]:
+        """`_tails` of its own masses, and of the nominal ones."""
+        return _tails(self._shares), _tails(np.tile(NOMINAL_MASSES, (len(self.dims), 1)))
+
     def push(self, noise: Array) -> tuple[Array, Array]:
-        for j, shares in zip(self.dims, self._shares, strict=True):
-            noise[:, j] = _carried(noise[:, j], shares, NOMINAL_MASSES)
-        return noise, self.log_weight(noise)
+        z = self.draw(noise)
+        return z, self.log_weight(z)
+
+    def draw(self, noise: Array) -> Array:
+        return self._carried(noise, *self._edges)
 
     def pull(self, z: Array) -> tuple[Array, Array]:
-        noise = z.copy()
-        for j, shares in zip(self.dims, self._shares, strict=True):
-            noise[:, j] = _carried(z[:, j], NOMINAL_MASSES, shares)
-        return noise, self.log_weight(z)
+        return self._carried(z.copy(), *self._edges[::-1]), self.log_weight(z)
 
     def log_weight(self, z: Array) -> Array:
-        return np.asarray(
-            self._log_ratios[np.arange(len(self.dims)), bins_of(z[:, self.dims])].sum(1)
-        )
+        self._check_width(z)
+        total = np.empty(len(z))
+        binned_sums(np.ascontiguousarray(z), self._columns, WIDTH, self._log_ratios, total)
+        return total
+
+    def _carried(self, z: Array, source: Array, target: Array) -> Array:
+        """Normal scores, moved so that bins with one set of masses get the other."""
+        self._check_width(z)
+        carry_tails(z, self._columns, source, target, tails := np.empty((len(z), len(self.dims))))
+        scores = normal_quantile(np.clip(abs(tails), _TINY, 1 - 1e-16), overwrite=True)
+        scores *= np.copysign(1.0, tails)
+        if self.dims == tuple(range(z.shape[1])):
+            return scores
+        z[:, self._columns] = scores
+        return z
 
     def __str__(self) -> str:
         return f"histogram {len(self.dims)}"
 
 
-def _carried(scores: Array, source: Array, target: Array) -> Array:
-    """Normal scores, moved so that bins with one set of masses get the other."""
-    tails = [_tails(masses) for masses in (source, target)]
-    lower, upper = tails[0][-1], -tails[0][0]
-    signs = np.where(scores > (ndtri(lower) if lower < upper else -ndtri(upper)), -1.0, 1.0)
-    moved = np.interp(signs * ndtr(signs * scores), tails[0], tails[1])
-    return np.asarray(signs * ndtri(np.clip(abs(moved), _TINY, 1 - 1e-16)))
-
-
 def _tails(masses: Array) -> Array:
     """The mass beyond each edge. Upper tails count as negative, so that both keep their digits."""
-    lower, upper = masses[: BINS // 2], masses[: BINS // 2 - 1 : -1]
-    return np.concatenate([-upper.cumsum()[::-1], [0], lower.cumsum()])
+    lower, upper = masses[:, : BINS // 2], masses[:, : BINS // 2 - 1 : -1]
+    return np.hstack([-upper.cumsum(1)[:, ::-1], np.zeros((len(masses), 1)), lower.cumsum(1)])

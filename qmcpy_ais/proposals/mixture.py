@@ -1,14 +1,19 @@
 """Several proposals that share the points and are weighed as one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
-from qmcpy_ais.arrays import Array, Indices, freeze
+from qmcpy_ais.arrays import Array, Indices, Mask, freeze
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals.base import Proposal, log_sum_exp
+from qmcpy_ais.proposals.quadratic import Quadratic, Quadratics
+
+# Points are weighed so many terms at a time, which the cache holds; and at least so many rows.
+_TILE, _LEAST_ROWS = 2**16, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +50,38 @@ class Mixture(Proposal):
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         slab = into_slabs(noise, self.shares)
-        for k, component in enumerate(self.components):
-            if (rows := np.flatnonzero(slab == k)).size:
+        order, start = np.argsort(slab.astype(np.min_scalar_type(self.shares.size)), kind="stable"), 0
+        for component, count in zip(self.components, np.bincount(slab).tolist(), strict=False):
+            if count:
+                rows, start = order[start : start + count], start + count
                 noise[rows] = component.draw(noise.take(rows, axis=0))
         return noise, self.log_weight(noise)
 
+    @cached_property
+    def _normals(self) -> tuple[Mask, Quadratics | None]:
+        """Which components are normal laws, and those side by side."""
+        forms = list(map(Quadratic.of, self.components))
+        known = [each for each in forms if each]
+        return np.array(list(map(bool, forms))), Quadratics.of(known) if known else None
+
     def log_parts(self, z: Array) -> Array:
         """log(shareₖ·qₖ/φ), shape `(components, n)`."""
+        self._check_width(z)
+        is_normal, normals = self._normals
+        if normals and is_normal.all():
+            log_weights = normals.log_weights(z)
+        else:
+            log_weights = np.empty((is_normal.size, len(z)))
+            log_weights[is_normal] = normals.log_weights(z) if normals else 0.0
+            for k in np.flatnonzero(~is_normal):
+                log_weights[k] = self.components[k].log_weight(z)
         with np.errstate(divide="ignore"):
-            log_shares = np.log(self.shares)
-        return log_shares[:, None] - np.array([each.log_weight(z) for each in self.components])
+            return np.subtract(np.log(self.shares)[:, None], log_weights, out=log_weights)
 
     def log_weight(self, z: Array) -> Array:
-        return -log_sum_exp(self.log_parts(z))
+        rows = max(_TILE // self.shares.size, _LEAST_ROWS)
+        tiles = (z[first : first + rows] for first in range(0, len(z) or 1, rows))
+        return -np.concatenate([log_sum_exp(self.log_parts(tile)) for tile in tiles])
 
     def __str__(self) -> str:
         return f"mixture of {len(self.components)}"

@@ -10,6 +10,8 @@ from qmcpy_ais.adaptation.auto.fit.clusters import LEAST_SIZE, find_clusters
 from qmcpy_ais.adaptation.auto.fit.normal import NARROW, LowRankNormal, fit_along, fit_slab
 from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.estimation.weights import normalized
+from qmcpy_ais.proposals.base import log_sum_exp, squared_norms
+from qmcpy_ais.proposals.quadratic import Quadratics
 
 # Each point is weighed against every component, so their number bounds the time of a point.
 MOST_COMPONENTS = 128
@@ -79,10 +81,15 @@ def responsibility(z: Array, own: Component, others: Sequence[Component], counte
         return np.ones(len(z))
     rivals = [own, *others]
     log_shares = np.log(shares_of(rivals, counted))
-    distances = [np.linalg.norm(each.normal.mean - own.normal.mean) for each in rivals]
+    distances = squared_norms(np.array([each.normal.mean for each in rivals]) - own.normal.mean)
     nearest = np.argsort(distances, kind="stable")[: _NEIGHBOURS + 1]
-    log_parts = [log_shares[k] + rivals[k].normal.sampler.log_density(z) for k in nearest]
-    return normalized(np.array(log_parts).T)[:, 0]
+    normals = [rivals[k].normal.sampler for k in nearest]
+    if len(forms := [each.quadratic for each in normals if each.quadratic]) == len(normals):
+        log_densities = -Quadratics.of(forms).log_weights(z)
+    else:
+        log_densities = np.array([each.log_density(z) for each in normals])
+    log_parts = log_shares[nearest, None] + log_densities
+    return np.exp(log_parts[0] - log_sum_exp(log_parts))
 
 
 def refitted(

@@ -11,6 +11,7 @@ from qmcpy_ais.adaptation.auto.fit.cloud import Cloud, unit
 from qmcpy_ais.adaptation.auto.fit.components import FLATTENING
 from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.estimation.weights import normalized
+from qmcpy_ais.kernels.tables import held_out_log_masses
 from qmcpy_ais.proposals import Mixture, Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 from qmcpy_ais.proposals.histogram import BINS, NOMINAL_MASSES, Histogram, bins_of, normal_masses
@@ -71,13 +72,12 @@ def _split(cloud: Cloud) -> Mask:
     places = bins_of(cloud.z) // _COARSE + coarse * np.arange(d)
 
     def log_densities(own: Array) -> Array:
-        masses = np.bincount(places.ravel(), np.repeat(own, d), d * coarse)
         # No point may vote for itself, or noise alone would make two groups.
-        rest = np.maximum(masses[places] - own[:, None], 0) + prior
+        held_out_log_masses(places, own, prior, np.empty_like(prior), logs := np.empty(n))
         total = np.maximum(own.sum() - own, 0) + 1 / cloud.size
-        return np.asarray(np.log(rest).sum(1) - (d - 1) * np.log(total))
+        return np.asarray(logs - (d - 1) * np.log(total))
 
-    prior = np.bincount(places.ravel(), np.repeat(weights, d), d * coarse)[places] / cloud.size
+    prior = np.bincount(places.ravel(), np.repeat(weights, d), d * coarse) / cloud.size
     # Inputs that fail together show as the leading direction of their correlations.
     standard = cloud.spread / (np.linalg.norm(cloud.spread, axis=0) + 1e-300)
     direction = standard[weights.argmax()]

@@ -10,6 +10,7 @@ from qmcpy_ais.adaptation.auto.fit.cloud import Cloud, unit
 from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
 from qmcpy_ais.proposals.base import squared_norms
+from qmcpy_ais.proposals.quadratic import Quadratic
 
 # Past this dimension an eigenproblem costs more than the points that it could save.
 _LARGEST_EIGENPROBLEM = 256
@@ -51,6 +52,10 @@ class LowRankNormal:
         loc = self.turn.pull(self.mean[None])[0][0]
         loc[abs(loc) < 1e-12 * abs(loc).max()] = 0
         return Chain.of(Normal(loc.size, loc=loc, scale=self.all_scales), self.turn)
+
+    @cached_property
+    def quadratic(self) -> Quadratic | None:
+        return Quadratic.of_normal(self.mean, self.axes, self.scales, self.rest)
 
     @cached_property
     def sampler(self) -> "LowRankNormal":
