@@ -18,6 +18,8 @@ from qmcpy_ais.proposals import Proposal
 USUAL_RATE = 1 / 128
 # A standard error times this is about the half-width of an interval.
 HALF_WIDTH = 3.0
+# The rate of an error at the next length tends to be so much above its mean so far.
+QUICKENING = 0.1
 # The usual randomizations of a stage, and the usual evaluations of a line.
 REPLICATIONS, LINE_COST = 16, 3
 # The estimate of a population is skewed, so a stage starts with so many.
@@ -144,6 +146,7 @@ class Trial:
         log_mean: log of the size of each output's estimate.
         log_usual: log of the weighted size that the share `USUAL_RATE` of its points pass.
         reach: The values that it has met.
+        rate: The least of its `Tally.rates`.
     """
 
     log_error: Array
@@ -151,6 +154,7 @@ class Trial:
     log_mean: Array
     log_usual: Array
     reach: Reach
+    rate: float
 
 
 class Pilots(Protocol):
@@ -195,6 +199,10 @@ class Pilots(Protocol):
     @property
     def overhead(self) -> int:
         """The evaluations that take as long as the fixed cost of a pilot with its fit."""
+
+    @property
+    def effort(self) -> int:
+        """The evaluations of this step, with the `overhead` of each of its pilots."""
 
     @property
     def spent(self) -> int:

@@ -66,7 +66,7 @@ class PilotRunner:
         problem = job.problem
         self._evidence = state.evidence or EvidenceRecord.empty(problem.d, problem.outputs)
         self._noted: list[Subsample] = []
-        self.errors = state.n_errors
+        self.errors, self._calls = state.n_errors, 0
         self.followed = voids.followed if (voids := self._evidence.voids) else 0
         self._voids: list[VoidPoints] = []
         self._drawn: list[tuple[Proposal, float]] = []
@@ -146,6 +146,10 @@ class PilotRunner:
         return _CALL // (self.d + _POINT)
 
     @property
+    def effort(self) -> int:
+        return self.spent - self._state.n_total + self._calls * self.overhead
+
+    @property
     def remaining(self) -> int:
         return self._job.n_limit - self.spent
 
@@ -206,7 +210,8 @@ class PilotRunner:
             log_error, log_tolerance, log_mean = np.log(sizes) + estimate.log_scale
             log_usual = np.log(top) + reach.log_scale
         log_error = np.where(estimate.hits == 0, np.inf, log_error)
-        return Trial(log_error, log_tolerance, log_mean, log_usual, reach)
+        rate = float(result.tally.rates.min())
+        return Trial(log_error, log_tolerance, log_mean, log_usual, reach, rate)
 
     def _shaped(self, n: int, copies: int) -> tuple[int, int]:
         """The length and number of point sets, as the sampler has them. IID points make one."""
@@ -232,7 +237,7 @@ class PilotRunner:
         if size > self.remaining:
             raise RuntimeError(f"A pilot of {size} points would pass n_limit.")
         result = gather(self._execute(tasks), baseline)
-        self.spent += size
+        self.spent, self._calls = self.spent + size, self._calls + 1
         self.errors += result.tally.errors
         if result.voids:
             self._voids.append(result.voids.among(size))

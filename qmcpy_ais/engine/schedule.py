@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qmcpy_ais.adaptation.protocol import QUICKENING
 from qmcpy_ais.estimation.estimate import periodic_quantile
 from qmcpy_ais.kernels.powers import power_below
 
@@ -13,8 +14,6 @@ from qmcpy_ais.kernels.powers import power_below
 FEW_REPLICATIONS, BUDGET_REPLICATIONS = 8, 6
 # A block aims a little past the goal.
 _PAST = 1.15
-# The rate at the next length tends to be so much above its mean so far.
-_QUICKENING = 0.1
 # A stage grows by at most these factors in length and in copies, so that its strategy can look in.
 # Up to so many points it may grow at once, as a look would take longer than they do.
 _LONGEST_STEP, _MOST_STEP, _SMALL = 4, 3, 2**15
@@ -67,7 +66,7 @@ def next_block(
     factor, count = 2, 2 * copies
     # Without a finite error to go by, doubling lets the strategy look in after each block.
     if 1 < excess < math.inf:
-        factor, count = _cheapest(copies, excess, rate + _QUICKENING)
+        factor, count = _cheapest(copies, excess, rate + QUICKENING)
         factor = min(max(factor, 1 + fixed), max(_LONGEST_STEP, _SMALL // (copies * n)))
     if (factor := power_below(min(factor, 1 + room / (copies * n), limit / n))) > 1:
         return Block(range(copies), range(n, factor * n))

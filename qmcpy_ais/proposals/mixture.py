@@ -64,6 +64,11 @@ class Mixture(Proposal):
         known = [each for each in forms if each]
         return np.array(list(map(bool, forms))), Quadratics.of(known) if known else None
 
+    @property
+    def normal_count(self) -> int:
+        """How many components are normal laws, which take far less time to weigh than others."""
+        return int(self._normals[0].sum())
+
     def log_parts(self, z: Array) -> Array:
         """log(shareₖ·qₖ/φ), shape `(components, n)`."""
         self._check_width(z)

@@ -66,15 +66,25 @@ class DetectionLimit:
             if not (rows := np.flatnonzero(log_sizes > -np.inf)).size:
                 continue
             points = pilots.evidence.weighed(rows)
-            log_masses, counted = log_sizes[rows] + points.log_weight, part.target.counted
-            log_variance = log_harm(log_masses[None], (log_sizes + log_weight)[None, rows])[0]
-            # They are no trouble either if the usual values give more variance.
-            log_usual = (part.log_usual - np.maximum(part.log_tolerance, -_FAR))[counted].max()
-            log_work = np.log(_TAMED * pilots.spent / HALF_WIDTH**2)
-            if log_variance > min(max(log_work, 2 * log_usual + np.log(USUAL_RATE)), _FAR / 2):
+            log_masses = log_sizes[rows] + points.log_weight
+            if not part._are_tame(log_masses, (log_sizes + log_weight)[rows], pilots.spent):
                 order = np.argsort(-log_masses, kind="stable")[:_MOST_OUTLIERS]
                 return Outliers(part, points, log_masses).take(order)
         return None
+
+    def tames(self, points: Sample, log_caution: float, spent: int) -> bool:
+        """Whether sampling would, even if these weighted points held so many times more."""
+        log_sizes, log_weight = self._judged(points)
+        log_masses = log_sizes + points.log_weight + log_caution
+        return self._are_tame(log_masses, log_sizes + log_weight, spent)
+
+    def _are_tame(self, log_masses: Array, log_values: Array, spent: int) -> bool:
+        log_variance = log_harm(log_masses[None], log_values[None])[0]
+        # They are no trouble either if the usual values give more variance.
+        log_usual = (self.log_usual - np.maximum(self.log_tolerance, -_FAR))[self.target.counted]
+        log_work = np.log(_TAMED * spent / HALF_WIDTH**2)
+        log_most = max(log_work, 2 * log_usual.max() + np.log(USUAL_RATE))
+        return not log_variance > min(log_most, _FAR / 2)
 
     def _judged(self, points: Sample) -> tuple[Array, Array]:
         """`log_outliers`, and the log-weights under the proposal."""

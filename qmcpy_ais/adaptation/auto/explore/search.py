@@ -140,6 +140,12 @@ class Exploration:
                 continue
             if self._peaked and effort < Effort.LAST:
                 return modes.find_modes(budget, swept.points.z, self.known)
+            if not (self.rare or self._guided or self._peaked or limit.is_blank):
+                # The tail of a known region needs no component, but the interval must hold it.
+                tail = widening.extrapolated(swept)
+                if limit.tames(tail, _LOG_CAUTION, budget.pilots.spent):
+                    budget.pilots.record(tail)
+                    continue
             # One stage of narrowing clears most false alarms, for less than a component costs.
             if not self.rare and self._is_harmless(swept.evolved(budget, lambda _: True)):
                 continue

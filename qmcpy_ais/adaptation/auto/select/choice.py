@@ -56,13 +56,12 @@ class Selection:
     def choose(self, known: Components, trials: Trials, outliers: Outliers | None) -> Choice | None:
         """Go on from some first trials; `None` if no candidate has shown a value."""
         budget, pilots, incumbent = self.budget, self.budget.pilots, self.outlook.memory.proposal
-        start = pilots.spent
+        start, effort = pilots.spent, pilots.effort
 
         def funds() -> float:
             # A run that has come this far without ending may well go as far again.
             work = max(trials.work(trials.best), start if incumbent.steps else 0)
-            paid = pilots.spent - start + pilots.overhead * (len(trials.entries) - 1)
-            return min(_INVESTMENT * work - paid, budget.room)
+            return min(_INVESTMENT * work - (pilots.effort - effort), budget.room)
 
         # The error of a rare event falls more slowly than foreseen, so its fit is worth more.
         each = min(funds() / 8 / len(known), trials.cost) * (2 if self.rare else 1)
@@ -72,9 +71,9 @@ class Selection:
         directions = [learn_directions(budget, each.cloud, count) for each in known]
         found = replace(self.findings(known, directions), outliers=outliers and outliers.cloud())
         found = replace(found, power_tail=power_tail(budget))
-        rules, before = Rules(found, self.family, self.dims), pilots.spent
+        rules, before = Rules(found, self.family, self.dims), pilots.effort
         offer = rules.first(trials)
-        start += pilots.spent - before
+        effort += pilots.effort - before
         if offer and is_decisive(offer, trials):
             return self._on_rule(offer, trials)
         trials = offer.sparing(trials) if offer else trials
@@ -90,6 +89,7 @@ class Selection:
             allowed = Mixture if self.family == "mixture" else Proposal
             if isinstance(new := fit(found), allowed) and not trials.entry_of(new):
                 trials = trials.entering(new, handicap)
+        trials = trials.played_off()
         best, lead = trials.best, self._rival(trials) - trials.best.log_excess
         if incumbent.steps or lead > LOG_CLEAR:
             offer = rules.last(trials, offer)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.budget import PilotBudget
-from qmcpy_ais.adaptation.protocol import HALF_WIDTH, Trial
+from qmcpy_ais.adaptation.protocol import HALF_WIDTH, QUICKENING, Trial
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.estimation.evidence import Reach, log_harm
-from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.kernels.powers import power_below
+from qmcpy_ais.proposals import Mixture, Proposal
 
 # Cutting the error by a factor takes that factor to this power in points, if they are not IID.
 EFFORT = 1.2
@@ -17,11 +18,24 @@ EFFORT = 1.2
 _EFFICIENT = 300
 # A mixture of so many parts more than a few takes twice the time for a point.
 _PARTS, _FEW = 16, 4
+# Up to so many candidates within this factor of the best meet again, on this share of the work
+# ahead, in trials up to so many times as long.
+_FINALISTS, _LOG_CLOSE, _PLAY_OFF, _FINAL = 3, np.log(1.8), 1 / 8, 16
 
 
 def forecast(count: float, excess: float, independent: bool) -> float:
     """The evaluations that would cut the error of `count` by the factor `excess`."""
     return count * min(excess, 1e9) ** (2 if independent else EFFORT)
+
+
+def _slowness(proposal: Proposal, budget: PilotBudget) -> float:
+    """The factor in error that is worth the time which a mixture adds to a point."""
+    if not isinstance(proposal, Mixture):
+        return 1.0
+    parts = len(proposal.components)
+    if budget.pilots.overhead:  # the integrand is taken to be cheap
+        return float(np.sqrt(1 + parts / _PARTS + (parts - proposal.normal_count) / _FEW))
+    return float(np.sqrt(1 + max(parts - _FEW, 0) / _PARTS))
 
 
 class Entry(NamedTuple):
@@ -62,6 +76,37 @@ class Trials:
         needed = forecast(2 * self.cost, excess / np.sqrt(2), pilots.independent)
         return pilots.remaining if self.spending else min(needed, pilots.remaining)
 
+    def likely_work(self, entry: Entry) -> float:
+        """The same at the rate that its trial shows, however many are left."""
+        rate = 1 / 2 if self.budget.pilots.independent else entry.trial.rate + QUICKENING
+        excess = np.exp(min(entry.log_excess, 50)) / entry.handicap
+        return float(self.cost * excess ** (1 / rate))
+
+    def played_off(self) -> "Trials":
+        """With the few best ranked anew by longer trials, if the run is long enough to pay for it.
+
+        The error of a trial is itself in error by a quarter, and its rate by as much.
+        """
+        best, ranked = self.best, sorted(self.entries, key=lambda entry: entry.log_excess)
+        close = [each for each in ranked if each.log_excess < best.log_excess + _LOG_CLOSE]
+        if len(close := close[:_FINALISTS]) < 2 or self.spending:
+            return self
+        funds = min(_PLAY_OFF * self.likely_work(best), _PLAY_OFF * self.budget.room)
+        if (n := power_below(funds / len(close) / self.copies)) < 2 * self.n:
+            return self
+        final = replace(self, n=min(n, _FINAL * self.n), entries=())
+        for each in close:
+            final = final.entering(each.proposal, each.handicap / _slowness(each.proposal, self.budget))
+        if final.best.log_excess == np.inf:
+            return self
+        # The winner takes the place of the best, so that all stay in the units of these trials.
+        shift = best.log_excess - final.best.log_excess
+        moved = [
+            old._replace(log_excess=new.log_excess + shift)
+            for old, new in zip(close, final.entries, strict=True)
+        ]
+        return replace(self, entries=(*moved, *ranked[len(close) :]))
+
     def is_efficient(self, entry: Entry) -> bool:
         """Whether a point has a modest variance for its mean, with what the trial did not meet."""
         log_errors = entry.log_excess - np.log(HALF_WIDTH * entry.handicap) + self.log_tolerance
@@ -87,8 +132,7 @@ class Trials:
 
         One that is `doubted` is charged what it lacks even if it loses, to tell by how much.
         """
-        pilots, parts = self.budget.pilots, len(getattr(proposal, "components", ()))
-        handicap *= np.sqrt(1 + max(parts - _FEW, 0) / _PARTS)
+        pilots, handicap = self.budget.pilots, handicap * _slowness(proposal, self.budget)
         trial = pilots.trial(proposal, self.n, self.copies, self.budget.target.baseline, vector)
         own = np.maximum(trial.log_tolerance, trial.log_error - 40)  # a tolerance may be 0
         fresh = np.isnan(self.log_tolerance) & (own < np.inf)
