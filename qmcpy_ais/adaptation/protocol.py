@@ -172,6 +172,8 @@ class Pilots(Protocol):
         independent: Whether the points are IID.
         space: The map from standard normal space to the measure's own.
         followed: `Voids.followed`, which recording such points sets.
+        overhead: The evaluations that take as long as the fixed cost of a pilot and its fit; 0 if
+            evaluations are all that counts.
     """
 
     d: int
@@ -184,6 +186,7 @@ class Pilots(Protocol):
     independent: bool
     space: Space
     followed: int
+    overhead: int
 
     @property
     def evidence(self) -> EvidenceRecord:
@@ -195,10 +198,6 @@ class Pilots(Protocol):
 
     def record(self, points: Sample) -> None:
         """Add probed points to the evidence, with weights that make their sum an estimate."""
-
-    @property
-    def overhead(self) -> int:
-        """The evaluations that take as long as the fixed cost of a pilot with its fit."""
 
     @property
     def effort(self) -> int:

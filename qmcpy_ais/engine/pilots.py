@@ -39,10 +39,6 @@ _FEW_DIMENSIONS = 6
 _CROWDED = 6
 # A sample leaves about so many points at least, for a rough mass of its region.
 _LEAST_KEPT = 32
-# A pilot and its fit take as long as so many coordinates, and a point as so many more than its own.
-_CALL, _POINT = 2**16, 8
-# A user who allows fewer evaluations than this is counting them.
-_AMPLE = 2**18
 
 
 def as_evidence(noted: Subsample, count: int, computed: Mask | None = None) -> Subsample:
@@ -74,7 +70,7 @@ class PilotRunner:
         self.space, self.guided = problem.space, problem.guided
         self._readout, self.binned = state.readout, isinstance(state.readout, Exceedances)
         self.independent, self.replications = job.independent, job.replications
-        stream = job.stream
+        stream, self.overhead = job.stream, job.overhead
         self.lattice = stream if isinstance(stream, RankOne) and stream.radical else None
 
     def close(self, memory: Any) -> State:
@@ -135,15 +131,6 @@ class PilotRunner:
         if voids := voids_of(points):
             self._voids.append(voids)
             self.followed = self.spent
-
-    @property
-    def overhead(self) -> int:
-        # A clock would say better, but a seed must give the same bits on every run. So a point
-        # is taken to be cheap, unless its model is of a kind that seldom is, or points are scarce.
-        job = self._job
-        if not job.problem.is_plain or job.goal.tolerance.is_zero or job.n_limit < _AMPLE:
-            return 0
-        return _CALL // (self.d + _POINT)
 
     @property
     def effort(self) -> int:

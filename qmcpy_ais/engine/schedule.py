@@ -14,9 +14,11 @@ from qmcpy_ais.kernels.powers import power_below
 FEW_REPLICATIONS, BUDGET_REPLICATIONS = 8, 6
 # A block aims a little past the goal.
 _PAST = 1.15
-# A stage grows by at most these factors in length and in copies, so that its strategy can look in.
-# Up to so many points it may grow at once, as a look would take longer than they do.
-_LONGEST_STEP, _MOST_STEP, _SMALL = 4, 3, 2**15
+# A stage gets at most so many times longer at once, so that its strategy can look in; or up to so
+# many points, as a look would take longer than they do.
+_LONGEST_STEP, _SMALL = 4, 2**15
+# More randomizations than this hardly lower Student's quantile.
+_MOST_COPIES = 32
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def first_block(points: int, copies: int, room: int, limit: float) -> Block | No
 
 
 def next_block(
-    copies: int, n: int, excess: float, rate: float, room: int, limit: float, *, fixed: bool
+    copies: int, n: int, excess: float, rate: float, room: int, limit: float, *, fixed: bool, overhead: int = 0
 ) -> Block | None:
     """The block that extends `copies` point sets of `n`, or `None` if there is no room.
 
@@ -58,6 +60,7 @@ def next_block(
         room: Evaluations left.
         limit: The most points that one randomization has.
         fixed: Whether the user chose the number of randomizations.
+        overhead: The evaluations that take as long as the fixed cost of a block.
     """
     if copies == 1:
         growth = min(_PAST * min(excess, 4) ** 2, 4) if excess > 1 else 2.0
@@ -66,7 +69,9 @@ def next_block(
     factor, count = 2, 2 * copies
     # Without a finite error to go by, doubling lets the strategy look in after each block.
     if 1 < excess < math.inf:
-        factor, count = _cheapest(copies, excess, rate + QUICKENING)
+        most = copies if fixed else max(_MOST_COPIES, 2 * copies)
+        factor, count = _cheapest(range(copies, most + 1), excess, rate + QUICKENING, overhead / n)
+        count = max(count, copies + min(overhead // n, copies), copies + 1)
         factor = min(max(factor, 1 + fixed), max(_LONGEST_STEP, _SMALL // (copies * n)))
     if (factor := power_below(min(factor, 1 + room / (copies * n), limit / n))) > 1:
         return Block(range(copies), range(n, factor * n))
@@ -74,21 +79,20 @@ def next_block(
     return Block(range(copies, copies + more), range(n)) if more > 0 else None
 
 
-def _cheapest(copies: int, excess: float, rate: float) -> tuple[int, int]:
-    """How many times longer to make the point sets; and how many there must be if none is.
+def _cheapest(counts: range, excess: float, rate: float, overhead: float) -> tuple[int, int]:
+    """The way of least work to the goal: how many times longer the point sets get, and how many.
 
-    More of them lower Student's quantile too, and can be had in any number.
+    More of them lower Student's quantile too, so they win where the rate is near 1/2. They come
+    last, when the error is better known. `overhead` is in point sets of the present length.
     """
-
-    def needed(fall: float) -> int:
-        counts = range(copies, _MOST_STEP * copies)
-        goal = _width(copies) / (fall * math.sqrt(_PAST))
-        return counts.start + bisect_left(counts, -goal, key=lambda count: -_width(count))
-
-    # The last doubling waits for a better estimate of the error.
-    if (far := power_below(min(excess, 1e9) ** (1 / rate))) > 1:
-        return far, 2 * copies
-    return (1 if (count := needed(excess)) < 2 * needed(excess / 2**rate) else 2), count
+    ways, factor, goal = [], 1, _width(counts.start) / min(excess, 1e9)
+    while True:
+        least = goal * factor**rate * (1 if factor > 1 else _PAST**-0.5)
+        if (k := bisect_left(counts, -least, key=lambda count: -_width(count))) < len(counts):
+            ways.append((factor * counts[k] + overhead * bool(k and factor > 1), factor, counts[k]))
+        if not k:
+            return min(ways)[1:]
+        factor *= 2
 
 
 def _width(copies: int) -> float:

@@ -19,6 +19,11 @@ from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Problem, Readout
 from qmcpy_ais.model.streams import IID, Stream
 
+# A block or a pilot takes as long as so many coordinates, and a point as so many more than its own.
+_CALL, _POINT = 2**16, 8
+# A user who allows fewer evaluations than this is counting them.
+_AMPLE = 2**18
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -48,6 +53,17 @@ class Job:
     def independent(self) -> bool:
         """Whether the points are IID."""
         return isinstance(self.stream, IID)
+
+    @cached_property
+    def overhead(self) -> int:
+        """`Pilots.overhead`. A clock would know better, but a seed must fix every bit of a run.
+
+        So a point is taken to be cheap, unless its model is of a kind that seldom is, or the user
+        has made points scarce.
+        """
+        if not self.problem.is_plain or self.goal.tolerance.is_zero or self.n_limit < _AMPLE:
+            return 0
+        return _CALL // (self.problem.d + _POINT)
 
     def goal_at(self, state: "State") -> Goal:
         """The goal, with whatever it must know of a state to judge that."""

@@ -22,6 +22,8 @@ _NARROW, _MOST_TWINS = 0.85, 16
 _DEFENCE = 1 / 16
 # Widening that one helps in so many dimensions, and exponential tails in so many.
 _FEW, _MOST_LAPLACE = 4, 16
+# Half of a longer shift than this would leave most points where they add nothing.
+_SHORT = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,18 @@ def turned(found: Findings) -> Proposal | None:
     return found.mixture(Shapes.shifted) if any(s.directions for s in found.shapes) else None
 
 
+def halved(found: Findings, turned: bool) -> Proposal | None:
+    """Half of a short shift. It leaves more variance, but in terms of few coordinates each.
+
+    Those are the integrand's own unless it is `turned`, as they should be for a sum over them.
+    """
+    shapes = found.shapes[0]
+    short = 0 < np.linalg.norm(shapes.mean) < _SHORT and not shapes.normal.is_shaped
+    if found.wary or len(found.shapes) > 1 or not short or (turned and not shapes.directions):
+        return None
+    return shapes.shifted(1 / 2) if turned else Normal(shapes.mean.size, loc=shapes.mean / 2)
+
+
 def sheared(found: Findings, curved: bool = False) -> Proposal | None:
     """For a kink or a jump on a curved boundary."""
     bent = any(each.directions and each.directions.paraboloid for each in found.shapes)
@@ -103,6 +117,8 @@ CANDIDATES: tuple[tuple[Callable[[Findings], Proposal | None], float], ...] = (
     (lambda found: found.power_tail and found.power_tail.components[0], 0.6),
     (sheared, 0.6),
     (largest_alone, 0.8),
+    (lambda found: halved(found, turned=False), 0.8),
+    (lambda found: halved(found, turned=True), 0.7),
     (turned, 0.8),
     (lambda found: sheared(found, curved=True), 0.9),
     (lambda found: found.mixture(Shapes.curved), 1.2),

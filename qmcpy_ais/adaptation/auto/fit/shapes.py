@@ -75,13 +75,14 @@ class Shapes:
         loc = turn.pull(self.mean[None])[0][0]
         return np.where(abs(loc) > 1e-9 * abs(loc).max(), loc, 0.0)
 
-    def shifted(self) -> Proposal:
-        """The nominal law, moved to the mean."""
+    def shifted(self, share: float = 1.0) -> Proposal:
+        """The nominal law, moved to the mean or a share of the way."""
         if len(self.normal.thin):
             return self.scaled()
         if not (self.mean.any() or self.directions or self.basis is not None):
             return Chain(self.mean.size)
-        return Chain.of(Normal(self.mean.size, loc=self._loc(self.along_mean)), self.along_mean)
+        turn = self.along_mean
+        return Chain.of(Normal(turn.d, loc=share * self._loc(turn)), turn)
 
     def sheared(self, curved: bool = False) -> Proposal:
         """The first axis follows the level sets, and the other scales make up for its bending."""

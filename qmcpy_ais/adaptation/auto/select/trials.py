@@ -71,6 +71,8 @@ class Trials:
     def work(self, entry: Entry) -> float:
         """The evaluations that an entry would need, if it gets no more than are left."""
         pilots = self.budget.pilots
+        if pilots.overhead:
+            return min(self.likely_work(entry), pilots.remaining)
         excess = np.exp(min(entry.log_excess, 50)) / entry.handicap
         # Twice as many replications of the same points give 1/√2 of the error.
         needed = forecast(2 * self.cost, excess / np.sqrt(2), pilots.independent)
