@@ -177,7 +177,9 @@ def _block(
     if plan.rule:
         return schedule.next_shifts(copies, n, excess, room, limit, fixed=fixed)
     rate = _rate(job, stage.tally, verdict)
-    return schedule.next_block(copies, n, excess, rate, room, limit, fixed=fixed, overhead=job.overhead)
+    return schedule.next_block(
+        copies, n, excess, rate, room, limit, fixed=fixed, overhead=job.overhead
+    )
 
 
 def _replications(job: Job) -> int:

@@ -50,7 +50,9 @@ def as_evidence(noted: Subsample, count: int, computed: Mask | None = None) -> S
     if not (computed is None or computed.all()):
         values = np.where(computed[:, None], values, np.nan)
     log_weight = points.log_weight - math.log(count)
-    return Subsample(Sample(points.z, log_weight, values, points.log_factor, points.guide), log_copies)
+    return Subsample(
+        Sample(points.z, log_weight, values, points.log_factor, points.guide), log_copies
+    )
 
 
 class PilotRunner:

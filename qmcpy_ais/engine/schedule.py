@@ -48,7 +48,15 @@ def first_block(points: int, copies: int, room: int, limit: float) -> Block | No
 
 
 def next_block(
-    copies: int, n: int, excess: float, rate: float, room: int, limit: float, *, fixed: bool, overhead: int = 0
+    copies: int,
+    n: int,
+    excess: float,
+    rate: float,
+    room: int,
+    limit: float,
+    *,
+    fixed: bool,
+    overhead: int = 0,
 ) -> Block | None:
     """The block that extends `copies` point sets of `n`, or `None` if there is no room.
 

@@ -180,6 +180,8 @@ class Chunk:
         points, facts = _evaluated(
             source.problem, source.readout, respond, x, source.flags, log_factor, y, log_weight
         )
+        if source.problem.check_sample and points.guide is not None:
+            source.problem.check_sample(points.guide)
         if isinstance(source.readout, Exceedances) and not source.pilot:
             owners = np.repeat(self.copies, len(self.index))
             facts["curve"] = TailCurve.of(source.readout, points, owners, self.copies.stop)

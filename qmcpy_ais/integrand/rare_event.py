@@ -1,6 +1,7 @@
 """The probability that a limit state falls below a threshold."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,13 +73,18 @@ class RareEvent(ProblemIntegrand):
         limit_state = as_function("limit_state", self.limit_state)
         respond = Indicators(limit_state, np.ravel(threshold), self.vectorized)
         on_error = as_choice("on_error", self.on_error, _ON_ERROR)
-        return Problem(d, space, respond, np.shape(threshold), on_error=on_error, guided=True)
+        problem = Problem(d, space, respond, np.shape(threshold), on_error=on_error, guided=True)
+        return replace(problem, check_sample=respond.check_sample)
 
     def _read(self) -> Problem:
         return self._over(self.d, read_measure(self.true_measure, warn=False))
 
     def _values(self, points: Array, flags: Mask) -> Array:
-        return weighed(respond_counting(self._over(self.d, self._problem.space), points, flags))
+        problem = self._over(self.d, self._problem.space)
+        response = respond_counting(problem, points, flags)
+        assert problem.check_sample and response.guide is not None
+        problem.check_sample(response.guide)
+        return weighed(response)
 
 
 def _as_threshold(threshold: Any) -> Any:

@@ -11,6 +11,13 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.model.calls import as_real, call
 from qmcpy_ais.model.problem import Response
 
+_MANY = 256
+_INDICATOR = (
+    "limit_state returned only 0 and 1, or False and True, so its zeros would count "
+    "as failure. Return a margin that is at most the threshold on failure, such as "
+    "5 - x[:, 0] for x[:, 0] > 5. If the zeros are the failures, give threshold=0.5."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Indicators:
@@ -33,7 +40,7 @@ class Indicators:
         with np.errstate(all="ignore"):
             states = [self.limit_state(point) for point in x]
         rows = [as_real("limit_state", state) for state in states]
-        self._refuse_indicator(states[0])
+        _refuse_condition(states[0])
         # A point that gave no number need not have one NaN for each margin.
         shapes = {row.shape for row in rows if not (row.size and np.isnan(row).all())}
         if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
@@ -42,31 +49,28 @@ class Indicators:
                 f"of shape {x.shape[1:]}, but () is needed, or (m,) for m margins in series. With "
                 "vectorized=False, return one number, or the same number of margins at each call."
             )
-        self._refuse_indicator(least := np.array([row.min() for row in rows]))
-        return least
+        return np.array([row.min() for row in rows])
 
     def _least(self, state: Any, x: Array) -> Array:
         margins = as_real("limit_state", state)
-        self._refuse_indicator(state)
+        _refuse_condition(state)
         # Many functions drop an axis of length 1.
         margins = margins[None] if len(x) == 1 and margins.ndim == 1 else margins
         in_rows = margins.ndim == 2 and len(margins) == len(x) and margins.size
         return margins.min(1) if in_rows else margins
 
-    def _refuse_indicator(self, state: Any) -> None:
-        if np.asarray(state).dtype == np.bool_ or (0 in self.thresholds and _is_indicator(state)):
-            raise ParameterError(
-                "limit_state returned only 0 and 1, or False and True, so its zeros would count "
-                "as failure. Return a margin that is at most the threshold on failure, such as "
-                "5 - x[:, 0] for x[:, 0] > 5. If the zeros are the failures, give threshold=0.5."
-            )
+    def check_sample(self, guide: Array) -> None:
+        """Refuse many margins that are all 0 or 1, and mostly 0: no rare event has them.
+
+        That holds for random points only. Those of a search for roots may all give 0.
+        """
+        zero, one = -self.thresholds.min(), 1 - self.thresholds.min()
+        if len(guide) >= _MANY and guide[0] in (zero, one) and 0 in self.thresholds:
+            ones = np.count_nonzero(guide == one)
+            if ones < np.count_nonzero(guide == zero) == len(guide) - ones:
+                raise ParameterError(_INDICATOR)
 
 
-def _is_indicator(state: Any) -> bool:
-    """Whether many values are all 0 or 1, and most of them 0: no margin of a rare event is."""
-    state = np.asarray(state)
-    return (
-        state.size >= 256
-        and state.flat[0] in (0, 1)
-        and bool(np.isin(state, (0, 1)).all() and state.mean() < 0.5)
-    )
+def _refuse_condition(state: Any) -> None:
+    if np.asarray(state).dtype == np.bool_:
+        raise ParameterError(_INDICATOR)

@@ -83,6 +83,7 @@ class Problem:
         on_error: What the user wants a NaN or an exception to count as, if anything.
         guided: Whether its outputs have a guide.
         readout: If the response is not the outputs themselves, one that wants all its rows.
+        check_sample: Sees the guide at random points, and raises if it cannot be what was meant.
     """
 
     d: int
@@ -93,6 +94,7 @@ class Problem:
     on_error: str = "raise"
     guided: bool = False
     readout: Readout | None = None
+    check_sample: Callable[[Array], None] | None = None
 
     @property
     def outputs(self) -> int:

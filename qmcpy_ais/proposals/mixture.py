@@ -50,7 +50,10 @@ class Mixture(Proposal):
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         slab = into_slabs(noise, self.shares)
-        order, start = np.argsort(slab.astype(np.min_scalar_type(self.shares.size)), kind="stable"), 0
+        order, start = (
+            np.argsort(slab.astype(np.min_scalar_type(self.shares.size)), kind="stable"),
+            0,
+        )
         for component, count in zip(self.components, np.bincount(slab).tolist(), strict=False):
             if count:
                 rows, start = order[start : start + count], start + count

@@ -98,6 +98,18 @@ def test_what_is_not_one_smooth_region_still_comes_out_right(name):
     converge(event(limit_state), value, 2**18, rel_tol=0.02)
 
 
+def test_lines_that_all_land_on_their_roots_are_not_taken_for_an_indicator():
+    zeros = []
+
+    def plane(z):
+        margin = np.round(4 - z[:, 0], 12)
+        zeros.append(len(z) * (not margin.any()))
+        return margin
+
+    data = spend(event(plane), 2**14)
+    assert max(zeros) >= 256 and data.solution == pytest.approx(ndtr(-4), rel=1e-6)
+
+
 def test_a_second_root_far_along_the_lines_costs_no_bias():
     value = ndtr(-3) - ndtr(-4.5)
     data = converge(event(lambda z: (3 - z[:, 0]) * (4.5 - z[:, 0])), value, 2**17, rel_tol=3e-4)

@@ -236,19 +236,19 @@ def test_the_points_of_large_pilots_are_made_again_rather_than_kept(path):
 
     class Hungry(_Piloting):
         def start(self, pilots):
-            sample = pilots.sample(Normal(4, loc=1), 2**16)
+            sample = pilots.sample(Normal(4, loc=1), 2**19)
             probed = pilots.probe(sample.z[::-1])
             pilots.probe(np.ones((9, 4)))
             seen.append((sample.z[::999].copy(), probed.values @ probed.z))
             return AutoMemory(Chain(4))
 
-    drive(_job(call_option, Hungry(), 2**17 + 9), Options())
+    drive(_job(call_option, Hungry(), 2**20 + 9), Options())
     before, after = Counted(), Counted()
     before.g = lambda x: call_option(x) if len(x) != 9 else signal.default_int_handler(2, None)
-    drive(_job(before, Hungry(), 2**17 + 9), Options(checkpoint=path))
+    drive(_job(before, Hungry(), 2**20 + 9), Options(checkpoint=path))
     samples = [each.sample for entry in checkpoint.load(path)[1].journal for each in entry.results]
-    assert sum(map(len, samples)) == 2**17 and not any(each.z.size for each in samples)
-    done = drive(_job(after, Hungry(), 2**17 + 9), Options(), path)
+    assert sum(map(len, samples)) == 2**20 and not any(each.z.size for each in samples)
+    done = drive(_job(after, Hungry(), 2**20 + 9), Options(), path)
     assert after.rows == done.snapshot.n_compared + 9
     assert len(seen) == 2 and all(map(np.array_equal, *seen))
 

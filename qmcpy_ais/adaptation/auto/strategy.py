@@ -110,7 +110,8 @@ class Auto:
             keep=0 if memory.components else _FIRST_SAMPLE,
             baseline=memory.baseline if memory.stage else 0.0,
             floor=memory.floor,
-            unchecked=not memory.searched_at and bool(memory.components or np.count_nonzero(memory.baseline)),
+            unchecked=not memory.searched_at
+            and bool(memory.components or np.count_nonzero(memory.baseline)),
             note=f", spread up to {WIDTHS[-1]:g} times as wide as the measure" * memory.rare,
             parameter=memory.components[0].normal.mean if learned else np.zeros(memory.proposal.d),
             rule=memory.rule,

@@ -98,7 +98,9 @@ class Trials:
             return self
         final = replace(self, n=min(n, _FINAL * self.n), entries=())
         for each in close:
-            final = final.entering(each.proposal, each.handicap / _slowness(each.proposal, self.budget))
+            final = final.entering(
+                each.proposal, each.handicap / _slowness(each.proposal, self.budget)
+            )
         if final.best.log_excess == np.inf:
             return self
         # The winner takes the place of the best, so that all stay in the units of these trials.
