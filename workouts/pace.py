@@ -84,9 +84,7 @@ def main(argv=None):
     with harness.start(parser, argv) as run:
         quick, first = run.args.quick, run.args.seed
         seeds = range(first, first + (1 if quick else run.args.seeds))
-        cases = [
-            (suite, case) for suite in run.args.suites for case in SUITES[suite][-2 * quick :]
-        ]
+        cases = [(suite, case) for suite in run.args.suites for case in SUITES[suite][-2 * quick :]]
         for name in PEERS:
             measure(SUITES["everyday"][0], name, seeds.stop)
         runs = pd.DataFrame(

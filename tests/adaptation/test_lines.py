@@ -99,15 +99,15 @@ def test_what_is_not_one_smooth_region_still_comes_out_right(name):
 
 
 def test_lines_that_all_land_on_their_roots_are_not_taken_for_an_indicator():
-    zeros = []
+    (stepped, value), zeros = NOT_ONE_SMOOTH_REGION["a step across the lines"], []
 
-    def plane(z):
-        margin = np.round(4 - z[:, 0], 12)
+    def limit_state(z):
+        margin = np.round(stepped(z), 12)
         zeros.append(len(z) * (not margin.any()))
         return margin
 
-    data = spend(event(plane), 2**14)
-    assert max(zeros) >= 256 and data.solution == pytest.approx(ndtr(-4), rel=1e-6)
+    converge(event(limit_state), value, 2**18, rel_tol=5e-3)
+    assert max(zeros) >= 256
 
 
 def test_a_second_root_far_along_the_lines_costs_no_bias():

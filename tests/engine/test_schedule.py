@@ -44,7 +44,7 @@ def test_a_near_miss_costs_less_than_a_doubling_unless_replications_are_fixed():
 
 
 def test_a_short_stage_jumps_to_its_goal_and_a_long_one_lets_the_strategy_look_in():
-    assert after(8, 128, 15.0).index == range(128, 2048)
+    assert after(8, 128, 15.0, overhead=4000).index == range(128, 2048)
     assert after(8, 2**14, 15.0).index == range(2**14, 2**16)
 
 
