@@ -15,6 +15,7 @@ import qmcpy as qp
 from scipy.stats import gmean
 
 import qmcpy_ais as qa
+from qmcpy_ais.kernels.powers import power_below
 from workouts import harness
 from workouts.field.case import Case
 from workouts.field.score import N_LIMIT, SUITES
@@ -28,13 +29,16 @@ METHODS = {
 PEERS = list(METHODS)[1:]
 # A peer takes no further seed of a case once it has had so many seconds.
 _PATIENCE = 3.0
+# A peer holds all its points, several times over: so many coordinates take it some 4 GB.
+_MOST_HELD = 2**26
 
 
 def measure(case: Case, method: str, seed: int) -> dict:
     """One run. `error` is the worst of its outputs, in tolerances."""
     criterion, copies = METHODS[method]
     integrand = case.build(lambda d: qp.DigitalNetB2(d, seed=seed, replications=copies))
-    limits = {"abs_tol": case.abs_tol, "rel_tol": case.rel_tol, "n_limit": N_LIMIT}
+    most = N_LIMIT if method == "ours" else min(N_LIMIT, power_below(_MOST_HELD // integrand.d))
+    limits = {"abs_tol": case.abs_tol, "rel_tol": case.rel_tol, "n_limit": most}
     with warnings.catch_warnings(action="ignore"):
         began = time.process_time()
         solution, data = criterion(integrand, **limits).integrate()

@@ -12,6 +12,8 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 import qmcpy_ais as qa
+from qmcpy_ais.execution.tasks import Probe
+from qmcpy_ais.model.reading import read_integrand
 from workouts.field import more_systems, systems
 
 SMOOTH = [case for case in systems.CASES if case.kind.startswith("smooth")]
@@ -98,16 +100,10 @@ def test_what_is_not_one_smooth_region_still_comes_out_right(name):
     converge(event(limit_state), value, 2**18, rel_tol=0.02)
 
 
-def test_lines_that_all_land_on_their_roots_are_not_taken_for_an_indicator():
-    (stepped, value), zeros = NOT_ONE_SMOOTH_REGION["a step across the lines"], []
-
-    def limit_state(z):
-        margin = np.round(stepped(z), 12)
-        zeros.append(len(z) * (not margin.any()))
-        return margin
-
-    converge(event(limit_state), value, 2**18, rel_tol=5e-3)
-    assert max(zeros) >= 256
+def test_points_that_all_land_on_their_roots_are_not_taken_for_an_indicator():
+    problem = read_integrand(event(lambda z: 4 - z[:, 0]))
+    result = Probe(problem, np.full((512, 5), 4.0)).run(problem.respond)
+    assert not result.sample.guide.any() and result.tally.hits == 512
 
 
 def test_a_second_root_far_along_the_lines_costs_no_bias():
