@@ -1,6 +1,7 @@
 """Wall time to a relative tolerance: one thread, kernels warm, learning included.
 
 headline  Five options, beside CubQMCNetG on the same integrand. `ratio` is of the mean times.
+tenth     The same at a tenth of the tolerance, and beside CubQMCNetG with PCA and drift.
 peers     The same options under what else a user might pick. "PCA" and "PCA, drift" mark an option
           rewritten by hand at no charge, and evaluated by our fast route in place of QMCPy's
           measures. Then easy integrals, where a peer should win.
@@ -10,13 +11,16 @@ losses    The rows of `peers` that took less time than we did.
 A status of n_limit or time_limit means that the method was cut off, so its time is a lower bound.
 """
 
+import time
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby, product
 
 import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.problems import EXAMPLES
 from workouts import harness, peers
 from workouts.by_hand import by_hand
@@ -41,12 +45,23 @@ EASY = {
 _STOCK = (peers.NET_G, peers.LATTICE_G, peers.STUDENT_T, peers.QMC_QUAD)
 _VEGAS = (peers.VEGAS, peers.VEGAS_ON_SOBOL)
 _QUANTLIB = (peers.QUANTLIB, peers.QUANTLIB_SOBOL)
-_PEER_LIMIT, _PEER_SECONDS = 2**21, 1.0
+_PEER_LIMIT, _PEER_SECONDS, _TENTH_SECONDS = 2**21, 1.0, 30.0
+_BY_HAND = replace(peers.NET_G, name=f"{peers.NET_G.name} (PCA, drift)")
+# QMCPy holds all its points, several times over: so many coordinates take it some 8 GB.
+_MOST_HELD = 2**28
 
 
 def headline_runs(task: Task) -> Iterator[tuple[Method, Task]]:
     for method in (peers.OURS, peers.NET_G, peers.OURS_TWO_THREADS):
         yield method, task
+
+
+def tenth_runs(task: Task) -> Iterator[tuple[Method, Task]]:
+    task = replace(task, rel_tol=task.rel_tol / 10)
+    held = replace(task, n_limit=power_below(_MOST_HELD // task.example.d))
+    yield from ((method, task) for method in (peers.OURS, peers.OURS_TWO_THREADS))
+    yield peers.NET_G, held
+    yield _BY_HAND, replace(held, example=by_hand(task.example, drift=True))
 
 
 def peer_runs(task: Task) -> Iterator[tuple[Method, Task]]:
@@ -97,7 +112,18 @@ def headline(table: pd.DataFrame) -> pd.DataFrame:
     for column in ("seconds", "n", "worst_error"):
         columns |= {column: ours[column], f"NetG_{column}": stock[column]}
     columns |= {"ratio_workers_2": stock.seconds / two.seconds, "status": ours.status}
+    columns |= {"NetG_status": stock.status}
+    if len(hand := table[table.method == _BY_HAND.name].set_index("problem")):
+        columns |= {"ratio_by_hand": hand.ratio, "by_hand_error": hand.worst_error}
     return pd.DataFrame(columns)
+
+
+def report(run: harness.Run, name: str, rows: list[dict]) -> pd.DataFrame:
+    """The five options, and the geometric mean of each ratio."""
+    run.table(name, table := headline(summarize(pd.DataFrame(rows))))
+    means = table.filter(like="ratio").agg(gmean)
+    print("\nGeometric means:", ", ".join(f"{key} {mean:.3g}" for key, mean in means.items()))
+    return table
 
 
 def draw(run: harness.Run, name: str, table: pd.DataFrame) -> None:
@@ -147,14 +173,21 @@ def draw_headline(run: harness.Run, table: pd.DataFrame) -> None:
 def measure_all(
     run: harness.Run, runs: list[tuple[Method, Task]], seeds: range, patience: float
 ) -> list[dict]:
+    """The methods take turns on each seed, so that a slow spell of the machine hits them all."""
     usable = peers.installed(dict.fromkeys(method for method, _ in runs))
-    rows = []
-    for method, task in run.progress([each for each in runs if each[0] in usable]):
-        # Warm up on another seed. Ours must go the whole way to meet all its kernels.
-        if method.needs == "qmcpy":
-            warm_up = task if method.name.startswith("ours") else replace(task, rel_tol=0.1)
-            peers.measure(method, warm_up, seeds.stop)
-        rows += peers.repeat(method, task, seeds, patience)
+    runs, rows = [each for each in runs if each[0] in usable], []
+    for _, group in groupby(run.progress(runs), lambda each: each[1].example.name):
+        spent = dict.fromkeys(range(len(turns := list(group))), 0.0)
+        for method, task in turns:
+            # Warm up on another seed. Ours must go the whole way to meet all its kernels.
+            if method.needs == "qmcpy":
+                warm_up = task if method.name.startswith("ours") else replace(task, rel_tol=0.1)
+                peers.measure(method, warm_up, seeds.stop)
+        for seed, (k, (method, task)) in product(seeds, enumerate(turns)):
+            if seed < seeds.start + 2 or spent[k] < patience or method.name.startswith("ours"):
+                began = time.perf_counter()
+                rows.append(peers.measure(method, task, seed))
+                spent[k] += time.perf_counter() - began
     return rows
 
 
@@ -162,20 +195,21 @@ def main(argv=None):
     parser = harness.parser("time_to_tolerance", __doc__)
     parser.add_argument("--seeds", type=int, default=5, help="slow peers stop after 2 (default: 5)")
     parser.add_argument("--no-peers", action="store_true", help="the headline alone")
+    parser.add_argument("--tenth", action="store_true", help="also at a tenth of the tolerance")
     with harness.start(parser, argv) as run:
         quick, first = run.args.quick, run.args.seed
         seeds, slack = range(first, first + (1 if quick else run.args.seeds)), 10 if quick else 1
         options = [Task(EXAMPLES[name], slack * rel_tol) for name, rel_tol in HEADLINE.items()]
         runs = [each for task in options for each in headline_runs(task)]
         rows = measure_all(run, runs, seeds, np.inf)
-        main_table = headline(summarize(pd.DataFrame(rows)))
-        run.table("headline", main_table)
-        draw_headline(run, main_table)
-        print(
-            f"\nGeometric mean: {gmean(main_table.ratio):.1f}× "
-            f"(least {main_table.ratio.min():.1f}×); "
-            f"with workers=2, {gmean(main_table.ratio_workers_2):.1f}×"
-        )
+        draw_headline(run, report(run, "headline", rows))
+        if run.args.tenth or quick:
+            runs = [
+                each for task in (options[2:3] if quick else options) for each in tenth_runs(task)
+            ]
+            tenth = measure_all(run, runs, seeds, _TENTH_SECONDS)
+            report(run, "tenth", tenth)
+            run.table("tenth_runs", pd.DataFrame(tenth), show=False)
         if not run.args.no_peers:
             easy = [Task(EXAMPLES[name], rel_tol) for name, rel_tol in EASY.items()]
             options, easy = (options[3:4], easy[:2]) if quick else (options, easy)

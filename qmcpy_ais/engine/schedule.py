@@ -11,9 +11,11 @@ from qmcpy_ais.estimation.estimate import periodic_quantile
 from qmcpy_ais.kernels.powers import power_below
 
 # Longer point sets beat a shorter Student t factor: for a few plain means, and to spend a budget.
-FEW_REPLICATIONS, BUDGET_REPLICATIONS = 8, 6
+FEW_REPLICATIONS, BUDGET_REPLICATIONS = 10, 6
 # A block aims a little past the goal.
 _PAST = 1.15
+# A first block takes so many times the points that were asked for, rather than half as long sets.
+_NEAR = 1.25
 # A stage gets at most so many times longer at once, so that its strategy can look in; or up to so
 # many points, as a look would take longer than they do.
 _LONGEST_STEP, _SMALL = 4, 2**15
@@ -41,10 +43,10 @@ def first_block(points: int, copies: int, room: int, limit: float) -> Block | No
     """
     if room < copies:
         return None
-    n = max(min(points, room) // copies, 1)
-    if copies > 1:
-        n = power_below(min(n, limit))
-    return Block(range(copies), range(n))
+    if copies == 1:
+        return Block(range(1), range(max(min(points, room), 1)))
+    n = max(min(_NEAR * points, room) // copies, 1)
+    return Block(range(copies), range(power_below(min(n, limit))))
 
 
 def next_block(

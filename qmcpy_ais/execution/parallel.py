@@ -21,6 +21,8 @@ from qmcpy_ais.model.problem import Problem, Response
 
 # Quick tasks travel together, until they hide the cost of the trip.
 _BUNDLE_SECONDS = 0.05
+# Our own threads take longer to wake and fill their caches than they save on less work than this.
+_QUICK_SECONDS = 0.015
 _POLL_SECONDS = 0.1
 
 
@@ -36,7 +38,7 @@ class Parallel(Serial):
         pool: WorkerPool,
     ) -> None:
         super().__init__(problem, monitor, cost, picker)
-        self._pool, self._task_seconds = pool, _BUNDLE_SECONDS
+        self._pool, self._row_seconds = pool, _BUNDLE_SECONDS
         self._flying: dict[Future[Any], tuple[Call, Callable[[Any], None]]] = {}
 
     def run(self, batch: Batch, opening: bool) -> None:
@@ -60,15 +62,17 @@ class Parallel(Serial):
     def _start_next(self, batch: Batch, queue: deque[tuple[int, Task]], opening: bool) -> None:
         left, width = sum(task.size for _, task in queue), self._pool.width
         index, task = queue.popleft()
-        if opening or batch.is_sliced(index) or task.size > self.cost.share(left, width):
+        whole = not batch.is_sliced(index) and task.size <= self.cost.share(left, width)
+        quick = not queue or left * self._row_seconds < _QUICK_SECONDS
+        if self._pool.is_own and not self._flying and (opening or (whole and quick)):
+            self._run_here(batch, index, task, opening)
+        elif opening or not whole:
             split = SlicedCall(*points_of(task), batch.slices(index), opening)
             finish = partial(self._finish, batch, index, task, lambda *_: split.response())
             self._send_slices(split, left, finish)
-        elif self._pool.is_own and not (queue or self._flying):
-            self._run_here(batch, index, task, opening)
         else:
             bundle = [(index, task)]
-            rows = min(left / (2 * width), _BUNDLE_SECONDS / self._task_seconds * task.size)
+            rows = min(left / (2 * width), _BUNDLE_SECONDS / self._row_seconds)
             while queue and (len(bundle) + 1) * task.size <= rows:
                 if batch.is_sliced(queue[0][0]):
                     break
@@ -79,7 +83,10 @@ class Parallel(Serial):
     def _take_bundle(self, batch: Batch, indices: list[int], bundle: list[TimedResult]) -> None:
         for index, done in zip(indices, bundle, strict=True):
             self._take_task(batch, index, done)
-            self._task_seconds = max(done.total_seconds, 1e-6)
+
+    def _take_task(self, batch: Batch, index: int, done: TimedResult) -> None:
+        super()._take_task(batch, index, done)
+        self._row_seconds = max(done.total_seconds, 1e-6) / done.result.tally.count
 
     def _respond(self, split: SlicedCall) -> Response:
         with self._landing():
@@ -102,7 +109,12 @@ class Parallel(Serial):
         if split.is_complete:
             finish()
         for cut in split.cuts(self.cost, rows):
-            self._send(self._pool.slice(split.x[cut], split.flags), partial(take, cut))
+            call = self._pool.slice(split.x[cut], split.flags)
+            if self._pool.is_own and not (self.cost.is_costly or self._flying):
+                self._monitor.before_call()
+                take(cut, call())
+            else:
+                self._send(call, partial(take, cut))
 
     def _send(self, call: Call, take: Callable[[Any], None]) -> None:
         self._monitor.before_call()
