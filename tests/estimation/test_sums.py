@@ -210,3 +210,13 @@ def test_a_jump_counts_by_the_weights_beside_it():
     values = np.append(np.linspace(1, 2, 100), np.linspace(10, 11, 100))[None]
     assert largest_jump(values, np.zeros(200)) == pytest.approx(8 / 11)
     assert largest_jump(values, np.repeat([0, np.log(1e-6)], 100)) == pytest.approx(8e-6 / 2)
+
+
+@pytest.mark.parametrize(
+    ("g", "stratified", "rate"),
+    [(np.exp, False, 0.5), (lambda u: 1.0 * (u > 0.3), True, 1.0), (np.exp, True, 1.5)],
+)
+def test_the_rate_is_that_of_the_theory_of_stratified_points(g, stratified, rate):
+    u = np.random.default_rng(7).random((32, 1024))
+    u = (np.arange(1024) + u) / 1024 if stratified else u
+    assert summed(g(u).ravel(), copies=range(32)).rates[0] == pytest.approx(rate, abs=0.06)

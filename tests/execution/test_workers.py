@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import qmcpy_ais as qa
 from qmcpy_ais.engine import loop
 from qmcpy_ais.engine.state import State
+from qmcpy_ais.execution import parallel
 from qmcpy_ais.execution.cost import CALL_SECONDS, CostModel
 from qmcpy_ais.execution.parallel import Parallel
 from qmcpy_ais.execution.worker import run_serially
@@ -70,6 +71,18 @@ def test_threads_and_processes_give_the_same_bits(case, processes):
     serial = bits(run(f, **options))
     assert bits(run(f, workers=3, **options)) == serial
     assert bits(run(f, executor=processes, **options)) == serial
+
+
+def test_quick_batches_stay_on_the_calling_thread_and_long_ones_leave_it(monkeypatch):
+    def threads_used(quick_seconds):
+        seen = set()
+        monkeypatch.setattr(parallel, "_QUICK_SECONDS", quick_seconds)
+        g = lambda x: seen.add(threading.get_ident()) or x[:, 0] ** 2  # noqa: E731
+        run(wide(g), workers=2, n_init=2**10, n_limit=2**10)
+        return seen - {threading.get_ident()}
+
+    assert not threads_used(np.inf)
+    assert threads_used(0.0)
 
 
 def test_merging_on_the_way_changes_no_bit():

@@ -142,6 +142,25 @@ def test_normal_and_mixture_densities_are_scipys():
     assert_allclose(Mixture(parts, [1, 3]).log_density(z), expected)
 
 
+@given(st.integers(1, 12), st.integers(1, 9), seeds)
+def test_normal_components_weigh_together_as_they_do_one_by_one(d, count, seed):
+    rng, parts = np.random.default_rng(seed), []
+    for k in rng.integers(d + 1, size=count):
+        scale = np.append(10 ** rng.uniform(-4, 0.5, k), [10 ** rng.uniform(-1.5, 0.5)] * (d - k))
+        normal = Normal(d, loc=rng.normal(size=d) * 4, scale=scale)
+        parts.append(Chain.of(normal, Turn(rng.normal(size=(k, d)))) if k % 2 else normal)
+    mixture = Mixture((*parts, spline(d, 1)), rng.random(count + 1) + 0.01)
+    z, log_weight = mixture.push(noise(200, d, seed))
+    singly = np.array([-each.log_weight(z) for each in mixture.components])
+    assert_allclose(log_weight, -logsumexp(singly, 0, mixture.shares[:, None]), atol=1e-8)
+
+
+def test_a_mixture_knows_which_components_are_normal_laws():
+    assert (
+        Mixture((NORMAL, Chain(3), Chain.of(NORMAL, TURN), CHAIN), [1, 1, 1, 1]).normal_count == 3
+    )
+
+
 def test_far_components_keep_their_weights_in_logs():
     far = Mixture((Normal(1, loc=-50), Normal(1, loc=50)), [1, 1])
     z, log_weight = far.sample(np.array([[0.25], [0.75]]))

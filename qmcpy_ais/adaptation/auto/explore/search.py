@@ -83,7 +83,7 @@ class Exploration:
             if found := self._widen(part, effort):
                 return found
         sample = self._peaked and self._vacant and self._nominal(max(modes.BASINS, self.count))
-        if sample and (found := modes.beyond(self.budget.part(1 / 2), sample, self.known)):
+        if sample and (found := self._modes_beyond(sample)):
             return found if effort < Effort.LAST else None
         outliers = self.limit.outliers(pilots)
         # One region, and nothing seen beside it, is a picture that needs no population.
@@ -113,6 +113,18 @@ class Exploration:
     def _nominal(self, count: int) -> Sample | None:
         n, pilots = self.budget.part(1 / 2).affordable(count), self.budget.pilots
         return pilots.sample(Chain(pilots.d), n) if n >= LEAST_PILOT else None
+
+    def _modes_beyond(self, sample: Sample) -> list[Component]:
+        """The peaks that ascents find, and any broad mode whose top the proposal leaves out.
+
+        Each ascent may end at another place on a wall, and a list of those would have no end.
+        """
+        found = modes.beyond(self.budget.part(1 / 2), sample, self.known)
+        if not 0 < len(found) <= self.budget.room:
+            return found
+        tops = self.budget.probe(np.array([each.normal.mean for each in found]))
+        left_out = self.limit.log_outliers(tops) > -np.inf
+        return [each for k, each in enumerate(found) if each.normal.is_peak or left_out[k]]
 
     def _from_nominal(self) -> bool:
         """Lead a population from the nominal law to the whole integrand. Did it get there?"""
