@@ -1,4 +1,4 @@
-"""Time and peak memory against evaluations, dimension and workers.
+"""Time and peak memory against evaluations, dimension, outputs, components and workers.
 
 Peak memory is that of a whole process, imports included, so each size runs in a new one. Times
 leave out a first, short run, which loads the kernels. Each run spends a budget.

@@ -1,12 +1,13 @@
 """What makes a run short, in counts of calls and evaluations. No test here reads a clock."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import qmcpy as qp
 from criteria import converge, criterion
 from long_runs import Counted, integrand
 from scipy import stats
-from scipy.special import ndtr
 
 import qmcpy_ais as qa
 from qmcpy_ais.adaptation.auto.budget import PilotBudget
@@ -79,28 +80,23 @@ def test_a_sum_over_its_coordinates_keeps_them():
     assert "turn" not in str(converge(f, value, 2**20, rel_tol=1.5e-3).proposal)
 
 
-def finals(seed, rel_tol):
-    """Trials of the nominal law and a slight shift; and the same after a play-off.
+class KnownErrors(PilotRunner):
+    """The nominal law has the error 1.3 / n. A shift has less at n = 16, but falls like 1 / √n."""
 
-    On a smooth sum they tie on short nets. On long ones the shift loses, as its weights are rough.
-    """
-    f = integrand(lambda z: ndtr(z).sum(1) - 1, seed=seed)
-    pilots = PilotRunner(qa.CubQMCAdaptiveIS(f, 0, rel_tol)._job(), State(), run_serially)
-    trials = Trials(PilotBudget(pilots, TARGET, 2**30), 16, 8, False)
-    for shift in (0.0, 0.02):
-        trials = trials.entering(Normal(4, loc=shift))
-    return trials, trials.played_off()
+    def trial(self, proposal, n, *rest):
+        trial = super().trial(proposal, n, *rest)
+        error, rate = (0.25 / n**0.5, 0.5) if proposal.steps else (1.3 / n, 1.0)
+        return replace(trial, log_error=np.log([error]), rate=rate)
 
 
-def test_a_play_off_ranks_close_candidates_at_a_greater_length():
-    pairs = [finals(seed, 1e-6) for seed in range(40)]
-    before, after = np.sum([[t.best.proposal.loc[0] > 0 for t in pair] for pair in pairs], axis=0)
-    assert after < before / 2
-
-
-def test_a_short_run_has_no_play_off():
-    trials, after = finals(7, 3e-2)
-    assert after is trials and trials.budget.pilots.spent == 2 * trials.cost
+@pytest.mark.parametrize(("abs_tol", "long"), [(1e-4, True), (0.05, False)])
+def test_close_candidates_meet_again_on_longer_nets_if_the_run_will_be_long(abs_tol, long):
+    job = qa.CubQMCAdaptiveIS(integrand(lambda z: np.cos(z[:, 0])), abs_tol)._job()
+    budget = PilotBudget(KnownErrors(job, State(), run_serially), TARGET, 2**30)
+    trials = Trials(budget, 16, 8, False).entering(Chain(4)).entering(Normal(4, loc=0.01))
+    assert trials.best.proposal.steps
+    assert (not trials.played_off().best.proposal.steps) == long
+    assert (budget.pilots.spent > 2 * trials.cost) == long
 
 
 @pytest.mark.parametrize(("chance", "tame"), [(1e-3, True), (1e-5, False)])
