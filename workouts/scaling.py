@@ -1,7 +1,8 @@
 """Time and peak memory against evaluations, dimension, outputs, components and workers.
 
 Peak memory is that of a whole process, imports included, so each size runs in a new one. Times
-leave out a first, short run, which loads the kernels. Each run spends a budget.
+leave out a first, short run, which loads the kernels. Each run spends a budget, learning included.
+For components the time is that of drawing and weighing points of a given mixture.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ import qmcpy as qp
 
 import qmcpy_ais as qa
 from qmcpy_ais.problems import EXAMPLES
+from qmcpy_ais.proposals import Chain, Mixture, Normal, Turn
 from workouts import harness
 
 _SPAWN = multiprocessing.get_context("spawn")
@@ -31,14 +34,16 @@ def _sleepy(x: np.ndarray) -> np.ndarray:
     return np.exp(x.mean(1))
 
 
-def _call_on_sum(u: np.ndarray) -> np.ndarray:
-    return np.maximum((u - 0.5).sum(1) * (12 / u.shape[1]) ** 0.5 - 1, 0)
+def _calls_on_sum(u: np.ndarray, strikes: np.ndarray) -> np.ndarray:
+    return np.maximum((u - 0.5).sum(1) * (12 / u.shape[1]) ** 0.5 - strikes[:, None], 0)
 
 
-def _integrand(name: str | int, seed: int) -> Any:
-    """An example by its name, or a call on a sum of so many uniforms."""
-    if isinstance(name, int):
-        return qp.CustomFun(qp.Uniform(qp.DigitalNetB2(name, seed=seed)), _call_on_sum)
+def _integrand(name: str | tuple[int, int], seed: int) -> Any:
+    """An example by its name; or calls on a sum, by the numbers of uniforms and of strikes."""
+    if isinstance(name, tuple):
+        d, outputs = name
+        calls = partial(_calls_on_sum, strikes=np.linspace(1, 0, outputs))
+        return qp.CustomFun(qp.Uniform(qp.DigitalNetB2(d, seed=seed)), calls, (outputs,))
     if name == "sleep":
         return qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(4, seed=seed)), _sleepy)
     return EXAMPLES[name].integrand(seed=seed)
@@ -60,17 +65,29 @@ def _peak_megabytes() -> float:
     return peak / 1e6 * (1 if sys.platform == "darwin" else 1024)
 
 
-def _measure(name: str | int, n: int, seed: int) -> dict[str, float]:
+def _measure(name: str | tuple[int, int], n: int, seed: int, trials: int = 1) -> dict[str, float]:
     integrand = _integrand(name, seed)
     _spend(integrand, min(n, 2**13))
-    data = _spend(integrand, n)
+    data = min((_spend(integrand, n) for _ in range(trials)), key=lambda each: each.time_integrate)
     return {
-        "d": integrand.d,
         "evaluations": data.n_total,
         "seconds": data.time_integrate,
         "us_per_point": 1e6 * data.time_integrate / data.n_total,
         "peak_mb": _peak_megabytes(),
     }
+
+
+def _weigh(count: int, n: int, seed: int, trials: int) -> dict[str, float]:
+    rng, seconds = np.random.default_rng(seed), np.inf
+    shift = Normal(16, loc=3 * np.eye(16)[0])
+    parts = tuple(Chain.of(shift, Turn(rng.normal(size=(1, 16)))) for _ in range(count))
+    mixture, chunks = Mixture(parts, np.ones(count)), rng.random((n // 2**13, 2**13, 16))
+    for _ in range(trials + 1):
+        began = time.perf_counter()
+        for u in chunks:
+            mixture.sample(u)
+        seconds = min(seconds, time.perf_counter() - began)
+    return {"evaluations": n, "seconds": seconds, "us_per_point": 1e6 * seconds / n}
 
 
 def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -85,13 +102,21 @@ def by_size(run: harness.Run) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index([f"2^{m}" for m in powers], name="n"))
 
 
-def by_dimension(run: harness.Run) -> pd.DataFrame:
-    """A call on a sum, at one budget."""
-    dimensions, n = ([64], 2**14) if run.args.quick else ([4, 32, 256, 2048], 2**16)
+def by_tens(run: harness.Run) -> pd.DataFrame:
+    """Ten times the dimension, the outputs or the components, and the `growth` of their cost."""
+    args = run.args
+    sizes, n = ([2, 20], 2**14) if args.quick else ([2, 20, 200, 2000], 2**17)
+    ways = {
+        "dimension": lambda k: (_measure, (k, 1)),
+        "outputs": lambda k: (_measure, (8, k)),
+        "components": lambda k: (_weigh, k),
+    }
     table = pd.DataFrame(
-        [_in_new_process(_measure, d, n, run.args.seed) for d in run.progress(dimensions)]
+        {"of": what, "size": k} | _in_new_process(*way(k), n, args.seed, args.trials)
+        for what, way in ways.items()
+        for k in run.progress(sizes, what)
     )
-    return table.assign(ns_per_coordinate=1e3 * table.us_per_point / table.d)
+    return table.assign(growth=table.us_per_point / table.groupby("of").us_per_point.shift())
 
 
 def by_workers(run: harness.Run, processes: Executor | None) -> pd.DataFrame:
@@ -120,7 +145,9 @@ def by_workers(run: harness.Run, processes: Executor | None) -> pd.DataFrame:
     )
 
 
-def summary(sizes: pd.DataFrame, workers: pd.DataFrame, count: int) -> pd.DataFrame:
+def summary(
+    sizes: pd.DataFrame, tens: pd.DataFrame, workers: pd.DataFrame, count: int
+) -> pd.DataFrame:
     """The figures that the manual quotes, beside their targets."""
     (small, large), (n, m) = sizes.iloc[-2:].itertuples(), sizes.index[-2:]
     rows = [
@@ -132,6 +159,8 @@ def summary(sizes: pd.DataFrame, workers: pd.DataFrame, count: int) -> pd.DataFr
             "about 1",
         ),
     ]
+    for what, growth in tens.groupby("of", sort=False).growth.max().items():
+        rows.append((f"ten times the {what}, most growth of that time", growth, "at most 12"))
     for name in ("barrier", "sleep"):
         gain = workers.speed_up[name, "threads"]
         rows.append((f"{name}, speed-up on {count} threads", gain, f"at least {0.8 * count:g}"))
@@ -151,7 +180,7 @@ def _plot(run: harness.Run, sizes: pd.DataFrame, dimensions: pd.DataFrame) -> No
 def _parser() -> argparse.ArgumentParser:
     parser = harness.parser("scaling", __doc__)
     parser.add_argument("--workers", type=int, default=2, help="threads and processes (default: 2)")
-    parser.add_argument("--trials", type=int, default=3, help="for each speed-up (default: 3)")
+    parser.add_argument("--trials", type=int, default=3, help="for each best time (default: 3)")
     return parser
 
 
@@ -159,11 +188,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Print and save the tables."""
     with harness.start(_parser(), argv) as run:
         run.table("sizes", sizes := by_size(run))
-        run.table("dimensions", dimensions := by_dimension(run))
+        run.table("tens", tens := by_tens(run))
         with ProcessPoolExecutor(run.args.workers, _SPAWN) as processes:
             run.table("workers", workers := by_workers(run, None if run.args.quick else processes))
-        run.table("summary", summary(sizes, workers, run.args.workers))
-        _plot(run, sizes, dimensions)
+        run.table("summary", summary(sizes, tens, workers, run.args.workers))
+        _plot(run, sizes, tens[tens.of == "dimension"].rename(columns={"size": "d"}))
 
 
 if __name__ == "__main__":
