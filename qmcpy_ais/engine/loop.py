@@ -183,10 +183,10 @@ def _block(
 
 
 def _replications(job: Job) -> int:
-    """The worst of many errors, or a far quantile, needs a variance of more degrees of freedom."""
+    """Few, to save time. The worst of many errors, or a far quantile, needs more of them."""
     few = job.problem.outputs * _USUAL_ALPHA <= _FEW_OUTPUTS * job.goal.alpha
-    plain = job.problem.is_plain and not job.strategy.pools
-    return schedule.FEW_REPLICATIONS if few and plain else REPLICATIONS
+    short = few and job.overhead and not job.strategy.pools
+    return schedule.FEW_REPLICATIONS if short else REPLICATIONS
 
 
 def _rate(job: Job, tally: Tally, verdict: Verdict) -> float:

@@ -7,11 +7,12 @@ The mass along a ray then falls like a power p of r, and is infinite unless p is
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from qmcpy_ais.adaptation.protocol import Pilots
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.sample import Sample
-from qmcpy_ais.estimation.voids import AT_WALL, INFINITE, NO_NUMBER, VoidPoints
+from qmcpy_ais.estimation.voids import AT_WALL, BEYOND_REACH, INFINITE, NO_NUMBER, VoidPoints
 from qmcpy_ais.proposals.base import squared_norms
 
 # The way to the edge is halved so often. The trend is that between these shares of the edge: the
@@ -61,6 +62,28 @@ def measured(pilots: Pilots, voids: VoidPoints, anchor: Array) -> VoidPoints:
     sizes, steep = logs[0] + growth, (power <= _STEEP).any(1)
     edge_factor = np.maximum(before.log_factor[: len(z)], before.log_factor[-len(z) :])
     return replace(voids, kind=kind, log_sizes=sizes, log_factor=edge_factor, steep=steep)
+
+
+def along_axes(pilots: Pilots, voids: VoidPoints, anchor: Array) -> VoidPoints | None:
+    """The steep trends of single coordinates at whose limits the integrand has overflowed.
+
+    A sweep's points are far out in all other coordinates too, so their weights say nothing of such
+    a tail. The anchor, moved just past the limit, stands for the whole probability beyond it.
+    """
+    overflows = voids.z[voids.kind == INFINITE]
+    columns, first = np.unique(abs(overflows).argmax(1), return_index=True)
+    z = np.where(columns[:, None] == np.arange(anchor.size), overflows[first], anchor)
+    if not (0 < COST * len(z) <= pilots.remaining and (held := pilots.space.held(z))):
+        return None
+    alone = held.columns.sum(1) == 1
+    z, moving = z[held.rows[alone]], held.columns[alone]
+    depths = np.sqrt(z[moving] ** 2 - 2 * held.log_gain[alone]) * (1 + 1e-9)
+    z[moving] = np.copysign(depths, z[moving])
+    kind, sizes = np.full(len(z), BEYOND_REACH), np.zeros((len(z), pilots.outputs))
+    if not (points := VoidPoints.of(z, kind, log_ndtr(-depths), sizes)):
+        return None
+    points = measured(pilots, points, anchor)
+    return points.take(points.steep)
 
 
 def _are_void(pilots: Pilots, points: Sample) -> Mask:

@@ -97,7 +97,8 @@ def _with_trends(pilots: PilotRunner, new: VoidPoints, known: VoidPoints | None)
         )
         if held := pilots.space.held(sound.z[order]):
             order = np.append(np.delete(order, held.rows), order[held.rows])
-        return trend.measured(pilots, new, sound.z[order[0]])
+        points = trend.measured(pilots, new, anchor := sound.z[order[0]])
+        return VoidPoints.join([points, trend.along_axes(pilots, new, anchor)]) or points
     if known:  # each is like the nearest that was measured
         like = known.take(np.linalg.norm(new.z[:, None] - known.z, axis=2).argmin(1))
         return replace(like, z=new.z, log_weight=new.log_weight, log_copies=new.log_copies)

@@ -45,6 +45,7 @@ class Entry(NamedTuple):
     trial: Trial
     log_excess: float
     handicap: float
+    log_lacking: float = -np.inf  # the same of what the trial did not meet, alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +80,14 @@ class Trials:
         return pilots.remaining if self.spending else min(needed, pilots.remaining)
 
     def likely_work(self, entry: Entry) -> float:
-        """The same at the rate that its trial shows, however many are left."""
+        """The same at the rate that its trial shows, however many are left.
+
+        What the trial did not meet is too rare for a point set to even out.
+        """
         rate = 1 / 2 if self.budget.pilots.independent else entry.trial.rate + QUICKENING
-        excess = np.exp(min(entry.log_excess, 50)) / entry.handicap
-        return float(self.cost * excess ** (1 / rate))
+        excess, lacking = np.exp(np.minimum([entry.log_excess, entry.log_lacking], 50))
+        whole, rare = (excess / entry.handicap) ** (1 / rate), (lacking / entry.handicap) ** 2
+        return float(self.cost * max(whole, rare))
 
     def played_off(self) -> "Trials":
         """With the few best ranked anew by longer trials, if the run is long enough to pay for it.
@@ -141,13 +146,15 @@ class Trials:
         own = np.maximum(trial.log_tolerance, trial.log_error - 40)  # a tolerance may be 0
         fresh = np.isnan(self.log_tolerance) & (own < np.inf)
         new = replace(self, log_tolerance=np.where(fresh, own, self.log_tolerance))
-        log_excess = new.log_measured(trial.log_error, handicap)
+        log_excess, log_lacking = new.log_measured(trial.log_error, handicap), -np.inf
         if doubted or log_excess < (self.best.log_excess if self.entries else np.inf):
             # Missing a region lowers the measured error. So add the variance of what the evidence
             # shows and the trial did not meet, unless the candidate has lost without it.
             lacking = new.log_lacking(trial.reach) - np.log(self.cost)
             log_excess = new.log_measured(np.logaddexp(2 * trial.log_error, lacking) / 2, handicap)
-        return replace(new, entries=(*self.entries, Entry(proposal, trial, log_excess, handicap)))
+            log_lacking = new.log_measured(lacking / 2, handicap)
+        entry = Entry(proposal, trial, log_excess, handicap, log_lacking)
+        return replace(new, entries=(*self.entries, entry))
 
     def log_lacking(self, reach: Reach) -> Array:
         """For each output, log of the variance of the evidence beyond a reach."""
