@@ -26,16 +26,19 @@ def holds(data, value):
 
 
 @pytest.mark.parametrize("rotated", [False, True])
-@pytest.mark.parametrize("d", [3, 40, 200])
-def test_a_rare_jump_beside_a_smooth_payoff_gets_a_component(d, rotated):
-    smooth, trigger = hard.directions(d, 2) if rotated else np.eye(2, d)
+def test_a_rare_jump_beside_a_smooth_payoff_gets_a_component(rotated):
+    """One run in ten learns twice, at three times the usual cost."""
+    value, counts = generator.black(1, 0.3) + 8 * ndtr(-3.6), []
+    for d in (3, 40, 200):
+        smooth, trigger = hard.directions(d, 2) if rotated else np.eye(2, d)
 
-    def g(z):
-        return np.maximum(np.exp(0.3 * z @ smooth - 0.045) - 1, 0) + 8 * (z @ trigger > 3.6)
+        def g(z, smooth=smooth, trigger=trigger):
+            return np.maximum(np.exp(0.3 * z @ smooth - 0.045) - 1, 0) + 8 * (z @ trigger > 3.6)
 
-    value = generator.black(1, 0.3) + 8 * ndtr(-3.6)
-    data = converge(qp.CustomFun(normals(d), g), value, 2**19, rel_tol=2e-3)
-    assert isinstance(data.proposal, qa.proposals.Mixture)
+        data = converge(qp.CustomFun(normals(d), g), value, 2**20, rel_tol=2e-3)
+        counts.append(data.n_total)
+        assert isinstance(data.proposal, qa.proposals.Mixture)
+    assert np.mean(counts) < 2**19
 
 
 def defaults(seed):

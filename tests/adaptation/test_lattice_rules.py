@@ -64,19 +64,19 @@ def test_a_jump_is_told_from_a_kink():
     assert not spectra(np.cos, lambda z: np.maximum(z - 0.5, 0)).has_jump
 
 
-@pytest.mark.parametrize(
-    ("name", "rel_tol", "most"),
-    [
+def test_smooth_integrals_reach_many_digits_on_few_shifts():
+    """A run that falls just short adds shifts, so a single one may end on many."""
+    shifts = []
+    for name, rel_tol, most in [
         ("oscillatory5", 1e-7, 2**19),
         ("corner_peak4", 1e-7, 2**19),
         ("exponential6", 1e-6, 2**18),
         ("singular_faces3", 1e-9, 2**17),
         ("one_ridge40", 1e-10, 2**16),
-    ],
-)
-def test_smooth_integrals_reach_many_digits(name, rel_tol, most):
-    build, value = smooth.FIELD[name]
-    assert rule_of(converge(build(lattice()), value, most, rel_tol=rel_tol)).copies < 16
+    ]:
+        build, value = smooth.FIELD[name]
+        shifts.append(rule_of(converge(build(lattice()), value, most, rel_tol=rel_tol)).copies)
+    assert np.median(shifts) < 10
 
 
 def test_a_budget_goes_to_the_length_that_its_vector_was_built_for():
@@ -135,7 +135,9 @@ def test_a_rare_jump_beside_a_smooth_ridge_keeps_its_component():
         return np.cos(z[:, :4].sum(1) / 2) + 50 * (z[:, 5] > 4)
 
     f = qp.CustomFun(qp.Gaussian(qp.Lattice(8, seed=7)), g)
-    converge(f, np.exp(-0.5) + 50 * smooth.ndtr(-4), 2**19, rel_tol=5e-4)
+    # The usual run takes 2^19 evaluations, and one without that component 2^23.
+    data = converge(f, np.exp(-0.5) + 50 * smooth.ndtr(-4), 2**20, rel_tol=5e-4)
+    assert isinstance(data.proposal, qa.proposals.Mixture) and not rule_of(data)
 
 
 def test_a_vector_and_replications_that_the_user_gave_are_kept():

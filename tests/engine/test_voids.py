@@ -273,6 +273,13 @@ class TestReach:
         assert data.status == "precision_limit" and data.n_total < 2**22
         assert 0 < data.comb_bound_low < data.comb_bound_high == np.inf
 
+    @pytest.mark.parametrize("seed", [211, 313])
+    def test_so_does_one_whose_overflows_a_sweep_alone_has_met(self, seed):
+        measure = qp.Uniform(qp.DigitalNetB2(8, seed=seed))
+        f = qp.CustomFun(measure, INFINITE["1/x among others"][1])
+        with pytest.warns(CubatureWarning, match="may be infinite"):
+            assert criterion(f, rel_tol=0.05).integrate()[1].comb_bound_high == np.inf
+
     @pytest.mark.parametrize("name", BEYOND)
     def test_what_lies_beyond_enters_the_interval(self, name):
         measure, g, value = BEYOND[name]

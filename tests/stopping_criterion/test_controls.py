@@ -73,10 +73,15 @@ def test_each_output_has_its_own_coefficients_and_means():
 
 
 def test_a_useless_control_is_evaluated_in_pilots_alone():
-    useless, f = Counted(noise), on_square(lambda x: 1.0 * (x.sum(1) > 1.2))
-    alone = converge(f, 0.32, 2**20, abs_tol=2e-4)
-    data = converge(f, 0.32, 2 * alone.n_total, abs_tol=2e-4, **controls(on_square(useless), 0))
-    assert useless.rows < data.n_total / 10
+    """Luck passes about one fit in 200 (F above 9 on 1 and 30 degrees), and a run has several."""
+    alone, beside, shares = [], [], []
+    for seed in (7, 8, 9):
+        square, useless = qp.Uniform(qp.DigitalNetB2(2, seed=seed)), Counted(noise)
+        f, control = (qp.CustomFun(square, g) for g in (lambda x: 1.0 * (x.sum(1) > 1.2), useless))
+        alone.append(converge(f, 0.32, 2**20, abs_tol=2e-4).n_total)
+        beside.append(converge(f, 0.32, 2**20, abs_tol=2e-4, **controls(control, 0)).n_total)
+        shares.append(useless.rows / beside[-1])
+    assert sum(beside) < 2 * sum(alone) and np.median(shares) < 0.1
 
 
 def test_a_perfect_control_gives_its_mean():

@@ -245,7 +245,7 @@ def test_a_checkpoint_with_a_wrong_field_says_which(name, address, value, compla
     ("name", "address", "value"),
     [
         ("cut_in_the_first_block", "journal.0.slices.0.responses.1.row", 1),
-        ("cut_in_the_first_block", "journal.0.slices.0.responses.1.row", 255),
+        ("cut_in_the_first_block", "journal.0.slices.0.responses.1.row", 512),
         ("cut_while_learning", "journal.0.results.0.tally.points.weight", 999),
     ],
 )

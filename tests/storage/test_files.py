@@ -38,7 +38,9 @@ def test_a_sweep_learns_once(path):
     f = integrand(lambda x: call_option(x, 12.2))
     warm = run(f, proposal=qa.load_proposal(path), **options)
     assert bits(warm) == bits(run(f, proposal=learned, **options))
-    assert warm.n_total < run(f, **options).n_total
+    cold = run(f, **options)
+    assert warm.proposal.fingerprint() == learned.fingerprint()
+    assert warm.n_total - warm.n < (cold.n_total - cold.n) / 2
 
 
 def test_every_kind_of_proposal_comes_back_bit_for_bit(path):
