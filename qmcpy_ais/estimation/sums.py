@@ -17,6 +17,8 @@ from qmcpy_ais.kernels.sums import mask_weights, moments, summarize
 
 # How many of the largest values are kept to judge the tail.
 _TOP = 96
+# Up to so many values, a sort finds those sooner than a heap.
+_SHORT = 4 * _TOP
 _TINY, _HUGE = np.finfo(float).tiny, 1e240
 
 
@@ -174,9 +176,9 @@ def tally(
             weight -= log_scale
         exponentiate(weight)
         y = values * weight
-    totals, top = np.empty((outputs, len(copies))), np.empty((outputs, min(n, _TOP)))
+    totals, top = np.empty((outputs, len(copies))), np.empty((outputs, _TOP * (n > _SHORT)))
     summarize(values, log_weight, y, weight, totals, top, out := np.empty((5, outputs)))
-    top.sort()
+    top = np.sort(top if n > _SHORT else abs(y))[:, -_TOP:].copy()
     if copies.start:
         totals = np.concatenate([np.zeros((outputs, copies.start)), totals], axis=1)
     # exp turns the absolute error of a log-weight into a relative one.

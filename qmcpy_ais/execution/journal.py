@@ -118,7 +118,8 @@ class Batch:
             results = (*self.results, self._ahead[index])
             if len(results) > self._group:
                 baseline = self.first.source.baseline if isinstance(self.first, Chunk) else 0.0
-                results = (gather(results, baseline),)
+                # With many outputs each chunk is merged alone, and thinning would take longer.
+                results = (gather(results, baseline, slack=2),)
             self._head = (index + 1, results)
             del self._ahead[index]
 

@@ -295,8 +295,11 @@ def voids_of(points: Sample, held: Held | None = None) -> VoidPoints | None:
     return VoidPoints.of(some.z, kinds[rows], some.log_weight, log_sizes).thinned(MOST_VOIDS)
 
 
-def gather(results: Iterable[Result], baseline: Array | float = 0.0) -> Result:
-    """Merge the results of a block in their order, in bounded memory."""
+def gather(results: Iterable[Result], baseline: Array | float = 0.0, slack: int = 1) -> Result:
+    """Merge the results of a block in their order, in bounded memory.
+
+    The noted points are thinned only if they are `slack` times too many.
+    """
     total, samples, noted, voids = None, [], [], None
     for result in results:
         if total is None or len(result.sample):
@@ -308,10 +311,11 @@ def gather(results: Iterable[Result], baseline: Array | float = 0.0) -> Result:
         if result.voids and (both := VoidPoints.join([voids, result.voids])):
             voids = both.thinned(MOST_VOIDS)
     assert total is not None
-    return Result(total, Sample.join(samples), _thinned(noted, baseline), voids)
+    return Result(total, Sample.join(samples), _thinned(noted, baseline, slack), voids)
 
 
-def _thinned(parts: list[Subsample], baseline: Array | float) -> Subsample:
+def _thinned(parts: list[Subsample], baseline: Array | float, slack: int = 1) -> Subsample:
     noted = Subsample.join(parts)
     width = noted.points.z.shape[1] + len(noted.points.values)
-    return noted.thinned(min(max(_CHUNK // width, 2 * _LEAST_NOTED), _MOST_NOTED), baseline)
+    most = min(max(_CHUNK // width, 2 * _LEAST_NOTED), _MOST_NOTED)
+    return noted if len(noted) <= slack * most else noted.thinned(most, baseline)

@@ -105,7 +105,7 @@ def summarize(
         y: Their products.
         sizes: Room for one row.
         totals: Gets the sum of each copy.
-        top: Gets the largest |y|, as a heap.
+        top: Gets the largest |y|, as a heap, if it has room for any.
         out: Its rows get Σ|y|, Σ|y·log_weight|, the hits, the least y and the greatest.
     """
     n = y.shape[1] // totals.shape[1]
@@ -119,7 +119,8 @@ def summarize(
             low, high = min(low, row[i]), max(high, row[i])
         for copy in range(totals.shape[1]):
             totals[k, copy] = total(row[copy * n : (copy + 1) * n])
-        keep_largest(sizes, top[k])
+        if top.shape[1]:
+            keep_largest(sizes, top[k])
         out[0, k], out[1, k], out[2, k] = total(sizes), blurred, hits
         out[3, k], out[4, k] = low, high
 
