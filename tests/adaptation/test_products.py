@@ -57,6 +57,7 @@ def test_a_product_does_not_end_the_search_for_a_thin_band():
     converge(case.build(lambda d: qp.DigitalNetB2(d, seed=1)), case.reference, 2**20, rel_tol=0.05)
 
 
+@pytest.mark.slow
 def test_discrete_inputs_are_tilted_by_their_masses():
     parts = qp.SciPyWrapper(qp.DigitalNetB2(24, seed=7), [stats.bernoulli(0.03)] * 24)
     event = qa.RareEvent(parts, lambda x: 7.5 - x.sum(1))

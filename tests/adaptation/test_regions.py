@@ -45,6 +45,7 @@ def test_regions_beyond_the_limit_on_their_number_are_not_passed_over_in_silence
 
 
 @pytest.mark.parametrize("bare", [False, True])
+@pytest.mark.slow
 def test_a_shell_all_around_the_origin(bare):
     event = qa.RareEvent(qp.Gaussian(net(10)), lambda z: 7 - np.linalg.norm(z, axis=1))
     integrand = qp.CustomFun(event.true_measure, event.g) if bare else event
@@ -73,6 +74,7 @@ def test_three_peaks_in_eight_dimensions():
 
 
 @pytest.mark.parametrize(("d", "sampler"), [(3, qp.DigitalNetB2), (25, qp.Lattice)])
+@pytest.mark.slow
 def test_a_posterior_with_two_modes(d, sampler):
     centre = np.ones(d) / np.sqrt(d)
 

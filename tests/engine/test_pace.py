@@ -66,6 +66,7 @@ def test_many_outputs_or_a_far_quantile_get_more_replications(outputs, options, 
 
 
 @pytest.mark.parametrize("seed", [110, 112, 118])
+@pytest.mark.slow
 def test_the_places_where_ascents_meet_a_barrier_are_not_listed_as_modes(seed):
     def put(seed):
         return qp.FinancialOption(qp.DigitalNetB2(8, seed=seed), "BARRIER", "PUT")

@@ -35,6 +35,7 @@ def misses(results):
 
 @SMALL_BUDGETS
 @pytest.mark.parametrize(("criterion", "sampler"), KINDS)
+@pytest.mark.slow
 def test_the_default_is_unbiased(criterion, sampler):
     """False alarms: 1e-3 for each kind of points."""
     results = list(runs(criterion, sampler, 100, abs_tol=0, rel_tol=0, n_limit=2**13))

@@ -98,6 +98,7 @@ def test_dask_gives_the_same_bits(case, client):
     assert bits(run(f, executor=client.get_executor(), **options)) == bits(run(f, **options))
 
 
+@pytest.mark.slow
 def test_a_dask_worker_may_die_in_mid_run(client, tmp_path):
     table, calls = np.zeros(2**14), tmp_path / "calls"
 

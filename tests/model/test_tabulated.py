@@ -34,6 +34,7 @@ def assert_true_to(law):
 
 
 @pytest.mark.parametrize(("name", "shapes"), QUICK)
+@pytest.mark.slow
 def test_each_law_of_scipy(name, shapes):
     assert_true_to(getattr(stats, name)(*shapes))
 

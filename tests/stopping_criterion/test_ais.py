@@ -31,6 +31,7 @@ def test_mean3_is_within_its_error_bar(t0, dimreduc, accel):
 
 
 @on_bound
+@pytest.mark.slow
 def test_errors_are_standard_normal_over_seeds():
     """With 60 seeds each bound is 3.3 standard deviations away."""
     options = {"t0": 1, "lb": 1, "ub": 10, "accel": "saa", "dimreduc": True, "vectorized": True}

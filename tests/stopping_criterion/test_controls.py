@@ -49,6 +49,7 @@ def test_a_named_family_takes_controls_too():
 @pytest.mark.parametrize(
     ("sampler", "rel_tol", "share"), [(qp.IIDStdUniform, 2e-3, 1 / 4), (qp.DigitalNetB2, 1e-4, 2)]
 )
+@pytest.mark.slow
 def test_the_geometric_option_helps_iid_points_and_does_a_net_no_harm(sampler, rel_tol, share):
     geometric, option = asian("GEOMETRIC", sampler), asian("ARITHMETIC", sampler)
     price = qp.CubQMCNetG(asian("ARITHMETIC"), abs_tol=1e-4).integrate()[0]
