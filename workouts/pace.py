@@ -1,9 +1,10 @@
 """Time to tolerance on the field's ordinary integrals, beside QMCPy's own criteria.
 
 Each method gets the case as it stands, with 2^20 evaluations, as when a user changes the name of
-the class. They take turns on one thread, with kernels warm. A time is the median of the processor
-seconds, from building the criterion to its answer. A ratio is the peer's time over ours, and
-counts only if most of the peer's runs end right. CubQMCRepStudentT has 16 replications.
+the class. Above 64 dimensions a peer gets fewer, to bound its memory. They take turns on one
+thread, with kernels warm. A time is the median of the processor seconds, from building the
+criterion to its answer. A ratio is the peer's time over ours, and counts only if most of the
+peer's runs end right. CubQMCRepStudentT has 16 replications.
 """
 
 import time

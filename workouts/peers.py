@@ -9,7 +9,7 @@ import sys
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -95,12 +95,21 @@ def repeat(
     method: Method, task: Task, seeds: range, patience: float = np.inf
 ) -> list[dict[str, Any]]:
     """A row for each seed. After two seeds, a method that has used up `patience` seconds stops."""
-    rows, began = [], time.perf_counter()
-    for seed in seeds:
-        rows.append(measure(method, task, seed))
-        if len(rows) >= 2 and time.perf_counter() - began > patience:
-            break
-    return rows
+    return list(one_by_one(method, task, seeds, patience))
+
+
+def one_by_one(
+    method: Method, task: Task, seeds: range, patience: float
+) -> Iterator[dict[str, Any]]:
+    """The rows of `repeat`, each measured when it is asked for, so that methods can take turns."""
+    spent = 0.0
+    for count, seed in enumerate(seeds):
+        if count >= 2 and spent > patience:
+            return
+        began = time.perf_counter()
+        row = measure(method, task, seed)
+        spent += time.perf_counter() - began
+        yield row
 
 
 def tally(statuses: Iterable[str]) -> str:

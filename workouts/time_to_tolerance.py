@@ -11,10 +11,9 @@ losses    The rows of `peers` that took less time than we did.
 A status of n_limit or time_limit means that the method was cut off, so its time is a lower bound.
 """
 
-import time
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import groupby, product
+from itertools import groupby, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -177,17 +176,14 @@ def measure_all(
     usable = peers.installed(dict.fromkeys(method for method, _ in runs))
     runs, rows = [each for each in runs if each[0] in usable], []
     for _, group in groupby(run.progress(runs), lambda each: each[1].example.name):
-        spent = dict.fromkeys(range(len(turns := list(group))), 0.0)
-        for method, task in turns:
+        series = []
+        for method, task in group:
+            ours = method.name.startswith("ours")
             # Warm up on another seed. Ours must go the whole way to meet all its kernels.
             if method.needs == "qmcpy":
-                warm_up = task if method.name.startswith("ours") else replace(task, rel_tol=0.1)
-                peers.measure(method, warm_up, seeds.stop)
-        for seed, (k, (method, task)) in product(seeds, enumerate(turns)):
-            if seed < seeds.start + 2 or spent[k] < patience or method.name.startswith("ours"):
-                began = time.perf_counter()
-                rows.append(peers.measure(method, task, seed))
-                spent[k] += time.perf_counter() - began
+                peers.measure(method, task if ours else replace(task, rel_tol=0.1), seeds.stop)
+            series.append(peers.one_by_one(method, task, seeds, np.inf if ours else patience))
+        rows += [row for turn in zip_longest(*series) for row in turn if row]
     return rows
 
 

@@ -1,7 +1,6 @@
 """The probability that a limit state falls below a threshold."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,8 +72,8 @@ class RareEvent(ProblemIntegrand):
         limit_state = as_function("limit_state", self.limit_state)
         respond = Indicators(limit_state, np.ravel(threshold), self.vectorized)
         on_error = as_choice("on_error", self.on_error, _ON_ERROR)
-        problem = Problem(d, space, respond, np.shape(threshold), on_error=on_error, guided=True)
-        return replace(problem, check_sample=respond.check_sample)
+        shape, check = np.shape(threshold), respond.check_sample
+        return Problem(d, space, respond, shape, on_error=on_error, guided=True, check_sample=check)
 
     def _read(self) -> Problem:
         return self._over(self.d, read_measure(self.true_measure, warn=False))

@@ -50,10 +50,9 @@ class Mixture(Proposal):
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         slab = into_slabs(noise, self.shares)
-        order, start = (
-            np.argsort(slab.astype(np.min_scalar_type(self.shares.size)), kind="stable"),
-            0,
-        )
+        # NumPy sorts short integers by radix.
+        order = np.argsort(slab.astype(np.min_scalar_type(self.shares.size)), kind="stable")
+        start = 0
         for component, count in zip(self.components, np.bincount(slab).tolist(), strict=False):
             if count:
                 rows, start = order[start : start + count], start + count
