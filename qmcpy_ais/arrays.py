@@ -1,4 +1,4 @@
-"""Names for the kinds of array that the package passes around."""
+"""Names for the kinds of array that the package passes around, and how it treats them."""
 
 from typing import Annotated, Any
 
@@ -13,6 +13,10 @@ Bits = NDArray[np.uint64]
 # and under a union it would refuse both `solution[0]` and `abs(solution) < 1`.
 FloatOrArray = Annotated[Any, "float | Array"]
 BoolOrArray = Annotated[Any, "bool | Mask"]
+
+# A decorator for the ways into the package. Its own arithmetic passes through overflow, underflow
+# and NaN on purpose, whatever a caller has set with `np.seterr`.
+quietly = np.errstate(all="ignore")
 
 
 def freeze(owner: Any, **fields: ArrayLike) -> None:

@@ -86,11 +86,11 @@ def test_no_import_runs_in_a_circle():
         order_of_import(SOURCES | {"qmcpy_ais.model.laws": "import qmcpy_ais.model.spaces"})
 
 
-def test_below_the_faces_two_modules_read_qmcpy():
+def test_below_the_faces_three_modules_read_qmcpy():
     below = FLOORS[: FLOORS.index("engine") + 1]
     readers = [module for module, source in SOURCES.items() if "qmcpy" in imports(source)]
     found = {each for each in readers if each.split(".")[1] in below}
-    assert found == {"qmcpy_ais.model.measures", "qmcpy_ais.model.reading"}
+    assert found == {f"qmcpy_ais.model.{name}" for name in ("measures", "reading", "samplers")}
 
 
 def test_a_class_name_means_one_thing():

@@ -59,7 +59,6 @@ class Plan:
         baseline: A constant for each output that is taken off before weighing and added after.
         floor: For each output, a size up to which values are rounding noise about 0.
         unchecked: Whether there was no room to check a constant, or to rule out more regions.
-        note: What the strategy has searched, for a warning.
         parameter: A vector that describes the proposal, for the history of the run.
         rule: On a lattice, what to use in place of the usual vector and replications.
         lines: Whether to integrate an event along the proposal's first axis, by line sampling.
@@ -78,7 +77,6 @@ class Plan:
     baseline: Array | float = 0.0
     floor: Array | float = 0.0
     unchecked: bool = False
-    note: str = ""
     parameter: Array | None = None
     rule: LatticeRule | None = None
     lines: bool = False

@@ -136,6 +136,6 @@ def _as_weights(weights: ArrayLike, d: int) -> Array:
     if np.log1p(gammas).sum() > 100:  # the product over the coordinates could overflow
         raise ParameterError(
             f"weights are too large for {d} coordinates: the product of 1 + weights passes e^100. "
-            "Give smaller ones, or ones that fall off as the default 1/j² does."
+            "Give smaller ones, or ones that fall off as the default 1/j^2 does."
         )
     return gammas

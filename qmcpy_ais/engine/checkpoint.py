@@ -1,18 +1,19 @@
 """All that is needed to take a run up again, and the records of a file that hold it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.engine import identity
 from qmcpy_ais.engine.history import Row
 from qmcpy_ais.engine.identity import Settings, differences
 from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.execution.references import ReferencePoints, distance
 from qmcpy_ais.execution.replay import JournalEntry
-from qmcpy_ais.model.calls import ALIGNED
+from qmcpy_ais.model.calls import ALIGNED, FEWEST
 from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Readout
 from qmcpy_ais.storage import files, strategies
@@ -83,6 +84,16 @@ def load(path: Path) -> tuple[Settings, Snapshot]:
     return records["settings"], Snapshot(state, *parts, *counts)
 
 
+def load_for(path: Path, job: Job) -> tuple[Settings, Snapshot]:
+    """The same, for a job whose sampler may now give other points: see `Stream.is_revised`."""
+    then, snapshot = load(path)
+    if not (then["migrated"] and job.stream.is_revised):
+        return then, snapshot
+    state = replace(snapshot.state, n_total=snapshot.n_total)
+    sampler = identity.settings(job)["sampler"]
+    return then | {"sampler": sampler}, replace(snapshot, state=state, journal=())
+
+
 def _state(records: dict[str, Any]) -> State:
     evidence, sums, counts = (records[name] for name in ("evidence", "sums", "counts"))
     memory = strategies.as_memory(records["strategy"])
@@ -116,6 +127,9 @@ def check_fit(path: Path, snapshot: Snapshot, job: Job) -> None:
             raise files.damaged(path, "its sums are not those of whole point sets")
         if not (stage.weight or (stage.earlier and stage.earlier.first.weight)):
             raise files.damaged(path, "its sums have no weight")
+        control_rows = job.problem.every_row.size - job.problem.outputs
+        if tally.controls and len(tally.controls.totals) != control_rows:
+            raise files.damaged(path, "its sums are not those of the control variates")
     point = job.problem.space.points(np.zeros((2, job.problem.d)))[0]
     if references and references.x.shape[1:] != point.shape[1:]:
         raise files.damaged(path, "its points are not those of the measure")
@@ -139,14 +153,14 @@ def _is_read_alike(state: State, asked: Readout | None) -> bool:
     return all(np.array_equal(each, stored.fixed[name]) for name, each in asked.fixed.items())
 
 
-def check_replaceable(path: Path, settings: Settings, snapshot: Snapshot) -> None:
+def check_replaceable(path: Path, job: Job, snapshot: Snapshot) -> None:
     """Only a run that has all the work in a file may replace it."""
     if not files.is_taken(path):
         return
-    then, old = load(path)
+    then, old = load_for(path, job)
     if old.n_total < ALIGNED:
         return
-    found = differences(then, settings)
+    found = differences(then, identity.settings(job))
     if not (found or _have_one_past(old, snapshot)):
         found = ["its values differ"]
     if found:
@@ -168,5 +182,5 @@ def _have_one_past(a: Snapshot, b: Snapshot) -> bool:
         return False
     if a.references is None or b.references is None:
         return True
-    p, q = a.references.first, b.references.first
+    p, q = a.references.take(slice(FEWEST)), b.references.take(slice(FEWEST))
     return not np.array_equal(p.x, q.x) or not distance(p.response, q.response).any()

@@ -4,17 +4,16 @@ A point set integrates the smooth part of a control well by itself, so the coeff
 variance is not that of least error (Hickernell, Lemieux and Owen 2005).
 """
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.engine.control_means import check_means
 from qmcpy_ais.engine.pilots import PilotRunner
+from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
-from qmcpy_ais.estimation.verdict import LEAST_ESS
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.controls import Residuals
 from qmcpy_ais.model.problem import Response
@@ -39,14 +38,15 @@ class Regression(NamedTuple):
 
 
 def regression(
-    old: Residuals, pilots: PilotRunner, proposal: Proposal, points: float
+    job: Job, old: Residuals, pilots: PilotRunner, proposal: Proposal, points: float
 ) -> Regression | None:
     """On about so many points of a proposal; `None` if there is no room."""
     count, outputs = old.means.shape
     sets, width = _SETS + _SETS_EACH * count, pilots.d + (count + 2) * outputs
     if not (n := power_below(min(points, _SHARE * pilots.remaining, SAMPLE_LIMIT / width) / sets)):
         return None
-    sample = pilots.point_sets(proposal, n, sets, replace(old, coefficients=1 + 0 * old.means))
+    every = replace(old, coefficients=1 + 0 * old.means)
+    sample = (result := pilots.point_sets(proposal, n, sets, every)).sample
     assert sample.raw is not None
     with np.errstate(all="ignore"):
         y = sample.raw * np.exp(sample.log_weight + sample.log_factor)
@@ -54,29 +54,12 @@ def regression(
     y = y.reshape(count + 1, outputs, len(sample) if pilots.independent else sets, -1)
     long, short = y.mean(3), y[..., : max(y.shape[3] // _SHORTER, 1)].mean(3)
     coefficients = np.array([_worthwhile(long[:, k], short[:, k]) for k in range(outputs)]).T
+    check_means(job, every, result.tally, coefficients)
     new = replace(old, coefficients=coefficients)
     left = new(Response(long)).values
     unit = np.maximum(abs(left).max(1), _TINY)
     error = unit * (left / unit[:, None]).std(1, ddof=1) / np.sqrt(left.shape[1])
     return Regression(new, sample, left.mean(1) + new.offset, error)
-
-
-def check_means(controls: Residuals, nominal: Sample) -> None:
-    """Warn if a mean that was given is far from that of some points. A slight error passes."""
-    assert nominal.raw is not None
-    with np.errstate(all="ignore"):
-        y = (nominal.raw * np.exp(nominal.log_factor))[controls.means.shape[1] :]
-        given, seen, spread = controls.means.ravel(), y.mean(1), y.std(1)
-        effective = abs(y).sum(1) ** 2 / (y**2).sum(1)
-    wrong = (abs(seen - given) > spread / 2 + 1e-6 * abs(seen)) & (effective > 2 * LEAST_ESS)
-    for k in np.flatnonzero(wrong)[:1]:
-        warnings.warn(
-            f"control_variates[{k // controls.means.shape[1]}] has the mean {seen[k]:.4g} on "
-            f"{len(nominal)} points, and control_variate_means gives {given[k]:.4g}. Unless rare "
-            "values make up the difference, correct that: its error passes into the solution.",
-            ParameterWarning,
-            stacklevel=2,
-        )
 
 
 def _worthwhile(long: Array, short: Array) -> Array:

@@ -8,16 +8,26 @@ from typing import Any
 import numpy as np
 from qmcpy.util import ParameterWarning
 
+from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.execution.references import ReferencePoints, distance, table
 from qmcpy_ais.model.errors import Respond
+from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.proposals import Proposal
 
 # Another machine, or another number of rows in a call, may round in another way.
 _ROUNDING = 1e-10
+# The same for a point of the measure, as a share of its distance from another.
+_MEASURE_ROUNDING = 1e-8
+# Before format 3, the map of a Gaussian measure in very different units was less exact.
+_FORMER_ROUNDING = 1e-5
 _SINGLE_PRECISION = 1e-5
 _DEEPEST = 5
+# A resumed run checks its integrand on this share of the evaluations that it keeps, and on at
+# least this many points.
+_CHECKED_SHARE = 1 / 8
+_FEWEST_CHECKED = 16
 _CURE = "Resume with what that run had, or leave out resume to start afresh."
 _WORDS = {
     "d": "the dimension",
@@ -44,8 +54,7 @@ def settings(job: Job) -> Settings:
     method = dict(
         item for name, value in job.strategy.arguments.items() for item in _describe(name, value)
     )
-    # A run that refused errors may go on counting them.
-    method |= {"on_error": problem.on_error} if problem.on_error != "raise" else {}
+    method |= problem.question
     method |= problem.readout.fixed if problem.readout else {}
     return {
         "d": problem.d,
@@ -59,6 +68,7 @@ def settings(job: Job) -> Settings:
         "replications": job.replications and int(job.replications),
         "n_init": job.n_init,
         "method": tuple({"name": name, "value": value} for name, value in method.items()),
+        "migrated": False,
     }
 
 
@@ -93,11 +103,15 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def differences(then: Settings, now: Settings) -> list[str]:
     """What differs, in words. A setting that only one side knows is from another release."""
-    found, then, now = [], _in_words(then), _in_words(now)
+    found, migrated, then, now = [], then["migrated"], _in_words(then), _in_words(now)
     then, now = ({"estimand": "mean"} | each for each in (then, now))
+    if then.get("on_error") == "raise":  # a run that refused errors may go on counting them
+        del then["on_error"]
     for name in (name for name in then if name in now):
         old, new = then[name], now[name]
-        if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
+        if name == _WORDS["measure"]:
+            found += [f"{name} differs"] * (not _is_same_measure(old, new, migrated))
+        elif isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
             if not _close(old, new):
                 found.append(f"{name} differs")
         elif old != new:
@@ -107,16 +121,26 @@ def differences(then: Settings, now: Settings) -> list[str]:
 
 def _in_words(settings: Settings) -> dict[str, Any]:
     """Each setting under the name by which a user knows it."""
-    named = {_WORDS.get(name, name): value for name, value in settings.items() if name != "method"}
+    plain = settings.keys() - {"method", "migrated"}
+    named = {_WORDS.get(name, name): value for name, value in settings.items() if name in plain}
     seed = settings["seed"][0] if len(settings["seed"]) == 1 else list(settings["seed"])
     return {each["name"]: each["value"] for each in settings["method"]} | named | {"seed": seed}
 
 
 def _close(old: Any, new: Any) -> bool:
-    if type(old) is not type(new) or old.shape != new.shape:
+    alike = type(old) is type(new) and old.shape == new.shape
+    return alike and np.allclose(old, new, rtol=_ROUNDING, atol=0, equal_nan=True)
+
+
+def _is_same_measure(old: Array, new: Array, migrated: bool) -> bool:
+    """By two points and the logs of their weights. Each coordinate counts in units of its own."""
+    if old.shape != new.shape:
         return False
-    slack = 1e-14 * np.nan_to_num(abs(old), posinf=0).max(initial=0)
-    return np.allclose(old, new, rtol=_ROUNDING, atol=slack, equal_nan=True)
+    count = 2 * ((old.size - 1) // 2)
+    spread = np.tile(np.ptp(old[:count].reshape(2, -1), axis=0), 2)
+    units = np.append(spread, 1 + abs(old[count:]))
+    slack = units * (_FORMER_ROUNDING if migrated else _MEASURE_ROUNDING)
+    return bool(np.isclose(old, new, rtol=1e-13, atol=np.nan_to_num(slack), equal_nan=True).all())
 
 
 def check_settings(then: Settings, now: Settings, origin: str) -> None:
@@ -127,23 +151,31 @@ def check_settings(then: Settings, now: Settings, origin: str) -> None:
         raise ParameterError(f"{origin} is of another run: {'; '.join(found)}. {_CURE}{hint}")
 
 
-def check_integrand(known: ReferencePoints, respond: Respond, origin: str) -> int:
-    """Refuse a run whose integrand had other values, and return the evaluations that it took."""
+def check_integrand(
+    problem: Problem, stored: ReferencePoints, kept: int, respond: Respond, origin: str
+) -> int:
+    """Refuse a run of `kept` evaluations whose integrand had other values.
+
+    Returns:
+        The evaluations that this took.
+    """
+    known = stored.sample(max(int(_CHECKED_SHARE * kept), _FEWEST_CHECKED))
     flags = np.ones(len(known.response.values), dtype=bool)
     now = respond(known.x, flags)
-    # Where the integrand was NaN or inf, it may have been mended.
-    broken = np.isnan(table(known.response)).any(0) | np.isinf(known.response.values).any(0)
+    # Where the integrand was NaN or inf, it may have been mended. A control may have been unused.
+    then, own = table(known.response), known.response.values[: problem.outputs]
+    broken = np.isnan(then) | ~np.isfinite(own).all(0)
     if known.response.log_factor is not None:
-        broken |= known.response.log_factor == np.inf
-    apart = np.where(broken, 0, distance(known.response, now))
+        broken |= ~(known.response.log_factor < np.inf)
+    apart = np.where(broken, 0, distance(known.response, now)).max(0)
     if apart.max() <= _ROUNDING:
-        return len(known.x)
+        return len(known)
     # How far is the integrand from itself?
     again = ReferencePoints(known.x, respond(known.x[::-1], flags)).take(slice(None, None, -1))
     noise = distance(now, again.response).max()
     if apart.max() > _ROUNDING + 16 * noise:
         row = int(apart.argmax())
-        x, old, new = map(_show, (known.x[row], table(known.response).T[row], table(now).T[row]))
+        x, old, new = map(_show, (known.x[row], then.T[row], table(now).T[row]))
         raise ParameterError(
             f"{origin} is of another integrand: at x = {x} that one gave {old}, and this one "
             f"gives {new}. {_CURE}"
@@ -155,7 +187,7 @@ def check_integrand(known: ReferencePoints, respond: Respond, origin: str) -> in
             ParameterWarning,
             stacklevel=2,
         )
-    return 2 * len(known.x)
+    return 2 * len(known)
 
 
 def _show(numbers: np.ndarray) -> str:

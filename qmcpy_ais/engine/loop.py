@@ -12,7 +12,7 @@ from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.review import reviewed
 from qmcpy_ais.engine.stages import block_of, next_stage
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.engine.stopping import ending, judge
+from qmcpy_ais.engine.stopping import ending, judge, out_of_room
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.tasks import Execute
 
@@ -56,7 +56,7 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
         if state.unreviewed is None and not (status := ending(job, state, plan, verdict)):
             stage = next_stage(job, state, plan, verdict)
             block = block_of(job, state, stage, plan, verdict)
-            status = None if block else "n_limit" if np.any(state.found) else "all_zero"
+            status = None if block else out_of_room(job, state)
         yield Step(state, plan, verdict, status)
         if status:
             return
@@ -69,6 +69,7 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
         else:
             assert verdict is not None
             before, unchecked = state, plan.unchecked
+            state = readouts.with_floors(job, state, verdict)
             state, plan = reviewed(job, state, plan, verdict, execute)
             if unchecked or plan.unchecked or _has_news(before, state, plan):
                 verdict = judge(job, state, plan)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from qmcpy_ais.adaptation.protocol import Plan
-from qmcpy_ais.arrays import Mask
 from qmcpy_ais.engine import missing, schedule
+from qmcpy_ais.engine.control_means import check_means
 from qmcpy_ais.engine.lines import sample_lines
 from qmcpy_ais.engine.missing_masses import after_block
 from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
@@ -18,6 +18,7 @@ from qmcpy_ais.estimation.evidence import EvidenceRecord, Unmet, ValueRange
 from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.estimation.verdict import LEAST_ESS
 from qmcpy_ais.execution.tasks import Execute, Result, Source, gather
+from qmcpy_ais.model.controls import Residuals
 from qmcpy_ais.model.streams import RankOne, child
 
 
@@ -26,10 +27,12 @@ def measured(
 ) -> State:
     """The state after a block."""
     seed = child(job.seed, stage.draw)
-    parts = job.problem, job.stream, plan.proposal, seed, stage.active, plan.baseline
+    parts = job.problem, job.stream, plan.proposal, seed, plan.baseline
     source = Source(*parts, vector=plan.rule.vector if plan.rule else None, readout=state.readout)
     result, spent = _sampled(source, plan, block, PilotRunner(job, state, execute), execute)
     tally = result.tally if stage.tally is None else stage.tally + result.tally
+    if isinstance(state.readout, Residuals):
+        check_means(job, state.readout, tally, state.readout.coefficients)
     pool = pooled(job, stage, tally)
     copies = pool.count if job.independent else tally.totals.shape[1]
     shifted = (plan.rule or source.periodic) and isinstance(job.stream, RankOne)
@@ -48,10 +51,8 @@ def measured(
         whole = np.maximum(before.below, before.above) <= before.error + before.rounding
         trusted = whole & (before.ess >= LEAST_ESS) & ~(before.pareto_k > 0.5)
         estimate = estimate.against(before, trusted)
-    evidence, unmet = _recorded(job, state, plan, stage.active, result, pool.tally)
+    evidence, unmet = _recorded(job, state, plan, result, pool.tally)
     estimate = estimate.lacking(unmet)
-    if state.estimate is not None and not stage.active.all():
-        estimate = estimate.where(stage.active, state.estimate)
     after = State(
         state.memory,
         replace(stage, blocks=stage.blocks + 1, tally=tally, error=error),
@@ -81,7 +82,7 @@ def _sampled(
 
 
 def _recorded(
-    job: Job, state: State, plan: Plan, active: Mask, result: Result, tally: Tally
+    job: Job, state: State, plan: Plan, result: Result, tally: Tally
 ) -> tuple[EvidenceRecord, Unmet]:
     """The evidence after a block, and what it shows that the points of a tally have not met."""
     assert state.evidence is not None
@@ -91,6 +92,6 @@ def _recorded(
     unmet = evidence.unmet(
         ValueRange.of(tally, plan.proposal, plan.baseline, job.problem.ratio), log_weight
     )
-    noted = as_evidence(result.noted, count, active)
+    noted = as_evidence(result.noted, count)
     log_weight = np.append(log_weight, noted.points.log_weight + np.log(count))
     return evidence.adding([noted]).thinned(log_weight, plan.baseline, evidence.capacity), unmet

@@ -106,6 +106,6 @@ def mended(job: Job, state: State, respond: Respond) -> tuple[State, int]:
     state = replace(state, evidence=evidence, found=state.found | np.asarray(seen.values.any(1)))
     # Sums that lack those points can only be started again, under the proposal that was learned.
     tallies = [stage.tally, stage.earlier and stage.earlier.tally] if stage else []
-    if any(each and each.errors for each in tallies) or (stage and not stage.active.all()):
+    if any(each and each.errors for each in tallies):
         state = replace(state, stage=None, estimate=None, unreviewed=None)
     return state, len(now)

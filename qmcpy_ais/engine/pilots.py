@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from qmcpy_ais.adaptation.protocol import HALF_WIDTH, USUAL_RATE, Trial
-from qmcpy_ais.arrays import Array, Bits, Mask
+from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.evidence import EvidenceRecord, ValueRange
@@ -41,17 +41,15 @@ _CROWDED = 6
 _LEAST_KEPT = 32
 
 
-def as_evidence(noted: Subsample, count: int, computed: Mask | None = None) -> Subsample:
+def as_evidence(noted: Subsample, count: int) -> Subsample:
     """Points of a draw of `count` as the evidence holds them, less those that gave no number."""
     points, log_copies = noted.points, noted.log_copies
     if not (sound := points.log_factor + points.log_weight > -np.inf).all():
         points, log_copies = points.take(sound), log_copies[sound]
-    values = points.values
-    if not (computed is None or computed.all()):
-        values = np.where(computed[:, None], values, np.nan)
     log_weight = points.log_weight - math.log(count)
     return Subsample(
-        Sample(points.z, log_weight, values, points.log_factor, points.safety_margin), log_copies
+        Sample(points.z, log_weight, points.values, points.log_factor, points.safety_margin),
+        log_copies,
     )
 
 
@@ -93,11 +91,11 @@ class PilotRunner:
             points = replace(kept.points, values=now.values, safety_margin=now.safety_margin)
             self._evidence = replace(self._evidence, kept=replace(kept, points=points))
 
-    def point_sets(self, proposal: Proposal, n: int, copies: int, readout: Readout) -> Sample:
+    def point_sets(self, proposal: Proposal, n: int, copies: int, readout: Readout) -> Result:
         """Whole randomizations in turn, under a readout that the evidence knows nothing of."""
         n, copies = self._shaped(n, copies)
         source = replace(self._source(proposal, 0.0), readout=readout)
-        return self._run(source.chunks(range(copies), range(n), n * copies), n * copies).sample
+        return self._run(source.chunks(range(copies), range(n), n * copies), n * copies)
 
     def note_whole(self, points: Sample, proposal: Proposal) -> None:
         """Add some `point_sets` to the evidence, as the present readout has them."""
@@ -218,8 +216,7 @@ class PilotRunner:
         return child(self._job.seed, self._draws - 1)
 
     def _source(self, proposal: Proposal, baseline: Array | float) -> Source:
-        job, flags = self._job, np.ones(self.outputs, dtype=bool)
-        parts = job.problem, job.stream, proposal, self._seed(), flags, baseline
+        parts = self._job.problem, self._job.stream, proposal, self._seed(), baseline
         return Source(*parts, pilot=True, readout=self._readout)
 
     def _run(self, tasks: Iterable[Task], size: int, baseline: Array | float = 0.0) -> Result:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmcpy_ais.adaptation.protocol import HALF_WIDTH, Plan
-from qmcpy_ais.engine.coefficients import Regression, check_means, regression
+from qmcpy_ais.engine.coefficients import Regression, regression
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.engine.thresholds import better_thresholds, first_thresholds
@@ -34,15 +34,24 @@ def started(job: Job, state: State, execute: Execute) -> State:
     if isinstance(readout, Residuals):
         unused = replace(readout, coefficients=0 * readout.means)
         pilots = PilotRunner(job, replace(state, readout=unused), execute)
-        fit = regression(unused, pilots, nominal := Chain(job.problem.d), _PILOT)
+        fit = regression(job, unused, pilots, nominal := Chain(job.problem.d), _PILOT)
         # A proposal can lay one kink along an axis, and a residual has those of its controls too.
         # So a long run learns for the integrand first, and then sees what the controls add.
         if fit:
             pilots.adopt(unused if _is_long(job, fit) else fit.residuals)
             pilots.note_whole(fit.sample, nominal)
-            check_means(readout, fit.sample)
         return pilots.close(None)
     return state
+
+
+def with_floors(job: Job, state: State, verdict: Verdict) -> State:
+    """The state, with what its estimate shows of the quantiles under a shortfall."""
+    goal, estimate = job.goal_at(state), state.estimate
+    if not (isinstance(goal, TailGoal) and goal.tails.shortfall and estimate):
+        return state
+    tails = (goal.tail(k, estimate, verdict.margin) for k in range(job.problem.outputs))
+    floors = np.fmax(goal.tails.floors, [each.quantile()[1] for each in tails])
+    return replace(state, readout=replace(goal.tails, floors=floors))
 
 
 def moved_thresholds(
@@ -75,7 +84,7 @@ def refitted_coefficients(
     if _ROOM * (len(pilots.evidence.kept) + job.n_init) > pilots.remaining:
         return None
     points = max(min(plan.points or 0, state.n_total) / 2, _PILOT)
-    if not (fit := regression(old, pilots, plan.proposal, points)):
+    if not (fit := regression(job, old, pilots, plan.proposal, points)):
         return None
     pilots.adopt(fit.residuals)
     pilots.note_whole(fit.sample, plan.proposal)

@@ -1,7 +1,5 @@
 """Ending a run whose model gives no number on more than the tolerance can bear."""
 
-from typing import Any
-
 import numpy as np
 
 from qmcpy_ais.arrays import Array
@@ -20,17 +18,7 @@ _PATIENCE = 2**16
 
 
 class NoNumberError(ParameterError):
-    """The model gives no number where that matters.
-
-    Attributes:
-        data: The run so far, for `integrate(resume=...)` once the model is mended.
-    """
-
-    data: Any = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A run refers to its integrand, which need not pickle.
-        return type(self), self.args
+    """The model gives no number where that matters."""
 
 
 def refuse(job: Job, state: State) -> None:
@@ -62,8 +50,7 @@ def refuse(job: Job, state: State) -> None:
     raise NoNumberError(
         f"{what}. It gives no number with a probability of about {chance:.2g}, "
         f"and that may hold {held}: too much for this tolerance. Make it finite there (np.where "
-        f"helps), or restrict the measure.{counting * problem.is_event} "
-        "Then go on with integrate(resume=error.data), or from the checkpoint."
+        f"helps), or restrict the measure.{counting * problem.is_event}"
     ) from cause
 
 

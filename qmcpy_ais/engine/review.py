@@ -7,6 +7,7 @@ import numpy as np
 from qmcpy_ais.adaptation.protocol import Plan, Review
 from qmcpy_ais.engine import missing
 from qmcpy_ais.engine.pilots import PilotRunner
+from qmcpy_ais.engine.resolution import check_resolution
 from qmcpy_ais.engine.stages import least_rate
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.evidence import ValueRange
@@ -44,6 +45,8 @@ def reviewed(
     )
     pilots = PilotRunner(job, state, execute)
     memory = job.strategy.review(state.memory, review, pilots)
+    if job.problem.ratio:
+        check_resolution(pilots)
     after, plan = pilots.close(memory), job.strategy.plan(memory)
     if after.n_total == state.n_total:
         return after, plan
@@ -52,8 +55,7 @@ def reviewed(
     if job.problem.ratio and len(evidence.kept):
         seen = evidence.weighed(np.arange(len(evidence.kept)))
         job.problem.space.check_mass(seen.z, seen.log_factor + seen.log_weight)
-    wider = estimate.lacking(evidence.unmet(review.value_range))
-    estimate = wider if stage.active.all() else wider.where(stage.active, estimate)
+    estimate = estimate.lacking(evidence.unmet(review.value_range))
     if len(evidence.kept) > evidence.capacity:
         log_weight = evidence.log_weights(plan.proposal)
         evidence = evidence.thinned(log_weight, plan.baseline, evidence.capacity)

@@ -4,12 +4,14 @@ import math
 import os
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from qmcpy_ais.adaptation.protocol import Plan
+from qmcpy_ais.arrays import quietly
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine import checkpoint, history, identity, loop, missing
 from qmcpy_ais.engine.checkpoint import Snapshot
@@ -28,9 +30,10 @@ from qmcpy_ais.execution.references import ReferencePicker
 from qmcpy_ais.execution.serial import Serial
 from qmcpy_ais.execution.tasks import Result, Task
 from qmcpy_ais.model.calls import ALIGNED
+from qmcpy_ais.model.streams import FIRST_DRAW
 from qmcpy_ais.proposals import Chain
-from qmcpy_ais.storage.checkpoints import CheckpointFile
-from qmcpy_ais.storage.files import as_path
+from qmcpy_ais.storage.checkpoints import CheckpointFile, reserved
+from qmcpy_ais.storage.files import as_path, is_taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +65,36 @@ class Outcome:
         return list(self.snapshot.history)
 
 
-def drive(job: Job, options: Options, resume: Any = None) -> Outcome:
-    """Run a job, from its start or from `resume`: an earlier `Outcome`, or a checkpoint's path."""
-    with one_blas_thread():
-        snapshot, origin = (Snapshot(), "") if resume is None else _recall(job, resume)
-        with closing(_Session(job, options, snapshot, resume is not None)) as session:
-            session.check_integrand(origin)
-            return session.run()
+class Failed(Exception):
+    """A run has ended in an `error`, with this `outcome`."""
+
+    def __init__(self, error: Exception, outcome: Outcome) -> None:
+        super().__init__(error)
+        self.error, self.outcome = error, outcome
+
+
+@quietly
+def drive(job: Job, options: Options, resume: Any = None, first_draw: int = FIRST_DRAW) -> Outcome:
+    """Run a job, from its start or from `resume`: an earlier `Outcome`, or a checkpoint's path.
+
+    A fresh run starts with the child `first_draw` of its seed. An exception that ends a run comes
+    as `Failed`.
+    """
+    path = None if options.checkpoint is None else as_path("checkpoint", options.checkpoint)
+    with one_blas_thread(), reserved(path) if path else nullcontext():
+        if resume is None or _is_unused(path, resume):
+            snapshot, origin = Snapshot(State(draws=first_draw)), ""
+        else:
+            snapshot, origin = _recall(job, resume)
+        with closing(_Session(job, options, snapshot, bool(origin))) as session:
+            return session.run(origin, path)
+
+
+def _is_unused(path: Path | None, resume: Any) -> bool:
+    """Whether a run is to resume from its own checkpoint, and that is an empty file."""
+    if not (path and isinstance(resume, str | os.PathLike) and as_path("resume", resume) == path):
+        return False
+    return path.exists() and not is_taken(path)
 
 
 def _recall(job: Job, resume: Any) -> tuple[Snapshot, str]:
@@ -78,7 +104,7 @@ def _recall(job: Job, resume: Any) -> tuple[Snapshot, str]:
         identity.check_settings(identity.settings(resume.job), identity.settings(job), origin)
     elif isinstance(resume, str | os.PathLike):
         path = as_path("resume", resume)
-        origin, (then, snapshot) = f"The checkpoint {path}", checkpoint.load(path)
+        origin, (then, snapshot) = f"The checkpoint {path}", checkpoint.load_for(path, job)
         identity.check_settings(then, identity.settings(job), origin)
         checkpoint.check_fit(path, snapshot, job)
     else:
@@ -117,7 +143,7 @@ class _Session:
         self._at = _Position(snapshot.state, snapshot.history, Journal(snapshot.journal))
         self._step: loop.Step | None = None
         self._file: CheckpointFile | None = None
-        self._bar = ProgressBar(job.goal.tolerance, job.n_limit, options.progress, snapshot.n_total)
+        self._bar = ProgressBar(job.goal.tolerance, job.n_limit, options.progress)
         # Each call of `integrate` gets something done, however short its time.
         self._running = self._may_stop = False
         self._saved = snapshot.n_total
@@ -129,41 +155,62 @@ class _Session:
             pool = open_pool(job.problem, int(options.workers), options.executor)
             self._runner = Parallel(*parts, pool)
 
-    def check_integrand(self, origin: str) -> None:
+    def _check_integrand(self, origin: str) -> None:
         """Refuse to go on with another integrand, unless it is the old one mended."""
-        if references := self._runner.picker.references:
-            self._compared += identity.check_integrand(references, self._runner.respond, origin)
-            self._runner.picker = ReferencePicker(references)
-        state, count = missing.mended(self._job, self._at.state, self._runner.respond)
+        problem, respond = self._job.problem, self._runner.respond
+        if known := self._runner.picker.references:
+            self._compared += identity.check_integrand(
+                problem, known, self._n_total, respond, origin
+            )
+        state, count = missing.mended(self._job, self._at.state, respond)
         self._at, self._compared = self._at._replace(state=state), self._compared + count
 
-    def run(self) -> Outcome:
-        """Take steps until the loop ends or is stopped."""
-        if self._options.checkpoint is not None:
-            path = as_path("checkpoint", self._options.checkpoint)
-            checkpoint.check_replaceable(path, self._settings, self._snapshot())
-            self._file = CheckpointFile(path, self._records())
-        self._running, stopped = True, ""
+    def run(self, origin: str, path: Path | None) -> Outcome:
+        """Take steps until the loop ends or is stopped. `path` is that of its checkpoint."""
+        stopped = ""
         try:
+            self._check_integrand(origin)
+            if path:
+                checkpoint.check_replaceable(path, self._job, self._snapshot())
+                self._file = CheckpointFile(path, self._records())
+            self._running = True
             while not self._take_steps():
                 self._write_off()
         except _TimeUp:
             stopped = "time_limit"
         except KeyboardInterrupt:
+            if not self._running:  # its estimate may be that of another integrand
+                raise
             stopped = "interrupted"
         except BaseException as error:
+            if isinstance(error, ParameterError) and not self._running:
+                raise
             if isinstance(error, NoNumberError):
                 journal = self._at.journal.before_errors()
                 self._compared += self._at.journal.spent - journal.spent
                 self._at = self._at._replace(journal=journal)
-                error.data = self._outcome("error")
             if self._file:
                 with suppress(Exception):  # the first error is the one to see
                     self._file.save(self._records())
+            if isinstance(error, Exception):
+                raise Failed(error, self._salvaged()) from None
             raise
-        if self._file:
-            self._file.save(self._records())
-        return self._outcome(stopped)
+        outcome = self._outcome(stopped)
+        try:
+            if self._file:
+                self._file.save(self._records())
+        except Exception as error:
+            raise Failed(error, outcome) from None
+        return outcome
+
+    def _salvaged(self) -> Outcome:
+        """The run at an error. If its verdict is the cause, as by `error_fun`, it has none."""
+        job, state = self._job, self._at.state
+        try:
+            step = self._last_step()
+        except Exception:
+            step = loop.Step(state, job.strategy.plan(state.memory), None)
+        return Outcome(step, "error", job, self._snapshot(), self._origin)
 
     def _outcome(self, stopped: str) -> Outcome:
         step = self._last_step()

@@ -1,7 +1,5 @@
 """What to sample next: the stage, and its next block."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from qmcpy_ais.adaptation.protocol import POPULATIONS, REPLICATIONS, Plan
@@ -19,20 +17,16 @@ _FEW_OUTPUTS, _USUAL_ALPHA = 4, 0.01
 def next_stage(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> Stage:
     """The current stage if the plan still holds, or else a new one."""
     old, estimate = state.stage, state.estimate
-    active = np.ones(job.problem.outputs, dtype=bool)
     if old is None or old.tally is None or verdict is None or estimate is None:
-        return Stage(plan.stage, state.draws, active, plan.weight, None, None)
-    if verdict.needed.any() and not plan.pooled:
-        active = verdict.needed | (estimate.hits == 0) | job.problem.ratio
-    if plan.stage == old.number and not (active & ~old.active).any():
-        return replace(old, active=active)
-    if plan.pooled and old.active.all():
-        earlier = pooled(job, old, old.tally)
-        return Stage(plan.stage, state.draws, active, plan.weight, earlier, None)
+        return Stage(plan.stage, state.draws, plan.weight, None, None)
+    if plan.stage == old.number and not old.partial:
+        return old
+    if plan.pooled and not old.partial:
+        return Stage(plan.stage, state.draws, plan.weight, pooled(job, old, old.tally), None)
     # Under other thresholds, the outputs are other integrals.
     curve, readout = old.tally.curve, state.readout
     moved = curve and readout and not np.array_equal(curve.thresholds, readout.fitted[0])
-    return Stage(plan.stage, state.draws, active, plan.weight, None, None if moved else estimate)
+    return Stage(plan.stage, state.draws, plan.weight, None, None if moved else estimate)
 
 
 def block_of(

@@ -9,6 +9,7 @@ from numpy.random import SeedSequence
 
 from qmcpy_ais.adaptation.protocol import Strategy
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.evidence import EvidenceRecord
 from qmcpy_ais.estimation.inversion import TailGoal
@@ -16,8 +17,8 @@ from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.model.exceedances import Exceedances
-from qmcpy_ais.model.problem import Problem, Readout
-from qmcpy_ais.model.streams import IID, Stream
+from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem, Readout
+from qmcpy_ais.model.streams import FIRST_DRAW, IID, Stream
 
 # A block or a pilot takes as long as so many coordinates, and a point as so many more than its own.
 _CALL, _POINT = 2**16, 8
@@ -48,6 +49,13 @@ class Job:
     n_init: int
     n_limit: int
     replications: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.problem.outputs > MOST_OUTPUTS:
+            raise ParameterError(
+                f"The integrand has {self.problem.outputs:,} outputs, and the limit is "
+                f"{MOST_OUTPUTS:,}. Integrate them in groups."
+            )
 
     @cached_property
     def independent(self) -> bool:
@@ -80,24 +88,25 @@ class Stage:
     Attributes:
         number: `Plan.stage`.
         draw: Which child of the job's seed randomizes it.
-        active: The outputs that all its blocks have computed.
         weight: `Plan.weight`.
         earlier: The stages that are pooled with it.
         before: The estimate that it replaces, which it must agree with.
         blocks: How many blocks it has.
         tally: Their sums.
         error: The standard errors after the last block, as the replications alone give them.
+        partial: Whether its sums leave finished outputs out, as those of a file before format 3
+            may. Its estimate stands, but any further work is a new stage.
     """
 
     number: int
     draw: int
-    active: Mask
     weight: float
     earlier: Observations | None
     before: Estimate | None
     blocks: int = 0
     tally: Tally | None = None
     error: Array | float = np.nan
+    partial: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +119,7 @@ class State:
         estimate: The latest estimate of each output.
         unreviewed: The kept points of a block that the strategy has yet to see.
         n_total: Evaluations so far, pilots included.
-        draws: How many children of the seed are used up.
+        draws: The number of the first child of the seed that is not used up.
         found: For each output, whether any point, in a pilot or not, gave a value other than 0.
         evidence: What all those points have shown; `None` before the start.
         n_errors: How many of them gave NaN or inf, or raised.
@@ -122,7 +131,7 @@ class State:
     estimate: Estimate | None = None
     unreviewed: Sample | None = None
     n_total: int = 0
-    draws: int = 0
+    draws: int = FIRST_DRAW
     found: Mask | bool = False
     evidence: EvidenceRecord | None = None
     n_errors: int = 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from qmcpy_ais.adaptation.protocol import Plan
 from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimation.inversion import TailGoal
 from qmcpy_ais.estimation.verdict import Verdict
 
 # Where to give up on an integrand of zeros, of noise or beyond reach; and on a tolerance below
@@ -35,6 +36,11 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
     masses = known.masses(estimate.log_scale) if known else None
     early = state.stage.blocks < _PROBATION
     return job.goal_at(state).judge(estimate, state.found, early, noise, masses)
+
+
+def out_of_room(job: Job, state: State) -> str:
+    """The status of a run that has no room for a block. No tail of a loss is ever empty."""
+    return "n_limit" if np.any(state.found) or isinstance(job.goal, TailGoal) else "all_zero"
 
 
 def ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str | None:

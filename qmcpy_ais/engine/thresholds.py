@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from qmcpy_ais.adaptation.moves import KEPT, LEVEL_MOVES, moved
 from qmcpy_ais.arrays import Array
@@ -13,7 +14,7 @@ from qmcpy_ais.estimation.inversion import BinnedTail, TailGoal
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.estimation.weights import systematic
-from qmcpy_ais.model.exceedances import Exceedances
+from qmcpy_ais.model.exceedances import ATOM_GAP, Exceedances
 from qmcpy_ais.proposals import Normal
 
 # Subset simulation has so many particles, and so many moves at each level, within this share of
@@ -27,6 +28,8 @@ _TOO_LOW = 2.5
 # The bins or the threshold may add this share of the final error. New ones must be so much finer.
 _BLUR, _FINER = 1 / 4, 16
 _HUGE = 1e300
+# The chance that the first floor under a quantile lies above it.
+_FLOOR_MISS = 1e-6
 
 
 def first_thresholds(tails: Exceedances, pilots: PilotRunner) -> Exceedances:
@@ -34,7 +37,9 @@ def first_thresholds(tails: Exceedances, pilots: PilotRunner) -> Exceedances:
     room = int(_SHARE * pilots.remaining) // len(tails.deepest)
     for deepest in tails.deepest:
         sign = tails.signs[deepest]
-        y, masses = _particles(pilots, sign, tails.chances[deepest], room)
+        y, masses, first = _particles(pilots, sign, tails.chances[deepest], room, tails.shortfall)
+        if tails.shortfall:
+            tails = replace(tails, floors=_floors(first, tails.chances))
         if tails.shortfall and y.max() == np.inf:
             raise ParameterError(
                 f"loss is inf with a probability of about {masses[y == np.inf].sum():.2g}, so its "
@@ -51,20 +56,31 @@ def first_thresholds(tails: Exceedances, pilots: PilotRunner) -> Exceedances:
     return tails
 
 
-def _particles(pilots: PilotRunner, sign: float, chance: float, room: int) -> tuple[Array, Array]:
-    """Losses down to a tail of that chance, with the probability of each (Au and Beck 2001)."""
+def _floors(losses: Array, chances: Array) -> Array:
+    """Lower bounds on the quantiles, from the order statistics of independent losses."""
+    beyond = stats.binom.isf(_FLOOR_MISS, len(losses), chances).astype(int)
+    return np.append(np.sort(losses)[::-1], -np.inf)[beyond]
 
+
+def _particles(
+    pilots: PilotRunner, sign: float, chance: float, room: int, shortfall: bool
+) -> tuple[Array, Array, Array]:
+    """Losses down to a tail of that chance, with the probability of each (Au and Beck 2001).
+
+    Also gives the first losses, which are independent.
+    """
     levels = max(int(np.log(chance) / np.log(KEPT)), 0)
     n = int(np.clip(room // (1 + levels * _MOVES), _FEWEST, _PARTICLES))
     until, rng, step, mass = pilots.spent + room, pilots.rng(), 0.6, 1 / n
-    y = _losses(pilots.probe(z := rng.standard_normal((n, pilots.d))), sign)
+    first = y = _losses(pilots.probe(z := rng.standard_normal((n, pilots.d))), sign)
     left: list[tuple[Array, float]] = []
     while mass * n * KEPT > chance and pilots.spent + _MOVES * n <= until:
         level = np.sort(y)[int(n * (1 - KEPT))]
         # At an atom the particles beyond it go on; if there are none, those on it look for some.
         level = y[y > level].min() if (y == level).sum() > n * KEPT and y.max() > level else level
         if (within := y >= level).all():
-            if mass * n > _FAR * chance:
+            # However rare, what lies beyond an atom may make all of a shortfall.
+            if mass * n > _FAR * chance or (shortfall and pilots.spent + len(_WIDTHS) * n <= until):
                 left.append((_beyond(pilots, sign, level, n), chance / 2))
             break
         left.append((y[~within], mass))
@@ -76,7 +92,7 @@ def _particles(pilots: PilotRunner, sign: float, chance: float, room: int) -> tu
             z, y = np.where((new >= level)[:, None], tried, z), np.where(new >= level, new, y)
             step = min(step * np.exp((new >= level).mean() - _ACCEPTANCE), 1)
     losses, masses = zip(*left, (y, mass), strict=True)
-    return np.concatenate(losses), np.repeat(masses, list(map(len, losses)))
+    return np.concatenate(losses), np.repeat(masses, list(map(len, losses))), first
 
 
 def _losses(points: Sample, sign: float) -> Array:
@@ -141,7 +157,7 @@ def _threshold(tail: BinnedTail, width: float) -> float:
     if x == tail.most[j] and within * beyond > tail.chance**2:
         return float(np.nextafter(x, np.inf))
     # An atom with nothing beyond it must still have an excess.
-    return x - 1e-12 * (abs(x) + width)
+    return x - ATOM_GAP * (abs(x) + width)
 
 
 def _placed(tails: Exceedances, level: int, tail: BinnedTail) -> Exceedances:

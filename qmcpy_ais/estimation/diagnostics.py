@@ -7,6 +7,8 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.kernels.sums import pareto_shape
 
 _NEIGHBOURS = 8
+# Values lie far from 0 if their size is this many times their range.
+_FAR_FROM_ZERO = 100
 
 
 def largest_jump(values: Array, log_weight: Array | None = None) -> Array:
@@ -52,7 +54,14 @@ def pareto_k(top: Array, hits: float) -> float:
     return float((size * pareto_shape(excess, quartile) + 5) / (size + 10))
 
 
-def common_value(values: Array) -> Array:
-    """For each row, the value that more than half of it shares; 0 if there is none."""
-    middle = np.sort(values)[:, values.shape[1] // 2]
-    return np.where((values == middle[:, None]).mean(1) > 0.5, middle, 0.0)
+def baseline_of(values: Array) -> Array:
+    """For each row, the constant that would drown the rest of it if both were weighed; or 0.
+
+    That is a value which more than half of the row shares. Or if the row lies far from 0, it is
+    the end nearer its middle, so that the rest has one sign and keeps its longer tail.
+    """
+    ordered = np.sort(values)
+    low, middle, high = ordered[:, [0, values.shape[1] // 2, -1]].T
+    nearer = np.where(middle - low <= high - middle, low, high)
+    offset = np.where(abs(middle) / _FAR_FROM_ZERO > high - low, nearer, 0.0)
+    return np.where((values == middle[:, None]).mean(1) > 0.5, middle, offset)

@@ -1,7 +1,7 @@
 """From sums to an estimate of each output, with its standard error and its diagnostics."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,7 @@ class Estimate:
         error: Its standard error.
         freedom: The degrees of freedom of that error.
         correlation: Of that error with the last output's.
+        alienation: √(1 − correlation²), which keeps its digits where the correlation is near 1.
         rounding: A bound on the rounding error.
         grain: What one point adds by crossing a jump of the integrand.
         count: Evaluations behind the estimate.
@@ -64,6 +65,7 @@ class Estimate:
     error: Array
     freedom: Array
     correlation: Array
+    alienation: Array
     rounding: Array
     grain: Array
     count: Array
@@ -93,7 +95,7 @@ class Estimate:
         log_scale = tally.log_scale if math.isfinite(tally.log_scale) else 0.0
         # Only a ratio can stay in logs. Two half steps reach the ends of the floating point range.
         half = 1.0 if ratio else math.exp(min(log_scale / 2, 700))
-        error, correlation = pool.errors()
+        error, correlation, alienation = pool.errors()
         norm = np.hypot(tally.points.root, math.sqrt(n) * tally.points.mean)
         largest = tally.top[:, -1]
         peak = largest / n * half * half
@@ -108,6 +110,7 @@ class Estimate:
             error * half * half,
             zero + max(freedom, 1),
             correlation,
+            alienation,
             rounding,
             peak * tally.jump,
             zero + n,
@@ -130,9 +133,9 @@ class Estimate:
 
     def ratio_spread(self, errors: Array) -> Array:
         """The error of numerator − ratio × denominator, from the errors of all the outputs."""
-        rho = np.clip(self.correlation[:-1], -1, 1)
+        rho, alienation = np.clip(self.correlation[:-1], -1, 1), self.alienation[:-1]
         shared = self.mean[:-1] * (errors[-1] / (self.mean[-1] or 1))
-        return np.hypot(errors[:-1] - rho * shared, np.sqrt(1 + _ROUNDING - rho**2) * shared)
+        return np.hypot(errors[:-1] - rho * shared, alienation * shared)
 
     def against(self, before: "Estimate", trusted: Mask) -> "Estimate":
         """With its distance to an independent estimate of the same outputs."""
@@ -149,11 +152,3 @@ class Estimate:
         with np.errstate(over="ignore"):
             below, above = np.exp(unmet.log_masses() - self.log_scale)
         return replace(self, below=below, above=above)
-
-    def where(self, chosen: Mask, other: "Estimate") -> "Estimate":
-        """This estimate for the chosen outputs, and another for the rest."""
-        arrays = {
-            field.name: np.where(chosen, getattr(self, field.name), getattr(other, field.name))
-            for field in fields(self)[1:]
-        }
-        return Estimate(self.log_scale, **arrays)

@@ -17,7 +17,7 @@ from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.kernels.sums import are_within
-from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.proposals import Normal, Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 
 # A smooth integrand passes its largest value so far by a little all the time, and that is no news.
@@ -115,11 +115,13 @@ class EvidenceRecord:
         draws: The densities with the most points, and their counts. One that is left out can only
             make a mass too large.
         missing: The points that the estimate cannot count, if any may matter.
+        widest: The largest scale of a normal law that was drawn from, as searches do.
     """
 
     kept: Subsample
     draws: tuple[tuple[Proposal, float], ...] = ()
     missing: MissingValues | None = None
+    widest: float = 1.0
 
     @classmethod
     def empty(cls, d: int, outputs: int) -> "EvidenceRecord":
@@ -135,13 +137,15 @@ class EvidenceRecord:
 
     def adding(self, parts: Sequence[Subsample]) -> "EvidenceRecord":
         """With more points, whose weights are divided by their counts already."""
-        return EvidenceRecord(Subsample.join([self.kept, *parts]), self.draws, self.missing)
+        return replace(self, kept=Subsample.join([self.kept, *parts]))
 
     def listing(self, proposal: Proposal, count: float, most: int) -> "EvidenceRecord":
         """With one more draw, of `most` in all."""
         count += sum(n for each, n in self.draws if each is proposal)
         draws = [(proposal, count), *(draw for draw in self.draws if draw[0] is not proposal)]
-        return replace(self, draws=tuple(sorted(draws, key=lambda draw: -draw[1])[:most]))
+        largest = tuple(sorted(draws, key=lambda draw: -draw[1])[:most])
+        scale = float(proposal.scale.min()) if isinstance(proposal, Normal) else 1.0
+        return replace(self, draws=largest, widest=max(self.widest, scale))
 
     def log_weights(self, proposal: Proposal) -> Array:
         """log φ/q at the points."""

@@ -29,6 +29,7 @@ class BinnedTail(NamedTuple):
         high: Its upper bound.
         chance: The probability to be inverted.
         threshold: No proposal need cover what lies below it, so `high` does not hold there.
+        floor: The quantile is known not to lie below it.
     """
 
     least: Array
@@ -38,6 +39,7 @@ class BinnedTail(NamedTuple):
     high: Array
     chance: float
     threshold: float
+    floor: float = -np.inf
 
     def crossings(self) -> tuple[int, int, int]:
         """The bins of the quantile and of its bounds; −1 for one below them all."""
@@ -70,6 +72,7 @@ class BinnedTail(NamedTuple):
     def _area(self, ends: Array, mass: Array, side: int) -> float:
         """By which a step function passes the chance above the threshold, or lacks it below."""
         edges = (np.maximum if side > 0 else np.minimum)(np.append(-np.inf, ends), self.threshold)
+        edges = edges if side > 0 else np.maximum(edges, self.floor)
         heights = side * (mass / self.chance - 1)
         rows = np.flatnonzero((heights > 0) & (edges[1:] > edges[:-1]))
         return float((edges[rows + 1] - edges[rows]) @ heights[rows])
@@ -116,13 +119,17 @@ class TailGoal(Goal):
         heaviest = np.append(heaviest.max(initial=0), heaviest)
         heaviest[heaviest == 0] = np.inf
         heaviest[: np.count_nonzero(rows < BINS_BELOW)] = 0
-        error = np.maximum(error, -math.log(self.alpha) * heaviest / count)
-        below, above = (0, 0) if self.tails.shortfall else margin[:, level] - own[level]
+        below = above = np.maximum(error, -math.log(self.alpha) * heaviest / count)
+        if self.tails.shortfall:
+            # A mass that no point has met can only raise a shortfall, as its output allows for.
+            above = error
+        else:
+            below, above = below + (margin[:, level] - own[level])[:, None]
         least, most = (np.append(each[level, rows], np.inf) for each in (curve.least, curve.most))
         # At a tie the quantile is the lesser loss, which is the greater one in a lower tail.
         chance = self.tails.chances[level] * (1 + 1e-12 * self.tails.signs[level])
-        ends = mass - error - below, mass + error + above
-        return BinnedTail(least, most, mass, *ends, chance, curve.thresholds[level])
+        known = curve.thresholds[level], self.tails.floors[level]
+        return BinnedTail(least, most, mass, mass - below, mass + above, chance, *known)
 
     def _bounds(self, estimate: Estimate, margin: Array) -> tuple[Array, Array, Array]:
         ends = np.empty((3, len(self.tails.levels)))

@@ -21,6 +21,9 @@ _TOP = 96
 _SHORT = 4 * _TOP
 _TINY, _HUGE = np.finfo(float).tiny, 1e240
 
+# The root, link and rest of `Moments`.
+Spread = tuple[Array, Array, Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -31,37 +34,58 @@ class Moments:
         mean: Σ wy / Σ w.
         root: √(Σ w (y − mean)²).
         link: Σ w (y − mean)(r − mean of r), divided by the root of r.
+        rest: √(root² − link²), the part of the root that r does not explain. It is kept for
+            itself, since that difference cancels if y is nearly a multiple of r.
     """
 
     weight: float
     mean: Array
     root: Array
     link: Array
+    rest: Array
 
     @classmethod
     def of(cls, y: Array, size: Array) -> "Moments":
         """Of observations `(outputs, n)` with weight 1, none of them larger than `size`."""
-        moments(y, np.ascontiguousarray(size), out := np.empty((3, len(y))))
-        return cls(y.shape[1], out[0], out[1], out[2])
+        moments(y, np.ascontiguousarray(size), out := np.empty((4, len(y))))
+        return cls(y.shape[1], *out)
 
     def __add__(self, other: "Moments") -> "Moments":
         weight = self.weight + other.weight
         step = other.mean - self.mean
         between = step * math.sqrt(self.weight / weight * other.weight)
-        root = np.hypot(np.hypot(self.root, other.root), between)
-        last = root[-1] or 1.0
-        link = self.link * (self.root[-1] / last) + other.link * (other.root[-1] / last)
         mean = self.mean + step * (other.weight / weight)
-        return Moments(weight, mean, root, link + between * (between[-1] / last))
+        spread = _joined(self.spread, other.spread)
+        return Moments(weight, mean, *_joined(spread, _of_deviation(between)))
+
+    @property
+    def spread(self) -> Spread:
+        """The fields that describe the deviations from the mean."""
+        return self.root, self.link, self.rest
 
     def scaled(self, factor: float) -> "Moments":
         """With all values times `factor`."""
-        return Moments(self.weight, self.mean * factor, self.root * factor, self.link * factor)
+        return Moments(self.weight, self.mean * factor, *(each * factor for each in self.spread))
 
     def weighted(self, factor: float) -> "Moments":
         """With all weights times `factor`."""
         root = math.sqrt(factor)
-        return Moments(self.weight * factor, self.mean, self.root * root, self.link * root)
+        return Moments(self.weight * factor, self.mean, *(each * root for each in self.spread))
+
+
+def _of_deviation(deviation: Array) -> Spread:
+    """The spread that one deviation of each output adds."""
+    sign = np.sign(deviation[-1])
+    return abs(deviation), deviation * sign, abs(deviation) * (sign == 0)
+
+
+def _joined(first: Spread, second: Spread) -> Spread:
+    """Two spreads as one, by a Givens rotation of their triangular factors."""
+    (root, link, rest), (other_root, other_link, other_rest) = first, second
+    whole = np.hypot(root, other_root)
+    cosine, sine = (root[-1] / whole[-1], other_root[-1] / whole[-1]) if whole[-1] else (1.0, 0.0)
+    apart = cosine * other_link - sine * link
+    return whole, cosine * link + sine * other_link, np.hypot(np.hypot(rest, other_rest), apart)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +106,7 @@ class Tally:
         errors: How many points gave NaN or inf, or raised.
         precision: The relative rounding error of the type that the values came in.
         curve: For a block of quantiles or shortfalls, the same points by their losses.
+        controls: With control variates, the same points by the values of those.
     """
 
     log_scale: float
@@ -97,6 +122,7 @@ class Tally:
     errors: int = 0
     precision: float = 0.0
     curve: TailCurve | None = None
+    controls: "Tally | None" = None
 
     @property
     def count(self) -> int:
@@ -135,6 +161,7 @@ class Tally:
             a.errors + b.errors,
             max(a.precision, b.precision),
             a.curve and b.curve and a.curve + b.curve,
+            a.controls and b.controls and a.controls + b.controls,
         )
 
     def at(self, log_scale: float) -> "Tally":
@@ -156,6 +183,7 @@ class Tally:
             self.errors,
             self.precision,
             self.curve,
+            self.controls,
         )
 
 
@@ -228,13 +256,12 @@ class Observations:
         second = self.second.scaled(a) + other.second.scaled(b)
         return Observations(both, self.count + other.count, first, second)
 
-    def errors(self) -> tuple[Array, Array]:
-        """Each output's standard error, and its correlation with the last output's."""
+    def errors(self) -> tuple[Array, Array, Array]:
+        """Each output's standard error, with its `Estimate.correlation` and `alienation`."""
+        zeros = np.zeros_like(self.first.mean)
         if self.count < 2:
-            return np.full_like(self.first.mean, np.inf), np.zeros_like(self.first.mean)
+            return zeros + np.inf, zeros, zeros + 1
         offset = (self.second.mean - self.first.mean) * math.sqrt(self.second.weight)
-        root = np.hypot(self.second.root, offset)
-        last = root[-1] or 1.0
-        link = self.second.link * (self.second.root[-1] / last) + offset * (offset[-1] / last)
-        bessel = math.sqrt(self.count / (self.count - 1))
-        return root * (bessel / self.first.weight), link / np.maximum(root, _TINY)
+        root, link, rest = _joined(self.second.spread, _of_deviation(offset))
+        bessel, unit = math.sqrt(self.count / (self.count - 1)), np.maximum(root, _TINY)
+        return root * (bessel / self.first.weight), link / unit, np.where(root > 0, rest / unit, 1)

@@ -11,8 +11,9 @@ from typing import Any
 
 from qmcpy_ais.execution.cost import CALL_SECONDS, CostModel
 from qmcpy_ais.execution.journal import Batch, group_size
-from qmcpy_ais.execution.pools import CacheMiss, Call, WorkerPool
+from qmcpy_ais.execution.pools import Call, WorkerPool
 from qmcpy_ais.execution.references import ReferencePicker
+from qmcpy_ais.execution.remote import CacheMiss
 from qmcpy_ais.execution.serial import Monitor, Serial, SlicedCall
 from qmcpy_ais.execution.tasks import Task
 from qmcpy_ais.execution.worker import TimedResponse, TimedResult, points_of
@@ -160,8 +161,14 @@ class Parallel(Serial):
             give_up = time.perf_counter() + self._patience
             for future, (_, take) in flying.items():
                 wait([future], max(give_up - time.perf_counter(), 0) * (not future.cancelled()))
-                if not future.cancel():
+                if not self._pool.cancel(future):
                     wait([future])
                     # Their errors come second to the one that is on its way up.
                     with suppress(Exception, KeyboardInterrupt):
-                        take(self._pool.answer(future))
+                        if not _has_errors(answer := self._pool.answer(future)):
+                            take(answer)
+
+
+def _has_errors(answer: TimedResponse | list[TimedResult]) -> bool:
+    """What ended the run may have caused them: Ctrl-C also kills a solver that the model runs."""
+    return any(each.has_errors for each in (answer if isinstance(answer, list) else [answer]))

@@ -20,13 +20,11 @@ class ProgressBar:
         tolerance: That of the run.
         n_limit: Its budget.
         wanted: `None` shows it after a delay, and only where someone is watching.
-        done: The evaluations of earlier runs.
     """
 
-    def __init__(self, tolerance: Tolerance, n_limit: int, wanted: bool | None, done: int) -> None:
-        self._tolerance, self._n_limit, self._wanted, self._done = tolerance, n_limit, wanted, done
-        self._began = time.perf_counter()
-        self._next = self._began + {None: _DELAY_SECONDS, True: 0.0, False: np.inf}[wanted]
+    def __init__(self, tolerance: Tolerance, n_limit: int, wanted: bool | None) -> None:
+        self._tolerance, self._n_limit, self._wanted = tolerance, n_limit, wanted
+        self._next = time.perf_counter() + {None: _DELAY_SECONDS, True: 0.0, False: np.inf}[wanted]
         self._bar: Any = None
 
     @property
@@ -40,7 +38,7 @@ class ProgressBar:
             self._next = np.inf
             return
         if self._bar is None:
-            self._bar = self._open(self._describe(verdict))
+            self._bar = self._open(n_total, self._describe(verdict))
         self._bar.n = n_total
         self._bar.set_postfix_str(self._describe(verdict))
         self._next = time.perf_counter() + _REDRAW_SECONDS
@@ -51,7 +49,7 @@ class ProgressBar:
             self.draw(n_total, verdict)
             self._bar.close()
 
-    def _open(self, text: str) -> Any:
+    def _open(self, n_total: int, text: str) -> Any:
         # The plain bar also works in notebooks, where the other kind warns if it lacks widgets.
         from tqdm import tqdm
 
@@ -61,9 +59,7 @@ class ProgressBar:
         if total:
             layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
         style: dict[str, Any] = {"unit_scale": True, "bar_format": layout, "smoothing": 0}
-        bar = tqdm(total=total, initial=self._done, postfix=text, **style)
-        bar.start_t -= time.perf_counter() - self._began
-        return bar
+        return tqdm(total=total, initial=n_total, postfix=text, **style)
 
     def _describe(self, verdict: Verdict | None) -> str:
         """Of several solutions, the one that is farthest from its tolerance."""
@@ -73,7 +69,7 @@ class ProgressBar:
         solution, low, high = (a.flat[worst] for a in (verdict.solution, verdict.low, verdict.high))
         if solution == low == high == 0:
             return "only zeros so far"
-        text = f"estimate {solution:.7g} ± {max(high - solution, solution - low):.1e}"
+        text = f"estimate {solution:.7g} +/- {max(high - solution, solution - low):.1e}"
         if tolerance.is_zero:
             return text
         return f"{text}, tolerance {np.ravel(tolerance.at(verdict.solution))[worst]:.1e}"

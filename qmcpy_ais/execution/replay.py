@@ -129,8 +129,8 @@ def digest_of(task: Task) -> str:
     assert isinstance(task, Chunk)
     source = task.source
     numbers = [source.proposal.fingerprint(), source.pilot, *source.seed.spawn_key]
-    baseline = np.broadcast_to(source.baseline, source.flags.shape)
-    facts = np.concatenate([numbers, source.flags, baseline]).astype("<f8")
+    ones = np.ones(source.problem.outputs)  # stored digests have a 1 for each output
+    facts = np.concatenate([numbers, ones, ones * source.baseline]).astype("<f8")
     built = b"" if source.vector is None else source.vector.astype("<u8").tobytes()
     return hashlib.sha256(facts.tobytes() + built + _bytes(source.readout)).hexdigest()
 

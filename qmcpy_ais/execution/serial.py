@@ -82,7 +82,11 @@ class Serial:
 
     def respond(self, x: Array, flags: Mask) -> Response:
         """The response to points that belong to no task."""
-        return self._respond(SlicedCall(x, flags, {}, opening=True))
+        picker, self.picker = self.picker, ReferencePicker(None)  # they are not the run's own
+        try:
+            return self._respond(SlicedCall(x, flags, {}, opening=True))
+        finally:
+            self.picker = picker
 
     def close(self) -> None:
         """Let go of any threads."""
@@ -110,7 +114,9 @@ class Serial:
         """Run a task whose response comes in slices."""
 
         def observed(x: Array, flags: Mask) -> Response:
-            wanted, response = self.picker.wants(task), respond(x, flags)
+            # The run's first points are taken slice by slice.
+            wanted = self.picker.wants(task) and not self.picker.lacks_first
+            response = respond(x, flags)
             if wanted:
                 self.picker.see(x, flags, response)
             return response
@@ -128,7 +134,7 @@ class Serial:
         response, seconds, repeats = done
         self.repeats += repeats
         # A long chunk is saved many times before it ends, and needs reference points by then.
-        if not self.picker.has_hits:
+        if self.picker.lacks_first:
             self.picker.see(split.x[cut], split.flags, response)
         split.slices[cut.start] = response
         self.cost.observe(cut.stop - cut.start, seconds)

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.random import SeedSequence
 
-from qmcpy_ais.arrays import Array, Bits, Indices, Mask
+from qmcpy_ais.arrays import Array, Bits, Indices
 from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.diagnostics import largest_jump
 from qmcpy_ais.estimation.missing import AT_WALL, BEYOND_REACH, INFINITE, NO_NUMBER, MissingPoints
@@ -18,6 +18,7 @@ from qmcpy_ais.estimation.sums import Tally, tally
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.kernels.sums import squared_deviations
+from qmcpy_ais.model.controls import Residuals
 from qmcpy_ais.model.errors import Respond, counted
 from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Problem, Readout, Response
@@ -85,7 +86,6 @@ class Source:
         stream: The kind of points.
         proposal: The density to sample from.
         seed: The seed of its randomizations.
-        flags: The outputs to compute.
         baseline: Taken off the values before they are weighed.
         pilot: Whether its points stay out of the estimate.
         vector: A generating vector in place of the lattice's own.
@@ -96,7 +96,6 @@ class Source:
     stream: Stream
     proposal: Proposal
     seed: SeedSequence
-    flags: Mask
     baseline: Array | float = 0.0
     pilot: bool = False
     vector: Bits | None = None
@@ -162,7 +161,7 @@ class Chunk:
         head, turn, space = source.folded
         stream = source.stream
         if source.vector is not None and isinstance(stream, RankOne):
-            stream = replace(stream, vector=source.vector)
+            stream = replace(stream, vectors=source.vector[None])
         u = stream.uniforms(source.seed, self.copies, self.index, source.periodic)
         u = u.reshape(self.size, -1)
         on_cube = False
@@ -179,7 +178,7 @@ class Chunk:
             return turn.push(points)[0] if turn and len(points) else points
 
         points, facts = _evaluated(
-            source.problem, source.readout, respond, x, source.flags, log_factor, y, log_weight
+            source.problem, source.readout, respond, x, log_factor, y, log_weight
         )
         if source.problem.check_sample and points.safety_margin is not None:
             source.problem.check_sample(points.safety_margin)
@@ -188,7 +187,7 @@ class Chunk:
             facts["curve"] = TailCurve.of(source.readout, points, owners, self.copies.stop)
         values = points.values
         if source.has_baseline:
-            values = values - np.reshape(source.baseline, (-1, 1)) * source.flags[:, None]
+            values = values - np.reshape(source.baseline, (-1, 1))
         first = self.copies.start == self.index.start == 0 and not (source.pilot and self.keep)
         held = space.held(y) if head.steps else None
         blurred = held.rows[held.blurred] if held else None
@@ -201,7 +200,9 @@ class Chunk:
             # that no replication has, although the weights leave a part of the integral to it.
             jump = np.ones(len(values))
         sums, weighted = tally(values, log_weight, self.copies, jump, blurred)
-        rows, log_copies = _notable(weighted, sums, source.flags, y[-1, 0])
+        if isinstance(source.readout, Residuals):
+            facts["controls"] = self._tally_of_controls(points, log_weight)
+        rows, log_copies = _notable(weighted, sums, y[-1, 0])
         noted, sample = points.take(rows), points
         if self.kept < self.size:
             kept = np.arange(0, self.size, len(self.index))[:, None] + np.arange(self.keep)
@@ -213,6 +214,15 @@ class Chunk:
             Subsample(replace(noted, z=located(noted.z), missing=None, raw=None), log_copies),
             missing and replace(missing, z=located(missing.z)),
         )
+
+    def _tally_of_controls(self, points: Sample, log_weight: Array) -> Tally:
+        assert points.raw is not None
+        values = points.raw[self.problem.outputs :]
+        if points.missing is not None or log_weight.min() == -np.inf:
+            values = np.where(log_weight > -np.inf, values, 0)
+        first = self.copies.start == self.index.start == 0
+        jump = largest_jump(values) if first else np.zeros(len(values))
+        return tally(values, log_weight, self.copies, jump)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,20 +242,19 @@ class Probe:
         return len(self.z)
 
     def run(self, respond: Respond) -> Result:
-        flags = np.ones(self.problem.outputs, dtype=bool)
         x, log_factor = self.problem.space.points(self.z)
         points, facts = _evaluated(
-            self.problem, self.readout, respond, x, flags, log_factor, self.z, np.zeros(len(x))
+            self.problem, self.readout, respond, x, log_factor, self.z, np.zeros(len(x))
         )
-        sums, _ = tally(points.values, points.log_factor, range(1), np.zeros(flags.size))
+        sums, _ = tally(points.values, points.log_factor, range(1), np.zeros(self.problem.outputs))
         none = replace(points.take(np.arange(0)), raw=None)
         return Result(replace(sums, **facts) if facts else sums, points, Subsample.of(none))
 
 
-def _notable(weighted: Array, sums: Tally, flags: Mask, salt: float) -> tuple[Indices, Array]:
+def _notable(weighted: Array, sums: Tally, salt: float) -> tuple[Indices, Array]:
     """As `Subsample.thinned`, in a few passes over values that are weighed already."""
     n, sizes = weighted.shape[1], np.empty(weighted.shape[1])
-    spread = np.minimum(sums.points.root / n**0.5, sums.absolute / n) * flags
+    spread = np.minimum(sums.points.root / n**0.5, sums.absolute / n)
     squared_deviations(weighted, sums.points.mean, spread, sizes)
     return by_priority(sizes, min(max(n // _THINNING, _LEAST_NOTED), _MOST_NOTED // 2), salt)
 
@@ -255,13 +264,12 @@ def _evaluated(
     readout: Readout | None,
     respond: Respond,
     x: Array,
-    flags: Mask,
     log_factor: Array | float,
     z: Array,
     log_weight: Array,
 ) -> tuple[Sample, dict[str, Any]]:
     """The outputs with no NaN or inf left in them, and what a `Tally` keeps of any faults."""
-    response, raw = respond(x, readout.wanted(flags) if readout else flags), None
+    response, raw = respond(x, readout.wanted if readout else problem.every_row), None
     size = min(part.itemsize for part in response[:2] if part is not None)
     facts: dict[str, Any] = {"precision": _PRECISION[size]} if size in _PRECISION else {}
     if readout:

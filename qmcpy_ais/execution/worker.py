@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Mask, quietly
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.execution.cost import CALL_SECONDS
-from qmcpy_ais.execution.references import candidate_rows
+from qmcpy_ais.execution.references import head_rows
 from qmcpy_ais.execution.tasks import Result, Task
 from qmcpy_ais.model.calls import ALIGNED
-from qmcpy_ais.model.errors import COMPLAINTS, around_errors
+from qmcpy_ais.model.errors import COMPLAINTS, around_errors, respond_once
 from qmcpy_ais.model.problem import Problem, Response
 
 
@@ -30,6 +30,11 @@ class TimedResult(NamedTuple):
     seen: tuple[Array, Mask, Response] | None
     repeats: int
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether any point gave no number."""
+        return bool(self.result.tally.errors)
+
 
 class TimedResponse(NamedTuple):
     """A response, its seconds, and the evaluations that it took to find the points that raise."""
@@ -37,6 +42,11 @@ class TimedResponse(NamedTuple):
     response: Response
     seconds: float
     repeats: int = 0
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether any point gave NaN."""
+        return bool(np.isnan(self.response.values).any())
 
 
 @cache
@@ -49,6 +59,7 @@ def _keep_heap() -> None:
     np.empty(2**21)
 
 
+@quietly
 def run_task(task: Task, keep_head: bool) -> TimedResult:
     """Run a task with one call of the integrand, whose head may be kept for a `ReferencePicker`."""
     _keep_heap()
@@ -58,7 +69,7 @@ def run_task(task: Task, keep_head: bool) -> TimedResult:
     def respond(x: Array, flags: Mask) -> Response:
         nonlocal seconds, seen, repeats
         # The integrand may overwrite its argument.
-        head = x[: candidate_rows(x, flags)].copy() if keep_head else None
+        head = x[: head_rows(x.shape[1], flags.size)].copy() if keep_head else None
         try:
             response, seconds, repeats = _timed(task.problem, x, flags, *errors)
         except Exception as error:
@@ -78,11 +89,17 @@ def run_task(task: Task, keep_head: bool) -> TimedResult:
     return TimedResult(result, seconds, time.perf_counter() - began, seen, repeats)
 
 
+def run_tasks(bundle: list[tuple[Task, bool]]) -> list[TimedResult]:
+    """`run_task` for each of several."""
+    return [run_task(task, keep_head) for task, keep_head in bundle]
+
+
 def run_serially(tasks: Iterable[Task]) -> Iterator[Result]:
     """The simplest `Execute`: it gives the tasks' results in their order."""
     return (run_task(task, keep_head=False).result for task in tasks)
 
 
+@quietly
 def run_slice(problem: Problem, x: Array, flags: Mask) -> TimedResponse:
     """The response to some rows."""
     began = time.perf_counter()
@@ -105,12 +122,12 @@ def _timed(
     """Given the `error` that these points raised, it finds those that are to blame."""
     began = time.perf_counter()
     if error is None:
-        response, repeats = problem.respond(x, flags), 0
+        response, repeats = respond_once(problem, x, flags)
     else:
         response, repeats = around_errors(problem, x, flags, error)
     seconds = time.perf_counter() - began
-    # The order of a sum follows the layout of its terms, and a function may reuse its buffer.
-    return TimedResponse(response.each(np.ndarray.copy), seconds, repeats)
+    # The order of a sum follows the layout of its terms.
+    return TimedResponse(response.each(np.ascontiguousarray), seconds, repeats)
 
 
 def _complain_of_shapes(problem: Problem, x: Array, flags: Mask) -> None:

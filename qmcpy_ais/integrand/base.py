@@ -1,13 +1,15 @@
 """What this package's integrands share: each is a `Problem`, which QMCPy sees through `g`."""
 
 import copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qmcpy import AbstractIntegrand, AbstractTrueMeasure
 
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Mask, quietly
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.integrand.edits import attributes
 from qmcpy_ais.integrand.levels import refuse_if_multilevel
 from qmcpy_ais.model.problem import Problem, weighed
 
@@ -16,6 +18,7 @@ class ProblemIntegrand(AbstractIntegrand):
     """An integrand that the adaptive criteria read as a `Problem`, with logs and margins intact."""
 
     _problem: Problem
+    _attributes: Any = None  # as they were when `g` last read the problem
 
     def __init__(
         self, true_measure: AbstractTrueMeasure, problem: Problem, solutions: tuple[int, ...]
@@ -36,9 +39,13 @@ class ProblemIntegrand(AbstractIntegrand):
                 f"Build a new {type(self).__name__} for another number of {name}s."
             )
 
+    @quietly
     def g(self, t: Array, compute_flags: ArrayLike = True) -> Array:
         """The outputs at points `(*batch, d)` of the true measure, shape `(*d_indv, *batch)`."""
         flags = np.broadcast_to(compute_flags, self.d_indv).flatten()
+        if attributes(self) != self._attributes:
+            self._problem = self._read()
+            self._attributes = attributes(self)
         values = self._values(np.asarray(t, dtype=float).reshape(-1, self.d), flags)
         return values.reshape(self.d_indv + t.shape[:-1])
 

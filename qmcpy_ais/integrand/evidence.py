@@ -12,6 +12,7 @@ from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.integrand.self_normalized import LogWeight
 from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.reading import measure_of
 
 
 class Evidence(ProblemIntegrand):
@@ -44,7 +45,7 @@ class Evidence(ProblemIntegrand):
         return _Likelihood(LogWeight("log_weight", self.log_weight))
 
     def _read(self) -> Problem:
-        space = read_measure(self.true_measure, warn=False)
+        space = measure_of(self)
         self._problem = replace(self._problem, space=space, respond=self._respond())
         return self._problem
 

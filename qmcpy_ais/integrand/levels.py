@@ -3,11 +3,7 @@
 import inspect
 from typing import Any
 
-import qmcpy as qp
-
 from qmcpy_ais.checks import ParameterError
-
-_MULTILEVEL = (qp.CubMLMC, qp.CubMLMCCont, qp.CubMLQMC, qp.CubMLQMCCont)
 
 
 def has_levels(integrand: Any) -> bool:
@@ -21,9 +17,10 @@ def refuse_if_multilevel(integrand: Any) -> None:
     The arguments of `spawn` are the same for both, so only its caller tells them apart.
     """
     frame = inspect.currentframe()
-    while frame and not isinstance(frame.f_locals.get("self"), _MULTILEVEL):
-        frame = frame.f_back if frame.f_code.co_name in ("spawn", "refuse_if_multilevel") else None
-    if frame:
+    while frame and frame.f_code.co_name in ("spawn", "refuse_if_multilevel"):
+        frame = frame.f_back
+    # QMCPy itself spawns an integrand for nothing else.
+    if frame and frame.f_globals.get("__name__", "").startswith("qmcpy."):
         raise ParameterError(
             f"This {type(integrand).__name__} cannot span levels, since it is made for paths of "
             f"{integrand.d} steps alone. A multilevel criterion takes qa.DriftShifted(option, "

@@ -19,7 +19,7 @@ from qmcpy_ais.model.calls import call
 from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.problem import Problem, Response
-from qmcpy_ais.model.reading import refuse_tails
+from qmcpy_ais.model.reading import measure_of, refuse_tails
 from qmcpy_ais.model.spaces import Space
 
 MOST_LEVELS, LEAST_LEVEL = 128, 1e-100
@@ -55,7 +55,7 @@ class _RiskMeasure(ProblemIntegrand):
         return Problem(d, space, respond, np.shape(level), has_limit_state=True, readout=tails)
 
     def _read(self) -> Problem:
-        return self._as_problem(self.d, read_measure(self.true_measure, warn=False))
+        return self._as_problem(self.d, measure_of(self))
 
     def _values(self, points: Array, flags: Mask) -> Array:
         raise refuse_tails(self)
@@ -131,6 +131,6 @@ def _as_level(level: ArrayLike) -> float | Array:
     if (wrong := flat[(flat < LEAST_LEVEL) | (flat >= 1)]).size:
         raise ParameterError(
             f"level={wrong[0]:g} is not a probability of at least {LEAST_LEVEL:g} and below "
-            "1. Give 0.99 for 99%. For an upper tail below 1e-15, take a low level of −loss."
+            "1. Give 0.99 for 99%. For an upper tail below 1e-15, take a low level of -loss."
         )
     return levels

@@ -14,6 +14,7 @@ from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.margins import Indicators
 from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.problem import Problem, weighed
+from qmcpy_ais.model.reading import measure_of
 from qmcpy_ais.model.spaces import Space
 
 _ON_ERROR = ("raise", "failure", "safe")
@@ -70,16 +71,23 @@ class RareEvent(ProblemIntegrand):
         limit_state = as_function("limit_state", self.limit_state)
         respond = Indicators(limit_state, np.ravel(threshold), self.vectorized)
         on_error = as_choice("on_error", self.on_error, _ON_ERROR)
-        shape, check = np.shape(threshold), respond.check_sample
         return Problem(
-            d, space, respond, shape, on_error=on_error, has_limit_state=True, check_sample=check
+            d,
+            space,
+            respond,
+            np.shape(threshold),
+            on_error=on_error,
+            has_limit_state=True,
+            check_sample=respond.check_sample,
+            point_by_point=None if self.vectorized else respond.point_by_point,
+            question={"threshold": respond.thresholds, "on_error": on_error},
         )
 
     def _read(self) -> Problem:
-        return self._as_problem(self.d, read_measure(self.true_measure, warn=False))
+        return self._as_problem(self.d, measure_of(self))
 
     def _values(self, points: Array, flags: Mask) -> Array:
-        problem = self._as_problem(self.d, self._problem.space)
+        problem = self._problem
         response = respond_counting(problem, points, flags)
         assert problem.check_sample and response.safety_margin is not None
         problem.check_sample(response.safety_margin)

@@ -69,7 +69,9 @@ class Reweighted(ProblemIntegrand):
         if not self._baseline.any():
             return self._weighted
         cube = UniformBox(np.zeros(inner.d), np.ones(inner.d))
-        return Problem(inner.d, cube, Flagged(self.g, inner.shape), inner.shape)
+        return Problem(
+            inner.d, cube, Flagged(self.g, inner.shape), inner.shape, question=inner.question
+        )
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
         """QMCPy's `f`, except that no periodization is stacked on the proposal's own."""

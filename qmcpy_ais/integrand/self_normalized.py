@@ -17,6 +17,7 @@ from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.calls import call
 from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.reading import measure_of
 from qmcpy_ais.model.spaces import Space
 
 
@@ -62,7 +63,7 @@ class SelfNormalized(ProblemIntegrand):
 
     def _read(self) -> Problem:
         respond = replace(self._weighted, log_weight=LogWeight("log_weight", self.log_weight))
-        space = read_measure(self.true_measure, warn=False)
+        space = measure_of(self)
         self._problem = replace(self._problem, space=space, respond=respond)
         return self._problem
 

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qmcpy import AbstractTrueMeasure
 
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Mask, quietly
 from qmcpy_ais.checks import ParameterError, as_function
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.calls import call
 from qmcpy_ais.model.measures import read_measure, warn_if_narrow
 from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.reading import measure_of
 from qmcpy_ais.model.spaces import Linear, Marginals, Pushforward, Space, UniformBox
 from qmcpy_ais.proposals import Turn
 
@@ -41,6 +42,7 @@ class WhatIf(ProblemIntegrand):
         array([1.  , 1.25, 2.  ])
     """
 
+    @quietly
     def __init__(
         self,
         true_measure: AbstractTrueMeasure,
@@ -77,7 +79,7 @@ class WhatIf(ProblemIntegrand):
 
     def _read(self) -> Problem:
         space, respond = (
-            read_measure(self.true_measure, warn=False),
+            measure_of(self),
             self._scenarios(self.true_measure),
         )
         self._problem = Problem(self.d, space, respond, self.d_indv)

@@ -56,16 +56,31 @@ def net_points(columns: Bits, state: Bits, start: int, out: Array) -> None:
 
 @kernel
 def net_copies(
-    columns: Bits, words: Bits, scrambled: bool, used: Bits, start: int, out: Array
+    columns: Bits, first: int, words: Bits, scrambled: bool, used: Bits, start: int, out: Array
 ) -> None:
     """`net_points` for each copy, whose words are a shift and then the noise of a `scramble`.
 
-    `used` comes in as the leading columns that the points need, and is overwritten.
+    The copies are numbered from `first`, and take the sets of `columns` in turn. `used` is room
+    for the leading columns that the points need.
     """
     for copy in range(out.shape[0]):
+        own = columns[(first + copy) % columns.shape[0]]
         if scrambled:
-            scramble(columns, words[copy, 1:], used)
-        net_points(used, words[copy, 0], start, out[copy])
+            scramble(own, words[copy, 1:], used)
+        net_points(used if scrambled else own, words[copy, 0], start, out[copy])
+
+
+@kernel
+def interlace(columns: Bits, out: Bits) -> None:
+    """Make each coordinate of `out` from the digits of several in `columns`, taken in turn."""
+    order = columns.shape[1] // out.shape[1]
+    for c in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            word = _ZERO
+            for digit in range(64):
+                source = columns[c, j * order + digit % order]
+                word = (word << _LOW) | ((source >> np.uint64(63 - digit // order)) & _LOW)
+            out[c, j] = word
 
 
 @kernel

@@ -11,6 +11,8 @@ from qmcpy_ais.kernels.jit import kernel, summing_kernel
 # Partial sums of so many terms keep the rounding error near that of pairwise summation.
 _RUN = 256
 _TINY = 2.0**-1022
+# A difference of two sums of squares has too few digits if it is less than this share of them.
+_CANCELLING = 1e-8
 
 
 @summing_kernel
@@ -27,7 +29,7 @@ def total(terms: Array) -> float:
 
 @summing_kernel
 def moments(y: Array, size: Array, out: Array) -> None:
-    """The mean, root and link of `estimation.sums.Moments`, as the rows of `out`."""
+    """The mean, root, link and rest of `estimation.sums.Moments`, as the rows of `out`."""
     last = y.shape[0] - 1
     last_mean = last_scale = last_norm = 0.0
     for k in range(last, -1, -1):
@@ -40,6 +42,13 @@ def moments(y: Array, size: Array, out: Array) -> None:
             last_norm = math.sqrt(squares)
         out[0, k], out[1, k] = mean, math.sqrt(squares) * unit
         out[2, k] = products / last_norm * unit if last_norm else 0.0
+        left = squares - (products / last_norm) ** 2 if last_norm else squares
+        if k == last:
+            left = 0.0
+        elif left < _CANCELLING * squares:
+            slope = products / last_norm**2
+            left = _residuals(y[k], mean, scale, y[last], last_mean, last_scale, slope)
+        out[3, k] = math.sqrt(left) * unit
 
 
 @kernel
@@ -53,6 +62,18 @@ def _products(
         squares += centred * centred
         products += centred * ((b[i] - b_mean) * b_scale)
     return squares, products
+
+
+@kernel
+def _residuals(
+    a: Array, a_mean: float, a_scale: float, b: Array, b_mean: float, b_scale: float, slope: float
+) -> float:
+    """The squares that a regression of a on b with this slope leaves."""
+    squares = 0.0
+    for i in range(a.size):
+        residual = (a[i] - a_mean) * a_scale - slope * ((b[i] - b_mean) * b_scale)
+        squares += residual * residual
+    return squares
 
 
 @kernel

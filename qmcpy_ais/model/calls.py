@@ -1,6 +1,6 @@
 """Calling a user's function, and checking what it returns."""
 
-import re
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,33 +16,33 @@ ALIGNED = 8
 # The fewest points in a call, since many functions drop an axis of length 1.
 FEWEST = 2
 
-_REFUSES_FLAGS = re.compile(
-    r"keyword argument.*compute_flags|compute_flags.*invalid keyword|no keyword arg|too many arg"
-)
-_SCALAR_CODE = re.compile(
-    r"truth value of an array|arrays can be converted to Python scalars|too many values to unpack"
-)
-# Errors that come from a wrong idea of the argument, and the cure for each.
-_MISREADINGS = {
-    r"missing \d+ required positional": "Take one argument x, and unpack it as a, b = {columns}.",
-    r"is out of bounds for axis": "Count coordinates from 0, or raise the sampler's dimension.",
-    r"too many indices|axis \S+ is out of bounds": "Write {first} for the first coordinate.",
-    r"broadcast|shape mismatch": "Against a vector of observations, write {column} for the first "
-    "coordinate, and sum over the last axis.",
-}
+# A function that has a wrong idea of its argument raises one of these.
+_MISREADINGS = (TypeError, ValueError, IndexError)
 _VECTORIZE = (
-    "It gets an array of shape (n, d), a point in each row. Write x[:, 0] for the first "
-    "coordinate, x.sum(-1) for a sum and np.where for a branch"
+    "Write x[:, 0] for the first coordinate, a, b = x.T to unpack them, x.sum(-1) for a sum and "
+    "np.where for a branch"
 )
 _ALONG_ROWS = "lambda x: np.apply_along_axis(f, -1, x)"
 
 
+def takes_flags(function: Callable[..., Any]) -> bool | None:
+    """Whether a function takes QMCPy's `compute_flags`; `None` if its signature does not say."""
+    try:
+        parameters = inspect.signature(function, follow_wrapped=False).parameters
+    except ValueError:  # compiled code may have no signature
+        return None
+    if "compute_flags" in parameters:
+        return True
+    return None if any(each.kind is each.VAR_KEYWORD for each in parameters.values()) else False
+
+
 @dataclass(frozen=True)
 class Flagged:
-    """A QMCPy-style function as `Problem.respond`. It gets `compute_flags` if it takes them."""
+    """A QMCPy-style function as `Problem.respond`. For `takes_flags`, see the function so named."""
 
     function: Callable[..., Any]
     shape: tuple[int, ...]
+    takes_flags: bool | None = True
 
     def __call__(self, x: Array, flags: Mask) -> Response:
         values = call("g", self._offer_flags, self.shape, x, flags).reshape(-1, len(x))
@@ -51,11 +51,13 @@ class Flagged:
         return Response(values if flags.all() else np.where(flags[:, None], values, zero))
 
     def _offer_flags(self, x: Array, flags: Mask) -> Any:
-        try:
-            return self.function(x, compute_flags=flags.reshape(self.shape).copy())
-        except TypeError as error:
-            if not _REFUSES_FLAGS.search(str(error)):
-                raise
+        if self.takes_flags is not False:
+            try:
+                return self.function(x, compute_flags=flags.reshape(self.shape).copy())
+            except TypeError:
+                # If the flags were not the cause, the second call raises the same error.
+                if self.takes_flags:
+                    raise
         return self.function(x)
 
 
@@ -63,18 +65,28 @@ def call(
     name: str, function: Callable[..., Any], shape: tuple[int, ...], x: Array, *more: Any
 ) -> Array:
     """A user's function at points `(n, d)`, as real numbers of shape `(*shape, n)`."""
+    return shaped(name, as_real(name, at_rows(name, function, x, *more)), shape, x)
+
+
+def at_rows(name: str, function: Callable[..., Any], x: Array, *more: Any) -> Any:
+    """A user's function at points `(n, d)`, whatever it returns."""
     try:
         # Non-finite values get a better message than NumPy's, or lie where they cannot matter.
         with np.errstate(all="ignore"):
-            result = function(x, *more)
-    except (TypeError, ValueError, IndexError) as error:
-        if _SCALAR_CODE.search(str(error)):
-            raise ParameterError(
-                f"{name} is not vectorized ({error}). {_vectorize(name)}"
-            ) from error
-        _note_argument(error, name, x)
+            return function(x, *more)
+    except _MISREADINGS as error:
+        _note(
+            error,
+            name,
+            f"one array of shape {x.shape}, a point in each row. Coordinates count from 0, and "
+            "x[:, [0]] broadcasts against a vector of observations. If it is not vectorized: "
+            f"{_vectorize(name)}",
+        )
         raise
-    values = as_real(name, result)
+
+
+def shaped(name: str, values: Array, shape: tuple[int, ...], x: Array) -> Array:
+    """A function's values at points `(n, d)`, if they have the shape `(*shape, n)`."""
     if len(x) == 1 and values.squeeze().shape == np.empty(shape).squeeze().shape:
         return values.reshape(*shape, 1)  # SciPy's densities, among others, drop an axis of 1
     if values.shape != (*shape, len(x)):
@@ -85,31 +97,29 @@ def call(
     return values
 
 
-def _note_argument(error: Exception, name: str, x: Array) -> None:
-    """Add to a function's own error what it was given, and the cure if it misread that."""
-    if any(note.startswith(f"{name} was given") for note in getattr(error, "__notes__", ())):
-        return
-    if x.ndim == 2:
-        given = f"one array of shape {x.shape}, a point in each row"
-        forms = {"columns": "x.T", "first": "x[:, 0]", "column": "x[:, [0]]"}
-    else:
-        given = f"one point of shape {x.shape}, since vectorized=False"
-        forms = {"columns": "x", "first": "x[0]", "column": "x[0]"}
-    cure = next((cure for sign, cure in _MISREADINGS.items() if re.search(sign, str(error))), "")
-    error.add_note(f"{name} was given {given}. {cure.format(**forms)}".strip())
-
-
 def at_one_point(name: str, function: Callable[[Array], Any], point: Array) -> Any:
     """A user's function that is not vectorized, at a point `(d,)`."""
     try:
         return function(point)
-    except (TypeError, ValueError, IndexError) as error:
-        _note_argument(error, name, point)
+    except _MISREADINGS as error:
+        _note(
+            error,
+            name,
+            f"one point of shape {point.shape}, since vectorized=False. Write x[0] for the first "
+            "coordinate, or unpack it as a, b = x.",
+        )
         raise
 
 
+def _note(error: Exception, name: str, given: str) -> None:
+    """Add to a function's own error what it was given, unless that is there already."""
+    opening = f"{name} was given"
+    if not any(note.startswith(opening) for note in getattr(error, "__notes__", ())):
+        error.add_note(f"{opening} {given}")
+
+
 def as_real(name: str, result: Any) -> Array:
-    """What a user's function returned, as an array of floats."""
+    """What a user's function returned, as floats. They are a copy, since it may reuse its array."""
     if result is None:
         raise ParameterError(f"{name} returned None. Return one value for each point.")
     try:
@@ -119,7 +129,8 @@ def as_real(name: str, result: Any) -> Array:
         )
         if values.dtype.kind != "c":
             # Floats of less precision keep their type, which says how far they are rounded.
-            return values if values.dtype in (np.float16, np.float32) else np.asarray(values, float)
+            short = values.dtype in (np.float16, np.float32)
+            return np.array(values, dtype=values.dtype if short else float, order="C")
     except (TypeError, ValueError) as error:
         raise ParameterError(
             f"{name} did not return an array of real numbers ({error}). "
@@ -138,7 +149,8 @@ def _vectorize(name: str) -> str:
 
 def _shape_cure(name: str, got: tuple[int, ...], shape: tuple[int, ...], n: int) -> str:
     if n not in got:
-        return f"It is not vectorized. {_vectorize(name)}"
+        given = "It gets an array of shape (n, d), a point in each row."
+        return f"It is not vectorized. {given} {_vectorize(name)}"
     if name == "limit_state":
         return (
             f"Return a number for each point, or shape ({n}, m) for m margins in series, as "

@@ -38,8 +38,9 @@ class Residuals:
     def offset(self) -> Array:
         return (self.coefficients * self.means).sum(0)
 
-    def wanted(self, flags: Mask) -> Mask:
-        return np.append(flags, flags & (self.coefficients != 0))
+    @property
+    def wanted(self) -> Mask:
+        return np.append(np.ones(self.means.shape[1], dtype=bool), self.coefficients != 0)
 
     def __call__(self, response: Response) -> Response:
         g, *controls = response.values.reshape(len(self.means) + 1, self.means.shape[1], -1)
@@ -115,4 +116,4 @@ class _JointResponse:
 def _values(part: Problem, x: Array, flags: Mask, log_factor: Array | float) -> Array:
     response = respond_counting(part, x, flags)
     plain = response.log_factor is None and not np.any(log_factor)
-    return response.values.copy() if plain else weighed(response, log_factor)
+    return response.values if plain else weighed(response, log_factor)

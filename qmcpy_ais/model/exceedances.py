@@ -11,6 +11,8 @@ from qmcpy_ais.model.problem import Response
 # The bins of a level, how many lie below its threshold, and how many there are to a unit of
 # asinh(excess / width). The outermost start some 10 widths below it and 70 above.
 BINS, BINS_BELOW, _PER_WIDTH = 512, 192, 64
+# A threshold lies this far below an atom, as a share of the atom's size and the width together.
+ATOM_GAP = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Exceedances:
         thresholds: Each a little below its quantile.
         widths: The scale of the bins about it.
         slopes: How far the quantile moves for a relative change of its tail probability.
+        floors: For a shortfall, a lower bound on the quantile from the stages so far. A proposal
+            need not sample a loss at or below its threshold, so a later stage may give none.
     """
 
     levels: Array
@@ -32,11 +36,12 @@ class Exceedances:
     thresholds: Array
     widths: Array
     slopes: Array
+    floors: Array
 
     @classmethod
     def before_any_point(cls, levels: Array, shortfall: bool) -> "Exceedances":
         """With thresholds that serve only to read the loss."""
-        return cls(levels, shortfall, 0 * levels, 1 + 0 * levels, 0 * levels)
+        return cls(levels, shortfall, 0 * levels, 1 + 0 * levels, 0 * levels, levels - np.inf)
 
     @cached_property
     def signs(self) -> Array:
@@ -66,7 +71,8 @@ class Exceedances:
     def offset(self) -> float:
         return 0.0
 
-    def wanted(self, flags: Mask) -> Mask:
+    @property
+    def wanted(self) -> Mask:
         return np.ones(1, dtype=bool)
 
     def __call__(self, response: Response) -> Response:
@@ -82,4 +88,7 @@ class Exceedances:
             steps = np.floor(np.arcsinh(excess / self.widths[level]) * _PER_WIDTH)
         # The quotient may underflow, and the threshold must stay an edge.
         steps = np.where(excess < 0, np.minimum(steps, -1), steps)
+        # A threshold may lie just below an atom, which no loss beyond it must blur.
+        gap = 2 * ATOM_GAP * (abs(self.thresholds[level]) + self.widths[level])
+        steps = np.where(excess > gap, np.maximum(steps, 1), steps)
         return np.clip(steps + BINS_BELOW, 0, BINS - 1).astype(np.intp)

@@ -8,7 +8,8 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.model.calls import as_real, at_one_point, call
+from qmcpy_ais.model.calls import as_real, at_one_point, at_rows, shaped
+from qmcpy_ais.model.errors import COMPLAINTS
 from qmcpy_ais.model.problem import Response
 
 _MANY = 256
@@ -21,7 +22,10 @@ _INDICATOR = (
 
 @dataclass(frozen=True, eq=False)
 class Indicators:
-    """Whether the least margin is at or below each threshold. The lowest sets `safety_margin`."""
+    """Whether the least margin is at or below each threshold. The lowest sets `safety_margin`.
+
+    A margin that is NaN leaves the answer open, unless another margin has failed.
+    """
 
     limit_state: Callable[[Array], Any]
     thresholds: Array
@@ -29,35 +33,42 @@ class Indicators:
 
     def __call__(self, x: Array, flags: Mask) -> Response:
         if self.vectorized:
-            least = call("limit_state", lambda x: self._least(self.limit_state(x), x), (), x)
-        else:
-            least = self._least(self._one_by_one(x), x)
-        excess = least.astype(float) - self.thresholds[:, None]
+            return self._response(self._at_rows(x))
+        with np.errstate(all="ignore"):
+            return self._response(_stacked([self._at_point(point) for point in x], x))
+
+    def point_by_point(self, x: Array) -> tuple[Response, dict[int, Exception]]:
+        """As `Problem.point_by_point`."""
+        rows, errors = [], {}
+        with np.errstate(all="ignore"):
+            for row, point in enumerate(x.copy()):
+                try:
+                    rows.append(self._at_point(point))
+                except COMPLAINTS:
+                    raise
+                except Exception as error:
+                    rows.append(np.array(np.nan))
+                    errors[row] = error
+        return self._response(_stacked(rows, x)), errors
+
+    def _response(self, margins: Array) -> Response:
+        """From margins of shape `(n, m)`."""
+        excess = np.fmin.reduce(margins, axis=1).astype(float) - self.thresholds[:, None]
+        if (unknown := np.isnan(margins)).any():
+            excess[(excess > 0) & unknown.any(1)] = np.nan
         values = np.where(np.isnan(excess), np.nan, excess <= 0)
         return Response(values, safety_margin=excess[self.thresholds.argmin()])
 
-    def _one_by_one(self, x: Array) -> Array:
-        with np.errstate(all="ignore"):
-            states = [at_one_point("limit_state", self.limit_state, point) for point in x]
-        rows = [as_real("limit_state", state) for state in states]
-        _refuse_condition(states[0])
-        # A point that gave no number need not have one NaN for each margin.
-        shapes = {row.shape for row in rows if not (row.size and np.isnan(row).all())}
-        if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
-            raise ParameterError(
-                f"limit_state returned shape {' and '.join(map(str, sorted(shapes)))} for a point "
-                f"of shape {x.shape[1:]}, but () is needed, or (m,) for m margins in series. With "
-                "vectorized=False, return one number, or the same number of margins at each call."
-            )
-        return np.array([row.min() for row in rows])
+    def _at_point(self, point: Array) -> Array:
+        return _as_margins(at_one_point("limit_state", self.limit_state, point))
 
-    def _least(self, state: Any, x: Array) -> Array:
-        margins = as_real("limit_state", state)
-        _refuse_condition(state)
+    def _at_rows(self, x: Array) -> Array:
+        margins = at_rows("limit_state", lambda x: _as_margins(self.limit_state(x)), x)
         # Many functions drop an axis of length 1.
         margins = margins[None] if len(x) == 1 and margins.ndim == 1 else margins
-        in_rows = margins.ndim == 2 and len(margins) == len(x) and margins.size
-        return margins.min(1) if in_rows else margins
+        if margins.ndim == 2 and len(margins) == len(x) and margins.size:
+            return margins
+        return shaped("limit_state", margins, (), x)[:, None]
 
     def check_sample(self, safety_margin: Array) -> None:
         """Refuse many margins that are all 0 or 1, and mostly 0: no rare event has them.
@@ -71,6 +82,24 @@ class Indicators:
                 raise ParameterError(_INDICATOR)
 
 
-def _refuse_condition(state: Any) -> None:
+def _as_margins(state: Any) -> Array:
+    margins = as_real("limit_state", state)
     if np.asarray(state).dtype == np.bool_:
         raise ParameterError(_INDICATOR)
+    return margins
+
+
+def _stacked(rows: list[Array], x: Array) -> Array:
+    """The margins of single points, as an array `(n, m)`."""
+    shapes = {row.shape for row in rows}
+    if len(shapes) > 1:  # a point that gave no number need not have one NaN for each margin
+        shapes = {row.shape for row in rows if not (row.size and np.isnan(row).all())} or {()}
+        blank = np.full(min(shapes), np.nan)
+        rows = [row if row.shape == blank.shape else blank for row in rows]
+    if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
+        raise ParameterError(
+            f"limit_state returned shape {' and '.join(map(str, sorted(shapes)))} for a point "
+            f"of shape {x.shape[1:]}, but () is needed, or (m,) for m margins in series. With "
+            "vectorized=False, return one number, or the same number of margins at each call."
+        )
+    return np.reshape(rows, (len(x), -1))

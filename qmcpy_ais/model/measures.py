@@ -7,7 +7,7 @@ taken only if it agrees with QMCPy's own transform at some test points.
 import copy
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
@@ -16,9 +16,11 @@ import qmcpy as qp
 from qmcpy.util import ParameterWarning
 from scipy.special import ndtr, ndtri
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.model import copulas
 from qmcpy_ais.model.changes import ChangeOfMeasure, Volume
+from qmcpy_ais.model.factors import faithful
 from qmcpy_ais.model.spaces import (
     Limits,
     Linear,
@@ -28,6 +30,7 @@ from qmcpy_ais.model.spaces import (
     UniformBox,
     brownian_axes,
 )
+from qmcpy_ais.model.tail_checks import BULK
 from qmcpy_ais.proposals import Turn
 
 # Above this many steps a Brownian path is a running sum, turned to follow the user's
@@ -38,8 +41,14 @@ _LEADING = 48
 _WIDTHS, _AGREEMENT = (0.5, 1.0, 1.0, 3.0), 1e-9
 # QMCPy's densities are products, of less precision, and of none near the ends of the floats.
 _DENSITY_AGREEMENT, _LOG_RANGE = 1e-6, 650
+_ARCHIMEDEAN = {
+    qp.ClaytonCopula: copulas.Clayton,
+    qp.FrankCopula: copulas.Frank,
+    qp.GumbelCopula: copulas.Gumbel,
+}
 
 
+@quietly
 def read_measure(measure: Any, *, warn: bool = True, compare: bool = True) -> Space:
     """Any QMCPy measure as a map of standard normals: directly if it can be, else by the cube.
 
@@ -53,6 +62,12 @@ def read_measure(measure: Any, *, warn: bool = True, compare: bool = True) -> Sp
         raise ParameterError(
             f"{type(measure).__name__} is no map of the unit cube, so its points cannot be moved. "
             "Give its density to qa.SelfNormalized as the log-weight over a simpler measure."
+        )
+    if measure.d != (wanted := measure.discrete_distrib.d):
+        raise ParameterError(
+            f"This {type(measure).__name__} makes {measure.d} coordinates from {wanted}, and a run "
+            "needs one for each. Draw all of them from a simpler measure, such as qp.Uniform, and "
+            "combine them in your function."
         )
     return _direct_route(measure, warn, compare) or _ThroughCube(measure)
 
@@ -70,7 +85,7 @@ def _measure_cure(given: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _ThroughCube(Space):
-    """A measure's own transform of the unit cube, and the weights of a nested measure."""
+    """A measure's own transform of the unit cube, with any weights that QMCPy gives its points."""
 
     measure: Any
 
@@ -78,17 +93,47 @@ class _ThroughCube(Space):
         measure, d = self.measure, z.shape[1]
         u = UniformBox(np.zeros(d), np.ones(d)).points(z)[0]
         with np.errstate(all="ignore"):
-            if measure.transform is measure:
-                return np.ascontiguousarray(measure._jacobian_transform_r(u, False)), 0.0
             # QMCPy's Gaussian density drops an axis of length 1.
-            u = u.repeat(2, axis=0) if len(z) == 1 else u
-            x, jacobian = measure.transform._jacobian_transform_r(u, True)
-            log_factor = np.log(measure._weight(x)) + np.log(jacobian)
-        return np.ascontiguousarray(x[: len(z)]), log_factor[: len(z)]
+            x, weights = _as_in_qmcpy(measure, u.repeat(2, axis=0) if len(z) == 1 else u)
+            plain = measure.transform is measure and (weights == 1).all()
+            log_factor = 0.0 if plain else np.log(weights[: len(z)])
+        if (lost := np.isnan(x[: len(z)]).any(1) & (abs(z).max(1) < BULK)).any():
+            raise ParameterError(
+                f"The {type(measure).__name__} gives NaN for the uniforms "
+                f"{_show(u[lost.argmax()])}, before your function is called. Check that law's "
+                "parameters: one may be infinite, or too extreme for its formulas."
+            )
+        return np.ascontiguousarray(x[: len(z)]), log_factor
 
     @cached_property
     def limits(self) -> Limits:
         return Limits.of_cube(self.measure.d)
+
+
+def _show(u: Array) -> str:
+    return np.array2string(u, precision=4, threshold=8, separator=", ", max_line_width=200)
+
+
+def _as_in_qmcpy(measure: Any, u: Array) -> tuple[Array, Array]:
+    """The points that QMCPy gives an integrand on a measure, and the weights of its values."""
+    points = []
+
+    def one(x: Array) -> Array:
+        points.append(x)
+        return np.ones(len(x))
+
+    weights = qp.CustomFun(measure, one).f(u)
+    return points[0], weights
+
+
+@cache
+def _nesting_weighs(f: Callable[..., Any]) -> bool:
+    """Whether QMCPy's integrands, with this `f`, take an inner measure as a proposal.
+
+    Its next release is to compose the two transforms instead.
+    """
+    nested = qp.Uniform(qp.Kumaraswamy(qp.IIDStdUniform(1, seed=0), 2, 1))
+    return bool((_as_in_qmcpy(nested, np.c_[[0.1, 0.9]])[1] != 1).any())
 
 
 def inherits(instance: Any, base: type, *methods: str) -> bool:
@@ -105,6 +150,13 @@ def _direct_route(measure: Any, warn: bool, compare: bool) -> Space | None:
     if measure.transform is measure:
         return _unnested(measure, compare=compare)
     inner = measure.transform
+    if not _nesting_weighs(qp.AbstractIntegrand.f):
+        if type(inner).__module__.startswith("qmcpy_ais."):
+            raise ParameterError(
+                f"This release of QMCPy drops the weights of a nested {type(inner).__name__}. Use "
+                "a plain sampler, and qa.DriftShifted, qa.PowerTransformed or qa.Periodized."
+            )
+        return None
     prices = [isinstance(each, qp.GeometricBrownianMotion) for each in (measure, inner)]
     paths = isinstance(inner, qp.Gaussian) or (inner.range[:, 0] == -np.inf).all()
     if isinstance(measure, qp.Gaussian) and paths and prices[0] != prices[1]:
@@ -160,7 +212,7 @@ def warn_if_narrow(scale: float) -> None:
             "or less the weights have infinite variance, and error bars fail unless the integrand "
             "vanishes in the tails. Widen the proposal, or let qa.tune find one.",
             ParameterWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -221,11 +273,13 @@ def _routes(measure: Any, long: bool, compare: bool) -> Iterator[Space]:
             yield from _bridge(measure, offset, prices, long, compare)
             return
         yield from _brownian(measure, offset, prices, long, compare)
-        space: Space = replace(_gaussian(measure), offset=offset, exponential=prices)
-    elif inherits(measure, qp.Gaussian, "_transform"):
-        space = _gaussian(measure)
-    elif inherits(measure, qp.Uniform, "_transform"):
-        space = UniformBox(measure.a, measure.b)
+        yield from _gaussian(measure, offset, prices, compare)
+        return
+    if inherits(measure, qp.Gaussian, "_transform"):
+        yield from _gaussian(measure, measure.mu, False, compare)
+        return
+    if inherits(measure, qp.Uniform, "_transform"):
+        space: Space = UniformBox(measure.a, measure.b)
     elif inherits(measure, qp.SciPyWrapper, "_transform") and not measure._is_joint:
         # It calls nothing but each law's `ppf`, and so does the bulk of our quantiles.
         yield Marginals(tuple(measure.sds))
@@ -240,6 +294,7 @@ def _routes(measure: Any, long: bool, compare: bool) -> Iterator[Space]:
             yield from [marginals] * (plain or _same_points(measure, marginals, slice(-1)))
         return
     else:
+        yield from _archimedean(measure)
         return
     if not compare or _same_points(measure, space):
         yield space
@@ -251,15 +306,22 @@ def _linear(factor: Array, offset: Array, exponential: bool = False) -> Linear:
     return Linear(factor, np.asarray(offset, dtype=float), exponential=exponential)
 
 
-def _gaussian(measure: Any) -> Linear:
-    factor = measure.a.T
-    if np.isnan(factor).any():  # the square root of an eigenvalue that rounded below 0
-        factor = np.nan_to_num(factor)
-        if abs(factor.T @ factor - measure.sigma).max() > 1e-8 * abs(measure.sigma).max():
-            raise ParameterError(
-                "The covariance has a negative eigenvalue. Give a positive semidefinite matrix."
-            )
-    return _linear(factor, measure.mu)
+def _gaussian(measure: Any, offset: Array, exponential: bool, compare: bool) -> Iterator[Space]:
+    space = _linear(np.nan_to_num(factor := measure.a.T), offset, exponential)
+    if compare and not _same_points(measure, space):
+        return
+    # Only an eigenproblem loses small variances, and a diagonal covariance needs none.
+    diagonal = space.factor.ndim == 1 and np.count_nonzero(measure.sigma) == measure.d
+    exact = measure.decomp_type == "CHOLESKY" or (diagonal and space.factor.all())
+    yield space if exact else _linear(faithful(factor, measure.sigma), offset, exponential)
+
+
+def _archimedean(measure: Any) -> Iterator[Space]:
+    """QMCPy's own points may be wrong, so they cannot confirm that no method is replaced."""
+    for kind, copula in _ARCHIMEDEAN.items():
+        methods = [name for name in dir(kind) if name[:2] != "__" and callable(getattr(kind, name))]
+        if inherits(measure, kind, *methods):
+            yield Marginals(tuple(measure.marginals), copula(float(measure.theta)))
 
 
 def _walk(measure: Any, offset: Array, exponential: bool) -> Linear:

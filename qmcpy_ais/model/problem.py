@@ -1,8 +1,8 @@
 """An integral as the rest of the package sees it: a mean over standard normal space."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -65,8 +65,9 @@ class Readout(Protocol):
     def offset(self) -> Array | float:
         """What the means of the outputs lack."""
 
-    def wanted(self, flags: Mask) -> Mask:
-        """The rows of the response that some outputs need."""
+    @property
+    def wanted(self) -> Mask:
+        """The rows of the response that the outputs need."""
 
     def __call__(self, response: Response) -> Response:
         """The outputs."""
@@ -86,6 +87,9 @@ class Problem:
         has_limit_state: Whether its outputs come with a `safety_margin`.
         readout: If the response is not the outputs themselves, one that wants all its rows.
         check_sample: Sees safety margins at random points, and raises if they cannot be meant.
+        point_by_point: For a model that takes one point at a time, a `respond` that goes on past
+            those that raise. They give NaN, and their exceptions come with it, by row.
+        question: What the user has asked for, by name, where the values alone do not show it.
     """
 
     d: int
@@ -97,6 +101,8 @@ class Problem:
     has_limit_state: bool = False
     readout: Readout | None = None
     check_sample: Callable[[Array], None] | None = None
+    point_by_point: Callable[[Array], tuple[Response, dict[int, Exception]]] | None = None
+    question: Mapping[str, Array | str] = field(default_factory=dict)
 
     @property
     def outputs(self) -> int:
@@ -106,8 +112,7 @@ class Problem:
     @property
     def every_row(self) -> Mask:
         """The flags that ask for the whole response."""
-        flags = np.ones(self.outputs, dtype=bool)
-        return self.readout.wanted(flags) if self.readout else flags
+        return self.readout.wanted if self.readout else np.ones(self.outputs, dtype=bool)
 
     @property
     def is_plain(self) -> bool:

@@ -5,7 +5,6 @@ mostly because their `isf(q)` is `ppf(1 − q)`. So each tail is checked once, a
 it fails.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +14,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.model.silence import silenced
 from qmcpy_ais.model.tabulated import Tabulated
 from qmcpy_ais.model.tail_checks import BULK, Tail, TailCheck
 
@@ -45,7 +45,7 @@ class LawQuantile:
             whole = Tail(np.inf, None, np.inf, True)
             return cls(law, whole, whole, np.array([loc, scale if scale >= 0 else np.nan], float))
         if not (pair := _checked.get(key)):
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            with silenced(), np.errstate(all="ignore"):
                 lower, upper = (TailCheck(law, sign).tail(confirm=not key) for sign in (-1, 1))
             pair = lower, upper
             if key:

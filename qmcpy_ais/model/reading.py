@@ -1,28 +1,19 @@
-"""Reading QMCPy's integrands and samplers."""
+"""Reading QMCPy's integrands."""
 
-import inspect
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import qmcpy as qp
-from qmcpy.discrete_distribution.abstract_discrete_distribution import (
-    AbstractIIDDiscreteDistribution,
-)
 
-from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.model import streams
-from qmcpy_ais.model.calls import Flagged
+from qmcpy_ais.model.calls import Flagged, takes_flags
 from qmcpy_ais.model.combination import Combination
 from qmcpy_ais.model.measures import inherits, read_measure
 from qmcpy_ais.model.problem import Problem
-from qmcpy_ais.model.spaces import UniformBox
+from qmcpy_ais.model.spaces import Space, UniformBox
 
 # The methods that have no part in an integrand's values. Any other may have, if it is overridden.
 _NOT_IN_VALUES = {"bound_fun", "dependency", "spawn", "_spawn", "dimension_at_level", "gen_samples"}
-_DEFAULT_VECTOR = inspect.signature(qp.Lattice).parameters["generating_vector"].default
 
 
 def read_integrand(
@@ -43,10 +34,24 @@ def read_integrand(
     d, shape = integrand.d, tuple(integrand.d_indv)
     changed = _overridden(integrand, qp.AbstractIntegrand) - {"g"}
     if "f" in changed:
-        return Problem(d, UniformBox(np.zeros(d), np.ones(d)), Flagged(integrand.f, shape), shape)
-    function = integrand._g if changed or integrand.parallel else integrand.g
-    space = read_measure(integrand.true_measure, warn=warn, compare=compare)
-    return Problem(d, space, Flagged(function, shape), shape)
+        cube = UniformBox(np.zeros(d), np.ones(d))
+        return Problem(d, cube, Flagged(integrand.f, shape, takes_flags(integrand.f)), shape)
+    function = own = integrand._g if changed or integrand.parallel else integrand.g
+    if not changed and inherits(integrand, qp.CustomFun, "g"):
+        own = integrand._CustomFun__g  # its `g` passes any keyword on to this
+    space = measure_of(integrand, warn=warn, compare=compare)
+    return Problem(d, space, Flagged(function, shape, takes_flags(own)), shape)
+
+
+def measure_of(integrand: Any, *, warn: bool = False, compare: bool = True) -> Space:
+    """The measure that an integrand now has. For the keywords, see `read_measure`."""
+    space = read_measure(measure := integrand.true_measure, warn=warn, compare=compare)
+    if measure.d != integrand.d:
+        raise ParameterError(
+            f"The {type(integrand).__name__} was built for the dimension {integrand.d}, and its "
+            f"true_measure now has {measure.d}. Build a new one on that measure."
+        )
+    return space
 
 
 def _not_an_integrand(given: Any) -> ParameterError:
@@ -91,67 +96,3 @@ def read_combination(integrand: Any) -> Combination:
             f"{integrand.d_comb}. Define bound_fun to say how the one gives the other."
         )
     return Combination(tuple(integrand.d_indv), tuple(integrand.d_comb), *own)
-
-
-def read_seed(sampler: Any) -> np.random.SeedSequence:
-    """The seed of a sampler, free of what it has spawned so far."""
-    return np.random.SeedSequence(sampler.entropy, spawn_key=sampler.spawn_key)
-
-
-def read_sampler(sampler: Any) -> streams.Stream:
-    """The kind of points that a sampler makes, ready for randomizations of our own."""
-    if isinstance(sampler, AbstractIIDDiscreteDistribution):
-        return streams.IID(sampler.d)
-    if str(getattr(sampler, "randomize", True)).upper() == "FALSE":
-        raise ParameterError(
-            f"The {type(sampler).__name__} has randomize=False, but the error bar comes from "
-            "independent randomizations. Leave randomize at its default; seed= makes a run repeat."
-        )
-    if isinstance(sampler, qp.DigitalNetB2):
-        return _net(sampler)
-    if isinstance(sampler, qp.Lattice):
-        named = sampler.gen_vec_source != _DEFAULT_VECTOR
-        return streams.RankOne(sampler.gen_vec[0].astype(np.uint64), True, sampler.n_limit, named)
-    if isinstance(sampler, qp.Kronecker):
-        return streams.RankOne((sampler.gen_vec[0] % 1 * 2.0**64).astype(np.uint64), False, 2**40)
-    if hasattr(sampler, "type_bases_generating_matrices"):
-        if sampler.type_bases_generating_matrices == "HALTON":
-            return streams.Halton(sampler.bases[0].astype(np.int64), min(sampler.n_limit, 2**32))
-        return streams.Spawned(_Spawner(sampler), sampler.d, sampler.n_limit)
-    raise ParameterError(
-        f"The points of a {type(sampler).__name__} cannot be extended block by block. "
-        "Use qp.DigitalNetB2, qp.Lattice, qp.Halton or qp.Kronecker."
-    )
-
-
-def _net(sampler: Any) -> streams.Net:
-    plain = sampler.alpha == 1 and sampler.randomize != "DS"
-    if plain and sampler.gen_mats_source == "joe_kuo.6.21201.txt":
-        sampler = _sobol(tuple(sampler.dvec.tolist()))
-    if len(sampler.gen_mats[0]) != sampler.d:  # nested scrambling interlaces the points instead
-        sampler = qp.DigitalNetB2(
-            sampler.d,
-            randomize="FALSE",
-            generating_matrices=sampler.input_generating_matrices,
-            alpha=sampler.alpha,
-            msb=sampler.input_msb,
-        )
-    columns = sampler.gen_mats[0].T.astype(np.uint64) << np.uint64(64 - sampler._t_curr)
-    # A scramble would undo the interlacing of a higher-order net.
-    return streams.Net(np.ascontiguousarray(columns), scrambled=plain)
-
-
-@lru_cache(maxsize=8)
-def _sobol(dims: tuple[int, ...]) -> Any:
-    """Unscrambled matrices are triangular, and so ten times cheaper to scramble."""
-    in_order = dims == tuple(range(len(dims)))
-    return qp.DigitalNetB2(len(dims) if in_order else np.array(dims), randomize="FALSE")
-
-
-@dataclass(frozen=True)
-class _Spawner:
-    sampler: Any
-
-    def __call__(self, seed: np.random.SeedSequence, start: int, stop: int) -> Array:
-        child = self.sampler._spawn(seed, self.sampler.d)
-        return child._gen_samples(start, stop, False, False)[0]

@@ -274,7 +274,7 @@ class Marginals(Space):
     _quantiles: Quantiles = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        # At once, since checking a law silences warnings, which no worker thread may do.
+        # At once, so that no worker has to check the laws again.
         object.__setattr__(self, "_quantiles", Quantiles(self.laws))
 
     def points(self, z: Array) -> tuple[Array, float]:

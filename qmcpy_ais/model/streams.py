@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.kernels import points
 
+# `SeedSequence.spawn` numbers its children from 0, and a user's model may draw from those. So the
+# children of a run are numbered from here on.
+FIRST_DRAW = 2**30
 # The child of a sampler's seed that learns a proposal for later runs on that sampler's own points.
 TUNING = 2**31 + 1
 
@@ -32,6 +35,14 @@ class Stream(ABC):
 
     limit: float
     best_rate: ClassVar[float] = 1.25
+
+    @property
+    def is_revised(self) -> bool:
+        """Whether files before format 3 have other points for the same sampler.
+
+        Their sums still hold, but their journals are of those other points.
+        """
+        return False
 
     @abstractmethod
     def uniforms(
@@ -53,22 +64,61 @@ def _random_words(seed: SeedSequence, copies: range, *shape: int) -> Bits:
 
 @dataclass(frozen=True, eq=False)
 class Net(Stream):
-    """A base-2 digital sequence with a digital shift and, usually, a linear scramble."""
+    """A base-2 digital sequence with a digital shift and, usually, a linear scramble.
+
+    `columns` has the shape `(sets, m, d)`. The randomizations take those sets of matrices in turn.
+    """
 
     columns: Bits
     scrambled: bool
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "limit", 2 ** len(self.columns))
+        object.__setattr__(self, "limit", 2 ** self.columns.shape[1])
+
+    @property
+    def is_revised(self) -> bool:
+        return len(self.columns) > 1
 
     def uniforms(
         self, seed: SeedSequence, copies: range, index: range, periodic: frozenset[int]
     ) -> Array:
-        d = self.columns.shape[1]
+        d = self.columns.shape[2]
         out = np.empty((len(copies), len(index), d))
-        columns = self.columns[: (index.stop - 1).bit_length()].copy()
+        used = np.empty(((index.stop - 1).bit_length(), d), np.uint64)
         words = _random_words(seed, copies, 33, d)
-        points.net_copies(self.columns, words, self.scrambled, columns, index.start, out)
+        points.net_copies(self.columns, copies.start, words, self.scrambled, used, index.start, out)
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Interlaced(Stream):
+    """A net whose digits are scrambled first and then interlaced, `order` coordinates into one.
+
+    So it keeps the half order that scrambling adds (Dick 2011). `columns` is as for `Net`.
+    """
+
+    columns: Bits
+    order: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "limit", 2 ** self.columns.shape[1])
+
+    @property
+    def is_revised(self) -> bool:
+        return True
+
+    def uniforms(
+        self, seed: SeedSequence, copies: range, index: range, periodic: frozenset[int]
+    ) -> Array:
+        width, used = self.columns.shape[2], (index.stop - 1).bit_length()
+        out = np.empty((len(copies), len(index), d := width // self.order))
+        scrambled, interlaced = np.empty((used, width), np.uint64), np.empty((used, d), np.uint64)
+        for copy, words, block in zip(
+            copies, _random_words(seed, copies, 33, width), out, strict=True
+        ):
+            points.scramble(self.columns[copy % len(self.columns)], words[1:], scrambled)
+            points.interlace(scrambled, interlaced)
+            points.net_points(interlaced, words[0, :d], index.start, block)
         return out
 
 
@@ -77,13 +127,23 @@ class RankOne(Stream):
     """A lattice sequence (`radical`) or a Kronecker sequence, shifted modulo 1.
 
     A vector that the user has not `named` may give way to one that is built for the integrand.
+    The randomizations take the rows of `vectors` in turn.
     """
 
-    vector: Bits
+    vectors: Bits
     radical: bool
     limit: float
     named: bool = True
     best_rate: ClassVar[float] = 1.75
+
+    @property
+    def vector(self) -> Bits:
+        """That of the first randomization."""
+        return self.vectors[0]
+
+    @property
+    def is_revised(self) -> bool:
+        return len(self.vectors) > 1
 
     def uniforms(
         self, seed: SeedSequence, copies: range, index: range, periodic: frozenset[int]
@@ -91,8 +151,10 @@ class RankOne(Stream):
         fold = np.ones_like(self.vector)
         fold[list(periodic)] = 0
         out = np.empty((len(copies), len(index), fold.size))
-        for shift, block in zip(_random_words(seed, copies, fold.size), out, strict=True):
-            points.rank_one_points(self.vector, shift, fold, self.radical, index.start, block)
+        shifts = _random_words(seed, copies, fold.size)
+        for copy, shift, block in zip(copies, shifts, out, strict=True):
+            vector = self.vectors[copy % len(self.vectors)]
+            points.rank_one_points(vector, shift, fold, self.radical, index.start, block)
         return out
 
 
@@ -114,16 +176,21 @@ class Halton(Stream):
 
 @dataclass(frozen=True, eq=False)
 class Spawned(Stream):
-    """Any other extensible sampler: `make(seed, start, stop)` gives one randomization's points."""
+    """Any other extensible sampler: `make(seed, copy, index)` gives a randomization's points."""
 
-    make: Callable[[SeedSequence, int, int], Array]
+    make: Callable[[SeedSequence, int, range], Array]
     d: int
     limit: float
+    revised: bool = False
+
+    @property
+    def is_revised(self) -> bool:
+        return self.revised
 
     def uniforms(
         self, seed: SeedSequence, copies: range, index: range, periodic: frozenset[int]
     ) -> Array:
-        blocks = [self.make(child(seed, copy), index.start, index.stop) for copy in copies]
+        blocks = [self.make(child(seed, copy), copy, index) for copy in copies]
         return np.clip(blocks, 2.0**-54, 1 - 2.0**-53)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.model import tails
@@ -28,6 +28,8 @@ _LOG_TAILS, _IN_BULK, _IN_CUBE = log_ndtr(-_DEPTHS), 3, 7
 _SLACK, _FLOATS = 1e-8, 8
 # A `ppf` agrees with a law's other functions to this share of a probability, or this in depth.
 _CONSISTENT, _NUDGE = 1e-6, 1e-3
+# Quantiles that overflow are held at this value.
+_LARGEST = 1e300
 _SEARCHES = (stats.rv_continuous._ppf, stats.rv_discrete._ppf)
 
 
@@ -91,6 +93,8 @@ class TailCheck:
         x = self.sign * _at_depths(law.isf if by_isf else law.ppf, points)
         if discrete:
             return self._discrete(x, 0 if searched and not confirm else -1) or self._unchecked()
+        if (x[:_IN_BULK] == np.inf).any() and (tail := self._before_overflow()):
+            return tail
         wall = self._wall
         inside = x < (wall - _rounding(wall) if wall < np.inf else np.inf)
         passed = _count_leading(self._are_accurate(x))
@@ -114,6 +118,13 @@ class TailCheck:
     @cached_property
     def _by_ppf(self) -> Array:
         return self.sign * _at_depths(self.law.ppf, ndtr(self.sign * _DEPTHS[:_IN_CUBE]))
+
+    def _before_overflow(self) -> Tail | None:
+        """For a law so vague that much of it lies beyond the range of floats."""
+        if (log_tail := self._log_tail) is None:
+            return None
+        depth = -ndtri_exp(_at_depths(log_tail, np.array([_LARGEST]))[0])
+        return Tail(depth, None, depth, False) if depth < CUBE_REACH else None
 
     def _unchecked(self) -> Tail:
         """With nothing to check it by, `ppf` goes as far as QMCPy's points do, or as it rises."""

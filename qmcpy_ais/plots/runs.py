@@ -74,7 +74,10 @@ def _evaluations(data: Any) -> Array:
 def _count_along(ax: Any, n: Array) -> None:
     """A logarithmic axis of over a decade, so that a power of 10 labels even a single block."""
     first, last = (n[0], n[-1]) if n.size else (1, 1)
-    ax.set(xscale="log", xlim=(first / 1.5, 1.5 * max(last, 5 * first)))
+    limits = [first / 1.5, 1.5 * max(last, 5 * first)]
+    if ax.has_data():  # what is there already stays in view
+        limits += [each for each in ax.dataLim.intervalx if 0 < each < np.inf]
+    ax.set(xscale="log", xlim=(min(limits), max(limits)))
     ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 

@@ -7,7 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.kernels.normal import normal_quantile
 
@@ -46,16 +46,19 @@ class Proposal(ABC):
         """How many leading columns it reads or changes; `pull` needs no more than those."""
         return self.d
 
+    @quietly
     def log_weight(self, z: Array) -> Array:
         """log φ(z) − log q(z) for points `(n, d)`."""
         return self.pull(z)[1]
 
+    @quietly
     def sample(self, u: Array) -> tuple[Array, Array]:
         """Points `(n, d)` and log-weights `(n,)` from uniforms `(n, d)`."""
         if np.ndim(u) != 2 or np.shape(u)[1] != self.d:
             raise ParameterError(f"The uniforms have shape {np.shape(u)}. Give (n, {self.d}).")
         return self.push(normal_quantile(u))
 
+    @quietly
     def log_density(self, z: Array) -> Array:
         """log q(z) for points `(n, d)`."""
         return log_normal_density(z) - self.log_weight(z)
@@ -131,7 +134,7 @@ class Chain(Proposal):
         return self.links
 
     def __str__(self) -> str:
-        return " → ".join(name for name in map(str, self.links) if name != "nominal") or "nominal"
+        return " -> ".join(name for name in map(str, self.links) if name != "nominal") or "nominal"
 
 
 def squared_norms(z: Array) -> Array:

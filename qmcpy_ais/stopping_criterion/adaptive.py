@@ -15,23 +15,23 @@ from qmcpy_ais.adaptation.families.base import Family
 from qmcpy_ais.adaptation.objectives import Objective
 from qmcpy_ais.adaptation.optimizers.base import Optimizer
 from qmcpy_ais.adaptation.protocol import REPLICATIONS
-from qmcpy_ais.arrays import Array, FloatOrArray
+from qmcpy_ais.arrays import Array, FloatOrArray, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_count
 from qmcpy_ais.engine.options import Options
-from qmcpy_ais.engine.refusal import NoNumberError
-from qmcpy_ais.engine.session import Outcome, drive
+from qmcpy_ais.engine.session import Failed, Outcome, drive
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.inversion import TailGoal
 from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.integrand.reweighted import check_proposal
-from qmcpy_ais.model import reading
+from qmcpy_ais.model import reading, samplers
 from qmcpy_ais.model.exceedances import Exceedances
-from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
+from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.streams import IID, RankOne, child
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion.advice import warn_about
 from qmcpy_ais.stopping_criterion.arguments import Criterion, as_alpha, refuse_keywords
 from qmcpy_ais.stopping_criterion.controls import with_controls
+from qmcpy_ais.stopping_criterion.handover import hand_over
 from qmcpy_ais.stopping_criterion.iteration_log import log_blocks
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
 
@@ -83,6 +83,7 @@ class CubQMCAdaptiveIS(Criterion):
 
     _independent: ClassVar[bool] = False
 
+    @quietly
     def __init__(
         self,
         integrand: AbstractIntegrand,
@@ -138,11 +139,17 @@ class CubQMCAdaptiveIS(Criterion):
 
         Returns:
             The solution, and `data` with its bounds, status, diagnostics and history.
+            Any exception that ends the run carries it as `error.data`, for `resume`.
         """
         data = self._run(resume)
-        warn_about(data._outcome)
+        try:
+            warn_about(data._outcome)
+        except Warning as error:  # the caller has made warnings errors
+            hand_over(error, data)
+            raise
         return data.solution, data
 
+    @quietly
     def _run(self, resume: Any, branch: int | None = None) -> AdaptiveData:
         """Run the integrand as it is now, on the sampler's seed or on a `branch` of that."""
         start = time.perf_counter()
@@ -155,12 +162,13 @@ class CubQMCAdaptiveIS(Criterion):
             if isinstance(job.stream, RankOne):  # what it learns is for the sampler's own vector
                 job = replace(job, stream=replace(job.stream, named=True))
         earlier = resume._outcome if isinstance(resume, AdaptiveData) else resume
+        first_draw = samplers.first_draw(self.discrete_distrib)
         try:
-            outcome = drive(job, self._options(), earlier)
-        except NoNumberError as error:
-            error.data = self._data(error.data, start)
-            raise
-        return self._data(outcome, start)
+            return self._data(drive(job, self._options(), earlier, first_draw), start)
+        except Failed as failure:
+            error, outcome = failure.error, failure.outcome
+        hand_over(error, self._data(outcome, start))
+        raise error
 
     def _data(self, outcome: Outcome, start: float) -> AdaptiveData:
         data, origin = AdaptiveData(outcome.job, outcome), outcome.origin
@@ -176,7 +184,7 @@ class CubQMCAdaptiveIS(Criterion):
 
     def _take_sampler(self) -> None:
         sampler = self.integrand.discrete_distrib
-        if isinstance(stream := reading.read_sampler(sampler), IID) != self._independent:
+        if isinstance(stream := samplers.read_sampler(sampler), IID) != self._independent:
             kind, name, other = "low-discrepancy", "DigitalNetB2", "CubMCAdaptiveIS"
             if self._independent:
                 kind, name, other = "IID", "IIDStdUniform", "CubQMCAdaptiveIS"
@@ -193,12 +201,7 @@ class CubQMCAdaptiveIS(Criterion):
     def _job(self, problem: Problem | None = None) -> Job:
         problem = problem or reading.read_integrand(self.integrand, warn=False, tails=True)
         problem = with_controls(problem, self.control_variates, self.control_variate_means)
-        seed = reading.read_seed(self.discrete_distrib)
-        if problem.outputs > MOST_OUTPUTS:
-            raise ParameterError(
-                f"The integrand has {problem.outputs:,} outputs, and the limit is "
-                f"{MOST_OUTPUTS:,}. Integrate them in groups."
-            )
+        seed = samplers.read_seed(self.discrete_distrib)
         if self.proposal is not None:
             check_proposal(self.proposal, problem.d)
             # It may have been fitted on the very points that this seed would give.

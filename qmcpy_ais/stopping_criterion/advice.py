@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from qmcpy.util import CubatureWarning, MaxSamplesWarning
 
+from qmcpy_ais.arrays import quietly
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.estimation.tolerance import width
 from qmcpy_ais.estimation.verdict import Verdict
@@ -64,6 +65,7 @@ def doubts(verdict: Verdict) -> list[Doubt]:
     return [_DOUBTS[name] for name, outputs in verdict.doubts.items() if outputs.any()]
 
 
+@quietly
 def warn_about(outcome: Outcome) -> None:
     """Warn of an early end, of doubts, and of what the run had no room to check."""
     step, status = outcome.step, outcome.status
@@ -83,7 +85,7 @@ def warn_about(outcome: Outcome) -> None:
         message += _other_tolerance(outcome, verdict)
     if message := f"{message} {step.plan.caveat}".strip():
         category = MaxSamplesWarning if status in _OUT_OF_BUDGET else CubatureWarning
-        warnings.warn(message, category, stacklevel=3)
+        warnings.warn(message, category, stacklevel=4)
 
 
 def _error(outcome: Outcome) -> float:
@@ -111,7 +113,9 @@ def _ending(outcome: Outcome) -> str:
 
 
 def _nothing_found(outcome: Outcome) -> str:
-    points = f"all {outcome.n_total:,} points{outcome.step.plan.note}"
+    points = f"all {outcome.n_total:,} points"
+    if (record := outcome.step.state.evidence) and record.widest > 1:
+        points += f", spread up to {record.widest:.3g} times as wide as the measure"
     if outcome.job.problem.ratio:
         return (
             f"The log-density or log-weight was -inf at {points}. Give a Posterior a start where "

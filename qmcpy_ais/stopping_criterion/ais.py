@@ -13,10 +13,10 @@ from qmcpy.util import CubatureWarning, ParameterWarning
 from scipy.special import stdtrit
 
 from qmcpy_ais.adaptation.paths import Components, Search
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_choice, as_count, as_function, as_vector
 from qmcpy_ais.estimation.weights import effective_size
-from qmcpy_ais.model.calls import at_one_point, call
+from qmcpy_ais.model.calls import as_real, at_one_point, call
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,9 +69,10 @@ class AISResult:
 
     def __repr__(self) -> str:
         theta = np.array2string(self.theta[-1], precision=3, threshold=8)
-        return f"mu = {self.solution:.6g} ± {self.error:.2g} (99%), theta = {theta}"
+        return f"mu = {self.solution:.6g} +/- {self.error:.2g} (99%), theta = {theta}"
 
 
+@quietly
 def ais(
     f: Callable[[Array], ArrayLike],
     d: int,
@@ -143,7 +144,7 @@ def _components(d: int, t0: Any, lb: Any, ub: Any, dimreduc: bool) -> Components
     upper = start + 0.5 if ub is None else as_vector("ub", ub, d)
     if (lower > start).any() or (upper < start).any() or (lower[start == 1] <= 0).any():
         raise ParameterError(
-            f"lb={lb!r} and ub={ub!r} make no box around t0={t0!r}. Give lb ≤ t0 ≤ ub, "
+            f"lb={lb!r} and ub={ub!r} make no box around t0={t0!r}. Give lb <= t0 <= ub, "
             "with lb above 0 for exponential components."
         )
     if not dimreduc:
@@ -173,7 +174,7 @@ class _Counted:
         return values
 
     def _one_by_one(self, x: Array) -> Any:
-        values = np.array([at_one_point("f", self.f, point) for point in x])
+        values = np.array([as_real("f", at_one_point("f", self.f, point)) for point in x])
         if values.size != len(x):
             raise ParameterError(
                 f"f returned shape {values.shape[1:]} for one point. Return one number; for "
@@ -189,16 +190,16 @@ def _warn(values: Array, iterates: Array, laws: Components) -> None:
             f"f was 0 at all {len(values):,} points, which does not show that its mean is 0. "
             "Raise n, or use qa.CubQMCAdaptiveIS, which searches for the event."
         )
-        warnings.warn(message, CubatureWarning, stacklevel=3)
+        warnings.warn(message, CubatureWarning, stacklevel=4)
         return
     if effective_size(sizes / sizes.sum()) < min(_FEW, len(values) / 2):
         message = "A few points carry the estimate, so its error bar may be too short. Raise n."
-        warnings.warn(message, CubatureWarning, stacklevel=3)
+        warnings.warn(message, CubatureWarning, stacklevel=4)
     last, near = iterates[-len(values) // 10 :].mean(0), _NEAR * (laws.upper - laws.lower)
     ends = {"lb": last < laws.lower + near, "ub": last > laws.upper - near}
     if names := [name for name, reached in ends.items() if (reached & (near > 0)).any()]:
         message = (
-            f"θ ended on its bound {' and '.join(names)}. The estimate is sound, "
+            f"theta ended on its bound {' and '.join(names)}. The estimate is sound, "
             "but a wider box may give it a smaller error."
         )
-        warnings.warn(message, ParameterWarning, stacklevel=3)
+        warnings.warn(message, ParameterWarning, stacklevel=4)

@@ -70,7 +70,7 @@ def resampled(job: Job, proposal: Proposal, n: int, skip_errors: bool) -> Array:
             f"These {n:,} draws repeat one another, and are worth {size:,.0f}: the proposal fits "
             "poorly. Let the run go on to a tighter tolerance.",
             CubatureWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return np.concatenate(points)[rows]
 

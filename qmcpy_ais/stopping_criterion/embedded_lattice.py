@@ -14,7 +14,7 @@ from qmcpy import AbstractIntegrand
 from qmcpy.util import CubatureWarning, MaxSamplesWarning
 from qmcpy.util.data import Data
 
-from qmcpy_ais.arrays import Array, Bits, FloatOrArray
+from qmcpy_ais.arrays import Array, Bits, FloatOrArray, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_choice, as_count
 from qmcpy_ais.discrete_distribution.embedded_lattice import M_LIMIT, EmbeddedLattice
 from qmcpy_ais.kernels.cbc import next_prime
@@ -131,6 +131,7 @@ class CubQMCEmbeddedLattice(Criterion):
             yield m, spent
             m = next_prime(2 * m)
 
+    @quietly
     def _judge(self, rules: list[_Rule], data: Data) -> tuple[str, bool]:
         """Write the bounds into `data`. Returns the status so far, and whether it is final."""
         rule = rules[-1]
@@ -164,6 +165,7 @@ class CubQMCEmbeddedLattice(Criterion):
         )
         return np.maximum(now, before / 4)
 
+    @quietly
     def _rule(self, m: int) -> _Rule:
         d = self.discrete_distrib.d
         means = self._means(copy_rule_vector(d, m), m, 0, m << d)
@@ -190,7 +192,7 @@ class CubQMCEmbeddedLattice(Criterion):
     def _evaluate(self, points: Array) -> Array:
         wanted = np.ones(math.prod(self.integrand.d_indv), dtype=bool)
         f = functools.partial(self.integrand.f, periodization_transform=self.ptransform)
-        values = Flagged(f, self.integrand.d_indv)(points, wanted).values.astype(float)
+        values = Flagged(f, self.integrand.d_indv, None)(points, wanted).values.astype(float)
         if not np.isfinite(values).all():
             output, row = np.argwhere(~np.isfinite(values))[0]
             shifted = self.discrete_distrib.randomize == "SHIFT"
@@ -236,7 +238,7 @@ def _check(integrand: Any, n_limit: int) -> None:
         )
     if sampler.n_limit > n_limit:
         raise ParameterError(
-            f"The first rule has 2^{sampler.d}·{sampler.m} = {sampler.n_limit} points, more than "
+            f"The first rule has 2^{sampler.d} * {sampler.m} = {sampler.n_limit} points, more than "
             f"n_limit={n_limit}. Raise n_limit, or use CBCLattice({sampler.d}) with "
             "CubQMCAdaptiveIS or qp.CubQMCLatticeG, which need no multiple of 2^d."
         )

@@ -12,7 +12,7 @@ from qmcpy import AbstractIntegrand
 from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.adaptation.auto import Auto
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_choice, as_count
 from qmcpy_ais.engine import history, loop
 from qmcpy_ais.engine.checkpoint import Snapshot
@@ -23,7 +23,8 @@ from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.integrand.reweighted import Reweighted
 from qmcpy_ais.kernels.powers import power_above
-from qmcpy_ais.model.reading import read_combination, read_integrand, read_sampler, read_seed
+from qmcpy_ais.model.reading import read_combination, read_integrand
+from qmcpy_ais.model.samplers import read_sampler, read_seed
 from qmcpy_ais.model.streams import TUNING, RankOne, child
 from qmcpy_ais.proposals import Chain
 from qmcpy_ais.proposals.densities import (
@@ -99,7 +100,7 @@ class Periodized(Reweighted):
         earlier = problem.space.periodic - proposal.periodic
         if earlier and all(isinstance(step, Periodizing) for step in proposal.steps):
             proposal = Periodizing(problem.d, tuple(sorted(earlier | proposal.periodic)), proposal)
-        super().__init__(integrand, proposal)
+        super().__init__(integrand, proposal, baseline=tuning.baseline if tuning else 0.0)
         self.tuning = tuning
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
@@ -109,6 +110,7 @@ class Periodized(Reweighted):
         return super().f(x, *args, **kwargs)
 
 
+@quietly
 def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None, n: int) -> AdaptiveData | None:
     """The pilots that choose for a lattice of `n` points: in `dims`, or in those that matter."""
     if scale is not None:

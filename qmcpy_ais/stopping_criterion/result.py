@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, cast
 
@@ -11,7 +12,7 @@ import numpy as np
 from qmcpy.util.data import Data
 from scipy.special import ndtri
 
-from qmcpy_ais.arrays import Array, BoolOrArray, FloatOrArray
+from qmcpy_ais.arrays import Array, BoolOrArray, FloatOrArray, quietly
 from qmcpy_ais.checks import Count, as_count
 from qmcpy_ais.engine import history
 from qmcpy_ais.engine.session import Outcome
@@ -19,6 +20,8 @@ from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.tolerance import width
 from qmcpy_ais.estimation.verdict import Verdict, log_denominator
+from qmcpy_ais.model.controls import Residuals
+from qmcpy_ais.model.streams import child
 from qmcpy_ais.plots import convergence
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion import advice, compatible, draws
@@ -56,6 +59,8 @@ class AdaptiveData(Data):
         time_integrate: Seconds of wall time, learning included.
         proposal: The last proposal, for `Reweighted` or another run's `proposal=`.
         baseline: The constant that was taken off each output before weighing; usually 0.
+        beta: With control variates, their coefficients, shape `(*d_indv, controls)`. That of a
+            control which was dropped is 0.
         ess: The effective sample size of each output's weighted values.
         hits: How many of them are not 0.
         max_share: The largest one's share of their sum.
@@ -88,6 +93,7 @@ class AdaptiveData(Data):
     time_integrate: float
     proposal: Proposal
     baseline: FloatOrArray
+    beta: Array
     ess: FloatOrArray
     hits: FloatOrArray
     max_share: FloatOrArray
@@ -122,10 +128,15 @@ class AdaptiveData(Data):
                 flags = (verdict.excess <= 1) & (not self.doubts)
         self.solution, self.comb_bound_low, self.comb_bound_high = solution[()], low[()], high[()]
         self.comb_bound_diff, self.comb_flags = width(low, high), flags[()]
+        if isinstance(asked := job.problem.readout, Residuals):
+            fitted = outcome.step.state.readout
+            coefficients = fitted.fitted if fitted else 0 * asked.means
+            self.beta = coefficients.T.reshape(*job.problem.shape, -1).copy()
         if job.problem.is_event:
             self.reliability_index = -ndtri(np.clip(self.solution, 0, 1))
             self._failure = Failure(job.problem.d, job.problem.space, outcome.step)
 
+    @quietly
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
@@ -133,6 +144,8 @@ class AdaptiveData(Data):
             if self._job.problem.is_event:
                 return getattr(self._failure, name)
             raise AttributeError(f"data has {name} only if the integrand is a RareEvent.")
+        if name == "beta":
+            raise AttributeError("data has beta only if the run has control_variates.")
         if name in _OF_POSTERIORS and not self._job.problem.ratio:
             raise AttributeError(
                 f"data has {name} only if the integrand is a SelfNormalized, a Posterior or an "
@@ -145,9 +158,9 @@ class AdaptiveData(Data):
             )
         return compatible.attribute(self._outcome, self, name)
 
+    @quietly
     def __repr__(self) -> str:
-        with np.errstate(invalid="ignore"):  # QMCPy computes inf % 1
-            return super().__repr__()
+        return super().__repr__()
 
     def _per_output(self, values: Array) -> Any:
         return values.reshape(self._job.problem.shape)[()]
@@ -178,6 +191,7 @@ class AdaptiveData(Data):
         blocks = self.history[columns].tail(10).to_string(index=False, float_format="{:.3g}".format)
         return _Text(f"{facts}\n\n{blocks}")
 
+    @quietly
     def _facts(self) -> dict[str, str]:
         above, below = self.comb_bound_high - self.solution, self.solution - self.comb_bound_low
         error = np.nan_to_num(np.maximum(above, below), nan=np.inf, posinf=np.inf)
@@ -230,6 +244,12 @@ class AdaptiveData(Data):
         """Draw the estimate and its error against evaluations: see `plots.convergence`."""
         return convergence(self, ax=ax)
 
+    @property
+    def _job_of_draws(self) -> Job:
+        """With a seed that the run has not used. Two runs on unseeded IID points have two."""
+        return replace(self._job, seed=child(self._job.seed, self._outcome.step.state.draws))
+
+    @quietly
     def weighted_samples(self, n: Count) -> tuple[Array, Array]:
         """Draw `n` new points from the proposal, at the cost of `n` more evaluations.
 
@@ -238,8 +258,9 @@ class AdaptiveData(Data):
             true measure, or for the posterior if the integrand has one.
         """
         n = as_count("n", n, most=self._job.stream.limit)
-        return draws.weighted(self._job, self.proposal, n, bool(self.n_errors))
+        return draws.weighted(self._job_of_draws, self.proposal, n, bool(self.n_errors))
 
+    @quietly
     def draws(self, n: Count) -> Array:
         """Points `(n, d)` of equal weight: given failure, from the posterior, or from the measure.
 
@@ -249,9 +270,13 @@ class AdaptiveData(Data):
         """
         n = as_count("n", n, most=_MOST_DRAWN // self._job.problem.d)
         return draws.resampled(
-            draws.at_quantiles(self._job, self._outcome.step), self.proposal, n, bool(self.n_errors)
+            draws.at_quantiles(self._job_of_draws, self._outcome.step),
+            self.proposal,
+            n,
+            bool(self.n_errors),
         )
 
+    @quietly
     def describe(self, *, n: Count = 2000) -> pd.DataFrame:
         """Of `draws(n)`: a row for each input, with its `mean`, `sd` and quantiles."""
         import pandas as pd

@@ -1,6 +1,5 @@
 """Learning a proposal for QMCPy's own criteria to use."""
 
-import warnings
 from functools import cached_property, partial
 from typing import Any
 
@@ -21,6 +20,7 @@ from qmcpy_ais.integrand.reweighted import Reweighted
 from qmcpy_ais.model.drift import drift_shift, regridded
 from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.reading import read_integrand
+from qmcpy_ais.model.silence import silenced
 from qmcpy_ais.model.streams import TUNING
 from qmcpy_ais.stopping_criterion.adaptive import CubMCAdaptiveIS, CubQMCAdaptiveIS
 from qmcpy_ais.stopping_criterion.advice import warn_about
@@ -55,9 +55,8 @@ def tune(integrand: AbstractIntegrand, *, n_limit: Count = 2**16, **options: Any
     data = _learned(integrand, {"n_limit": n_limit, **options})
     warn_about(data._outcome)
     kind = Tuned if has_levels(integrand) else Reweighted
-    with warnings.catch_warnings():
-        # A narrow proposal that was learned has passed the run's own test of its tail.
-        warnings.simplefilter("ignore", ParameterWarning)
+    # A narrow proposal that was learned has passed the run's own test of its tail.
+    with silenced(ParameterWarning):
         tuned = kind(integrand, data.proposal, baseline=data.baseline)
     tuned.tuning = data
     return tuned

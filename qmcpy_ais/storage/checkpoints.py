@@ -2,16 +2,40 @@
 
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
 from qmcpy.util import CubatureWarning
 
+from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.storage import files
 
 # Writing may take this many seconds, and then this share of the run's time.
 _ALLOWANCE, _SHARE = 1.0, 0.05
 _WITHIN_STEP_SECONDS = 0.5
+
+
+@contextmanager
+def reserved(path: Path) -> Iterator[None]:
+    """Keep any other run from a checkpoint. The lock ends with its process, even on a kill."""
+    lock = FileLock(path.with_name(f"{path.name}.lock"), blocking=False)
+    try:
+        path.parent.stat()  # the lock would create a folder whose name is mistyped
+        lock.acquire()
+    except Timeout:
+        raise ParameterError(
+            f"{path} is the checkpoint of a run that is still going. "
+            "Wait for that run to end, or give this one another path."
+        ) from None
+    except OSError as error:
+        raise files.unwritable(path, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 class CheckpointFile:

@@ -8,12 +8,12 @@ import numpy as np
 
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.proposals import Proposal
-from qmcpy_ais.storage import archive, format_1
+from qmcpy_ais.storage import archive, format_1, format_2
 from qmcpy_ais.storage.fields import Misfit, Reading, Record
 from qmcpy_ais.storage.proposals import ProposalNumber, Table, read_table
 from qmcpy_ais.storage.records import CHECKPOINT
 
-FORMAT = 2
+FORMAT = 3
 _PACKAGE = "qmcpy_ais"
 _RECORDS = {"proposal": Record({"proposal": ProposalNumber()}), "checkpoint": CHECKPOINT}
 _OPENERS = {"proposal": "qa.load_proposal(path)", "checkpoint": "integrate(resume=path)"}
@@ -112,8 +112,7 @@ def read(path: Path, kind: str) -> dict[str, Any]:
     try:
         with file, np.errstate(all="ignore"):
             content, size = archive.read(file, lambda bare: _check_header(bare, path, kind))
-            old = content["format"] == 1
-            tree = format_1.migrate(kind, content["value"]) if old else dict(content["records"])
+            tree = _migrated(content, kind)
             read_table(tree.pop("proposals"), reading := Reading(size))
             return _RECORDS[kind].read(tree, reading)
     except (ParameterError, MemoryError):
@@ -122,6 +121,13 @@ def read(path: Path, kind: str) -> dict[str, Any]:
         raise damaged(path, f"{error} is missing or unknown") from error
     except Exception as error:  # damage can take any form
         raise damaged(path, str(error)) from error
+
+
+def _migrated(content: Any, kind: str) -> dict[str, Any]:
+    """The records of a file, as the present format has them."""
+    version = content["format"]
+    tree = format_1.migrate(kind, content["value"]) if version == 1 else dict(content["records"])
+    return format_2.migrate(kind, tree) if version <= 2 else tree
 
 
 def _check_header(content: Any, path: Path, kind: str) -> None:

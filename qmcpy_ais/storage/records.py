@@ -1,7 +1,8 @@
-"""The records of a checkpoint in format 2, and so the definition of that format.
+"""The records of a checkpoint in format 3, and so the definition of that format.
 
 The axes `d` and `outputs` have one length throughout a file, which the settings give. So has
 `rows`, that of the integrand's own values, which differs from `outputs` under a readout.
+Those of them that belong to control variates are the `control rows`.
 """
 
 import math
@@ -93,6 +94,7 @@ _SETTINGS = Record(
         "replications": Maybe(COUNT),
         "n_init": COUNT,
         "method": ListOf(_ARGUMENT),
+        "migrated": FLAG,
     }
 )
 _RESPONSE = {
@@ -119,7 +121,7 @@ _AT_POINTS = {
 }
 _SAMPLE = Record({"z": Numbers("n", "d"), **_AT_POINTS}, Sample, local=["n"])
 _HITS = Record({"sample": _SAMPLE, "drawn": Number(SIZE)}, Hits)
-# NaN marks an output that was not computed at a point.
+# NaN marks an output that was not computed at a point, as formats 1 and 2 allowed.
 _SUBSAMPLE = Record(
     {
         "points": Record(
@@ -154,7 +156,13 @@ _MISSING = Record(
     lambda missing: vars(missing) | MissingMasses(*missing.log_masses)._asdict(),
 )
 _EVIDENCE = Record(
-    {"kept": _SUBSAMPLE, "draws": ListOf(_DRAW), "missing": Maybe(_MISSING)}, EvidenceRecord
+    {
+        "kept": _SUBSAMPLE,
+        "draws": ListOf(_DRAW),
+        "missing": Maybe(_MISSING),
+        "widest": Number(POSITIVE),
+    },
+    EvidenceRecord,
 )
 
 # Readout: how the outputs follow from the integrand's values.
@@ -169,6 +177,7 @@ _EXCEEDANCES = {
     "thresholds": _EACH_FINITE,
     "widths": Numbers("outputs", bounds=POSITIVE),
     "slopes": _EACH_SIZE,
+    "floors": _EACH,
 }
 _READOUT = OneOf(
     {
@@ -231,7 +240,6 @@ _PARAMETRIC = {
     "n": COUNT,
     "updates": COUNT,
     "pooled": FLAG,
-    "widened": FLAG,
     "first_hits": Maybe(_HITS),
     "recent": ListOf(_HITS),
 }
@@ -249,6 +257,8 @@ def _tally(**fields: Any) -> Tally:
     tally = Tally(**fields)
     if not (tally.totals.size and 0 < tally.top.shape[1] <= tally.count):
         raise ValueError("it sums no points")
+    if tally.controls and tally.controls.count != tally.count:
+        raise ValueError("it sums its controls over other points")
     return tally
 
 
@@ -258,8 +268,44 @@ def _curve(**fields: Any) -> TailCurve:
     return TailCurve(**fields)
 
 
-def _moments(weight: Field) -> Record:
-    return Record({"weight": weight, "mean": _EACH, "root": _EACH_SIZE, "link": _EACH}, Moments)
+def _moments(weight: Field, axis: str = "outputs") -> Record:
+    each, size = Numbers(axis), Numbers(axis, bounds=NOT_NEGATIVE)
+    fields = {"weight": weight, "mean": each, "root": size, "link": each, "rest": Maybe(size)}
+    return Record(fields, _with_rest)
+
+
+def _with_rest(rest: Any, **fields: Any) -> Moments:
+    if rest is None:
+        root = fields["root"]
+        rest = root * _alienation(fields["link"] / np.where(root > 0, root, 1))
+    return Moments(**fields, rest=rest)
+
+
+def _estimate(alienation: Any, **fields: Any) -> Estimate:
+    known = _alienation(fields["correlation"]) if alienation is None else alienation
+    return Estimate(**fields, alienation=known)
+
+
+def _alienation(correlation: np.ndarray) -> np.ndarray:
+    """For a record that has the correlation alone, with room for what rounding took from that."""
+    return np.sqrt(1 + 16 * np.finfo(float).eps - np.minimum(correlation**2, 1))
+
+
+def _sums(axis: str) -> dict[str, Field]:
+    """The fields that every tally has, for the values along an axis."""
+    each, size = Numbers(axis), Numbers(axis, bounds=NOT_NEGATIVE)
+    return {
+        "log_scale": NUMBER,
+        "totals": Numbers(axis, "copies"),
+        "points": _moments(Count(1), axis),
+        "absolute": size,
+        "blurred": size,
+        "hits": Numbers(axis, bounds=(0, 2**53)),
+        "top": Numbers(axis, "top", bounds=NOT_NEGATIVE),
+        "low": each,
+        "high": each,
+        "jump": size,
+    }
 
 
 _CURVE = Record(
@@ -273,19 +319,11 @@ _CURVE = Record(
 )
 _TALLY = Record(
     {
-        "log_scale": NUMBER,
-        "totals": Numbers("outputs", "copies"),
-        "points": _moments(Count(1)),
-        "absolute": _EACH_SIZE,
-        "blurred": _EACH_SIZE,
-        "hits": _EACH_COUNT,
-        "top": Numbers("outputs", "top", bounds=NOT_NEGATIVE),
-        "low": _EACH,
-        "high": _EACH,
-        "jump": _EACH_SIZE,
+        **_sums("outputs"),
         "errors": COUNT,
         "precision": Number((0, 1)),
         "curve": Maybe(_CURVE),
+        "controls": Maybe(Record(_sums("control rows"), _tally)),
     },
     _tally,
     local=["copies", "top"],
@@ -298,20 +336,21 @@ _ESTIMATE = Record(
         **dict.fromkeys(("mean", "correlation", "pareto_k"), _EACH),
         **dict.fromkeys(("error", "rounding", "grain", "ess", "share", "peak"), _EACH_SIZE),
         **dict.fromkeys(("gap", "gap_error", "rise", "below", "above"), _EACH_SIZE),
+        "alienation": Maybe(_EACH_SIZE),
     },
-    Estimate,
+    _estimate,
 )
 _POOLED = {"tally": _TALLY, "count": Count(1), "first": _WEIGHTED, "second": _WEIGHTED}
 _STAGE = {
     "number": COUNT,
     "draw": COUNT,
-    "active": _EACH_FLAG,
     "weight": Number(SIZE),
     "earlier": Maybe(Record(_POOLED, Observations)),
     "before": Maybe(_ESTIMATE),
     "blocks": Count(1),
     "tally": _TALLY,
     "error": _EACH_SIZE,
+    "partial": FLAG,
 }
 _SUMS = Record({"stage": Record(_STAGE), "estimate": _ESTIMATE, "unreviewed": Maybe(_SAMPLE)})
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from qmcpy import AbstractDiscreteDistribution, AbstractTrueMeasure
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.proposals import Proposal
@@ -32,6 +32,7 @@ class ProposalMeasure(AbstractTrueMeasure):
         self.parameters, self.domain = parameters, np.array([[0, 1]])
         self._parse_sampler(sampler)
 
+    @quietly
     def weighted_samples(self, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
         """Points `(*batch, d)`, and weights `(*batch,)` that make means those of the nominal law.
 
@@ -71,12 +72,15 @@ class ProposalMeasure(AbstractTrueMeasure):
         z, log_weight = self._proposal.sample(u)
         return self._nominal.points(z)[0], log_weight
 
+    @quietly
     def _transform(self, x: Array) -> Array:
         return self._push(x.reshape(-1, self.d))[0].reshape(x.shape)
 
+    @quietly
     def _weight(self, x: Array) -> Array:
         return self._exp(self._log_density(x.reshape(-1, self.d))).reshape(x.shape[:-1])
 
+    @quietly
     def _jacobian_transform_r(self, x: Array, return_weights: bool) -> Any:
         u, log_inner = self._input(x)
         points, log_weight = self._push(u.reshape(-1, self.d))

@@ -252,17 +252,13 @@ def test_every_evaluation_is_counted_and_the_limit_is_kept(name, monkeypatch):
     assert data.n < sum(calls) == data.n_total <= 30_000
 
 
-def test_outputs_that_are_done_are_no_longer_computed():
-    asked = []
-
+def test_outputs_that_are_done_are_still_computed():
     def g(z, compute_flags):
-        asked.append(compute_flags.copy())
-        easy = np.cos(z[:, 0] / 10) if compute_flags[0] else np.full(len(z), np.nan)
-        return [easy, np.maximum(z.sum(1), 0)]
+        assert compute_flags.all()
+        return [np.cos(z[:, 0] / 10), np.maximum(z.sum(1), 0)]
 
     values = [np.exp(-1 / 200), np.sqrt(4 / (2 * np.pi))]
     converge(qp.CustomFun(qp.Gaussian(net(4)), g, (2,)), values, 2**19, rel_tol=3e-4)
-    assert not all(flags[0] for flags in asked)
 
 
 def test_the_data_tell_the_story_of_the_run():

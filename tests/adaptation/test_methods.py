@@ -28,10 +28,25 @@ def holds(data, value, rel):
 
 
 # A projected step can set the pole's weight on its floor, and those batches look heavy-tailed.
-@pytest.mark.filterwarnings("ignore:The error bar may be too short")
+in_doubt = pytest.mark.filterwarnings("ignore:The error bar may be too short")
+
+
+@in_doubt
+def test_singular_weights_by_sgd():
+    """On half of the seeds it stalls 0.06 from the best weights, where the variance is flat."""
+    example = EXAMPLES["singular"]
+    integrand = example.integrand(qp.IIDStdUniform, seed=7)
+    data = spend(integrand, 2**16, family=Mixture(SINGULAR), optimizer="sgd")
+    best = spend(integrand, 2**16, family=Mixture(SINGULAR), optimizer="saa")
+    on_net = example.integrand(seed=7)
+    ours, least = (qa.Reweighted(on_net, each.proposal)(2**15).var() for each in (data, best))
+    assert ours < 1.1 * least and holds(data, example.value, 0.02)
+
+
+@in_doubt
 @pytest.mark.parametrize(
     ("optimizer", "n"),
-    [("saa", 2**15), ("sgd", 2**16), ("mirror", 2**16), (Mirror(step=4e-3, batch=4000), 2 * 10**5)],
+    [("saa", 2**15), ("mirror", 2**16), (Mirror(step=4e-3, batch=4000), 2 * 10**5)],
 )
 def test_singular_weights(optimizer, n):
     example = EXAMPLES["singular"]
@@ -135,7 +150,7 @@ def test_a_region_that_the_family_leaves_behind_is_reported():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_zeros_are_never_convergence(family):
     nothing = qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(2, seed=7)), lambda x: 0 * x[:, 0])
-    with pytest.warns(CubatureWarning, match="wider proposals"):
+    with pytest.warns(CubatureWarning, match="spread up to 7.5 times as wide"):
         assert spend(nothing, 2**14, family=family).status == "all_zero"
 
 

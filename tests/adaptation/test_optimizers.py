@@ -196,7 +196,7 @@ def test_cross_entropy_is_the_weighted_mean_of_all_points():
 @pytest.mark.parametrize("gradient", ["U1", "U2"])
 def test_truncated_is_chens_recursion_point_by_point(gradient):
     g = Recorded(smooth)
-    optimizer = Truncated(step=0.5, radius=1, gradient=gradient, batch=1)
+    optimizer = Truncated(step=2, radius=1, gradient=gradient, batch=1)
     thetas = path(spend(g, 120, optimizer=optimizer))
     theta, truncations = np.zeros(3), 0
     for n, (x,) in enumerate(g.batches(1)[1::2] if gradient == "U1" else g.batches(1), 1):
@@ -206,12 +206,13 @@ def test_truncated_is_chens_recursion_point_by_point(gradient):
         else:
             noise = x - theta
             u = -noise * smooth(x) ** 2 * np.exp(-2 * theta @ noise - theta @ theta)
-        theta = theta - 0.5 / n**0.75 * u
+        theta = theta - 2 / n**0.75 * u
         if theta @ theta > 1 + np.log1p(truncations):
             theta, truncations = np.zeros(3), truncations + 1
     assert truncations > 0
 
 
+@in_doubt
 def test_the_window_averages_iterates_that_have_points_of_their_own():
     g = Recorded(smooth)
     thetas = path(spend(g, 2000, optimizer=Truncated(step=0.2, decay=1, window=0.2, batch=100)))

@@ -102,8 +102,8 @@ class TestNoNumber:
 
     @pytest.mark.parametrize("family", ["shift", "gaussian"])
     def test_a_named_family_has_the_same_rule(self, family):
-        g = nan_where(lambda z: z[:, 0] < -3, lambda z: np.exp(z[:, 1]))
-        converge(qp.CustomFun(normals(2), g), np.exp(0.5), 2**15, rel_tol=0.1, family=family)
+        g = nan_where(lambda z: z[:, 0] < -3, lambda z: 2 + np.sin(z[:, 1]))
+        converge(qp.CustomFun(normals(2), g), 2, 2**15, rel_tol=0.1, family=family)
         with pytest.raises(ParameterError, match="is nan at x"):
             criterion(qp.CustomFun(normals(2), g), rel_tol=1e-4, family=family).integrate()
 

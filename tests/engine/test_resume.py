@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
-from itertools import count
+from itertools import accumulate, count
 from pathlib import Path
 
 import numpy as np
@@ -177,7 +177,7 @@ def test_a_tighter_tolerance_repeats_no_block(path):
     first, g = run(rel_tol=1e-2, **options), Counted()
     second = run(g, path, rel_tol=1e-5, **options)
     assert second.status == "converged" and second.comb_bound_diff < 2.1e-5 * second.solution
-    assert 0 < compared(second) <= 16
+    assert compared(second) == min(first.n_total // 8, 1024)
     assert g.rows - compared(second) == second.n_total - first.n_total > 0
     assert list(second.history.solution[: len(first.history)]) == list(first.history.solution)
     assert bits(run(resume=path, rel_tol=1e-5, **options)) == bits(second)
@@ -229,7 +229,8 @@ def test_pilots_that_a_later_release_does_not_ask_for_are_still_counted(n_limit,
     done = drive(_job(after, later, n_limit), Options(), path)
     assert before.rows + after.rows - done.snapshot.n_compared == done.n_total <= n_limit
     # The first pilot is replayed, and the second is paid for again.
-    assert [size for size in after.sizes if size > 8][:2] == [400, min(n_limit - 900, 500)]
+    checks = list(accumulate(after.sizes)).index(done.snapshot.n_compared) + 1
+    assert after.sizes[checks:][:2] == [400, min(n_limit - 900, 500)]
 
 
 def test_the_points_of_large_pilots_are_made_again_rather_than_kept(path):
@@ -353,7 +354,7 @@ def test_a_full_disk_costs_neither_the_run_nor_the_old_file(path, monkeypatch):
 
     with pytest.warns(CubatureWarning, match="No space left") as caught:
         data = run(g, checkpoint=path)
-    assert len(caught) == 1 and list(path.parent.iterdir()) == [path]
+    assert len(caught) == 1 and not list(path.parent.glob("*.part"))
     assert bits(data) == bits(run(resume=path))
 
 

@@ -143,10 +143,11 @@ def test_pooled_stages_follow_the_martingale_formula(weights, seed):
     eta = np.repeat(weights, 50) / (50 * sum(weights))
     deviations = eta * (y - (y @ eta)[:, None])
     covariance = deviations @ deviations.T * eta.size / (eta.size - 1)
-    errors, correlation = pool.errors()
+    errors, correlation, alienation = pool.errors()
     assert_allclose(pool.first.mean, y @ eta, atol=1e-13)
     assert_allclose(errors**2, covariance.diagonal(), rtol=1e-11)
     assert_allclose(correlation * errors * errors[-1], covariance[-1], atol=1e-13)
+    assert_allclose(alienation**2 + correlation**2, 1, rtol=1e-11)
 
 
 def test_pooled_randomizations_weigh_by_their_length():

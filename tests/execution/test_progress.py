@@ -33,5 +33,5 @@ def test_when_the_bar_shows(wanted, place, long, shown, capsys, monkeypatch):
 def test_the_bar_ends_on_the_result(capsys):
     data = run(progress=True, abs_tol=1e-3, n_limit=2**20)
     last = capsys.readouterr().err.split("\r")[-1]
-    assert f"estimate {data.solution:.7g} ± {data.comb_bound_diff / 2:.1e}" in last
+    assert f"estimate {data.solution:.7g} +/- {data.comb_bound_diff / 2:.1e}" in last
     assert "evaluations" in last and "tolerance 1.0e-03" in last

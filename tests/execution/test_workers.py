@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import qmcpy_ais as qa
 from qmcpy_ais.engine import loop
 from qmcpy_ais.engine.state import State
-from qmcpy_ais.execution import parallel
+from qmcpy_ais.execution import parallel, remote
 from qmcpy_ais.execution.cost import CALL_SECONDS, CostModel
 from qmcpy_ais.execution.parallel import Parallel
 from qmcpy_ais.execution.worker import run_serially
@@ -124,7 +124,7 @@ def test_a_client_is_not_an_executor(client):
 
 
 class _Inline(Executor):
-    """Runs each call at once on a fresh thread, or on this one, and notes what it was sent."""
+    """Runs each call at once, perhaps as a new worker would, and notes what it was sent."""
 
     def __init__(self, forgetful=False):
         self.sent, self._forgetful = [], forgetful
@@ -132,8 +132,7 @@ class _Inline(Executor):
     def submit(self, function, packed):
         self.sent.append(len(packed))
         if self._forgetful:
-            with ThreadPoolExecutor(1) as pool:
-                return pool.submit(function, packed)
+            remote._caches.clear()
         future = Future()
         future.set_result(function(packed))
         return future

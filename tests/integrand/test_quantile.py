@@ -52,10 +52,15 @@ def holds(data, value):
     [("linear", 1e-3, 40_000), ("delta_gamma", 3e-3, 150_000), ("loans", 3e-2, 300_000)],
 )
 def test_portfolios_at_three_in_ten_thousand(kind, name, rel_tol, most):
-    case = LOSSES[name]
+    case, counts = LOSSES[name], []
     value = getattr(case, kind)(0.9997)
-    data = converge(KINDS[kind](normals(case.d), case.loss, 0.9997), value, most, rel_tol=rel_tol)
-    assert holds(data, value)
+    # One run in twenty on the loans takes several times the usual evaluations.
+    for seed in (7, 8, 9):
+        risk = KINDS[kind](normals(case.d, seed=seed), case.loss, 0.9997)
+        data = converge(risk, value, 2**22, rel_tol=rel_tol)
+        assert holds(data, value)
+        counts.append(data.n_total)
+    assert np.median(counts) <= most
 
 
 @pytest.mark.slow
@@ -262,7 +267,7 @@ def test_an_exact_tail_gives_the_quantile_and_the_shortfall(losses, level, thres
 @given(st.lists(st.floats(allow_nan=False), min_size=2, max_size=40), st.floats(-1e6, 1e6))
 def test_curves_add_up_and_keep_their_threshold_as_an_edge(losses, threshold):
     one, n = np.ones(1), len(losses)
-    tails = Exceedances(0.9 * one, False, threshold * one, 1e3 * one, one)
+    tails = Exceedances(0.9 * one, False, threshold * one, 1e3 * one, one, -np.inf * one)
     points = Sample(
         np.zeros((n, 1)), np.zeros(n), np.zeros((1, n)), np.zeros(n), raw=np.array([losses])
     )

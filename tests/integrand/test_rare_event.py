@@ -92,7 +92,7 @@ def test_qmcpy_sees_an_indicator_for_each_threshold():
         (lambda x: int(x[0] > 4), {"vectorized": False}, "only 0 and 1"),
         (lambda x: None, {"vectorized": False}, "returned None"),
         (lambda x: np.ones((len(x), 2, 2)), {}, r"\(\d+, 2, 2\).*\(\d+,\)"),
-        (lambda x: 4 - max(x), {}, "vectorized=False"),
+        (lambda x: 4 - x.max(), {}, "vectorized=False"),
         (plane, {"vectorized": "no"}, "True or False"),
         (plane, {"threshold": []}, "empty"),
         (plane, {"threshold": [0, "1"]}, "finite number"),

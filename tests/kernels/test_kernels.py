@@ -19,7 +19,7 @@ import qmcpy_ais
 from qmcpy_ais.kernels import points
 from qmcpy_ais.kernels.maps import exponentiate
 from qmcpy_ais.kernels.normal import normal_quantile
-from qmcpy_ais.model.reading import read_sampler
+from qmcpy_ais.model.samplers import read_sampler
 
 SEED = np.random.SeedSequence(7)
 SAMPLERS = {
@@ -96,7 +96,7 @@ def test_exponential_at_the_ends():
 
 @pytest.mark.parametrize("dimension", [1, 70, [5, 0, 9]], ids=str)
 def test_net_points_are_qmcpys(dimension):
-    columns = read_sampler(qp.DigitalNetB2(dimension, seed=7)).columns
+    columns = read_sampler(qp.DigitalNetB2(dimension, seed=7)).columns[0]
     plain = qp.DigitalNetB2(dimension, randomize="FALSE", order="GRAY")
     for start in (0, 77, 2**31 + 5):
         ours = np.empty((300, plain.d))

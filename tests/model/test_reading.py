@@ -10,7 +10,8 @@ from scipy.special import ndtr, ndtri
 
 import qmcpy_ais as qa
 from qmcpy_ais.model.measures import read_measure
-from qmcpy_ais.model.reading import read_integrand, read_sampler
+from qmcpy_ais.model.reading import read_integrand
+from qmcpy_ais.model.samplers import read_sampler
 from qmcpy_ais.model.spaces import fold
 from qmcpy_ais.proposals import Chain, Normal, Turn
 

@@ -217,7 +217,7 @@ def test_spline_density_is_continuous_at_its_knots():
 
 def test_chain_is_flat_and_applies_its_first_link_first():
     chain = Chain.of(Chain.of(Normal(1, loc=1), Chain(1)), Normal(1, scale=2))
-    assert len(chain.steps) == 2 and str(chain) == "shift 1 → scale 2"
+    assert len(chain.steps) == 2 and str(chain) == "shift 1 -> scale 2"
     z = noise(20, 1)
     assert_allclose(chain.log_density(z), stats.norm(2, 2).logpdf(z[:, 0]))
 

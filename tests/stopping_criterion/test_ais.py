@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 import qmcpy_ais as qa
 
 MEAN3 = 0.0151875
-on_bound = pytest.mark.filterwarnings("ignore:θ ended on its bound")
+on_bound = pytest.mark.filterwarnings("ignore:theta ended on its bound")
 
 
 def mean3(u):

@@ -5,7 +5,7 @@ import pytest
 import qmcpy as qp
 from criteria import converge, criterion
 from long_runs import Counted, run
-from qmcpy.util import ParameterError, ParameterWarning
+from qmcpy.util import ParameterError
 from scipy import stats
 
 import qmcpy_ais as qa
@@ -131,10 +131,9 @@ def test_bad_controls_are_refused_at_once(given, message):
 
 
 def test_a_mean_that_is_plainly_wrong_is_named():
-    with pytest.warns(ParameterWarning, match=r"control_variates\[1\] has the mean 0.(5|49)"):
-        criterion(
-            on_square(noisy), **controls([on_square(noise), on_square(lambda x: x[:, 0])], [0, 1])
-        ).integrate()
+    given = controls([on_square(noise), on_square(lambda x: x[:, 0])], [0, 1])
+    with pytest.raises(ParameterError, match=r"control_variates\[1\] has the mean 0.(5|49)"):
+        criterion(on_square(noisy), **given).integrate()
 
 
 def test_only_plain_means_take_controls():

@@ -93,10 +93,6 @@ BAD_FUNCTIONS = {
     "constant": (lambda x: 1.0, (), "not vectorized"),
     "rows for columns": (lambda x: x[0] * x[1], (), "not vectorized"),
     "built-in sum": (sum, (), "not vectorized"),
-    "math": (lambda x: math.exp(x[:, 0]), (), "not vectorized"),
-    "branch": (lambda x: 1 if x[:, 0] > 0.5 else 0, (), "not vectorized"),
-    "built-in max": (lambda x: max(x[:, 0] - 0.5, 0), (), "not vectorized"),
-    "unpacking": (lambda x: [a * b for a, b in [x]], (), "not vectorized"),
     "column": (lambda x: np.exp(x[:, :1]), (), "last axis"),
     "no reduction": (lambda x: x**2, (), "last axis"),
     "undeclared outputs": (lambda x: x.T, (), r"dimension_indv=\(2,\)"),
@@ -115,6 +111,25 @@ def test_a_bad_function_gets_its_cure(name):
     g, shape, cure = BAD_FUNCTIONS[name]
     with pytest.raises(ParameterError, match=cure):
         solve(cube(g, shape=shape))
+
+
+def unpacking(x):
+    a, b = x
+    return a * b
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda x: math.exp(x[:, 0]),
+        lambda x: 1 if x[:, 0] > 0.5 else 0,
+        lambda x: max(x[:, 0] - 0.5, 0),
+        unpacking,
+    ],
+)
+def test_a_function_of_one_point_raises_its_own_error_with_the_cure(g):
+    with pytest.raises((TypeError, ValueError), match=r"not vectorized.*apply_along_axis"):
+        solve(cube(g))
 
 
 @pytest.mark.parametrize(("d", "options"), [(1024, {}), (64, {"n_init": 64})])

@@ -36,8 +36,8 @@ def refused(read, path, complaint):
 @pytest.mark.parametrize(
     ("old", "new", "complaint"),
     [
-        ('"format": 2', '"format": 3', "newer release.*format 3"),
-        ('"format": 2', '"format": "3"', "no format"),
+        ('"format": 3', '"format": 4', "newer release.*format 4"),
+        ('"format": 3', '"format": "4"', "no format"),
         ('"qmcpy_ais"', '"other"', "another package"),
         ('"normal"', '"collections.Counter"', r"proposals\[0\] is none of chain"),
         ('"loc"', '"place"', "normal lacks the field loc"),
@@ -61,7 +61,7 @@ def test_a_file_that_cannot_be_read_says_why_and_stays(old, new, complaint, path
 
 def test_a_newer_format_may_differ_in_all_but_its_header(path):
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("content.json", '{"package": "qmcpy_ais", "format": 3}')
+        archive.writestr("content.json", '{"package": "qmcpy_ais", "format": 4}')
     refused(qa.load_proposal, path, "newer release")
 
 
@@ -70,7 +70,7 @@ def test_a_newer_format_may_differ_in_all_but_its_header(path):
 def test_a_damaged_checkpoint_is_refused_and_stays(share, harm, path):
     whole = (FORMAT_1 / "auto.zip").read_bytes()
     if harm == "cut":
-        broken = whole[: int(share * len(whole))]
+        broken = whole[: max(int(share * len(whole)), 1)]
     else:
         at = 100 + int(share * (len(whole) - 400))
         broken = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]

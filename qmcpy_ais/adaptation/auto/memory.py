@@ -38,7 +38,7 @@ class AutoMemory:
     rule: LatticeRule | None = None  # that of its `Plan`
     lines: bool = False  # the same
     splitting: Splitting | None = None  # the same
-    swept: int = 0  # the points that looked beside a single region, if they were too few
+    swept: int = 0  # the points that looked beside a single region, if too few; 1 for none
     design_points: Array | None = None  # all that FORM has found, the nearest first
 
 

@@ -32,7 +32,7 @@ from qmcpy_ais.adaptation.auto.select.populations import splitting_for
 from qmcpy_ais.adaptation.auto.select.trials import forecast
 from qmcpy_ais.adaptation.auto.target import Target, noise_floor
 from qmcpy_ais.adaptation.protocol import LINE_COST, POPULATIONS, REPLICATIONS, Pilots, Plan, Review
-from qmcpy_ais.estimation.diagnostics import common_value
+from qmcpy_ais.estimation.diagnostics import baseline_of
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.proposals import Chain, Proposal, Turn
@@ -53,8 +53,8 @@ _PILOTS, _SLIVER = 1 / 2, 1 / 8
 # The points of a block that a first fit reads.
 _FIRST_SAMPLE = 2**12
 _CAVEAT = (
-    "There was room for only {:,} points to look for further regions of failure. One that is thin, "
-    "or needs several inputs to be extreme at once, is not ruled out, and not in the interval."
+    "There was room for {} to look for further regions of failure. One that is thin, or needs "
+    "several inputs to be extreme at once, is not ruled out, and not in the interval."
 )
 # FORM may take this share of a run. Its first block has so many lines.
 _FIRST_ORDER, _FIRST_LINES = 2 / 3, 128
@@ -114,20 +114,19 @@ class Auto:
             floor=memory.floor,
             unchecked=not memory.searched_at
             and bool(memory.components or np.count_nonzero(memory.baseline)),
-            note=f", spread up to {WIDTHS[-1]:g} times as wide as the measure" * memory.rare,
             parameter=memory.components[0].normal.mean if learned else np.zeros(memory.proposal.d),
             rule=memory.rule,
             lines=memory.lines,
             splitting=memory.splitting,
             design_points=memory.design_points,
-            caveat=_CAVEAT.format(memory.swept) * bool(memory.swept),
+            caveat=_caveat(memory.swept),
         )
 
     def review(self, memory: AutoMemory, review: Review, pilots: Pilots) -> AutoMemory:
         first = not (memory.searched_at or memory.learned_at or memory.proposal.steps)
         if first and not (review.sample.log_factor.any() or pilots.binned):
             floor = noise_floor(pilots, review.sample, review.tolerance)
-            memory = replace(memory, baseline=common_value(review.sample.values), floor=floor)
+            memory = replace(memory, baseline=baseline_of(review.sample.values), floor=floor)
         outlook = Outlook(memory, review, pilots)
         if memory.components and not memory.learned_at and _is_cramped(memory, pilots):
             # Only the first-order fit is known, and there is no room for a better one.
@@ -198,6 +197,12 @@ class Auto:
             )
         doubted = memory.splitting or not (memory.lines or (choice and choice.efficient))
         return _with_populations(memory, outlook) if uses_limit_state and doubted else memory
+
+
+def _caveat(swept: int) -> str:
+    if not swept:
+        return ""
+    return _CAVEAT.format("no points" if swept == 1 else f"only {swept:,} points")
 
 
 def _least_sweep(pilots: Pilots) -> int:

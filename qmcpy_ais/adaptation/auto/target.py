@@ -22,7 +22,7 @@ class Target:
 
     baseline: Array  # the constant to take off each output
     floor: Array  # the size up to which its values count as 0
-    counted: Mask  # the outputs that still need work. Of a ratio, the denominator is among them
+    counted: Mask  # the outputs to aim at. Of a ratio, the denominator is among them
     ratio: bool  # whether the last output is a denominator
 
     def log_sizes(self, sample: Sample) -> Array:

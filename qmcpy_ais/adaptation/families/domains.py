@@ -53,7 +53,7 @@ class Box(Domain):
             pass
         raise ParameterError(
             f"bounds={bounds!r} make no box for {size} parameters. Give (lower, upper) with "
-            f"lower ≤ upper, each one number or a list of {size}."
+            f"lower <= upper, each one number or a list of {size}."
         )
 
     def project(self, theta: Array) -> Array:

@@ -45,7 +45,7 @@ class Exponential(Family):
     Examples:
         >>> family = Exponential(tilt=["normal", "power"]).bind(2, None)
         >>> print(family.proposal(np.array([1.5, 6.0]), 2))
-        shift 1.5 → power 6
+        shift 1.5 -> power 6
     """
 
     tilt: TiltName | Tilt | Sequence[TiltName | Tilt] = "auto"

@@ -116,7 +116,7 @@ class TabulatedTilting(Tilting):
         given, found = self.cumulants(theta)[0], self._moments(theta)[0]
         if not np.allclose(given, found, rtol=0, atol=0.01):
             raise ParameterError(
-                f"A is {given} at θ = {theta}, but log E[exp(θT)] is {found}. "
+                f"A is {given} at theta = {theta}, but log E[exp(theta T)] is {found}. "
                 "Correct A, or leave it out."
             )
 

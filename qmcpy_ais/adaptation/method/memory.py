@@ -25,7 +25,6 @@ class MethodMemory:
         n: Those of them that came after the warm-up.
         updates: Updates since the warm-up.
         pooled: Whether the next batch joins the estimate so far.
-        widened: Whether wider proposals have searched for hits.
         first_hits: Kept so that later fits leave no region behind.
         recent: Hits that await an update, or that the optimizer remembers.
     """
@@ -40,7 +39,6 @@ class MethodMemory:
     n: int = 0
     updates: int = 0
     pooled: bool = False
-    widened: bool = False
     first_hits: FirstHits | None = None
     recent: tuple[Hits, ...] = ()
 

@@ -123,7 +123,6 @@ class Method:
             keep=0 if memory.phase == "frozen" else memory.points or SAMPLE_LIMIT,
             pooled=memory.pooled,
             weight=self._batches.weight(memory),
-            note=", some of them from wider proposals" * memory.widened,
             parameter=memory.theta,
         )
 
@@ -186,8 +185,7 @@ class Method:
         # Without a limit state, look again whenever the batches have doubled in number.
         again = level is None and (memory.stage + 1).bit_count() == 1
         if again or (memory.stage == 0 and self.d <= _MOST_WIDENED):
-            spent, wide = pilots.spent, search.widen(pilots, max(len(review.sample), LEAST_BATCH))
-            memory = replace(memory, widened=memory.widened or pilots.spent > spent)
+            wide = search.widen(pilots, max(len(review.sample), LEAST_BATCH))
             memory = memory.adding(wide, self._batches.most_kept(pilots)) if wide else memory
         return memory, level if level and memory.waiting < ENOUGH else self._hits_to_fit(memory)
 
@@ -244,8 +242,9 @@ class Method:
         theta = np.asarray(theta, dtype=float)
         if theta.shape != memory.theta.shape or not (abs(theta) < 1e100).all():
             raise ParameterError(
-                f"{type(self.optimizer).__name__} took θ to {theta!r}, not to {memory.theta.size} "
-                "finite numbers. Give a smaller step or none, or give the family bounds."
+                f"{type(self.optimizer).__name__} took theta to {theta!r}, not to "
+                f"{memory.theta.size} finite numbers. Give a smaller step or none, or give the "
+                "family bounds."
             )
         return replace(memory, theta=self.bound[0].domain.project(theta), state=state)
 

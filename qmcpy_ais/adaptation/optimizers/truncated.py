@@ -39,7 +39,7 @@ class Truncated(Stepper):
         super().__post_init__()
         object.__setattr__(self, "gradient", as_choice("gradient", self.gradient, ["u1", "u2"]))
         if as_number("decay", self.decay, above=0.5) > 1:
-            raise ParameterError(f"decay={self.decay} would stall θ. Give at most 1.")
+            raise ParameterError(f"decay={self.decay} would stall theta. Give at most 1.")
         for name in ("radius", "window"):
             if getattr(self, name) is not None:
                 as_number(name, getattr(self, name), above=0)

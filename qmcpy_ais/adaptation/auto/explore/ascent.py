@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcpy_ais.adaptation.auto.budget import PilotBudget
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.proposals.base import log_normal_density
 from qmcpy_ais.proposals.transport import Coordinates
@@ -125,6 +125,24 @@ def _updated(axes: Array, slope: Array, moved: Array, change: Array) -> tuple[Ar
     return axes, slope + factor * (moved * slope).sum(1, keepdims=True)
 
 
+def _around(surface: Surface, z: Array, steps: Array, first: Indices, second: Indices) -> Array:
+    """The heights after each step, and after each pair of steps; in one row forward, in one back.
+
+    The points are made as they are needed, since all of them would take d³ numbers.
+    """
+    d = len(steps)
+    steps = np.vstack([steps, np.zeros_like(z)])
+    first, second = np.append(np.arange(d), first), np.append(np.full(d, d), second)
+    if (count := 2 * first.size) > surface.budget.room:
+        raise OutOfRoom
+    rows, heights = surface.budget.affordable(), []
+    for start in range(0, count, rows):
+        back, pair = np.divmod(np.arange(start, min(start + rows, count)), first.size)
+        moves = (steps[first[pair]] + steps[second[pair]]) * (1 - 2 * back[:, None])
+        heights.append(surface.heights(z + moves))
+    return np.concatenate(heights).reshape(2, -1)
+
+
 def laplace(surface: Surface, place: Place) -> tuple[Place, bool]:
     """With the directions of the Hessian, and whether a wall has stood in the way.
 
@@ -134,8 +152,7 @@ def laplace(surface: Surface, place: Place) -> tuple[Place, bool]:
     (first, second), walled = np.triu_indices(d, 1), False
     for count in range(1, _MOST_PASSES):
         step = max(_ROUNDING * np.sqrt(abs(height)) / _STEP, 1 / 2)
-        steps = step * np.vstack([axes, axes[first] + axes[second]])
-        rises = surface.heights(z + np.array([steps, -steps])) - height
+        rises = _around(surface, z, step * axes, first, second) - height
         if not np.isfinite(drops := -rises.sum(0) / step**2).all():
             if not (between := np.isinf(rises[:, :d]).all(0)).any():
                 return Place(z, height, is_top, axes), True

@@ -32,6 +32,9 @@ _COST = 12
 _DEPTH = 30.0
 # A path is on a ridge that matters above this depth, if it is this much above all known normals.
 _RIDGE_DEPTH, _MISFIT = 7.0, 6.0
+# The least scale of a normal, as a share of the size of its points. Those of a narrower one would
+# round to a few values, which have no density and which no fit can read.
+_NARROWEST = 1e-14
 
 
 def is_peaked(budget: PilotBudget, sample: Sample) -> bool:
@@ -136,5 +139,6 @@ def _normal(surface: Surface, place: Place, walled: bool) -> LowRankNormal:
     _, scales, axes = np.linalg.svd(place.directions)
     if walled:  # cross-entropy steps must find the shape
         return LowRankNormal.round(surface.lifted(place.point), float(min(scales.max(), 1)))
-    scales = np.maximum(scales, 1e-15 * scales.max())
+    sizes = abs(axes) @ np.maximum(abs(place.point), 1)
+    scales = np.maximum(scales, np.maximum(_NARROWEST * sizes, 1e-15 * scales.max()))
     return LowRankNormal(surface.lifted(place.point), surface.lifted(axes), scales)

@@ -45,7 +45,8 @@ def first_components(budget: PilotBudget, sample: Sample) -> list[Component]:
     d, hits, half = budget.pilots.d, budget.target.is_hit(sample).sum(), budget.part(1 / 2)
     if modes.is_peaked(budget, sample) and (found := modes.beyond(half, sample, [])):
         return found
-    enough = hits >= LEAST_HITS + d // 16
+    # In very many dimensions few points are kept, and that must not make the integrand seem rare.
+    enough = hits >= LEAST_HITS + min(d // 16, len(sample) // 2)
     if sample.safety_margin is not None and hits < _COMMON * len(sample):
         nearest = sample.z[np.argsort(sample.safety_margin, kind="stable")]
         found, _, lost = design_points(half, nearest, [])

@@ -20,6 +20,8 @@ PLAIN = 0.7
 _NARROW, _MOST_TWINS = 0.85, 16
 # The share of the points for the twins, and for the defensive component.
 _DEFENCE = 1 / 16
+# The share of the points for the outputs that are done, which a new stage estimates afresh.
+_BYSTANDERS = 1 / 4
 # Widening that one helps in so many dimensions, and exponential tails in so many.
 _FEW, _MOST_LAPLACE = 4, 16
 # Half of a longer shift than this would leave most points where they add nothing.
@@ -36,19 +38,24 @@ class Findings:
     defensive: bool  # whether even a single component with bounded weights gets a defensive one
     has_errors: bool  # whether the integrand has given NaN or raised, which costs time
     power_tail: Mixture | None = None  # the fit of one, if there is one
+    has_bystanders: bool = False  # whether there are outputs that the components do not aim at
 
     def mixture(self, shape: Callable[[Shapes], Proposal]) -> Proposal:
         """A shape for each component, as a defensive mixture (Hesterberg 1995) if need be."""
         parts = [shape(s) if s.component.cloud else s.normal.sampler.proposal for s in self.shapes]
         steps = [step for part in parts for step in part.steps if isinstance(step, Normal)]
         twins = _MOST_TWINS * any(step.scale.min() < _NARROW for step in steps)
+        shares = self.shares
+        if self.has_bystanders:
+            parts.append(self.shapes[0].nominal())
+            shares = np.append((1 - _BYSTANDERS) * shares, _BYSTANDERS)
         if len(parts) == 1 and not (twins or self.defensive):
             return parts[0]
         parts += [self._twin(each.normal) for each in self.shapes[:twins]]
         d, depth = parts[0].d, max(float(np.linalg.norm(each.mean)) for each in self.shapes)
         wide = Normal(d, scale=1 + min(depth / 2, _FEW) * min(1, _FEW / d) * (not self.has_errors))
         defence = _DEFENCE * np.append(self.shares[:twins] / self.shares[:_MOST_TWINS].sum(), 1)
-        return Mixture((*parts, wide), np.append((1 - defence.sum()) * self.shares, defence))
+        return Mixture((*parts, wide), np.append((1 - defence.sum()) * shares, defence))
 
     def cloud(self) -> Cloud | None:
         """The points of all the components, and the outliers."""
@@ -80,10 +87,12 @@ def halved(found: Findings, turned: bool) -> Proposal | None:
     """Half of a short shift. It leaves more variance, but in terms of few coordinates each.
 
     Those are the integrand's own unless it is `turned`, as they should be for a sum over them.
+    Half of any shift is also a compromise with the outputs that need none.
     """
     shapes = found.shapes[0]
     short = 0 < np.linalg.norm(shapes.mean) < _SHORT and not shapes.normal.is_shaped
-    if found.defensive or len(found.shapes) > 1 or not short or (turned and not shapes.directions):
+    suits = found.has_bystanders or (short and not found.defensive)
+    if not suits or len(found.shapes) > 1 or (turned and not shapes.directions):
         return None
     return shapes.shifted(1 / 2) if turned else Normal(shapes.mean.size, loc=shapes.mean / 2)
 

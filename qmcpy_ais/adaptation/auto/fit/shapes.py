@@ -81,6 +81,10 @@ class Shapes:
         turn = self.along_mean
         return Chain.of(Normal(turn.d, loc=share * self._loc(turn)), turn)
 
+    def nominal(self) -> Proposal:
+        """The nominal law, on axes that suit this component if a shift can stand for it."""
+        return Chain(self.mean.size) if len(self.normal.thin) else self.shifted(0)
+
     def sheared(self, curved: bool = False) -> Proposal:
         """The first axis follows the level sets, and the other scales make up for its bending."""
         paraboloid = self.directions and self.directions.paraboloid

@@ -110,7 +110,10 @@ class Selection:
         budget, defensive = self.budget, self.rare or self.family == "mixture"
         shapes = [Shapes(each, budget.basis, *slopes[k : k + 1]) for k, each in enumerate(known)]
         shares = shares_of(known, budget.target.counted)
-        return candidates.Findings(shapes, shares, None, defensive, budget.pilots.has_errors)
+        others = not (budget.target.ratio or budget.target.counted.all())
+        return candidates.Findings(
+            shapes, shares, None, defensive, budget.pilots.has_errors, has_bystanders=others
+        )
 
     @property
     def _handicap(self) -> float:

@@ -144,7 +144,7 @@ class Trials:
         pilots, handicap = self.budget.pilots, handicap * _slowness(proposal, self.budget)
         trial = pilots.trial(proposal, self.n, self.copies, self.budget.target.baseline, vector)
         own = np.maximum(trial.log_tolerance, trial.log_error - 40)  # a tolerance may be 0
-        fresh = np.isnan(self.log_tolerance) & (own < np.inf)
+        fresh = np.isnan(self.log_tolerance) & np.isfinite(own)
         new = replace(self, log_tolerance=np.where(fresh, own, self.log_tolerance))
         log_excess, log_lacking = new.log_measured(trial.log_error, handicap), -np.inf
         if doubted or log_excess < (self.best.log_excess if self.entries else np.inf):
@@ -171,8 +171,8 @@ class Trials:
 
     def log_measured(self, log_error: Array, handicap: float) -> float:
         """log of some standard errors as half-widths in tolerances, for the worst output."""
-        counted = self.budget.target.counted | self.budget.target.ratio
-        errors = (log_error - self.log_tolerance)[counted & ~np.isnan(self.log_tolerance)]
+        # A new stage estimates every output afresh, so those that are done count too.
+        errors = (log_error - self.log_tolerance)[~np.isnan(self.log_tolerance)]
         return float(errors.max() + np.log(HALF_WIDTH * handicap)) if errors.size else np.inf
 
     def entry_of(self, proposal: Proposal) -> Entry | None:
