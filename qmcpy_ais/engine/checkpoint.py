@@ -89,7 +89,8 @@ def load_for(path: Path, job: Job) -> tuple[Settings, Snapshot]:
     then, snapshot = load(path)
     if not (then["migrated"] and job.stream.is_revised):
         return then, snapshot
-    state = replace(snapshot.state, n_total=snapshot.n_total)
+    stage = snapshot.state.stage and replace(snapshot.state.stage, closed=True)
+    state = replace(snapshot.state, n_total=snapshot.n_total, stage=stage)
     sampler = identity.settings(job)["sampler"]
     return then | {"sampler": sampler}, replace(snapshot, state=state, journal=())
 

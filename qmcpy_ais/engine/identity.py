@@ -29,6 +29,10 @@ _DEEPEST = 5
 _CHECKED_SHARE = 1 / 8
 _FEWEST_CHECKED = 16
 _CURE = "Resume with what that run had, or leave out resume to start afresh."
+_FORMER_MAP = (
+    " If the measure is unchanged, and has a covariance in very different units, the release that "
+    "wrote the file mapped it wrongly, and the run must start afresh."
+)
 _WORDS = {
     "d": "the dimension",
     "outputs": "the number of outputs",
@@ -148,6 +152,8 @@ def check_settings(then: Settings, now: Settings, origin: str) -> None:
     if found := differences(then, now):
         hint = f" An unseeded sampler needs seed={_in_words(then)['seed']}."
         hint *= then["seed"] != now["seed"]
+        if then["migrated"] and found == [f"{_WORDS['measure']} differs"]:
+            hint = _FORMER_MAP
         raise ParameterError(f"{origin} is of another run: {'; '.join(found)}. {_CURE}{hint}")
 
 

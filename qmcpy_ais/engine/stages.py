@@ -19,9 +19,9 @@ def next_stage(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> S
     old, estimate = state.stage, state.estimate
     if old is None or old.tally is None or verdict is None or estimate is None:
         return Stage(plan.stage, state.draws, plan.weight, None, None)
-    if plan.stage == old.number and not old.partial:
+    if plan.stage == old.number and not old.closed:
         return old
-    if plan.pooled and not old.partial:
+    if plan.pooled and not old.closed:
         return Stage(plan.stage, state.draws, plan.weight, pooled(job, old, old.tally), None)
     # Under other thresholds, the outputs are other integrals.
     curve, readout = old.tally.curve, state.readout

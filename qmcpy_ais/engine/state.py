@@ -94,8 +94,8 @@ class Stage:
         blocks: How many blocks it has.
         tally: Their sums.
         error: The standard errors after the last block, as the replications alone give them.
-        partial: Whether its sums leave finished outputs out, as those of a file before format 3
-            may. Its estimate stands, but any further work is a new stage.
+        closed: Whether it takes no more points, so that further work is a new stage. One from a
+            file before format 3 may have left finished outputs out, or had other points.
     """
 
     number: int
@@ -106,7 +106,7 @@ class Stage:
     blocks: int = 0
     tally: Tally | None = None
     error: Array | float = np.nan
-    partial: bool = False
+    closed: bool = False
 
 
 @dataclass(frozen=True, eq=False)

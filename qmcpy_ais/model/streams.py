@@ -40,7 +40,7 @@ class Stream(ABC):
     def is_revised(self) -> bool:
         """Whether files before format 3 have other points for the same sampler.
 
-        Their sums still hold, but their journals are of those other points.
+        Their estimates still hold, but the new points do not extend their stages or journals.
         """
         return False
 

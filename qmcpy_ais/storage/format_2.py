@@ -23,7 +23,7 @@ def migrate(kind: str, tree: Tree) -> Tree:
     if tails := (tree["readout"] or {}).get("exceedances"):
         tails["floors"] = np.full(np.shape(tails["levels"]), -np.inf)
     if stage := tree["sums"] and tree["sums"]["stage"]:
-        stage["partial"] = not stage.pop("active").all()
+        stage["closed"] = not stage.pop("active").all()
     for record in _records([tree["sums"], tree["journal"]]):
         if "link" in record:
             record["rest"] = None

@@ -350,7 +350,7 @@ _STAGE = {
     "blocks": Count(1),
     "tally": _TALLY,
     "error": _EACH_SIZE,
-    "partial": FLAG,
+    "closed": FLAG,
 }
 _SUMS = Record({"stage": Record(_STAGE), "estimate": _ESTIMATE, "unreviewed": Maybe(_SAMPLE)})
 

@@ -7,7 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from contents import places, unpack
+from format_2 import revised
 from format_2.runs import RUNS
+from ordinary import assert_right
+from qmcpy.util import ParameterError
 
 import qmcpy_ais as qa
 from qmcpy_ais.engine import checkpoint
@@ -48,6 +51,23 @@ def test_a_run_goes_on_to_its_tolerance_in_its_own_file(phase, tmp_path):
     assert data.comb_bound_diff <= 2 * tolerance / (1 - run.options.get("rel_tol", 0))
     assert data.n_total == then["n_total"] + sum(sizes) - data.n_compared
     np.testing.assert_equal(list(data.history.solution)[: len(then["history"])], then["history"])
+
+
+@pytest.mark.parametrize("name", ["finished_output", "interlaced", "own_matrices", "faure"])
+def test_a_stage_that_cannot_be_extended_stands_until_more_is_asked(name):
+    (make, value, rel_tol), path = revised.RUNS[name], revised.FOLDER / f"{name}.zip"
+    before = checkpoint.load(path)[1]
+    same = assert_right(make(), value, path, rel_tol=30 * rel_tol)
+    assert same.n_total == before.n_total
+    finer = assert_right(make(), value, path, rel_tol=rel_tol, n_limit=2**21)
+    assert 0 < finer.n <= finer.n_total - before.n_total
+
+
+def test_a_run_on_a_measure_that_was_mapped_wrongly_opens_but_does_not_go_on():
+    path = revised.FOLDER / "mixed_units.zip"
+    assert abs(checkpoint.load(path)[1].history[-1]["solution"] - 1) > 0.1
+    with pytest.raises(ParameterError, match="mapped it wrongly"):
+        qa.CubQMCAdaptiveIS(revised.RUNS["mixed_units"][0]()).integrate(resume=path)
 
 
 def _filled(folder):
