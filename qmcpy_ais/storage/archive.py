@@ -10,6 +10,7 @@ from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
+from uuid import uuid4
 
 import numpy as np
 
@@ -21,10 +22,13 @@ _MOST_INFLATION = 2**20
 _MOST_AXES = 64
 
 
-def write(path: Path, tree: Any) -> None:
-    """Replace a file in one stroke. A crash at any moment leaves the old file or the new one."""
+def write(path: Path, tree: Any, *, locked: bool = False) -> None:
+    """Replace a file in one stroke. A crash at any moment leaves the old file or the new one.
+
+    Unless the file is `locked`, others may be writing it too, so each needs a draft of its own.
+    """
     text, numbers = _flatten(tree)
-    partial = path.with_name(f"{path.name}.part")
+    partial = path.with_name(f"{path.name}.part" if locked else f"{path.name}.{uuid4().hex}.part")
     try:
         with _create(partial, like=path) as file:
             with zipfile.ZipFile(file, "w") as archive:

@@ -98,7 +98,8 @@ def write(path: Path, kind: str, records: dict[str, Any]) -> None:
             "it in memory: resume=data and proposal=data.proposal need no file."
         ) from None
     header = {"package": _PACKAGE, "format": FORMAT, "kind": kind}
-    archive.write(path, header | {"records": {"proposals": table.entries, **tree}})
+    content = header | {"records": {"proposals": table.entries, **tree}}
+    archive.write(path, content, locked=kind == "checkpoint")
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:

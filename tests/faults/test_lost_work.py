@@ -7,7 +7,7 @@ import pickle
 import signal
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import qmcpy as qp
@@ -196,3 +196,15 @@ def test_a_solver_that_ctrl_c_has_killed_is_not_counted_as_failure():
     cut = run(event(margin), workers=2)
     assert cut.status == "interrupted"
     assert run(event(lambda x: 3 - x[0]), cut).n_errors == 0
+
+
+def test_jobs_that_save_one_proposal_at_once_leave_a_whole_file(tmp_path):
+    path = tmp_path / "shared.zip"
+
+    def save_and_load(shift):
+        qa.save_proposal(qa.proposals.Normal(5000, loc=shift), path)
+        return qa.load_proposal(path).d
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(save_and_load, range(1, 41))) == {5000}
+    assert list(tmp_path.iterdir()) == [path]

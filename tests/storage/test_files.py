@@ -194,4 +194,6 @@ def test_a_link_is_followed_and_a_leftover_part_is_not(path, tmp_path):
     link.symlink_to(path)
     path.with_name(f"{path.name}.part").symlink_to(notes)
     _save(link)
-    assert link.is_symlink() and qa.load_proposal(path).d == 2 and notes.read_text() == "mine"
+    assert link.is_symlink() and qa.load_proposal(path).d == 2
+    archive.write(path, {}, locked=True)
+    assert notes.read_text() == "mine"
