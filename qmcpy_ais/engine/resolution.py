@@ -33,5 +33,6 @@ def check_resolution(pilots: Pilots) -> None:
         raise ParameterError(
             f"The posterior is too narrow to resolve: in x[{j}] its width is below "
             f"{abs(x[2] - x[0]) / 2:.0e}, near {x[1]:.3g}. Change the scale and the origin of that "
-            "coordinate, so that its values and their spread are nearer to 1."
+            "coordinate, so that its values and their spread are nearer to 1. If the log-weight "
+            "overflows there, check its sign."
         )

@@ -88,7 +88,7 @@ class TestCoverage:
     def test_control_an_error_bar_a_third_as_long_does_not(self, criterion, sampler, monkeypatch):
         errors = sums.Observations.errors
         monkeypatch.setattr(
-            sums.Observations, "errors", lambda pool: (errors(pool)[0] / 3, errors(pool)[1])
+            sums.Observations, "errors", lambda pool: (errors(pool)[0] / 3, *errors(pool)[1:])
         )
         assert misses(self.results(criterion, sampler)) > 21
 

@@ -120,6 +120,7 @@ def test_a_small_support_is_found_from_a_start_and_named_without_one():
     ids=["too slow a tail", "a wrong sign", "flat"],
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:log_density is never negative")  # a fair hint at a wrong sign
 def test_an_improper_density_is_refused_with_its_coordinate(log_density, culprit):
     with pytest.raises(ParameterError, match=rf"improper: .* x\[{culprit}\]"):
         criterion(posterior(2, log_density)).integrate()

@@ -47,13 +47,14 @@ def test_a_named_family_takes_controls_too():
 
 
 @pytest.mark.parametrize(
-    ("sampler", "rel_tol", "share"), [(qp.IIDStdUniform, 2e-3, 1 / 4), (qp.DigitalNetB2, 1e-4, 2)]
+    ("sampler", "rel_tol", "share"), [(qp.IIDStdUniform, 5e-4, 1 / 4), (qp.DigitalNetB2, 1e-4, 2)]
 )
 @pytest.mark.slow
 def test_the_geometric_option_helps_iid_points_and_does_a_net_no_harm(sampler, rel_tol, share):
+    """At a looser tolerance, learning costs both runs as much as the control saves."""
     geometric, option = asian("GEOMETRIC", sampler), asian("ARITHMETIC", sampler)
     price = qp.CubQMCNetG(asian("ARITHMETIC"), abs_tol=1e-4).integrate()[0]
-    alone = converge(option, price, 2**20, rel_tol=rel_tol)
+    alone = converge(option, price, 2**22, rel_tol=rel_tol)
     given = controls(geometric, geometric.get_exact_value())
     converge(option, price, share * alone.n_total, rel_tol=rel_tol, **given)
 

@@ -101,7 +101,7 @@ class Refitting:
         best, most, failed = 0.0, -np.inf, 0
         for count in range(fits):
             efficiency = self.draw()
-            if self.fit is not self._drawn or self._log_mass == -np.inf:
+            if self.fit is not self._drawn or not efficiency:
                 return
             points, counts, resolved = self._weighed()
             # While the mass grows, the fit is on its way down a neck or along a ridge.
