@@ -31,7 +31,7 @@ nav:
       - Named methods: methods.md
       - Long runs: long-runs.md
       - Coming from other code: coming-from.md
-      - Upgrading: upgrading.md
+      - Changelog: changelog.md
   - What to expect:
       - How it works: how-it-works.md
       - What the interval promises: guarantees.md
@@ -44,12 +44,12 @@ nav:
       - File format: format.md
       - Architecture: architecture.md
 
-hooks: [docs/theme/notebooks.py]
+hooks: [docs/theme/notebooks.py, docs/theme/changelog.py]
 exclude_docs: |
   *.jinja
   *.py
   __pycache__/
-watch: [demos, qmcpy_ais]
+watch: [CHANGELOG.md, demos, qmcpy_ais]
 
 validation:
   omitted_files: warn
