@@ -34,10 +34,10 @@ class Optimizer(ABC):
         remembers: Whether its loss holds earlier batches too.
 
     Examples:
-        >>> class HalfNewton(Optimizer):
+        >>> class ShortNewton(Optimizer):
         ...     def update(self, theta, state, loss):
-        ...         return theta + loss.newton(theta) / 2, state
-        >>> HalfNewton(weights=0.5).weight(9)
+        ...         return theta + loss.newton(theta).clip(-0.1, 0.1), state
+        >>> ShortNewton(weights=0.5).weight(9)
         3.0
     """
 
