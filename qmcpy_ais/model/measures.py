@@ -212,7 +212,7 @@ def warn_if_narrow(scale: float) -> None:
             "or less the weights have infinite variance, and error bars fail unless the integrand "
             "vanishes in the tails. Widen the proposal, or let qa.tune find one.",
             ParameterWarning,
-            stacklevel=5,
+            stacklevel=1,
         )
 
 
