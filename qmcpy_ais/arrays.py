@@ -25,3 +25,10 @@ def freeze(owner: Any, **fields: ArrayLike) -> None:
         array = np.array(value, dtype=float, order="C")
         array.flags.writeable = False
         object.__setattr__(owner, name, array)
+
+
+def in_one_line(numbers: np.ndarray, *, digits: int, most: int) -> str:
+    """An array for a message. Of more than `most` numbers, only the first and last are shown."""
+    return np.array2string(
+        numbers, precision=digits, threshold=most, separator=", ", max_line_width=200
+    )

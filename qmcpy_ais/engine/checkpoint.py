@@ -9,7 +9,7 @@ import numpy as np
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine import identity
 from qmcpy_ais.engine.history import Row
-from qmcpy_ais.engine.identity import Settings, differences
+from qmcpy_ais.engine.identity import Settings
 from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.execution.references import ReferencePoints, distance
 from qmcpy_ais.execution.replay import JournalEntry
@@ -161,7 +161,7 @@ def check_replaceable(path: Path, job: Job, snapshot: Snapshot) -> None:
     then, old = load_for(path, job)
     if old.n_total < ALIGNED:
         return
-    found = differences(then, identity.settings(job))
+    found = identity.differences(then, identity.settings(job))
     if not (found or _have_one_past(old, snapshot)):
         found = ["its values differ"]
     if found:

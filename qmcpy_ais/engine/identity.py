@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from qmcpy.util import ParameterWarning
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, in_one_line
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.execution.references import ReferencePoints, distance, table
@@ -197,4 +197,4 @@ def check_integrand(
 
 
 def _show(numbers: np.ndarray) -> str:
-    return np.array2string(numbers, precision=12, threshold=6, separator=", ", max_line_width=200)
+    return in_one_line(numbers, digits=12, most=6)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, in_one_line
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.missing_masses import (
     log_chances_of,
@@ -57,7 +57,7 @@ def refuse(job: Job, state: State) -> None:
 def _fault(problem: Problem, z: Array) -> tuple[str, Exception | None]:
     """What the model does at a point, in words; and its exception, if it raises one."""
     x, log_factor = problem.space.points(np.array([z, z]))
-    where = np.array2string(x[0], precision=8, threshold=12, separator=", ", max_line_width=200)
+    where = in_one_line(x[0], digits=8, most=12)
     try:
         values, own_factor, _ = problem.respond(x, problem.every_row)
     except Exception as error:

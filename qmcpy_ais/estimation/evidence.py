@@ -80,7 +80,7 @@ class ValueRange:
                 excess[:-1] -= self.ratios[:, None] * excess[-1]
             rest = np.where((exponent > held) | (nearest == 0), exponent - held, 0.0)
             log_excess = np.log(abs(excess)) + rest + self.log_scale
-        # NaN marks an output that was not computed.
+        # NaN marks an output that was not computed, in evidence from a file before format 3.
         return np.where(log_excess > -np.inf, log_excess, -np.inf), excess > 0
 
 

@@ -78,10 +78,7 @@ class WhatIf(ProblemIntegrand):
         return _Scenarios(self._functions, laws, own)
 
     def _read(self) -> Problem:
-        space, respond = (
-            measure_of(self),
-            self._scenarios(self.true_measure),
-        )
+        space, respond = measure_of(self), self._scenarios(self.true_measure)
         self._problem = Problem(self.d, space, respond, self.d_indv)
         return self._problem
 

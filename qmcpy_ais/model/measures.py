@@ -16,7 +16,7 @@ import qmcpy as qp
 from qmcpy.util import ParameterWarning
 from scipy.special import ndtr, ndtri
 
-from qmcpy_ais.arrays import Array, quietly
+from qmcpy_ais.arrays import Array, in_one_line, quietly
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.model import copulas
 from qmcpy_ais.model.changes import ChangeOfMeasure, Volume
@@ -98,20 +98,17 @@ class _ThroughCube(Space):
             plain = measure.transform is measure and (weights == 1).all()
             log_factor = 0.0 if plain else np.log(weights[: len(z)])
         if (lost := np.isnan(x[: len(z)]).any(1) & (abs(z).max(1) < BULK)).any():
+            where = in_one_line(u[lost.argmax()], digits=4, most=8)
             raise ParameterError(
-                f"The {type(measure).__name__} gives NaN for the uniforms "
-                f"{_show(u[lost.argmax()])}, before your function is called. Check that law's "
-                "parameters: one may be infinite, or too extreme for its formulas."
+                f"The {type(measure).__name__} gives NaN for the uniforms {where}, before your "
+                "function is called. Check that law's parameters: one may be infinite, or too "
+                "extreme for its formulas."
             )
         return np.ascontiguousarray(x[: len(z)]), log_factor
 
     @cached_property
     def limits(self) -> Limits:
         return Limits.of_cube(self.measure.d)
-
-
-def _show(u: Array) -> str:
-    return np.array2string(u, precision=4, threshold=8, separator=", ", max_line_width=200)
 
 
 def _as_in_qmcpy(measure: Any, u: Array) -> tuple[Array, Array]:
