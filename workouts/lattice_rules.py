@@ -12,7 +12,7 @@ import qmcpy as qp
 from scipy import stats
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.fit.periodization import searched_vector
+from qmcpy_ais.fitting.spectra import searched_vector
 from workouts import harness
 from workouts.field import smooth
 

@@ -11,10 +11,10 @@ from qmcpy_ais.engine import identity
 from qmcpy_ais.engine.history import Row
 from qmcpy_ais.engine.identity import Settings
 from qmcpy_ais.engine.state import Job, Stage, State
+from qmcpy_ais.estimands.exceedances import Exceedances
 from qmcpy_ais.execution.references import ReferencePoints, distance
 from qmcpy_ais.execution.replay import JournalEntry
 from qmcpy_ais.model.calls import ALIGNED, FEWEST
-from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Readout
 from qmcpy_ais.storage import files, strategies
 
@@ -64,7 +64,7 @@ def as_records(settings: Settings, snapshot: Snapshot) -> dict[str, Any]:
         "strategy": strategies.as_record(state.memory, outputs),
         "readout": state.readout,
         "found": np.broadcast_to(state.found, outputs),
-        "evidence": state.evidence,
+        "evidence": state.important,
         "sums": stage
         and {"stage": stage, "estimate": state.estimate, "unreviewed": state.unreviewed},
         "history": snapshot.history,
@@ -96,11 +96,11 @@ def load_for(path: Path, job: Job) -> tuple[Settings, Snapshot]:
 
 
 def _state(records: dict[str, Any]) -> State:
-    evidence, sums, counts = (records[name] for name in ("evidence", "sums", "counts"))
+    important, sums, counts = (records[name] for name in ("evidence", "sums", "counts"))
     memory = strategies.as_memory(records["strategy"])
     # A run whose model was mended may have a history and no sums.
     measured = bool((sums or counts["n_errors"]) and records["history"] and memory)
-    if (memory and not evidence) or (not measured and (sums or records["history"])):
+    if (memory and not important) or (not measured and (sums or records["history"])):
         raise ValueError("a part of its last block is missing")
     return State(
         memory,
@@ -110,7 +110,7 @@ def _state(records: dict[str, Any]) -> State:
         counts["n_total"],
         counts["draws"],
         records["found"],
-        evidence,
+        important,
         counts["n_errors"],
         records["readout"],
     )

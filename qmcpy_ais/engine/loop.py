@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import Plan
 from qmcpy_ais.engine import missing, readouts
 from qmcpy_ais.engine.measurement import measured
 from qmcpy_ais.engine.pilots import PilotRunner
@@ -15,6 +14,7 @@ from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.engine.stopping import ending, judge, out_of_room
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.tasks import Execute
+from qmcpy_ais.pilots.protocol import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +80,6 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
 
 def _has_news(before: State, after: State, plan: Plan) -> bool:
     """Whether the pilots of a review may have changed the verdict."""
-    missing = after.evidence and after.evidence.missing
+    missing = after.important and after.important.missing
     same = after.estimate is before.estimate and np.array_equal(after.found, before.found)
     return after.n_total > before.n_total and bool(missing or not same or np.any(plan.floor))

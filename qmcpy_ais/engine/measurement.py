@@ -4,22 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import Plan
-from qmcpy_ais.engine import missing, schedule
-from qmcpy_ais.engine.control_means import check_means
-from qmcpy_ais.engine.lines import sample_lines
+from qmcpy_ais.engine import missing
 from qmcpy_ais.engine.missing_masses import after_block
-from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
-from qmcpy_ais.engine.populations import sample_populations
+from qmcpy_ais.engine.pilots import PilotRunner, as_important
 from qmcpy_ais.engine.stages import pooled
 from qmcpy_ais.engine.state import Job, Stage, State
+from qmcpy_ais.estimands.control_means import check_means
+from qmcpy_ais.estimands.residuals import Residuals
 from qmcpy_ais.estimation.estimate import INFLATION, Estimate, periodic_freedom
-from qmcpy_ais.estimation.evidence import EvidenceRecord, Unmet, ValueRange
+from qmcpy_ais.estimation.important_points import ImportantPoints, Unmet, ValueRange
 from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.estimation.verdict import LEAST_ESS
+from qmcpy_ais.estimators import schedule
+from qmcpy_ais.estimators.line_sampling import sample_lines
+from qmcpy_ais.estimators.subset_simulation import sample_populations
 from qmcpy_ais.execution.tasks import Execute, Result, Source, gather
-from qmcpy_ais.model.controls import Residuals
 from qmcpy_ais.model.streams import RankOne, child
+from qmcpy_ais.pilots.protocol import Plan
 
 
 def measured(
@@ -51,7 +52,7 @@ def measured(
         whole = np.maximum(before.below, before.above) <= before.error + before.rounding
         trusted = whole & (before.ess >= LEAST_ESS) & ~(before.pareto_k > 0.5)
         estimate = estimate.against(before, trusted)
-    evidence, unmet = _recorded(job, state, plan, result, pool.tally)
+    important, unmet = _recorded(job, state, plan, result, pool.tally)
     estimate = estimate.lacking(unmet)
     after = State(
         state.memory,
@@ -61,7 +62,7 @@ def measured(
         spent,
         max(state.draws, stage.draw + 1),
         state.found | (tally.hits > 0),
-        evidence,
+        important,
         state.n_errors + result.tally.errors,
         state.readout,
     )
@@ -83,15 +84,15 @@ def _sampled(
 
 def _recorded(
     job: Job, state: State, plan: Plan, result: Result, tally: Tally
-) -> tuple[EvidenceRecord, Unmet]:
+) -> tuple[ImportantPoints, Unmet]:
     """The evidence after a block, and what it shows that the points of a tally have not met."""
-    assert state.evidence is not None
-    count, log_weight = result.tally.count, state.evidence.log_weights(plan.proposal)
-    evidence = after_block(state.evidence.after(log_weight, count), plan.proposal, count)
-    evidence = evidence.listing(plan.proposal, count, job.strategy.most_draws)
-    unmet = evidence.unmet(
+    assert state.important is not None
+    count, log_weight = result.tally.count, state.important.log_weights(plan.proposal)
+    important = after_block(state.important.after(log_weight, count), plan.proposal, count)
+    important = important.listing(plan.proposal, count, job.strategy.most_draws)
+    unmet = important.unmet(
         ValueRange.of(tally, plan.proposal, plan.baseline, job.problem.ratio), log_weight
     )
-    noted = as_evidence(result.noted, count)
+    noted = as_important(result.noted, count)
     log_weight = np.append(log_weight, noted.points.log_weight + np.log(count))
-    return evidence.adding([noted]).thinned(log_weight, plan.baseline, evidence.capacity), unmet
+    return important.adding([noted]).thinned(log_weight, plan.baseline, important.capacity), unmet

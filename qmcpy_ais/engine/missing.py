@@ -15,11 +15,11 @@ from qmcpy_ais.engine.missing_masses import (
     log_chances_of,
     log_masses_of,
 )
-from qmcpy_ais.engine.pilots import PilotRunner, as_evidence
+from qmcpy_ais.engine.pilots import PilotRunner, as_important
 from qmcpy_ais.engine.refusal import refuse
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.evidence import LOG_HARMLESS
+from qmcpy_ais.estimation.important_points import LOG_HARMLESS
 from qmcpy_ais.estimation.missing import INFINITE, NO_NUMBER, MissingPoints
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.execution.tasks import MOST_MISSING, Execute, Probe
@@ -33,13 +33,13 @@ def settled(
     job: Job, state: State, new: MissingPoints | None, followed: int, execute: Execute
 ) -> State:
     """The state at the end of a step, with its `new` missing values in the evidence."""
-    evidence, estimate = state.evidence, state.estimate
-    assert evidence is not None
-    known = evidence.missing.points if evidence.missing else None
+    important, estimate = state.important, state.estimate
+    assert important is not None
+    known = important.missing.points if important.missing else None
     if new and estimate:
         with np.errstate(divide="ignore"):
             log_allowed = np.log(_allowed(job, state, estimate))
-        worst = guessed_sizes(evidence, new) + (new.log_weight + new.log_copies)[:, None]
+        worst = guessed_sizes(important, new) + (new.log_weight + new.log_copies)[:, None]
         slight = worst <= log_allowed + estimate.log_scale + _LOG_NEGLIGIBLE
         new = new.take((new.kind <= INFINITE) | ~slight.all(1))
     if new:
@@ -48,9 +48,9 @@ def settled(
         state = replace(state, n_total=pilots.spent, n_errors=pilots.errors)
     if not (points := MissingPoints.join([known, new])):
         return state
-    points = points.thinned(2 * MOST_MISSING, log_masses_of(evidence, points))
-    followed = max(followed, evidence.missing.followed if evidence.missing else 0)
-    state = replace(state, evidence=holding(evidence, points, followed))
+    points = points.thinned(2 * MOST_MISSING, log_masses_of(important, points))
+    followed = max(followed, important.missing.followed if important.missing else 0)
+    state = replace(state, important=holding(important, points, followed))
     refuse(job, state)
     return state
 
@@ -62,8 +62,8 @@ def _allowed(job: Job, state: State, estimate: Estimate) -> Array:
 def _with_trends(
     pilots: PilotRunner, new: MissingPoints, known: MissingPoints | None
 ) -> MissingPoints:
-    evidence, errors = pilots.evidence, new.kind <= INFINITE
-    sound = evidence.kept.points
+    important, errors = pilots.important, new.kind <= INFINITE
+    sound = important.kept.points
     if (
         sound.safety_margin is not None
         and errors.all()
@@ -89,8 +89,8 @@ def mended(job: Job, state: State, respond: Respond) -> tuple[State, int]:
 
     Also gives the evaluations that this took.
     """
-    evidence, estimate, stage = state.evidence, state.estimate, state.stage
-    if not (evidence and (missing := evidence.missing)):
+    important, estimate, stage = state.important, state.estimate, state.stage
+    if not (important and (missing := important.missing)):
         return state, 0
     # Without an estimate, as when the first block was refused, any of them may matter.
     if estimate:
@@ -100,10 +100,10 @@ def mended(job: Job, state: State, respond: Respond) -> tuple[State, int]:
     now = Probe(job.problem, missing.points.z, state.readout).run(respond).sample
     if not (rows := (missing.points.kind == NO_NUMBER) & (now.kinds == 0)).any():
         return state, len(now)
-    seen = replace(now, log_weight=log_chances_of(evidence, missing.points)).take(rows)
-    evidence = evidence.adding([as_evidence(Subsample.of(seen), 1)])
-    evidence = holding(evidence, missing.points.take(~rows), 0)
-    state = replace(state, evidence=evidence, found=state.found | np.asarray(seen.values.any(1)))
+    seen = replace(now, log_weight=log_chances_of(important, missing.points)).take(rows)
+    important = important.adding([as_important(Subsample.of(seen), 1)])
+    important = holding(important, missing.points.take(~rows), 0)
+    state = replace(state, important=important, found=state.found | np.asarray(seen.values.any(1)))
     # Sums that lack those points can only be started again, under the proposal that was learned.
     tallies = [stage.tally, stage.earlier and stage.earlier.tally] if stage else []
     if any(each and each.errors for each in tallies):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.random import SeedSequence
 
-from qmcpy_ais.adaptation.protocol import HALF_WIDTH, USUAL_RATE, Trial
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimands.exceedances import Exceedances
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.evidence import EvidenceRecord, ValueRange
+from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
 from qmcpy_ais.estimation.missing import NO_NUMBER, MissingPoints
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
@@ -27,9 +27,9 @@ from qmcpy_ais.execution.tasks import (
     gather,
     missing_of,
 )
-from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Readout, Response
 from qmcpy_ais.model.streams import IID, RankOne, child
+from qmcpy_ais.pilots.protocol import HALF_WIDTH, USUAL_RATE, Trial
 from qmcpy_ais.proposals import Proposal
 
 # In more dimensions than this, a short point set has pairs of coordinates that move together, and
@@ -41,7 +41,7 @@ _CROWDED = 6
 _LEAST_KEPT = 32
 
 
-def as_evidence(noted: Subsample, count: int) -> Subsample:
+def as_important(noted: Subsample, count: int) -> Subsample:
     """Points of a draw of `count` as the evidence holds them, less those that gave no number."""
     points, log_copies = noted.points, noted.log_copies
     if not (sound := points.log_factor + points.log_weight > -np.inf).all():
@@ -60,10 +60,10 @@ class PilotRunner:
         self._job, self._state, self._execute = job, state, execute
         self._draws, self._found, self.spent = state.draws, state.found, state.n_total
         problem = job.problem
-        self._evidence = state.evidence or EvidenceRecord.empty(problem.d, problem.outputs)
+        self._important = state.important or ImportantPoints.empty(problem.d, problem.outputs)
         self._noted: list[Subsample] = []
         self.errors, self._calls = state.n_errors, 0
-        self.followed = missing.followed if (missing := self._evidence.missing) else 0
+        self.followed = missing.followed if (missing := self._important.missing) else 0
         self._missing: list[MissingPoints] = []
         self._drawn: list[tuple[Proposal, float]] = []
         self.d, self.outputs, self.ratio = problem.d, problem.outputs, problem.ratio
@@ -78,7 +78,7 @@ class PilotRunner:
         stage, estimate = self._state.stage, self._state.estimate
         counts = self.spent, self._draws, self._found
         return State(
-            memory, stage, estimate, None, *counts, self.evidence, self.errors, self._readout
+            memory, stage, estimate, None, *counts, self.important, self.errors, self._readout
         )
 
     def adopt(self, readout: Readout) -> None:
@@ -86,10 +86,10 @@ class PilotRunner:
         old, self._readout, self._found = self._readout, readout, np.asarray(readout.offset) != 0
         if old and np.array_equal(old.fitted, readout.fitted):
             self._found = self._found | self._state.found
-        elif len(kept := self.evidence.kept):
+        elif len(kept := self.important.kept):
             now = self.probe(kept.points.z)
             points = replace(kept.points, values=now.values, safety_margin=now.safety_margin)
-            self._evidence = replace(self._evidence, kept=replace(kept, points=points))
+            self._important = replace(self._important, kept=replace(kept, points=points))
 
     def point_sets(self, proposal: Proposal, n: int, copies: int, readout: Readout) -> Result:
         """Whole randomizations in turn, under a readout that the evidence knows nothing of."""
@@ -106,28 +106,28 @@ class PilotRunner:
         self._note(Subsample.of(points).thinned(_LEAST_KEPT, 0.0), proposal, len(points))
 
     @property
-    def evidence(self) -> EvidenceRecord:
+    def important(self) -> ImportantPoints:
         if self._noted:
-            self._evidence, self._noted = self._evidence.adding(self._noted), []
-        return self._evidence
+            self._important, self._noted = self._important.adding(self._noted), []
+        return self._important
 
     @property
     def missing(self) -> MissingPoints | None:
         """The points of this step that the estimate cannot count, weighed against all its draws."""
         if not (met := MissingPoints.join(self._missing)):
             return None
-        log_weight = replace(self._evidence, draws=tuple(self._drawn)).balanced(
+        log_weight = replace(self._important, draws=tuple(self._drawn)).balanced(
             met.z, met.log_weight
         )
         return replace(met, log_weight=log_weight)
 
     @property
     def has_errors(self) -> bool:
-        known = [missing.points] if (missing := self._evidence.missing) else []
+        known = [missing.points] if (missing := self._important.missing) else []
         return any((points.kind == NO_NUMBER).any() for points in known + self._missing)
 
     def record(self, points: Sample) -> None:
-        self._noted.append(as_evidence(Subsample.of(points), 1))
+        self._noted.append(as_important(Subsample.of(points), 1))
         if missing := missing_of(points):
             self._missing.append(missing)
             self.followed = self.spent
@@ -153,7 +153,7 @@ class PilotRunner:
         if judged and len(result.sample) == n:
             # The draw dilutes the evidence near it, so it must leave the points that matter there.
             # Those that vary most under its own weights may all lie elsewhere.
-            whole = EvidenceRecord(Subsample.of(result.sample))
+            whole = ImportantPoints(Subsample.of(result.sample))
             most = whole.capacity // 2 if beside else max(2 * len(noted), _LEAST_KEPT)
             noted = whole.thinned(whole.log_weights(judged.proposal), judged.baseline, most).kept
         self._note(noted, proposal, n)
@@ -178,9 +178,9 @@ class PilotRunner:
         chunks = source.chunks(range(replications), range(n), keep=0)
         result = self._run(chunks, n * replications, baseline)
         self._note(result.noted, proposal, n * replications)
-        if len((evidence := self.evidence).kept) > _CROWDED * evidence.capacity:
-            log_weight = evidence.log_weights(proposal)
-            self._evidence = evidence.thinned(log_weight, baseline, 2 * evidence.capacity)
+        if len((important := self.important).kept) > _CROWDED * important.capacity:
+            log_weight = important.log_weights(proposal)
+            self._important = important.thinned(log_weight, baseline, 2 * important.capacity)
         pool = Observations.of(result.tally, self.independent)
         constant = baseline + (self._readout.offset if self._readout else 0.0)
         estimate = Estimate.of(pool, pool.count - 1, constant, self.ratio, tails=False)
@@ -207,9 +207,9 @@ class PilotRunner:
         return int(min(n, self._job.stream.limit)), copies
 
     def _note(self, noted: Subsample, proposal: Proposal, count: int) -> None:
-        self._noted.append(as_evidence(noted, count))
+        self._noted.append(as_important(noted, count))
         self._drawn.append((proposal, count))
-        self._evidence = self._evidence.listing(proposal, count, self._job.strategy.most_draws)
+        self._important = self._important.listing(proposal, count, self._job.strategy.most_draws)
 
     def _seed(self) -> SeedSequence:
         self._draws += 1

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import HALF_WIDTH, Plan
-from qmcpy_ais.engine.coefficients import Regression, regression
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.engine.thresholds import better_thresholds, first_thresholds
-from qmcpy_ais.estimation.inversion import TailGoal
+from qmcpy_ais.estimands.coefficients import Regression, regression
+from qmcpy_ais.estimands.exceedances import Exceedances
+from qmcpy_ais.estimands.inversion import TailGoal
+from qmcpy_ais.estimands.residuals import Residuals
+from qmcpy_ais.estimands.thresholds import better_thresholds, first_thresholds
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.tasks import Execute
-from qmcpy_ais.model.controls import Residuals
-from qmcpy_ais.model.exceedances import Exceedances
+from qmcpy_ais.pilots.protocol import HALF_WIDTH, Plan
 from qmcpy_ais.proposals import Chain
 
 # The points of a first pilot for coefficients, and the least of a later one.
@@ -62,7 +62,7 @@ def moved_thresholds(
     if not (isinstance(goal, TailGoal) and estimate):
         return None
     pilots, count = PilotRunner(job, state, execute), int(estimate.count.max())
-    room = (pilots.remaining - len(pilots.evidence.kept)) // plan.cost
+    room = (pilots.remaining - len(pilots.important.kept)) // plan.cost
     if room < _ROOM * count or not (tails := better_thresholds(goal, estimate, verdict, room)):
         return None
     pilots.adopt(tails)
@@ -81,7 +81,7 @@ def refitted_coefficients(
     if not ((opening := plan.stage != stage.number) or (first and not old.coefficients.any())):
         return None
     pilots = PilotRunner(job, state, execute)
-    if _ROOM * (len(pilots.evidence.kept) + job.n_init) > pilots.remaining:
+    if _ROOM * (len(pilots.important.kept) + job.n_init) > pilots.remaining:
         return None
     points = max(min(plan.points or 0, state.n_total) / 2, _PILOT)
     if not (fit := regression(job, old, pilots, plan.proposal, points)):

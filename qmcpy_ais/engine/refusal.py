@@ -23,26 +23,26 @@ class NoNumberError(ParameterError):
 
 def refuse(job: Job, state: State) -> None:
     """Raise `NoNumberError` if the points that gave no number may hold too much."""
-    evidence, estimate, problem = state.evidence, state.estimate, job.problem
-    assert evidence and evidence.missing
+    important, estimate, problem = state.important, state.estimate, job.problem
+    assert important and important.missing
     if estimate is None:
         return
-    unknown = evidence.missing.masses(estimate.log_scale).unknown
+    unknown = important.missing.masses(estimate.log_scale).unknown
     if not unknown.any():
         return
-    points = evidence.missing.points.take(evidence.missing.points.kind == NO_NUMBER)
-    log_masses, sure = log_masses_of(evidence, points), unknown
+    points = important.missing.points.take(important.missing.points.kind == NO_NUMBER)
+    log_masses, sure = log_masses_of(important, points), unknown
     if state.n_total < min(_PATIENCE, job.n_limit):
         # One point may be bad luck. Its mass stays in the interval while more draws weigh it.
         log_most = (log_masses - points.log_copies[:, None]).max(0)
         sure = unknown - np.exp(np.minimum(log_most - estimate.log_scale, 700))
-    unit = np.exp(np.minimum(np.add(*usual_logs(evidence)) - estimate.log_scale, 700))
+    unit = np.exp(np.minimum(np.add(*usual_logs(important)) - estimate.log_scale, 700))
     if not (refused := job.goal_at(state).refuses(estimate, sure, unit)).any():
         return
     output = refused.argmax()
     row = log_masses[:, output].argmax()
     what, cause = _fault(problem, points.z[row])
-    chance = min(np.exp(np.logaddexp.reduce(log_chances_of(evidence, points))), 1)
+    chance = min(np.exp(np.logaddexp.reduce(log_chances_of(important, points))), 1)
     held = f"{unknown[output]:.2g}, beside an estimate of {estimate.mean[output]:.2g}"
     if problem.ratio:
         held = f"{unknown[-1] / (estimate.mean[-1] + unknown[-1]):.2g} of the weight"

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import Plan, Review
 from qmcpy_ais.engine import missing
 from qmcpy_ais.engine.pilots import PilotRunner
-from qmcpy_ais.engine.resolution import check_resolution
 from qmcpy_ais.engine.stages import least_rate
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.estimation.evidence import ValueRange
+from qmcpy_ais.estimands.resolution import check_resolution
+from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.tasks import Execute
+from qmcpy_ais.pilots.protocol import Plan, Review
 
 
 def reviewed(
@@ -51,13 +51,13 @@ def reviewed(
     if after.n_total == state.n_total:
         return after, plan
     # What the pilots have found bears on the estimate, which stands until the next block.
-    evidence = pilots.evidence
-    if job.problem.ratio and len(evidence.kept):
-        seen = evidence.weighed(np.arange(len(evidence.kept)))
+    important = pilots.important
+    if job.problem.ratio and len(important.kept):
+        seen = important.weighed(np.arange(len(important.kept)))
         job.problem.space.check_mass(seen.z, seen.log_factor + seen.log_weight)
-    estimate = estimate.lacking(evidence.unmet(review.value_range))
-    if len(evidence.kept) > evidence.capacity:
-        log_weight = evidence.log_weights(plan.proposal)
-        evidence = evidence.thinned(log_weight, plan.baseline, evidence.capacity)
-    after = replace(after, estimate=estimate, evidence=evidence)
+    estimate = estimate.lacking(important.unmet(review.value_range))
+    if len(important.kept) > important.capacity:
+        log_weight = important.log_weights(plan.proposal)
+        important = important.thinned(log_weight, plan.baseline, important.capacity)
+    after = replace(after, estimate=estimate, important=important)
     return missing.settled(job, after, pilots.missing, pilots.followed, execute), plan

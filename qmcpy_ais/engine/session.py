@@ -10,7 +10,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qmcpy_ais.adaptation.protocol import Plan
 from qmcpy_ais.arrays import quietly
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine import checkpoint, history, identity, loop, missing
@@ -31,6 +30,7 @@ from qmcpy_ais.execution.serial import Serial
 from qmcpy_ais.execution.tasks import Result, Task
 from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.model.streams import FIRST_DRAW
+from qmcpy_ais.pilots.protocol import Plan
 from qmcpy_ais.proposals import Chain
 from qmcpy_ais.storage.checkpoints import CheckpointFile, reserved
 from qmcpy_ais.storage.files import as_path, is_taken

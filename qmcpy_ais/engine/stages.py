@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import POPULATIONS, REPLICATIONS, Plan
-from qmcpy_ais.engine import schedule
 from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import Verdict
+from qmcpy_ais.estimators import schedule
+from qmcpy_ais.pilots.protocol import POPULATIONS, REPLICATIONS, Plan
 
 # The journal holds every evaluation of a block of lines or of populations.
 _MOST_JOURNALED = 3 * 2**19

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.random import SeedSequence
 
-from qmcpy_ais.adaptation.protocol import Strategy
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.estimands.exceedances import Exceedances
+from qmcpy_ais.estimands.inversion import TailGoal
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.evidence import EvidenceRecord
-from qmcpy_ais.estimation.inversion import TailGoal
+from qmcpy_ais.estimation.important_points import ImportantPoints
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import Goal
-from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem, Readout
 from qmcpy_ais.model.streams import FIRST_DRAW, IID, Stream
+from qmcpy_ais.pilots.protocol import Strategy
 
 # A block or a pilot takes as long as so many coordinates, and a point as so many more than its own.
 _CALL, _POINT = 2**16, 8
@@ -133,6 +133,6 @@ class State:
     n_total: int = 0
     draws: int = FIRST_DRAW
     found: Mask | bool = False
-    evidence: EvidenceRecord | None = None
+    important: ImportantPoints | None = None
     n_errors: int = 0
     readout: Readout | None = None

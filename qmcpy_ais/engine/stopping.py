@@ -6,10 +6,10 @@ from operator import or_
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import Plan
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.estimation.inversion import TailGoal
+from qmcpy_ais.estimands.inversion import TailGoal
 from qmcpy_ais.estimation.verdict import Verdict
+from qmcpy_ais.pilots.protocol import Plan
 
 # Where to give up on an integrand of zeros, of noise or beyond reach; and on a tolerance below
 # rounding error.
@@ -32,7 +32,7 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
         if not np.any(plan.baseline) and not constant.any():
             estimate = replace(estimate, above=np.full_like(size, np.inf))
     noise = (estimate.peak * estimate.count < plan.floor) & (state.n_total < _ZEROS_LIMIT)
-    known = state.evidence and state.evidence.missing
+    known = state.important and state.important.missing
     masses = known.masses(estimate.log_scale) if known else None
     early = state.stage.blocks < _PROBATION
     return job.goal_at(state).judge(estimate, state.found, early, noise, masses)

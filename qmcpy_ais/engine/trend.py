@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from qmcpy_ais.adaptation.protocol import Pilots
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.missing import AT_WALL, BEYOND_REACH, INFINITE, NO_NUMBER, MissingPoints
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.pilots.protocol import Pilots
 from qmcpy_ais.proposals.base import squared_norms
 
 # The way to the edge is halved so often. The trend is that between these shares of the edge: the

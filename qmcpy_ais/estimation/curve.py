@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices
+from qmcpy_ais.estimands.exceedances import BINS, Exceedances
 from qmcpy_ais.estimation.sample import Sample
-from qmcpy_ais.model.exceedances import BINS, Exceedances
 
 # Far from its tail a proposal's weights may be of any size, and their squares must stay finite.
 _LOG_HEAVIEST = 300.0

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.diagnostics import pareto_k
-from qmcpy_ais.estimation.evidence import Unmet
+from qmcpy_ais.estimation.important_points import Unmet
 from qmcpy_ais.estimation.sums import Observations
 
 # Rounding in the points, the weights and the sums, relative to the mean of |y|.

@@ -25,7 +25,7 @@ class MissingPoints:
     Attributes:
         z: The points.
         kind: One of the four above.
-        log_weight: log φ/Q, as in `EvidenceRecord`.
+        log_weight: log φ/Q, as in `ImportantPoints`.
         log_copies: log of how many points each stands for.
         log_sizes: For each output, log of what the integrand lacks there by its trend. Before that
             is measured: the most that a held point can lack, and -inf for any other.

@@ -9,6 +9,7 @@ from itertools import chain, islice
 
 import numpy as np
 
+from qmcpy_ais.estimands.exceedances import BINS, Exceedances
 from qmcpy_ais.execution.replay import (
     JournalEntry,
     Slices,
@@ -20,7 +21,6 @@ from qmcpy_ais.execution.replay import (
     with_points,
 )
 from qmcpy_ais.execution.tasks import Chunk, Result, Task, gather
-from qmcpy_ais.model.exceedances import BINS, Exceedances
 from qmcpy_ais.model.problem import Problem, Response
 
 # Above so many numbers, the points of a finished batch are made again rather than kept.

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimands.exceedances import Exceedances
 from qmcpy_ais.execution.tasks import Chunk, Probe, Result, Task
-from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Readout, Response
 
 Slices = dict[int, Response]

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Bits, Indices
+from qmcpy_ais.estimands.exceedances import Exceedances
+from qmcpy_ais.estimands.residuals import Residuals
 from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.diagnostics import largest_jump
 from qmcpy_ais.estimation.missing import AT_WALL, BEYOND_REACH, INFINITE, NO_NUMBER, MissingPoints
@@ -18,9 +20,7 @@ from qmcpy_ais.estimation.sums import Tally, tally
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.kernels.sums import squared_deviations
-from qmcpy_ais.model.controls import Residuals
 from qmcpy_ais.model.errors import Respond, counted
-from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Problem, Readout, Response
 from qmcpy_ais.model.spaces import Held, Pushforward, Space, UniformBox, fold
 from qmcpy_ais.model.streams import RankOne, Stream

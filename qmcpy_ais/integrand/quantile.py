@@ -14,9 +14,9 @@ from qmcpy import AbstractTrueMeasure
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_function, as_numbers
+from qmcpy_ais.estimands.exceedances import Exceedances
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.calls import call
-from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.measures import read_measure
 from qmcpy_ais.model.problem import Problem, Response
 from qmcpy_ais.model.reading import measure_of, refuse_tails

@@ -10,23 +10,23 @@ from typing import Any, ClassVar, Literal
 from numpy.typing import ArrayLike
 from qmcpy import AbstractDiscreteDistribution, AbstractIntegrand
 
-from qmcpy_ais.adaptation.choose import choose_strategy
-from qmcpy_ais.adaptation.families.base import Family
-from qmcpy_ais.adaptation.objectives import Objective
-from qmcpy_ais.adaptation.optimizers.base import Optimizer
-from qmcpy_ais.adaptation.protocol import REPLICATIONS
 from qmcpy_ais.arrays import Array, FloatOrArray, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_count
 from qmcpy_ais.engine.options import Options
 from qmcpy_ais.engine.session import Failed, Outcome, drive
 from qmcpy_ais.engine.state import Job
-from qmcpy_ais.estimation.inversion import TailGoal
+from qmcpy_ais.estimands.exceedances import Exceedances
+from qmcpy_ais.estimands.inversion import TailGoal
 from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.integrand.reweighted import check_proposal
 from qmcpy_ais.model import reading, samplers
-from qmcpy_ais.model.exceedances import Exceedances
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.streams import IID, RankOne, child
+from qmcpy_ais.parametric.choose import choose_strategy
+from qmcpy_ais.parametric.families.base import Family
+from qmcpy_ais.parametric.objectives import Objective
+from qmcpy_ais.parametric.optimizers.base import Optimizer
+from qmcpy_ais.pilots.protocol import REPLICATIONS
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion.advice import warn_about
 from qmcpy_ais.stopping_criterion.arguments import Criterion, as_alpha, refuse_keywords

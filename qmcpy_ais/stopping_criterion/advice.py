@@ -114,7 +114,7 @@ def _ending(outcome: Outcome) -> str:
 
 def _nothing_found(outcome: Outcome) -> str:
     points = f"all {outcome.n_total:,} points"
-    if (record := outcome.step.state.evidence) and record.widest > 1:
+    if (record := outcome.step.state.important) and record.widest > 1:
         points += f", spread up to {record.widest:.3g} times as wide as the measure"
     if outcome.job.problem.ratio:
         return (

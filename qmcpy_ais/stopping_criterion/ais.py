@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from qmcpy.util import CubatureWarning, ParameterWarning
 from scipy.special import stdtrit
 
-from qmcpy_ais.adaptation.paths import Components, Search
 from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_choice, as_count, as_function, as_vector
 from qmcpy_ais.estimation.weights import effective_size
 from qmcpy_ais.model.calls import as_real, at_one_point, call
+from qmcpy_ais.parametric.paths import Components, Search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

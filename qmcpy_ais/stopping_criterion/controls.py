@@ -6,7 +6,7 @@ import numpy as np
 from qmcpy import AbstractIntegrand
 
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.model.controls import controlled
+from qmcpy_ais.estimands.residuals import controlled
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.model.reading import read_integrand
 

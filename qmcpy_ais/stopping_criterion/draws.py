@@ -10,11 +10,11 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.loop import Step
 from qmcpy_ais.engine.state import Job
-from qmcpy_ais.estimation.inversion import TailGoal
+from qmcpy_ais.estimands.inversion import TailGoal
+from qmcpy_ais.estimands.residuals import Unmapped
 from qmcpy_ais.estimation.weights import effective_size, normalized, systematic
 from qmcpy_ais.execution.tasks import chunk_rows
 from qmcpy_ais.execution.worker import run_slice
-from qmcpy_ais.model.controls import Unmapped
 from qmcpy_ais.model.errors import counted
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.streams import child

@@ -71,11 +71,11 @@ class Failure:
 
     def _excess_squares(self) -> Array:
         if (
-            evidence := self.step.state.evidence
-        ) is None or evidence.kept.points.safety_margin is None:
+            important := self.step.state.important
+        ) is None or important.kept.points.safety_margin is None:
             return np.zeros(self.d)
         if not len(
-            points := evidence.weighed(np.flatnonzero(evidence.kept.points.safety_margin <= 0))
+            points := important.weighed(np.flatnonzero(important.kept.points.safety_margin <= 0))
         ):
             return np.zeros(self.d)
         y = points.z @ self._scaled_jacobian(np.zeros(self.d)).T

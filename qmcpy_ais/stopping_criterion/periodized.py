@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from qmcpy import AbstractIntegrand
 from qmcpy.util import ParameterWarning
 
-from qmcpy_ais.adaptation.auto import Auto
 from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_choice, as_count
 from qmcpy_ais.engine import history, loop
@@ -26,6 +25,7 @@ from qmcpy_ais.kernels.powers import power_above
 from qmcpy_ais.model.reading import read_combination, read_integrand
 from qmcpy_ais.model.samplers import read_sampler, read_seed
 from qmcpy_ais.model.streams import TUNING, RankOne, child
+from qmcpy_ais.planner.policy import Auto
 from qmcpy_ais.proposals import Chain
 from qmcpy_ais.proposals.densities import (
     DEFAULT_SCALES,

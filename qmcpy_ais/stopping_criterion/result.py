@@ -17,10 +17,10 @@ from qmcpy_ais.checks import Count, as_count
 from qmcpy_ais.engine import history
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.engine.state import Job
+from qmcpy_ais.estimands.residuals import Residuals
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.tolerance import width
 from qmcpy_ais.estimation.verdict import Verdict, log_denominator
-from qmcpy_ais.model.controls import Residuals
 from qmcpy_ais.model.streams import child
 from qmcpy_ais.plots import convergence
 from qmcpy_ais.proposals import Proposal

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.fields import Misfit, Reading, Record
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.storage import archive, format_1, format_2
-from qmcpy_ais.storage.fields import Misfit, Reading, Record
 from qmcpy_ais.storage.proposals import ProposalNumber, Table, read_table
 from qmcpy_ais.storage.records import CHECKPOINT
 

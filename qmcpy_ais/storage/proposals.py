@@ -8,17 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Spline, Turn
-from qmcpy_ais.proposals.affine import SHAPES, AffineMap
-from qmcpy_ais.proposals.cube_densities import MOST_ORDER, Korobov, Power, Sine
-from qmcpy_ais.proposals.densities import Periodizing
-from qmcpy_ais.proposals.density import Coordinatewise
-from qmcpy_ais.proposals.half_spaces import HalfSpaces
-from qmcpy_ais.proposals.histogram import Histogram
-from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
-from qmcpy_ais.proposals.transport import Coordinates, Transport
-from qmcpy_ais.proposals.triangular import Conditional, Triangular
-from qmcpy_ais.storage.fields import (
+from qmcpy_ais.fields import (
     COUNT,
     FINITE,
     LARGEST,
@@ -38,6 +28,16 @@ from qmcpy_ais.storage.fields import (
     by_class,
     inside,
 )
+from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Spline, Turn
+from qmcpy_ais.proposals.affine import SHAPES, AffineMap
+from qmcpy_ais.proposals.cube_densities import MOST_ORDER, Korobov, Power, Sine
+from qmcpy_ais.proposals.densities import Periodizing
+from qmcpy_ais.proposals.density import Coordinatewise
+from qmcpy_ais.proposals.half_spaces import HalfSpaces
+from qmcpy_ais.proposals.histogram import Histogram
+from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
+from qmcpy_ais.proposals.transport import Coordinates, Transport
+from qmcpy_ais.proposals.triangular import Conditional, Triangular
 
 MOST_DIMENSIONS = 2**24
 # Python's stack takes little more.

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from qmcpy_ais.adaptation.protocol import LatticeRule
-from qmcpy_ais.adaptation.splitting import Splitting
+from qmcpy_ais.estimands.exceedances import BINS, Exceedances
+from qmcpy_ais.estimands.residuals import Residuals
 from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.evidence import EvidenceRecord
+from qmcpy_ais.estimation.important_points import ImportantPoints
 from qmcpy_ais.estimation.missing import (
     AT_WALL,
     INFINITE,
@@ -27,13 +27,11 @@ from qmcpy_ais.estimation.missing import (
 from qmcpy_ais.estimation.sample import Hits, Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Moments, Observations, Tally
+from qmcpy_ais.estimators.splitting import Splitting
 from qmcpy_ais.execution.references import ReferencePoints
 from qmcpy_ais.execution.replay import JournalEntry
 from qmcpy_ais.execution.tasks import Result
-from qmcpy_ais.model.controls import Residuals
-from qmcpy_ais.model.exceedances import BINS, Exceedances
-from qmcpy_ais.model.problem import MOST_OUTPUTS, Response
-from qmcpy_ais.storage.fields import (
+from qmcpy_ais.fields import (
     COUNT,
     FINITE,
     FLAG,
@@ -52,6 +50,8 @@ from qmcpy_ais.storage.fields import (
     Record,
     String,
 )
+from qmcpy_ais.model.problem import MOST_OUTPUTS, Response
+from qmcpy_ais.pilots.protocol import LatticeRule
 from qmcpy_ais.storage.proposals import MOST_DIMENSIONS, ProposalNumber
 from qmcpy_ais.storage.values import PlainValue
 
@@ -109,7 +109,7 @@ _INTEGRAND = Record(
     local=["n"],
 )
 
-# EvidenceRecord: points that were seen, and the counts n_k and proposals q_k behind them.
+# ImportantPoints: points that were seen, and the counts n_k and proposals q_k behind them.
 
 _AT_POINTS = {
     "log_weight": Numbers("n"),
@@ -162,7 +162,7 @@ _EVIDENCE = Record(
         "missing": Maybe(_MISSING),
         "widest": Number(POSITIVE),
     },
-    EvidenceRecord,
+    ImportantPoints,
 )
 
 # Readout: how the outputs follow from the integrand's values.

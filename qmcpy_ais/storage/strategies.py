@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from qmcpy_ais.adaptation.auto.fit.components import Component
-from qmcpy_ais.adaptation.auto.fit.normal import LowRankNormal
-from qmcpy_ais.adaptation.auto.memory import AutoMemory
-from qmcpy_ais.adaptation.method.first_hits import FirstHits
-from qmcpy_ais.adaptation.method.memory import MethodMemory
+from qmcpy_ais.fitting.components import Component
+from qmcpy_ais.fitting.normal import LowRankNormal
+from qmcpy_ais.parametric.first_hits import FirstHits
+from qmcpy_ais.parametric.memory import MethodMemory
+from qmcpy_ais.planner.memory import AutoMemory
 
 Fields = dict[str, Any]
 

@@ -5,13 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qmcpy_ais.adaptation.choose import FAMILIES, OBJECTIVES, OPTIMIZERS
-from qmcpy_ais.adaptation.families.domains import Box, Simplex
-from qmcpy_ais.adaptation.families.mixture import Mixture
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.proposals import Proposal
-from qmcpy_ais.storage.archive import NUMERIC
-from qmcpy_ais.storage.fields import (
+from qmcpy_ais.fields import (
     FIELD_BYTES,
     NUMBER,
     Field,
@@ -23,6 +18,11 @@ from qmcpy_ais.storage.fields import (
     inside,
     unstorable,
 )
+from qmcpy_ais.parametric.choose import FAMILIES, OBJECTIVES, OPTIMIZERS
+from qmcpy_ais.parametric.families.domains import Box, Simplex
+from qmcpy_ais.parametric.families.mixture import Mixture
+from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.storage.archive import NUMERIC
 from qmcpy_ais.storage.proposals import ProposalNumber
 
 _COLLECTIONS = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}

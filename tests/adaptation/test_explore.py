@@ -9,18 +9,18 @@ from scipy import stats
 from scipy.special import logsumexp, ndtr
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.budget import PilotBudget
-from qmcpy_ais.adaptation.auto.explore import widening
-from qmcpy_ais.adaptation.auto.explore.design_points import design_points
-from qmcpy_ais.adaptation.auto.explore.detection import DetectionLimit
-from qmcpy_ais.adaptation.auto.explore.population import Levels, Population, Tempering
-from qmcpy_ais.adaptation.auto.fit.normal import fit_slab
-from qmcpy_ais.adaptation.auto.target import Target
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import State
-from qmcpy_ais.estimation.evidence import ValueRange
+from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.execution.worker import run_serially
+from qmcpy_ais.fitting.normal import fit_slab
+from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.detection import DetectionLimit
+from qmcpy_ais.pilots.target import Target
 from qmcpy_ais.proposals import Chain, Normal
+from qmcpy_ais.searches import widening
+from qmcpy_ais.searches.form import design_points
+from qmcpy_ais.searches.smc import Levels, Population, Tempering
 
 TARGET = Target(np.zeros(1), np.zeros(1), np.ones(1, dtype=bool), ratio=False)
 
@@ -104,7 +104,7 @@ def test_halving_finds_the_one_coordinate_of_a_jump_and_its_mass(d):
     widening.widen_coordinates(
         budget, DetectionLimit(TARGET, value_range, np.zeros(1), np.zeros(1))
     )
-    below, above = np.exp(budget.pilots.evidence.unmet(value_range).log_masses())[:, 0]
+    below, above = np.exp(budget.pilots.important.unmet(value_range).log_masses())[:, 0]
     # One point in each cell of a quarter, over which the density falls by e.
     assert below == 0 and 0.6 < above / (50 * ndtr(-3.75)) < 1.7
     assert budget.pilots.spent < 400

@@ -11,9 +11,9 @@ from scipy import linalg, optimize, stats
 from scipy.special import ndtr
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.families.domains import Box, Positive, Simplex
 from qmcpy_ais.families import Affine, Exponential, Family, Gaussian, Mixture, Shift, Tilt
 from qmcpy_ais.model.measures import read_measure
+from qmcpy_ais.parametric.families.domains import Box, Positive, Simplex
 from qmcpy_ais.proposals import Normal
 
 POINTS = qp.DigitalNetB2(2, seed=7)

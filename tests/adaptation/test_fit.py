@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from qmcpy_ais.adaptation.auto.explore.directions import Directions
-from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
-from qmcpy_ais.adaptation.auto.fit.components import Component
-from qmcpy_ais.adaptation.auto.fit.normal import LowRankNormal
-from qmcpy_ais.adaptation.auto.fit.paraboloid import Paraboloid, fit_paraboloid
-from qmcpy_ais.adaptation.auto.fit.shapes import Shapes
+from qmcpy_ais.fitting.cloud import Cloud
+from qmcpy_ais.fitting.components import Component
+from qmcpy_ais.fitting.normal import LowRankNormal
+from qmcpy_ais.fitting.paraboloid import Paraboloid, fit_paraboloid
+from qmcpy_ais.fitting.shapes import Shapes
+from qmcpy_ais.searches.active_subspace import Directions
 
 
 def test_a_small_curvature_is_not_drowned_in_the_roughness_of_a_large_one():

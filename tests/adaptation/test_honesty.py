@@ -9,11 +9,11 @@ from scipy import stats
 from scipy.special import logsumexp, ndtr
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.fit import candidates
-from qmcpy_ais.adaptation.auto.select.choice import Selection
 from qmcpy_ais.engine import checkpoint
 from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.planner.selection import Selection
 from qmcpy_ais.problems import EXAMPLES, hard
+from qmcpy_ais.recipes import candidates
 from workouts.field import generator, score
 
 
@@ -52,8 +52,8 @@ def test_pilots_that_have_met_a_jump_leave_its_mass_in_the_evidence(monkeypatch)
     masses, select = [], Selection.choose
 
     def selecting(learning, *arguments):
-        evidence = learning.budget.pilots.evidence
-        hits = evidence.weighed(np.flatnonzero(evidence.kept.points.values[0] > 50))
+        important = learning.budget.pilots.important
+        hits = important.weighed(np.flatnonzero(important.kept.points.values[0] > 50))
         masses.append(np.exp(hits.log_weight).sum() / ndtr(-3.54))
         return select(learning, *arguments)
 
@@ -219,8 +219,8 @@ def test_a_doubt_and_its_evidence_survive_in_a_checkpoint(tmp_path):
         with pytest.warns(MaxSamplesWarning, match=r"Other points show [\d.]+ times the estimate"):
             results.append(run.integrate(resume)[1])
     assert results[0].comb_bound_high == results[1].comb_bound_high > both.value
-    evidence = checkpoint.load(path)[1].state.evidence
-    assert len(evidence.kept) <= evidence.capacity and (evidence.kept.points.z[:, 1] < -3).any()
+    important = checkpoint.load(path)[1].state.important
+    assert len(important.kept) <= important.capacity and (important.kept.points.z[:, 1] < -3).any()
 
 
 def test_a_named_family_that_leaves_a_region_behind_is_doubted():

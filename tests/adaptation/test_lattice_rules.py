@@ -7,7 +7,7 @@ from criteria import converge
 from long_runs import Counted, bits, run
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.fit.periodization import DENSITIES, Spectra, nodes, searched_vector
+from qmcpy_ais.fitting.spectra import DENSITIES, Spectra, nodes, searched_vector
 from qmcpy_ais.proposals import Chain
 from workouts.field import smooth
 

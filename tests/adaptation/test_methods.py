@@ -105,10 +105,10 @@ def test_posterior_a_hundred_times_narrower_than_its_prior(family):
     )
     data = qa.CubQMCAdaptiveIS(posterior, 1e-3, n_limit=2**17, family=family).integrate()[1]
     assert data.status == "converged" and holds(data, 1.0, 1e-3)
-    evidence = stats.norm(0, np.hypot(1, noise)).logpdf(observed) + np.log(
+    important = stats.norm(0, np.hypot(1, noise)).logpdf(observed) + np.log(
         noise * (2 * np.pi) ** 0.5
     )
-    assert data.log_evidence_bound_low < evidence.sum() < data.log_evidence_bound_high
+    assert data.log_evidence_bound_low < important.sum() < data.log_evidence_bound_high
 
 
 @pytest.mark.parametrize(("family", "optimizer"), [("gaussian", "saa"), ("affine", "mirror")])

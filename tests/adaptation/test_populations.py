@@ -9,12 +9,12 @@ from scipy import stats
 from scipy.special import ndtr
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.learning import Learned, Learning
-from qmcpy_ais.adaptation.auto.select import populations
-from qmcpy_ais.adaptation.auto.select.choice import Choice
-from qmcpy_ais.adaptation.splitting import Splitting
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimators.splitting import Splitting
+from qmcpy_ais.planner.rounds import Learned, Learning
+from qmcpy_ais.planner.selection import Choice
 from qmcpy_ais.proposals import Normal
+from qmcpy_ais.recipes import populations
 
 
 def two_sides(z, unit=1):

@@ -11,13 +11,13 @@ from scipy.special import logsumexp
 from transports import any_map
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.explore.refitting import Refitting
-from qmcpy_ais.adaptation.auto.fit import regression
-from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
-from qmcpy_ais.adaptation.auto.fit.em import fit_mixture
-from qmcpy_ais.adaptation.auto.fit.regression import regressed
-from qmcpy_ais.adaptation.auto.fit.triangular import fit_triangular, fit_turned
+from qmcpy_ais.fitting import regression
+from qmcpy_ais.fitting.cloud import Cloud
+from qmcpy_ais.fitting.em import fit_mixture
+from qmcpy_ais.fitting.regression import regressed
+from qmcpy_ais.fitting.triangular import fit_triangular, fit_turned
 from qmcpy_ais.proposals.transport import log_densities
+from qmcpy_ais.searches.amis import Refitting
 
 
 def log_normal(x, mean, sd):

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.fit.cloud import Cloud
-from qmcpy_ais.adaptation.auto.fit.histograms import fit_products
+from qmcpy_ais.fitting.cloud import Cloud
+from qmcpy_ais.fitting.histograms import fit_products
 from qmcpy_ais.proposals.histogram import BINS, Histogram, bins_of, normal_masses
 from workouts.field import systems
 

@@ -9,10 +9,10 @@ from scipy.special import digamma, ndtr
 from test_auto import net
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.explore import design_points
-from qmcpy_ais.adaptation.auto.explore import series as listing
-from qmcpy_ais.adaptation.auto.fit import components
+from qmcpy_ais.fitting import components
 from qmcpy_ais.problems import hard
+from qmcpy_ais.searches import form as design_points
+from qmcpy_ais.searches import series_system as listing
 
 
 def series(d, depth=4.5, seed=7):

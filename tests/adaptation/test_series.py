@@ -10,10 +10,10 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.explore import series
-from qmcpy_ais.adaptation.auto.explore.tangents import Tangents
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.proposals.half_spaces import HalfSpaces
+from qmcpy_ais.searches import series_system as series
+from qmcpy_ais.searches.tangents import Tangents
 
 
 def event(d, limit_state, seed=7):

@@ -10,15 +10,15 @@ from long_runs import Counted, integrand
 from scipy import stats
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto.budget import PilotBudget
-from qmcpy_ais.adaptation.auto.explore.detection import DetectionLimit
-from qmcpy_ais.adaptation.auto.select.trials import Trials
-from qmcpy_ais.adaptation.auto.target import Target
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import State
-from qmcpy_ais.estimation.evidence import ValueRange
+from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.execution.worker import run_serially
+from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.detection import DetectionLimit
+from qmcpy_ais.pilots.target import Target
+from qmcpy_ais.pilots.trials import Trials
 from qmcpy_ais.proposals import Chain, Normal
 
 TARGET = Target(np.zeros(1), np.zeros(1), np.ones(1, dtype=bool), ratio=False)

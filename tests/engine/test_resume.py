@@ -21,11 +21,11 @@ from long_runs import Counted, bits, call_option, integrand, run, wide
 from qmcpy.util import CubatureWarning, MaxSamplesWarning, ParameterError, ParameterWarning
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto import Auto
-from qmcpy_ais.adaptation.auto.memory import AutoMemory
 from qmcpy_ais.engine import checkpoint
 from qmcpy_ais.engine.options import Options
 from qmcpy_ais.engine.session import drive
+from qmcpy_ais.planner.memory import AutoMemory
+from qmcpy_ais.planner.policy import Auto
 from qmcpy_ais.proposals import Chain, Normal
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qmcpy_ais.engine.schedule import first_block, next_block, next_shifts
+from qmcpy_ais.estimators.schedule import first_block, next_block, next_shifts
 
 
 @given(

@@ -15,13 +15,13 @@ from qmcpy.util import MaxSamplesWarning, ParameterError
 from scipy import stats
 
 import qmcpy_ais as qa
-from qmcpy_ais.adaptation.auto import Auto
-from qmcpy_ais.adaptation.auto.memory import AutoMemory
-from qmcpy_ais.adaptation.splitting import Splitting
+from qmcpy_ais.estimands.exceedances import BINS_BELOW, Exceedances
+from qmcpy_ais.estimands.inversion import BinnedTail
 from qmcpy_ais.estimation.curve import TailCurve
-from qmcpy_ais.estimation.inversion import BinnedTail
 from qmcpy_ais.estimation.sample import Sample
-from qmcpy_ais.model.exceedances import BINS_BELOW, Exceedances
+from qmcpy_ais.estimators.splitting import Splitting
+from qmcpy_ais.planner.memory import AutoMemory
+from qmcpy_ais.planner.policy import Auto
 from qmcpy_ais.proposals import Chain
 from workouts.field.losses import LOSSES
 

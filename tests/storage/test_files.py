@@ -14,11 +14,11 @@ from qmcpy.util import ParameterError
 from transports import any_transport
 
 import qmcpy_ais as qa
+from qmcpy_ais.fields import Reading
 from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
 from qmcpy_ais.proposals.half_spaces import HalfSpaces
 from qmcpy_ais.proposals.histogram import Histogram, normal_masses
 from qmcpy_ais.storage import archive
-from qmcpy_ais.storage.fields import Reading
 from qmcpy_ais.storage.proposals import MAP, MOST_DEPTH
 from qmcpy_ais.storage.values import PlainValue
 

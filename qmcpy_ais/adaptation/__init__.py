@@ -1,1 +1,0 @@
-"""Learning a proposal from evaluated points. Knows nothing of QMCPy, threads or files."""

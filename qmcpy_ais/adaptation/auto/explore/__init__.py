@@ -1,1 +1,0 @@
-"""Where the integral lies. What is found goes into the evidence, or becomes a component."""

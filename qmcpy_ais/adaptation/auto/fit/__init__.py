@@ -1,1 +1,0 @@
-"""From points to candidate proposals. Nothing here evaluates the integrand."""

@@ -1,1 +1,0 @@
-"""From candidates, their trials and the evidence to one proposal."""

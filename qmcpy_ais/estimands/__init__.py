@@ -1,0 +1,1 @@
+"""What a user may ask for: a mean, a controlled mean, an event, a tail or a ratio."""

@@ -1,0 +1,54 @@
+"""Refusing the given mean of a control variate, if the run's own points refute it."""
+
+import math
+
+import numpy as np
+from scipy.special import stdtrit
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.engine.state import Job
+from qmcpy_ais.estimands.residuals import Residuals
+from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.sums import Observations, Tally
+from qmcpy_ais.estimation.verdict import LEAST_ESS
+
+# The nominal chance that one look refutes a right mean. It is small enough to allow for skewed
+# values, and for the many looks of a run.
+_FALSE_ALARM = 1e-8
+
+
+def check_means(job: Job, sampled: Residuals, tally: Tally, coefficients: Array) -> None:
+    """Raise if a mean is wrong by more than a user's rounding of it.
+
+    It is if these `coefficients` would pass half a tolerance of its error to a solution, or if
+    that error is half the control's standard deviation. The points of the `tally` were read under
+    `sampled`.
+    """
+    if tally.controls is None:
+        return
+    seen = _estimate(job, tally.controls, 0.0)
+    error = -stdtrit(seen.freedom, _FALSE_ALARM / 2) * seen.error
+    # All randomizations may agree on which side of a jump their points fall, or miss a far tail.
+    chance = -math.log(_FALSE_ALARM) * (seen.grain + np.where(seen.pareto_k > 0, seen.rise, 0))
+    given, margin = sampled.means.ravel(), np.maximum(error, chance) + seen.rounding
+    trusted = (seen.ess >= 2 * LEAST_ESS) & ~(seen.pareto_k > 0.5)
+    if not (refuted := trusted & (abs(seen.mean - given) > margin)).any():
+        return
+    own = _estimate(job, tally, sampled.offset)
+    allowed = job.goal.allowed(own, own.error + own.rounding)
+    gap = abs(seen.mean - given)
+    harmful = abs(coefficients) * gap.reshape(coefficients.shape) > allowed / 2
+    gross = gap > tally.controls.points.root / math.sqrt(tally.count) / 2
+    for row in np.flatnonzero(refuted & (harmful.ravel() | gross)):
+        raise ParameterError(
+            f"control_variates[{row // job.problem.outputs}] has the mean {seen.mean[row]:.8g} on "
+            f"{tally.count:,} points, with a standard error of {seen.error[row]:.2g}, but "
+            f"control_variate_means gives {given[row]:.8g}. An error in that passes into the "
+            "solution. Correct that mean; or if rare values make it up, leave the control out."
+        )
+
+
+def _estimate(job: Job, tally: Tally, constant: Array | float) -> Estimate:
+    pool = Observations.of(tally, job.independent)
+    return Estimate.of(pool, pool.count - 1, constant, ratio=False)

@@ -1,0 +1,1 @@
+"""From weighted points to densities. Nothing here evaluates the integrand."""

@@ -1,0 +1,1 @@
+"""The named methods of the papers: a family, an objective and an optimizer."""

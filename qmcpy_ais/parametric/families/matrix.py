@@ -1,0 +1,157 @@
+"""Families with a positive definite matrix: Gaussians, and affine maps of a law (Ryu 2016)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Self, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.estimation.weights import effective_size
+from qmcpy_ais.model.spaces import Space
+from qmcpy_ais.parametric.families.base import LEAST_TURN, Family, ample
+from qmcpy_ais.parametric.families.domains import Box, Positive, spectral
+from qmcpy_ais.proposals import Proposal, Turn
+from qmcpy_ais.proposals.affine import SHAPES, AffineMap
+from qmcpy_ais.proposals.base import log_normal_density
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WithMatrix(Family):
+    """θ is a matrix, row by row, and then a vector, which is left out if `centred`."""
+
+    centred: bool = False
+    bounds: Sequence[ArrayLike] | Array | None = None
+    most_dimensions: ClassVar[float] = 128
+
+    def bind(self, d: int, space: Space | None) -> Self:
+        if self.centred and self.bounds is not None:
+            raise ParameterError("bounds hold the vector b, and centred=True has none. Drop one.")
+        return self._bound(bounds=Positive(d, Box.parse(self.bounds, d)))
+
+    @property
+    def domain(self) -> Positive:
+        return cast(Positive, self.bounds)
+
+    def start(self, d: int) -> Array:
+        return self._join(np.eye(d), np.zeros(d))
+
+    def log_ratio(self, theta: Array, points: Array) -> Array:
+        matrix, vector = self._split(theta)
+        values = np.linalg.eigvalsh(matrix)
+        if not values[0] > 1e-14 * values[-1]:
+            return np.full(len(points), np.nan)
+        return self._log_density(matrix, vector, points) - log_normal_density(points)
+
+    def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _split(self, theta: Array) -> tuple[Array, Array]:
+        matrix, vector = self.domain.split(theta)
+        return matrix, np.zeros(len(matrix)) if self.centred else vector
+
+    def _join(self, matrix: Array, vector: Array) -> Array:
+        return np.append((matrix + matrix.T) / 2, vector[:0] if self.centred else vector)
+
+    def _shrinkage_weight(self, theta: Array, weights: Array) -> float:
+        """The share of a sampled matrix in the update. Few points make it nearly singular."""
+        size, freedom = float(effective_size(weights)), self.domain.freedom(theta)
+        return 1.0 if size >= ample(freedom) else size / (size + freedom / 2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gaussian(_WithMatrix):
+    r"""$N(S^{-1}b, S^{-1})$ in its natural parameters $\theta = (S, b)$, for d ≤ 128.
+
+    Args:
+        centred: Whether to hold the mean at 0.
+        bounds: `(lower, upper)` for $b$.
+
+    Examples:
+        >>> print(Gaussian().bind(1, None).proposal(np.array([4.0, 8.0]), 1))
+        normal map, shift 2, mean scale 0.5
+    """
+
+    def proposal(self, theta: Array, d: int) -> AffineMap:
+        precision, b = self._split(theta)
+        root = spectral(precision, lambda values: values**-0.5)
+        return AffineMap(root @ (root @ b), root)
+
+    def turned(self, theta: Array, d: int) -> Proposal:
+        plain = self.proposal(theta, d)
+        if np.linalg.norm(plain.loc) < LEAST_TURN:
+            return plain
+        # Turning the noise before the factor changes nothing but the axes.
+        return AffineMap(plain.loc, Turn(plain.factor @ plain.loc).axes @ plain.factor)
+
+    def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
+        root = np.linalg.cholesky(matrix)
+        y = z @ root - np.linalg.solve(root, vector)
+        return log_normal_density(y) + np.log(root.diagonal()).sum()
+
+    def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
+        precision, b = self._split(theta)
+        covariance, total = np.linalg.inv(precision), weights.sum()
+        mean = covariance @ b
+        excess = (points.T * weights) @ points - total * (covariance + np.outer(mean, mean))
+        return self._join(-excess / 2, weights @ points - total * mean)
+
+    def toward(self, theta: Array, points: Array, weights: Array) -> Array:
+        mean = np.zeros(points.shape[1]) if self.centred else weights @ points
+        centred, share = points - mean, self._shrinkage_weight(theta, weights)
+        sampled, present = (centred.T * weights) @ centred, np.linalg.inv(self._split(theta)[0])
+        precision = np.linalg.pinv(share * sampled + (1 - share) * present, hermitian=True)
+        return self._join(np.asarray(precision, dtype=float), precision @ mean) - theta
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Affine(_WithMatrix):
+    r"""The law of $A^{-1}(Y - b)$ for $\theta = (A, b)$ with $A$ positive definite, for d ≤ 128.
+
+    Args:
+        law: That of each coordinate of $Y$: `"laplace"` or `"logistic"`. Their tails are heavier
+            than a Gaussian's, so the weights stay bounded however narrow the proposal grows.
+        centred: Whether to hold $b$ at 0.
+        bounds: `(lower, upper)` for $b$.
+
+    Examples:
+        >>> print(Affine().bind(1, None).proposal(np.array([4.0, 8.0]), 1))
+        laplace map, shift 2, mean scale 0.25
+    """
+
+    law: Literal["laplace", "logistic"] = "laplace"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "law", as_choice("law", self.law, ["laplace", "logistic"]))
+
+    def proposal(self, theta: Array, d: int) -> Proposal:
+        matrix, b = self._split(theta)
+        inverse = spectral(matrix, np.reciprocal)
+        return AffineMap(-inverse @ b, inverse, self.law)
+
+    def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
+        return SHAPES[self.law].log_density(z @ matrix + vector) + np.linalg.slogdet(matrix)[1]
+
+    def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
+        matrix, b = self._split(theta)
+        slopes = SHAPES[self.law].slope(points @ matrix + b).T * weights
+        return self._join(weights.sum() * np.linalg.inv(matrix) - slopes @ points, -slopes.sum(1))
+
+    def toward(self, theta: Array, points: Array, weights: Array) -> Array:
+        # About the present centre, and in the matrix's own axes, the information is near diagonal.
+        (matrix, b), shape = self._split(theta), SHAPES[self.law]
+        values, axes = np.linalg.eigh(matrix)
+        inverse = (axes / values) @ axes.T
+        centred = points + inverse @ b
+        by_matrix, by_vector = self._split(
+            self.total_score(self._join(matrix, 0 * b), centred, weights)
+        )
+        # The slopes level off, so the points' own spread must say how far to go.
+        spread = weights @ abs(centred @ matrix) / shape.spread
+        information = np.add.outer(1 / values, 1 / values) ** 2 / 3 * max(spread.mean(), 0.05)
+        change = axes @ (axes.T @ by_matrix @ axes / information) @ axes.T
+        change *= self._shrinkage_weight(theta, weights)
+        moved = b + by_vector * spread / shape.information
+        return self._join(change, (matrix + change) @ inverse @ moved - b)

@@ -1,0 +1,1 @@
+"""The default strategy, `family="auto"`. Start reading at `policy.py`."""

@@ -1,0 +1,1 @@
+"""Ways to make a candidate estimator. Only `planner/tables.py` imports them."""

@@ -1,0 +1,145 @@
+"""The cheapest fit to an event: its design points, and the curvatures of a single one.
+
+FORM starts at the origin, and again at the hits of two sweeps that its first end does not explain.
+Second differences give the curvatures, as in SORM (Breitung 1984).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.fitting.components import Components, shares_of
+from qmcpy_ais.fitting.paraboloid import Paraboloid
+from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.detection import LOG_APART
+from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
+from qmcpy_ais.searches.form import design_points
+from qmcpy_ais.searches.widening import WIDER, width_at
+
+# Second differences may take this share of the room, and so many points.
+_CURVATURE_SHARE, _MOST_DIFFERENCES = 1 / 4, 512
+# Differences take this step along the axis. Across it they span a good part of the lines' spread.
+_STEP, _ACROSS = 0.05, 0.5
+# They can move a design point so far.
+_FARTHEST = 0.7
+# With more curvature than this, times the depth, the lines would spread too little to be sure of
+# a finite variance.
+_MOST_BEND = 0.8
+# Each of two sweeps has so many points, or this share of the room.
+SWEEP, _SWEEP_SHARE = 512, 1 / 8
+# They look for regions up to so much deeper than the first.
+_DEEPER = 1.0
+# Following those may cost about so many gradients; past so many points, only that many.
+_GRADIENTS, _MANY_POINTS, _FEW_GRADIENTS = 64, 6000, 12
+# A further region with more than this share of the first needs a mixture.
+_LOG_SLIGHT = np.log(1e-4)
+
+
+class FirstOrder(NamedTuple):
+    """What FORM and the sweeps have shown."""
+
+    components: Components
+    proposal: Proposal
+    lines: bool  # whether that is for one smooth region, to be sampled along its first axis
+    swept: int  # the points of the sweeps
+    explained: bool  # whether all their hits led to a design point
+
+
+def first_order(budget: PilotBudget) -> FirstOrder | None:
+    """`None` if the gradient at the origin leads to no design point."""
+    if not (found := design_points(budget, np.zeros((1, budget.pilots.d)), [])[0]):
+        return None
+    curved = _curved(budget, apex := budget.design_points[0])
+    count = budget.affordable(min(SWEEP, _SWEEP_SHARE * budget.room))
+    starts, sound = _unexplained(budget, curved or found[0].normal.proposal, apex, count)
+    cost = apex.size + 16  # a gradient, and its share of line searches
+    most = min(_GRADIENTS * cost, max(_MANY_POINTS, _FEW_GRADIENTS * cost))
+    others, _, lost = design_points(budget.part(1, most), starts, found)
+    if curved:
+        # From deep within a curved region FORM may stop on its flank, which is sampled already.
+        log_weight = curved.log_weight(np.array(budget.design_points))
+        apart = np.flatnonzero(log_weight > log_weight[0] + LOG_APART)
+        budget.design_points[1:] = [budget.design_points[k] for k in apart]
+        others = [others[k - 1] for k in apart]
+    log_masses = log_ndtr(-np.linalg.norm(budget.design_points, axis=1))
+    known = tuple(replace(c, log_masses=log_masses[[k]]) for k, c in enumerate(found + others))
+    explained = sound and lost is None
+    # A loss may be of any size in a region, however slight.
+    slight = (log_masses[1:] < log_masses[0] + _LOG_SLIGHT).all() and not budget.pilots.binned
+    if curved and (slight or not others):
+        _record(budget, known[1:])
+        return FirstOrder(known[:1], curved, True, 2 * count, explained)
+    parts = tuple(each.normal.proposal for each in known)
+    mixture = Mixture(parts, shares_of(known, budget.target.counted))
+    return FirstOrder(known, mixture if others else parts[0], False, 2 * count, explained)
+
+
+def _unexplained(
+    budget: PilotBudget, proposal: Proposal, apex: Array, count: int
+) -> tuple[Array, bool]:
+    """The hits that a proposal would seldom meet, the rarest first; and whether all had a value."""
+    if not count:
+        return np.zeros((0, apex.size)), False
+    depth, log_usual = np.linalg.norm(apex), proposal.log_weight(apex[None])[0]
+    widths = width_at(depth + _DEEPER) * np.array([1, WIDER])
+    # The commonest second region is the other side of a limit on a magnitude.
+    samples = [budget.probe(np.outer([1, 1 + _DEEPER / depth], -apex))]
+    samples += [budget.pilots.sample(Normal(apex.size, scale=each), count) for each in widths]
+    points, widths = Sample.join(samples), np.repeat([1, *widths], [2, count, count])
+    log_weight = proposal.log_weight(points.z)
+    rows = np.flatnonzero((points.values[0] > 0) & (log_weight > log_usual + widths * LOG_APART))
+    return points.z[rows[np.argsort(-log_weight[rows], kind="stable")]], points.missing is None
+
+
+def _record(budget: PilotBudget, slight: Components) -> None:
+    """Put the masses of regions that no line will meet into the evidence."""
+    if slight:
+        z, none = np.array([each.normal.mean for each in slight]), np.zeros(len(slight))
+        log_masses = np.hstack([np.asarray(each.log_masses) for each in slight])
+        budget.pilots.record(Sample(z, log_masses, 1 + none[None], none, none))
+
+
+def _curved(budget: PilotBudget, apex: Array) -> Proposal | None:
+    """A normal about the boundary near a design point; `None` if that is no smooth one."""
+    d, depth = apex.size, float(np.linalg.norm(apex))
+    most = min(_CURVATURE_SHARE * budget.room, _MOST_DIFFERENCES)
+    # Without the mixed differences, the others still give the mean curvature.
+    k = (d - 1) * (2 * (d - 1) <= most)
+    i, j = np.triu_indices(k * (k * (k + 3) / 2 <= most), 1)
+    across, along = Turn(apex[None]).push(np.eye(k, d, 1))[0], np.outer([-1, 1], apex / depth)
+    steps = np.vstack(
+        [_STEP * along, _ACROSS * np.vstack([across, -across, across[i] + across[j]])]
+    )
+    if len(steps) > budget.room or not _is_plain(points := budget.probe(apex + steps)):
+        return None
+    (near, far), up, down, both = np.split(np.asarray(points.safety_margin), [2, 2 + k, 2 + 2 * k])
+    middle, slope = (near + far) / 2, (near - far) / (2 * _STEP)
+    if not abs(middle) < _FARTHEST * slope:
+        return None
+    hessian = np.diag(up + down - 2 * middle)
+    hessian[j, i] = both - up[i] - up[j] + middle
+    curvatures, axes = np.linalg.eigh(hessian / slope / _ACROSS**2)
+    order = np.argsort(-abs(curvatures), kind="stable")
+    tilts, axes = axes.T[order] @ (up - down) / (2 * _ACROSS * slope), axes.T[order] @ across
+    depth += middle / slope
+    curvatures = np.minimum(curvatures[order], _MOST_BEND / max(depth, 1))
+    curvatures, scales = Paraboloid(np.vstack([along[1], axes]), curvatures, 0.0).bending(depth)
+    # FORM ends only near the design point. A Newton step on this paraboloid goes the rest.
+    aside = -depth * tilts * scales[1 : k + 1] ** 2
+    if np.linalg.norm(aside) > _FARTHEST:
+        aside[:] = 0
+    apex = (depth + (tilts + curvatures * aside / 2) @ aside) * along[1] + aside @ axes
+    budget.design_points[0], loc = apex, np.zeros(d)
+    # A shear has a mean of 0, and the paraboloid should start at the apex.
+    loc[0] = np.linalg.norm(apex) + curvatures.sum() / 2
+    turn = Turn(np.vstack([apex, axes]))
+    return Chain.of(Normal(d, loc=loc, scale=scales), Shear(d, curvatures), turn)
+
+
+def _is_plain(points: Sample) -> bool:
+    """Whether they all have a margin, and the measure gives them no weights of its own."""
+    return bool(np.isfinite(np.asarray(points.safety_margin)).all() and not points.log_factor.any())

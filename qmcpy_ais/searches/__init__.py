@@ -1,0 +1,1 @@
+"""Ways to find where the integral lies, and what a proposal leaves out."""
