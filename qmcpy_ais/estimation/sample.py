@@ -7,23 +7,24 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices
 
-# The most numbers that are kept of one block or pilot.
+# The most floats that are kept of the points of one block or pilot. This bounds the memory.
 SAMPLE_LIMIT = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Points in standard normal space, with what the integrand said there.
+    """Points in standard normal space, with the integrand's values at them.
 
     Output `k` of the integrand at point `i` is `values[k, i] * exp(log_factor[i])`.
 
     Attributes:
         z: The points, shape `(n, d)`.
         log_weight: log φ/q under the proposal that drew them, shape `(n,)`.
-        values: Shape `(outputs, n)`.
+        values: The outputs without their common factor, shape `(outputs, n)`.
         log_factor: The part of the integrand that is kept in logs, such as a likelihood.
         safety_margin: For a rare event, the limit state less its threshold, shape `(n,)`.
-        missing: If some points gave no number, each one's kind of missing value. They read 0.
+        missing: Each point's kind of missing value, or `None` if all points gave a number. The
+            `values` of a missing point are 0.
         raw: If a `Readout` gave the values, the response that it read, shape `(rows, n)`.
     """
 
@@ -39,11 +40,11 @@ class Sample:
         return len(self.z)
 
     def take(self, rows: np.ndarray | slice) -> "Sample":
-        """Some of the points."""
+        """Return the points that a slice, a mask or an array of indices selects."""
         safety_margin = None if self.safety_margin is None else self.safety_margin[rows]
         if isinstance(rows, slice):
             z, values = self.z[rows], self.values[:, rows]
-        else:  # indexing is slow for short rows
+        else:  # `take` is faster than indexing when the rows are short
             rows = rows.nonzero()[0] if rows.dtype == bool else rows
             z, values = self.z.take(rows, axis=0), self.values.take(rows, axis=1)
         return Sample(
@@ -58,7 +59,7 @@ class Sample:
 
     @staticmethod
     def join(parts: Sequence["Sample"]) -> "Sample":
-        """All the points of several samples."""
+        """Concatenate the points of several samples."""
         if len(parts) == 1:
             return parts[0]
         safety_margins = [part.safety_margin for part in parts if part.safety_margin is not None]
@@ -76,39 +77,39 @@ class Sample:
 
     @property
     def kinds(self) -> Indices:
-        """`missing`, which is 0 at every point that gave a number."""
+        """The kind of missing value at each point, which is 0 where the point gave a number."""
         return np.zeros(len(self), dtype=np.intp) if self.missing is None else self.missing
 
     def less(self, baseline: Array | float) -> Array:
-        """The values less a constant for each output."""
+        """Subtract a constant for each output from the values, and return the differences."""
         return self.values - np.asarray(baseline).reshape(-1, 1)
 
     def log_sizes(self, baseline: Array | float = 0.0) -> Array:
-        """log |integrand − baseline|, shape `(outputs, n)`."""
+        """Return log |integrand − baseline|, shape `(outputs, n)`."""
         with np.errstate(divide="ignore"):
             return np.log(abs(self.less(baseline))) + self.log_factor
 
 
 @dataclass(frozen=True, eq=False)
 class Hits:
-    """The points of a sample at which the integrand is not 0, and how many were drawn."""
+    """The points of a sample at which the integrand is not 0, and the size of the whole draw."""
 
     sample: Sample
     drawn: float
 
     @classmethod
     def of(cls, sample: Sample) -> "Hits":
-        """Of a whole sample."""
+        """Pick the hits out of a whole sample."""
         hit = sample.values.any(0) & (sample.log_factor + sample.log_weight > -np.inf)
         return cls(sample if hit.all() else sample.take(hit), len(sample))
 
     @classmethod
     def join(cls, parts: Sequence["Hits"]) -> "Hits":
-        """Of several samples together."""
+        """Pool the hits of several samples."""
         return cls(Sample.join([each.sample for each in parts]), sum(each.drawn for each in parts))
 
     def thinned(self, most: int) -> "Hits":
-        """At most so many of them, evenly picked."""
+        """Keep at most `most` evenly spaced hits, and reduce `drawn` in proportion."""
         if len(self) <= most:
             return self
         rows = np.arange(most) * len(self) // most

@@ -11,7 +11,10 @@ import numpy as np
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice
 
+# How each named `error_fun` combines the absolute and the relative allowance.
 _ERROR_FUNCTIONS = {"either": np.maximum, "both": np.minimum}
+# The absolute tolerance of a user who gives no tolerance at all.
+_DEFAULT_ABS_TOL = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +29,12 @@ class Tolerance:
     def parse(
         cls, abs_tol: Any, rel_tol: Any, error_fun: Any, shape: tuple[int, ...]
     ) -> "Tolerance":
-        """From what a user typed. Give one tolerance and the other is 0; neither means 0.01."""
+        """Check the tolerances that a user typed, and broadcast them to the solutions' shape.
+
+        If only one tolerance is given, the other is 0. If neither is, `abs_tol` is 0.01.
+        """
         if abs_tol is None:
-            abs_tol = 0.01 if rel_tol is None else 0.0
+            abs_tol = _DEFAULT_ABS_TOL if rel_tol is None else 0.0
         absolute = _as_tolerance("abs_tol", abs_tol, shape)
         relative = _as_tolerance("rel_tol", 0.0 if rel_tol is None else rel_tol, shape)
         if not callable(error_fun):
@@ -42,17 +48,17 @@ class Tolerance:
 
     @cached_property
     def is_zero(self) -> bool:
-        """Whether the run is to spend its budget."""
+        """Whether no error is allowed, which asks the run to spend its whole budget."""
         return not (callable(self.error_fun) or self.absolute.any() or self.relative.any())
 
     def at(self, value: Array) -> Array:
-        """The error allowed if this is the true value."""
+        """Return the error that is allowed if `value` is the true value."""
         if callable(self.error_fun):
             return _as_allowed(self.error_fun(value, self.absolute, self.relative), value)
         return _ERROR_FUNCTIONS[self.error_fun](self.absolute, self.relative * abs(value))
 
     def excess(self, solution: Array, low: Array, high: Array) -> Array:
-        """The error at the worse end of an interval, in tolerances. At most 1 means met."""
+        """Return the error at the worse end of an interval, in tolerances. At most 1 means met."""
         with np.errstate(all="ignore"):
             below = np.where(solution == low, 0.0, (solution - low) / self.at(low))
             above = np.where(solution == high, 0.0, (high - solution) / self.at(high))
@@ -60,12 +66,13 @@ class Tolerance:
 
 
 def width(low: Array, high: Array) -> Any:
-    """That of intervals. A quantile may be known to be infinite."""
+    """Return the widths of intervals. Equal ends give 0, even those of an infinite quantile."""
     with np.errstate(invalid="ignore"):
         return np.where(low == high, 0.0, high - low)[()]
 
 
 def _as_allowed(result: Any, value: Array) -> Array:
+    """Check what a user's `error_fun` returned for the solution `value`."""
     with contextlib.suppress(TypeError, ValueError):
         allowed = np.broadcast_to(np.asarray(result, dtype=float), np.shape(value))
         if ((allowed >= 0) | ~np.isfinite(value)).all():
@@ -77,6 +84,7 @@ def _as_allowed(result: Any, value: Array) -> Array:
 
 
 def _as_tolerance(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Check one tolerance, and return it as an array of the solutions' shape."""
     if type(value) is float and 0 <= value < np.inf:
         return np.full(shape, value)
     try:
