@@ -1,4 +1,4 @@
-"""Points of one measure, weighed to another: a Gaussian, or Lebesgue's."""
+"""Changes of measure: points of one measure, weighted to a Gaussian or to Lebesgue's measure."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,15 +10,20 @@ from qmcpy_ais.model.spaces import Limits, Linear, Marginals, Space
 from qmcpy_ais.proposals.transport import Coordinates
 
 # Lebesgue's measure has no scale, so its points must reach far beyond its sampler's. They are
-# stretched beyond this z: for a Gaussian sampler, and for any other.
-_GAUSSIAN_EDGE, _EDGE = 2.0**10, 30.0
-# The stretch ends this many edges further out, at a factor of 1e55: a fifth power is still a float.
-_LONGEST = 15.0
+# stretched beyond an edge, which is given in standard deviations of z.
+_GAUSSIAN_EDGE = 2.0**10  # for a Gaussian sampler
+_MARGINAL_EDGE = 30.0  # for a sampler with any other independent marginals
+# The stretch ends this number of edges beyond the edge. Its factor there is 1e55, whose fifth power
+# is still a float.
+_LONGEST_STRETCH = 15.0
 
 
 @dataclass(frozen=True, eq=False)
 class ChangeOfMeasure(Space):
-    """Points of a space with a density, weighed to a Gaussian `target`."""
+    """The points of a space that has a density, weighted to a Gaussian `target`.
+
+    A `target` of `None` stands for Lebesgue's measure.
+    """
 
     space: Space
     target: Linear | None
@@ -45,7 +50,7 @@ class ChangeOfMeasure(Space):
 
 @dataclass(frozen=True, eq=False)
 class Volume(ChangeOfMeasure):
-    """Points of a space, weighed to Lebesgue's measure on its support.
+    """The points of a space, weighted to Lebesgue's measure on its support.
 
     A coordinate that passes its edge by u times that edge is stretched by exp(u + u²/2). So an
     integrand that falls like any power of x falls like a Gaussian in z.
@@ -59,8 +64,9 @@ class Volume(ChangeOfMeasure):
             return super().points(z)
         inner = np.clip(z, -edges[0], edges[1])
         rows, columns = np.nonzero(inner != z)
-        edge, far = inner[rows, columns], z[rows, columns]
-        u = np.minimum(far / edge - 1, _LONGEST)
+        edge = inner[rows, columns]
+        far = z[rows, columns]
+        u = np.minimum(far / edge - 1, _LONGEST_STRETCH)
         stretch = u + u * u / 2
         # The normal density falls from the edge to the point, and the volume grows.
         logs = stretch + np.log1p(u) + edge**2 * stretch
@@ -76,32 +82,48 @@ class Volume(ChangeOfMeasure):
 
     @cached_property
     def _edges(self) -> Array:
-        """For either side of each coordinate; inf where the support ends, or floats do."""
+        """The size of z at which the stretch begins, in a row for each side of the coordinates.
+
+        It is inf on a side that is not stretched, because the support ends or floats do.
+        """
         space = self.space
         if isinstance(space, Linear) and not space.exponential:
             return np.full((2, space.offset.size), _GAUSSIAN_EDGE)
         if not isinstance(space, Marginals):
             return np.full((2, 1), np.inf)
-        ends = abs(space.points(np.outer([-_EDGE, _EDGE], np.ones(len(space.laws))))[0])
+        ends = abs(
+            space.points(np.outer([-_MARGINAL_EDGE, _MARGINAL_EDGE], np.ones(len(space.laws))))[0]
+        )
         supports = [getattr(law, "support", lambda: (0, 0))() for law in space.laws]
-        endless = np.isinf(np.array(supports, dtype=float).T) & (space.limits.reach > _EDGE)
-        return np.where(endless & (ends < np.exp(_LONGEST**2 / 2)), _EDGE, np.inf)
+        endless = np.isinf(np.array(supports, dtype=float).T) & (
+            space.limits.reach > _MARGINAL_EDGE
+        )
+        return np.where(endless & (ends < np.exp(_LONGEST_STRETCH**2 / 2)), _MARGINAL_EDGE, np.inf)
 
     @cached_property
     def _ends(self) -> Array:
-        """Of marginals at their edges: the way from the median, and log of the step in dx/dz."""
+        """What the stretch needs to know of each marginal at its edges, shape `(2, sides, d)`.
+
+        The first entry is the signed distance in x from the median to the edge. The second is the
+        log of the factor by which dx/dz changes at the edge, where the stretch takes over.
+        """
         space = self.space
         assert isinstance(space, Marginals)
-        x = space.points(np.outer([-_EDGE, _EDGE, 0], np.ones(len(space.laws))))[0]
+        x = space.points(np.outer([-_MARGINAL_EDGE, _MARGINAL_EDGE, 0], np.ones(len(space.laws))))[
+            0
+        ]
         with np.errstate(all="ignore"):
             densities = np.array([law.logpdf(x[:2, j]) for j, law in enumerate(space.laws)]).T
-            slopes = -(_EDGE**2 + np.log(2 * np.pi)) / 2 - densities
-            return np.array([x[:2] - x[2], np.log(abs(x[:2] - x[2]) / _EDGE) - slopes])
+            slopes = -(_MARGINAL_EDGE**2 + np.log(2 * np.pi)) / 2 - densities
+            return np.array([x[:2] - x[2], np.log(abs(x[:2] - x[2]) / _MARGINAL_EDGE) - slopes])
 
     @cached_property
     def limits(self) -> Limits | None:
-        stretched, own = np.isfinite(self._edges), self.space.limits
+        stretched = np.isfinite(self._edges)
+        own = self.space.limits
         if not stretched.any():
             return own
-        reach = np.where(stretched, (1 + _LONGEST) * self._edges, own.reach if own else np.inf)
+        reach = np.where(
+            stretched, (1 + _LONGEST_STRETCH) * self._edges, own.reach if own else np.inf
+        )
         return Limits(reach, stretched | (own.exact if own else False))

@@ -18,8 +18,9 @@ class Combination:
     Attributes:
         outputs: The shape of the outputs, `d_indv`.
         solutions: The shape of the solutions, `d_comb`.
-        bound_fun: Bounds on the solutions from bounds on the means; `None` for the identity.
-        dependency: Finished outputs from finished solutions; `None` if the integrand has none.
+        bound_fun: Maps bounds on the means to bounds on the solutions; `None` for the identity.
+        dependency: Maps a mask of finished solutions to a mask of finished outputs; `None` if the
+            integrand defines no such function.
     """
 
     outputs: tuple[int, ...]
@@ -28,7 +29,11 @@ class Combination:
     dependency: Callable[..., Any] | None = None
 
     def bounds(self, mean: Array, margin: Array) -> tuple[Array, Array, Array]:
-        """The solutions and their bounds, from flat means and margins: one row, or two sides."""
+        """Return the solutions, their lower bounds and their upper bounds.
+
+        `mean` is flat. `margin` holds the half-widths of the means' intervals: in one flat row, or
+        in two rows for the distances below and above.
+        """
         below, above = (margin * np.ones((2, 1))).reshape(2, *self.outputs)
         mean = mean.reshape(self.outputs)
         if self.bound_fun is None:
@@ -39,10 +44,11 @@ class Combination:
             return np.where((low <= centre) & (centre <= high), centre, (low + high) / 2), low, high
 
     def ends(self, mean: Array, margin: Array) -> tuple[Array, Array]:
-        """The bounds alone, from flat means and margins. There must be a `bound_fun`."""
+        """Return the bounds alone, from flat means and margins. There must be a `bound_fun`."""
         return self._apply(*np.reshape([mean - margin, mean + margin], (2, *self.outputs)))
 
     def _apply(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Call `bound_fun`, and check the shapes of the two arrays that it returns."""
         assert self.bound_fun is not None
         with np.errstate(all="ignore"):
             ends = [np.asarray(end, dtype=float) for end in self.bound_fun(low, high)]
@@ -54,7 +60,7 @@ class Combination:
         return ends[0].reshape(self.solutions), ends[1].reshape(self.solutions)
 
     def finished(self, met: Mask) -> Mask:
-        """A flat mask of the outputs that no unmet solution depends on."""
+        """Return a flat mask of the outputs that no unmet solution depends on."""
         done = np.empty(self.outputs, dtype=bool)
         if self.dependency is not None:
             done[...] = self.dependency(met)
@@ -64,7 +70,7 @@ class Combination:
         return done.ravel()
 
     def alphas(self, alpha: float) -> Array:
-        """Each output's share of `alpha`, so that each solution's interval holds (Bonferroni)."""
+        """Split `alpha` among the outputs, so that each solution's interval holds (Bonferroni)."""
         sharers = np.ones(math.prod(self.outputs))
         if self.bound_fun is not None:
             for index in np.ndindex(self.solutions):

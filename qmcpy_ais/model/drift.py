@@ -12,7 +12,7 @@ from qmcpy_ais.proposals import Normal
 
 
 def as_rates(drift: Any, times: Array) -> Array:
-    """The drift on each step up to `times`. A function is asked at the middle of the step."""
+    """Return the drift on each step up to `times`. A function is called in mid-step."""
     if not callable(drift):
         return as_vector("drift", drift, times.size)
     middles = times - np.diff(times, prepend=0) / 2
@@ -20,14 +20,14 @@ def as_rates(drift: Any, times: Array) -> Array:
 
 
 def regridded(rates: Array, old: Array, new: Array) -> Array:
-    """The rates on the steps up to `new` times that keep the mean path."""
+    """Move rates from the steps up to `old` times to those up to `new`, keeping the mean path."""
     old, new = np.append(0, old), np.append(0, new)
     path = np.append(0, np.cumsum(np.diff(old) * rates))
     return np.diff(np.interp(new, old, path)) / np.diff(new)
 
 
 def drift_shift(motion: Any, space: Space, rates: Array) -> Normal:
-    """The proposal that adds `rates` to the drift of the standard motion behind a path.
+    """Return the proposal that adds `rates` to the drift of the standard motion behind a path.
 
     Args:
         motion: A QMCPy Brownian motion, plain or geometric.
@@ -51,5 +51,5 @@ def drift_shift(motion: Any, space: Space, rates: Array) -> Normal:
 
 
 def _output_order(motion: Any) -> Any:
-    """For each column of a path, the rank of its time. Only a bridge can have them out of order."""
+    """Return the rank in time of each column of a path. Only a bridge's can be out of order."""
     return motion.time_vec.searchsorted(getattr(motion, "bridge_output_times", motion.time_vec))

@@ -12,15 +12,17 @@ from qmcpy_ais.proposals import Spline
 from qmcpy_ais.proposals.base import log_normal_density
 from qmcpy_ais.proposals.transport import Coordinates
 
-# x is sinh(rate·z) / rate from the centre, so that each order of magnitude gets its points.
+# x lies sinh(RATE·z) / RATE from the centre, so that each order of magnitude gets its points.
 RATE = 2.5
-# The knots of its table, and its end in standard deviations, where x is 2e12.
-_KNOTS, _EDGE = 385, 12.0
+# The number of knots of the spline that tabulates this map.
+_TABLE_KNOTS = 385
+# The table ends this number of standard deviations out, where x is 2e12.
+_TABLE_EDGE = 12.0
 
 
 @dataclass(frozen=True, eq=False)
 class Everywhere(Space):
-    """All of space. Its unconstrained coordinates are exactly x less the `centre`."""
+    """Lebesgue's measure on all of space. Its unconstrained coordinates are x less `centre`."""
 
     centre: Array
 
@@ -31,11 +33,14 @@ class Everywhere(Space):
     @cached_property
     def unconstrained(self) -> Coordinates:
         d = self.centre.size
-        grid = np.tile(RATE * np.linspace(-_EDGE, _EDGE, _KNOTS), (d, 1))
-        return Coordinates(tuple(range(d)), Spline(d, _EDGE, np.sinh(grid) / RATE, np.cosh(grid)))
+        grid = np.tile(RATE * np.linspace(-_TABLE_EDGE, _TABLE_EDGE, _TABLE_KNOTS), (d, 1))
+        return Coordinates(
+            tuple(range(d)), Spline(d, _TABLE_EDGE, np.sinh(grid) / RATE, np.cosh(grid))
+        )
 
     def check_mass(self, z: Array, log_masses: Array) -> None:
-        if (j := escaped(z, log_masses, _EDGE)) is not None:
+        j = escaped(z, log_masses, _TABLE_EDGE)
+        if j is not None:
             raise ParameterError(
                 f"log_density seems to be improper: much of its mass has x[{j}] more "
                 "than 1e12 from the start. Give that coordinate a proper prior, check the sign of "

@@ -1,4 +1,4 @@
-"""A factor of a covariance that holds in every coordinate, whatever the units of each."""
+"""A factor of a covariance matrix that is accurate in every coordinate, whatever its units."""
 
 import numpy as np
 
@@ -6,22 +6,24 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
 
 # A factor is mended if a correlation, or a variance as a share of itself, is off by more than this.
-_EXACT = 1e-11
+_ALLOWED_ERROR = 1e-11
 # An eigenproblem may err by this share of the largest variance. A factor that is further off is
 # the user's own, and is taken as it is.
 _EIGEN_ERROR = 1e-8
 
 
 def faithful(factor: Array, covariance: Array) -> Array:
-    """The rows nearest to those of `factor` whose Gram matrix is the covariance.
+    """Return the matrix nearest to `factor` for which `matrix.T @ matrix` is the covariance.
 
     QMCPy's principal components err by a share of the largest variance, which may be all of the
-    smallest. And an eigenvalue that has rounded below 0 gives NaN.
+    smallest. And an eigenvalue that has rounded below 0 gives NaN in its factor.
     """
-    failed, factor = np.isnan(factor).any(), np.nan_to_num(factor)
-    errors, deviations = abs(factor.T @ factor - covariance), np.sqrt(covariance.diagonal())
+    failed = np.isnan(factor).any()
+    factor = np.nan_to_num(factor)
+    errors = abs(factor.T @ factor - covariance)
+    deviations = np.sqrt(covariance.diagonal())
     units = np.where(deviations > 0, deviations, 1)
-    if (errors <= _EXACT * np.outer(units, units)).all():
+    if (errors <= _ALLOWED_ERROR * np.outer(units, units)).all():
         return factor
     if not failed and errors.max() > _EIGEN_ERROR * covariance.max():
         return factor

@@ -17,7 +17,7 @@ from qmcpy_ais.proposals.base import Proposal
 
 @dataclass(frozen=True, eq=False)
 class Laws(Proposal):
-    """Draws each coordinate of x from its own law, and finds the z that the measure maps to x.
+    """A proposal that draws each coordinate of x from its own law, and maps x back to its z.
 
     Args:
         laws: One for each coordinate, with SciPy's `ppf`, `isf` and `logpdf`.
@@ -47,20 +47,26 @@ class Laws(Proposal):
 
 
 class Quantiles:
-    """F⁻¹(Φ(z)) in each column. A law that gives no number is named."""
+    """The map from z to F⁻¹(Φ(z)), where each column has a law F of its own.
+
+    If a law gives no number, the error says which column it is.
+
+    Attributes:
+        reach: `Tail.reach` for each side of each column, shape `(2, d)`.
+        exact: `Tail.exact`, in the same shape.
+    """
 
     def __init__(self, laws: Sequence[Any]) -> None:
         self._groups = [(LawQuantile.of(law), columns) for law, columns in _groups(laws)]
         each = {column: quantile for quantile, columns in self._groups for column in columns}
         sides = [(each[j].lower, each[j].upper) for j in range(len(laws))]
-        # For each side and each column, as `tail_checks.Tail` has them.
         self.reach = np.array([[tail.reach for tail in pair] for pair in sides]).T
         self.exact = np.array([[tail.exact for tail in pair] for pair in sides]).T
 
     def __call__(self, z: Array) -> Array:
         x = np.empty(z.shape)
         for quantile, columns in self._groups:
-            # Picking columns by a list takes longer than a table does.
+            # Prefer a slice: picking columns by a list takes longer than a tabulated quantile does.
             adjacent = columns[-1] - columns[0] < len(columns)
             picked = slice(columns[0], columns[-1] + 1) if adjacent else columns
             try:
@@ -75,6 +81,7 @@ class Quantiles:
 
 
 def _broken(column: int, what: str) -> ParameterError:
+    """Build the error for a marginal whose quantile function has failed."""
     return ParameterError(
         f"The quantile function of marginal {column} {what}. Check that law's parameters: "
         "SciPy gives NaN for any that are out of range, such as a scale of 0."
@@ -82,7 +89,7 @@ def _broken(column: int, what: str) -> ParameterError:
 
 
 def normal_scores(laws: Sequence[Any], x: Array) -> Array:
-    """Φ⁻¹(F(x)) in each column; infinite outside the support."""
+    """Return Φ⁻¹(F(x)) for each column's law F. It is infinite outside the support."""
     z = np.empty_like(x)
     for j, law in enumerate(laws):
         with np.errstate(divide="ignore"):
@@ -96,13 +103,13 @@ def normal_scores(laws: Sequence[Any], x: Array) -> Array:
 
 
 def log_density(laws: Sequence[Any], x: Array) -> Array:
-    """The joint log-density of independent columns."""
+    """Return the joint log-density of independent columns, shape `(n,)`."""
     with np.errstate(divide="ignore"):
         return np.sum([law.logpdf(x[:, columns]).sum(1) for law, columns in _groups(laws)], axis=0)
 
 
 def _groups(laws: Sequence[Any]) -> list[tuple[Any, list[int]]]:
-    """The columns of each distinct law: a call to SciPy has a high fixed cost."""
+    """List each distinct law with its columns, since a call to SciPy has a high fixed cost."""
     groups: dict[int, tuple[Any, list[int]]] = {}
     for column, law in enumerate(laws):
         groups.setdefault(id(law), (law, []))[1].append(column)

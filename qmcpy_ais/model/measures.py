@@ -33,14 +33,26 @@ from qmcpy_ais.model.spaces import (
 from qmcpy_ais.model.tail_checks import BULK
 from qmcpy_ais.proposals import Turn
 
-# Above this many steps a Brownian path is a running sum, turned to follow the user's
-# construction in its leading coordinates: the same law, without a d × d product or eigenproblem.
-_LONG_PATH = 256
-_LEADING = 48
-# Routes are compared at points of these widths, and must agree to this share.
-_WIDTHS, _AGREEMENT = (0.5, 1.0, 1.0, 3.0), 1e-9
-# QMCPy's densities are products, of less precision, and of none near the ends of the floats.
-_DENSITY_AGREEMENT, _LOG_RANGE = 1e-6, 650
+# A Brownian path of more steps than this is built as a running sum, and turned to follow the user's
+# construction in its leading coordinates. That gives the same law, without a d × d product or
+# eigenproblem.
+_LONG_PATH_STEPS = 256
+# The number of coordinates in which such a path follows the user's construction.
+_LEADING_COORDINATES = 48
+# A route is compared with QMCPy at one normal point of each of these standard deviations.
+_TEST_WIDTHS = (0.5, 1.0, 1.0, 3.0)
+# The points of the two must agree to within this share of each coordinate's size.
+_POINT_AGREEMENT = 1e-9
+# Their log-densities must agree to within this share. QMCPy's densities are products, and so less
+# precise than its points.
+_DENSITY_AGREEMENT = 1e-6
+# QMCPy's densities have no precision near the ends of the floats, so one whose log is larger than
+# this in absolute value is not compared.
+_LARGEST_LOG_DENSITY = 650
+# A factor whose condition number exceeds this is singular. The square root of a rounded eigenvalue
+# is 1e-8 where 0 is meant.
+_SINGULAR_CONDITION = 1e7
+# Our version of each of QMCPy's Archimedean copulas.
 _ARCHIMEDEAN = {
     qp.ClaytonCopula: copulas.Clayton,
     qp.FrankCopula: copulas.Frank,
@@ -50,9 +62,13 @@ _ARCHIMEDEAN = {
 
 @quietly
 def read_measure(measure: Any, *, warn: bool = True, compare: bool = True) -> Space:
-    """Any QMCPy measure as a map of standard normals: directly if it can be, else by the cube.
+    """Read any QMCPy measure as a map of standard normals: directly if possible, else by the cube.
 
-    Without `compare` a plain measure's route is taken on trust, which serves to check the input.
+    Args:
+        measure: The QMCPy true measure.
+        warn: Whether to warn of a nested Gaussian sampler that is too narrow.
+        compare: Whether to compare a plain measure's route with QMCPy's own transform. Otherwise
+            the route is taken on trust, which is enough to check the user's input.
     """
     if not isinstance(measure, qp.AbstractTrueMeasure):
         raise ParameterError(
@@ -63,7 +79,8 @@ def read_measure(measure: Any, *, warn: bool = True, compare: bool = True) -> Sp
             f"{type(measure).__name__} is no map of the unit cube, so its points cannot be moved. "
             "Give its density to qa.SelfNormalized as the log-weight over a simpler measure."
         )
-    if measure.d != (wanted := measure.discrete_distrib.d):
+    wanted = measure.discrete_distrib.d
+    if measure.d != wanted:
         raise ParameterError(
             f"This {type(measure).__name__} makes {measure.d} coordinates from {wanted}, and a run "
             "needs one for each. Draw all of them from a simpler measure, such as qp.Uniform, and "
@@ -73,13 +90,14 @@ def read_measure(measure: Any, *, warn: bool = True, compare: bool = True) -> Sp
 
 
 def _measure_cure(given: Any) -> str:
+    """Say what to give in place of an object that is not a measure."""
     if isinstance(given, qp.AbstractDiscreteDistribution):
         return "Wrap the sampler in one, as in qp.Gaussian(sampler) or qp.Uniform(sampler)."
     if isinstance(given, qp.AbstractIntegrand):
         return "It is an integrand: give its true_measure, and a function of that measure's points."
     if hasattr(given, "ppf") or hasattr(given, "rvs") or isinstance(given, list | tuple):
         return "For SciPy laws, give qp.SciPyWrapper(qp.DigitalNetB2(d), laws)."
-    order = "The measure comes first, and then the functions. " * callable(given)
+    order = "The measure comes first, and then the functions. " if callable(given) else ""
     return f"{order}Give one such as qp.Gaussian(qp.DigitalNetB2(d))."
 
 
@@ -90,14 +108,16 @@ class _ThroughCube(Space):
     measure: Any
 
     def points(self, z: Array) -> tuple[Array, Array | float]:
-        measure, d = self.measure, z.shape[1]
+        measure = self.measure
+        d = z.shape[1]
         u = UniformBox(np.zeros(d), np.ones(d)).points(z)[0]
         with np.errstate(all="ignore"):
             # QMCPy's Gaussian density drops an axis of length 1.
             x, weights = _as_in_qmcpy(measure, u.repeat(2, axis=0) if len(z) == 1 else u)
             plain = measure.transform is measure and (weights == 1).all()
             log_factor = 0.0 if plain else np.log(weights[: len(z)])
-        if (lost := np.isnan(x[: len(z)]).any(1) & (abs(z).max(1) < BULK)).any():
+        lost = np.isnan(x[: len(z)]).any(1) & (abs(z).max(1) < BULK)
+        if lost.any():
             where = in_one_line(u[lost.argmax()], digits=4, most=8)
             raise ParameterError(
                 f"The {type(measure).__name__} gives NaN for the uniforms {where}, before your "
@@ -112,7 +132,7 @@ class _ThroughCube(Space):
 
 
 def _as_in_qmcpy(measure: Any, u: Array) -> tuple[Array, Array]:
-    """The points that QMCPy gives an integrand on a measure, and the weights of its values."""
+    """Return the points that QMCPy gives an integrand for uniforms `u`, and their weights."""
     points = []
 
     def one(x: Array) -> Array:
@@ -125,16 +145,17 @@ def _as_in_qmcpy(measure: Any, u: Array) -> tuple[Array, Array]:
 
 @cache
 def _nesting_weighs(f: Callable[..., Any]) -> bool:
-    """Whether QMCPy's integrands, with this `f`, take an inner measure as a proposal.
+    """Tell whether QMCPy's integrands take an inner measure as a proposal, and weight its points.
 
-    Its next release is to compose the two transforms instead.
+    QMCPy's next release is to compose the two transforms instead. `f` is `AbstractIntegrand.f`, and
+    serves as the key of the cache.
     """
     nested = qp.Uniform(qp.Kumaraswamy(qp.IIDStdUniform(1, seed=0), 2, 1))
     return bool((_as_in_qmcpy(nested, np.c_[[0.1, 0.9]])[1] != 1).any())
 
 
 def inherits(instance: Any, base: type, *methods: str) -> bool:
-    """Whether these methods are still the base's own, so that we know what they do."""
+    """Tell whether an instance of `base` has kept these methods, so that we know what they do."""
     return isinstance(instance, base) and all(
         getattr(type(instance), name) is getattr(base, name) and name not in vars(instance)
         for name in methods
@@ -142,6 +163,7 @@ def inherits(instance: Any, base: type, *methods: str) -> bool:
 
 
 def _direct_route(measure: Any, warn: bool, compare: bool) -> Space | None:
+    """Return a direct map for a plain or nested measure, or `None` if we have none for it."""
     if not inherits(measure, qp.AbstractTrueMeasure, "_jacobian_transform_r"):
         return None
     if measure.transform is measure:
@@ -175,6 +197,7 @@ def _direct_route(measure: Any, warn: bool, compare: bool) -> Space | None:
 
 
 def _nested_gaussian(measure: Any, source: Space, warn: bool) -> Space | None:
+    """Weight the points of a Gaussian `source` to a Gaussian measure, if both are such."""
     target = _unnested(measure, density=True)
     if not (isinstance(source, Linear) and isinstance(target, Linear)):
         return None
@@ -189,12 +212,15 @@ def _nested_gaussian(measure: Any, source: Space, warn: bool) -> Space | None:
 
 
 def _refuse_singular(space: Space) -> None:
+    """Raise an error if a space is a Gaussian with a singular covariance."""
     if not isinstance(space, Linear):
         return
     factor = space.factor
     lengths = np.linalg.norm(np.atleast_2d(factor), axis=0)
-    # Units do not matter. Square roots of eigenvalues leave 1e-8 where 0 is meant.
-    if not lengths.all() or (factor.ndim == 2 and np.linalg.cond(factor / lengths) > 1e7):
+    # The columns are scaled to length 1, so that the coordinates' units do not matter.
+    if not lengths.all() or (
+        factor.ndim == 2 and np.linalg.cond(factor / lengths) > _SINGULAR_CONDITION
+    ):
         raise ParameterError(
             "A Gaussian with a singular covariance has no density, so it can neither sample nor "
             "be sampled by another measure. Use it alone, on a plain sampler."
@@ -202,7 +228,7 @@ def _refuse_singular(space: Space) -> None:
 
 
 def warn_if_narrow(scale: float) -> None:
-    """Warn of a fixed normal proposal whose smallest scale, relative to the target, is this."""
+    """Warn if `scale`, a fixed normal proposal's least scale relative to the target, is small."""
     if scale**2 <= 0.5 + 1e-12:
         warnings.warn(
             f"The proposal's variance is {scale**2:.3g} of the target's in some direction. At 1/2 "
@@ -215,29 +241,36 @@ def warn_if_narrow(scale: float) -> None:
 
 @cache
 def _uniforms(d: int) -> Array:
-    """The points at which routes are compared."""
-    z = np.random.default_rng(0).standard_normal((len(_WIDTHS), d)) * np.c_[list(_WIDTHS)]
+    """Return the points of the unit cube at which routes are compared. The widest comes last."""
+    z = np.random.default_rng(0).standard_normal((len(_TEST_WIDTHS), d)) * np.c_[list(_TEST_WIDTHS)]
     return ndtr(np.clip(z, -7, 7))
 
 
 def _close(ours: Array, theirs: Array) -> bool:
-    """Where QMCPy gives NaN, as for a singular covariance, there is nothing to compare."""
+    """Tell whether our points agree with QMCPy's.
+
+    Where QMCPy gives NaN, as for a singular covariance, there is nothing to compare.
+    """
     size = abs(ours).max(0)
-    return ours.shape == np.shape(theirs) and not (abs(ours - theirs) > _AGREEMENT * size).any()
+    return (
+        ours.shape == np.shape(theirs) and not (abs(ours - theirs) > _POINT_AGREEMENT * size).any()
+    )
 
 
 def _same_points(measure: Any, space: Space, rows: slice = slice(None)) -> bool:
-    """Whether a space maps some points as the measure does."""
+    """Tell whether a space maps the test points in `rows` as the measure does."""
     u = _uniforms(measure.d)[rows]
     with np.errstate(all="ignore"):
         return _close(space.points(ndtri(u))[0], measure._transform(u.copy()))
 
 
 def _same_density(measure: Any, space: Space) -> bool:
-    """Whether a space has the measure's density, as far as QMCPy can compute that."""
+    """Tell whether a space has the measure's density, as far as QMCPy can compute it."""
     z = ndtri(_uniforms(measure.d)[:-1])
     with np.errstate(all="ignore"):
-        if (ours := space.log_density(x := space.points(z)[0], z)) is None:
+        x = space.points(z)[0]
+        ours = space.log_density(x, z)
+        if ours is None:
             return False
         kind = next(each for each in type(measure).__mro__ if each.__module__.startswith("qmcpy."))
         stock = inherits(measure, kind, "_weight")
@@ -249,17 +282,23 @@ def _same_density(measure: Any, space: Space) -> bool:
         if stock and own is not None and own.rank < measure.d:
             return True
         theirs = np.log(measure._weight(x))
-    known = (abs(theirs) < _LOG_RANGE) | (not stock)
+    known = (abs(theirs) < _LARGEST_LOG_DENSITY) | (not stock)
     return bool((abs(ours - theirs) < _DENSITY_AGREEMENT * (1 + abs(ours)))[known].all())
 
 
 def _unnested(measure: Any, density: bool = False, compare: bool = True) -> Space | None:
-    """The measure itself, whatever its sampler is; in a form with a `density` if that is needed."""
-    return next(_routes(measure, measure.d > _LONG_PATH and not density, compare), None)
+    """Return the quickest direct map for the measure itself, whatever its sampler is, or `None`.
+
+    With `density`, a long path keeps a form that has a density.
+    """
+    return next(_routes(measure, measure.d > _LONG_PATH_STEPS and not density, compare), None)
 
 
 def _routes(measure: Any, long: bool, compare: bool) -> Iterator[Space]:
-    """Those that hold, the quickest first."""
+    """Yield the direct maps that are valid for a measure, the quickest first.
+
+    A `long` path may be built as a turned running sum.
+    """
     prices = inherits(measure, qp.GeometricBrownianMotion, "_transform")
     if prices or inherits(measure, qp.BrownianMotion, "_transform"):
         offset = np.asarray(measure.mu, dtype=float)
@@ -288,7 +327,8 @@ def _routes(measure: Any, long: bool, compare: bool) -> Iterator[Space]:
             marginals = Marginals(tuple(measure.marginals), normals)
             # QMCPy loses the tails of a copula's marginals, so the widest point is left out.
             plain = inherits(measure, qp.GaussianCopula, "_apply_marginal_quantiles")
-            yield from [marginals] * (plain or _same_points(measure, marginals, slice(-1)))
+            if plain or _same_points(measure, marginals, slice(-1)):
+                yield marginals
         return
     else:
         yield from _archimedean(measure)
@@ -298,13 +338,16 @@ def _routes(measure: Any, long: bool, compare: bool) -> Iterator[Space]:
 
 
 def _linear(factor: Array, offset: Array, exponential: bool = False) -> Linear:
+    """Build a `Linear` space. A diagonal factor is kept as a vector, which is cheaper to apply."""
     diagonal = np.count_nonzero(factor) == np.count_nonzero(factor.diagonal())
     factor = np.ascontiguousarray(factor.diagonal() if diagonal else factor, dtype=float)
     return Linear(factor, np.asarray(offset, dtype=float), exponential=exponential)
 
 
 def _gaussian(measure: Any, offset: Array, exponential: bool, compare: bool) -> Iterator[Space]:
-    space = _linear(np.nan_to_num(factor := measure.a.T), offset, exponential)
+    """Yield a Gaussian's map by QMCPy's own factor, mended if it has lost small variances."""
+    factor = measure.a.T
+    space = _linear(np.nan_to_num(factor), offset, exponential)
     if compare and not _same_points(measure, space):
         return
     # Only an eigenproblem loses small variances, and a diagonal covariance needs none.
@@ -314,7 +357,10 @@ def _gaussian(measure: Any, offset: Array, exponential: bool, compare: bool) -> 
 
 
 def _archimedean(measure: Any) -> Iterator[Space]:
-    """QMCPy's own points may be wrong, so they cannot confirm that no method is replaced."""
+    """Yield our own map for an Archimedean copula, if the user has replaced none of its methods.
+
+    QMCPy's own points may be wrong, so a comparison with them could not confirm the route.
+    """
     for kind, copula in _ARCHIMEDEAN.items():
         methods = [name for name in dir(kind) if name[:2] != "__" and callable(getattr(kind, name))]
         if inherits(measure, kind, *methods):
@@ -322,6 +368,7 @@ def _archimedean(measure: Any) -> Iterator[Space]:
 
 
 def _walk(measure: Any, offset: Array, exponential: bool) -> Linear:
+    """Build a Brownian path as the running sum of its independent steps."""
     steps = np.sqrt(measure.diffusion * np.diff(measure.time_vec, prepend=0))
     return Linear(steps, offset, True, exponential)
 
@@ -329,37 +376,45 @@ def _walk(measure: Any, offset: Array, exponential: bool) -> Linear:
 def _bridge(
     measure: Any, offset: Array, exponential: bool, long: bool, compare: bool
 ) -> Iterator[Space]:
-    d, order = measure.d, measure._output_order
+    """Yield the maps for a path that is built as a Brownian bridge, the quickest first."""
+    d = measure.d
+    order = measure._output_order
     paths = np.sqrt(measure.diffusion) * measure._bridge_transform(np.eye(d))
     space = _linear(paths[:, order], offset, exponential)
     if compare and not _same_points(measure, space):
         return
     walk = _walk(measure, offset, exponential)
     if long and _same_covariance(walk, lambda v: (v @ paths[:, order].T) @ paths[:, order]):
-        yield Pushforward(Turn(np.diff(paths[:_LEADING], prepend=0) / walk.factor), walk)
+        yield Pushforward(
+            Turn(np.diff(paths[:_LEADING_COORDINATES], prepend=0) / walk.factor), walk
+        )
     yield space
 
 
 def _brownian(
     measure: Any, offset: Array, exponential: bool, long: bool, compare: bool
 ) -> Iterator[Space]:
-    """The path, rebuilt in closed form, if its law is Brownian."""
-    d, walk = measure.d, _walk(measure, offset, exponential)
+    """Yield a path's map, rebuilt in closed form, if the path's law is that of Brownian motion."""
+    d = measure.d
+    walk = _walk(measure, offset, exponential)
     steps = walk.factor
     # Principal components have a closed form only for equal steps.
-    even = measure.decomp_type == "CHOLESKY" or np.ptp(steps) <= _AGREEMENT * steps.max()
+    even = measure.decomp_type == "CHOLESKY" or np.ptp(steps) <= _POINT_AGREEMENT * steps.max()
     if not even or (compare and not _is_walk(measure, walk)):
         return
     if measure.decomp_type == "CHOLESKY":
         yield walk
     elif long:
-        yield Pushforward(Turn(brownian_axes(d, _LEADING)), walk)
+        yield Pushforward(Turn(brownian_axes(d, _LEADING_COORDINATES)), walk)
     else:
         yield _linear(np.cumsum(brownian_axes(d, d) * steps, axis=1), offset, exponential)
 
 
 def _is_walk(measure: Any, walk: Linear) -> bool:
-    """QMCPy's own factor takes an eigenproblem, so its transform is tried with ours instead."""
+    """Tell whether a measure's paths have the same law as `walk`.
+
+    QMCPy's own factor takes an eigenproblem, so its transform is tried with our factor instead.
+    """
     own = inherits(measure, qp.Gaussian, "a", "_compute_decomposition") and measure._a_cache is None
     if not _same_covariance(
         walk, lambda v: v @ measure.sigma if own else v @ measure.a @ measure.a.T
@@ -371,7 +426,7 @@ def _is_walk(measure: Any, walk: Linear) -> bool:
 
 
 def _same_covariance(walk: Linear, times_covariance: Callable[[Array], Array]) -> bool:
-    """Whether a covariance is that of a walk, by its products with a few vectors."""
+    """Tell whether a covariance is that of a walk, from its products with a few vectors."""
     v = _uniforms(walk.offset.size) - 0.5
     ours = (v[:, ::-1].cumsum(1)[:, ::-1] * walk.factor**2).cumsum(1)
     return _close(ours.T, times_covariance(v).T)

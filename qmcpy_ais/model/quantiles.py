@@ -18,33 +18,43 @@ from qmcpy_ais.model.silence import silenced
 from qmcpy_ais.model.tabulated import Tabulated
 from qmcpy_ais.model.tail_checks import BULK, Tail, TailCheck
 
-# The checked tails and the tables of SciPy's own laws are cached, for this many sets of parameters.
-_KEPT = 256
+# The checked tails and the tables of SciPy's own laws are cached. A cache is emptied when it holds
+# this number of laws.
+_MOST_CACHED_LAWS = 256
 _checked: dict[Any, tuple[Tail, Tail]] = {}
 _tabulated: dict[Any, Tabulated] = {}
-# Fewer values than this in a call are not worth the making of a table.
-_MANY = 32
+# A call for fewer values than this is not worth building a table for.
+_FEWEST_FOR_TABLE = 32
 
 
 @dataclass(frozen=True, eq=False)
 class LawQuantile:
-    """F⁻¹(Φ(z)) for anything with a `ppf`. `line` is the mean and scale of a normal law."""
+    """The map from z to F⁻¹(Φ(z)), for any law with a `ppf`.
+
+    Attributes:
+        law: The law F.
+        lower: How to find the quantiles of its lower tail.
+        upper: How to find the quantiles of its upper tail.
+        line: The mean and the scale of a normal law, whose map is linear; otherwise `None`.
+        key: For one of SciPy's continuous laws, the cache key that equal laws share.
+    """
 
     law: Any
     lower: Tail
     upper: Tail
     line: Array | None = None
-    key: Any = None  # what equal laws share, if it is one of SciPy's continuous ones
+    key: Any = None
 
     @classmethod
     def of(cls, law: Any) -> "LawQuantile":
-        """Check a law's tails."""
+        """Check a law's tails, or look them up in the cache, and build its map."""
         key = _identity(law)
         if key and law.dist.name == "norm":
             loc, scale = _normal(*law.args, **law.kwds)
             whole = Tail(np.inf, None, np.inf, True)
             return cls(law, whole, whole, np.array([loc, scale if scale >= 0 else np.nan], float))
-        if not (pair := _checked.get(key)):
+        pair = _checked.get(key)
+        if not pair:
             with silenced(), np.errstate(all="ignore"):
                 lower, upper = (TailCheck(law, sign).tail(confirm=not key) for sign in (-1, 1))
             pair = lower, upper
@@ -55,38 +65,46 @@ class LawQuantile:
     def __call__(self, z: Array) -> Array:
         if self.line is not None:
             return self.line[0] + self.line[1] * z
-        if not self.key or z.size < _MANY:
+        if not self.key or z.size < _FEWEST_FOR_TABLE:
             x = self._exact(z)
-        elif (rest := np.isnan(x := self._tabulated(z))).any():
-            x[rest] = self._exact(z[rest])
-        # Many integrands are infinite on a wall.
+        else:
+            x = self._tabulated(z)
+            rest = np.isnan(x)
+            if rest.any():
+                x[rest] = self._exact(z[rest])
+        # Many integrands are infinite at a finite end of the support, so stay just inside it.
         return np.clip(x, -self.lower.wall, self.upper.wall)
 
     @cached_property
     def _tabulated(self) -> Tabulated:
-        if not (table := _tabulated.get(self.key)):
+        table = _tabulated.get(self.key)
+        if not table:
             table = Tabulated.of(self._exact, -self.lower.own, self.upper.own)
             _keep(_tabulated, self.key, table)
         return table
 
     def _exact(self, z: Array) -> Array:
+        """Compute quantiles by the law's own methods, and by a tail's table where those fail."""
         lower, upper = self.lower, self.upper
         if z.min(initial=0) >= -lower.own and z.max(initial=0) <= min(upper.own, BULK):
             x = _ppf(self.law, z)
         else:
-            x, held = np.empty(z.shape), np.clip(z, -lower.own, upper.own)
-            rest = np.ones(z.shape, dtype=bool)
+            x = np.empty(z.shape)
+            held = np.clip(z, -lower.own, upper.own)
+            rest = np.ones(z.shape, dtype=bool)  # the entries that have no quantile yet
             for sign, tail in ((-1, lower), (1, upper)):
                 if tail.table and (rows := sign * z > tail.own).any():
-                    x[rows], rest[rows] = sign * tail.table(sign * z[rows]), False
+                    x[rows] = sign * tail.table(sign * z[rows])
+                    rest[rows] = False
             if upper.by_isf and (rows := rest & (held > BULK)).any():
-                x[rows], rest[rows] = self.law.isf(ndtr(-held[rows])), False
+                x[rows] = self.law.isf(ndtr(-held[rows]))
+                rest[rows] = False
             x[rest] = _ppf(self.law, held[rest]) if rest.any() else 0.0
         return x
 
 
 def _keep(cache: dict[Any, Any], key: Any, value: Any) -> None:
-    if len(cache) >= _KEPT:
+    if len(cache) >= _MOST_CACHED_LAWS:
         cache.clear()
     cache[key] = value
 
@@ -96,11 +114,15 @@ def _ppf(law: Any, z: Array) -> Array:
 
 
 def _normal(loc: float = 0.0, scale: float = 1.0) -> tuple[float, float]:
+    """Read the arguments of a frozen `stats.norm`, whether given by position or by name."""
     return np.asarray(loc).item(), np.asarray(scale).item()
 
 
 def _identity(law: Any) -> Any:
-    """The name, settings and parameters of one of SciPy's laws, if nothing of it is overridden."""
+    """Return a cache key for one of SciPy's laws: its name, settings and parameters.
+
+    Any other law gets `None`, and so does one of SciPy's in which anything is overridden.
+    """
     dist = getattr(law, "dist", None)
     original = getattr(stats, str(getattr(dist, "name", "")), None)
     stock = type(law).__module__.startswith("scipy.") and type(dist) is type(original)

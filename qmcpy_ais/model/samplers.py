@@ -16,31 +16,35 @@ from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.model import streams
 
+# The name of the generating vector that a lattice has if its user has chosen none.
 _DEFAULT_VECTOR = inspect.signature(qp.Lattice).parameters["generating_vector"].default
-# A sampler without a seed takes 128 random bits, and no other trace of that is left. A seed of
-# more bits than this is taken for those.
-_LONGEST_SEED = 96
-# Without a shift, a linear scramble leaves the first point at the origin. QMCPy's nested scramble
-# depends on the order in which points are asked for, so a linear one with a permutation stands in
-# for it, which has the same variance (Matoušek 1998).
+# A sampler without a seed draws 128 random bits as its entropy, and keeps no other sign of being
+# unseeded. So a sampler whose entropy has more bits than this is taken to have no seed.
+_MOST_SEED_BITS = 96
+# These randomizations are replaced by others. Without a shift, a linear scramble leaves the first
+# point at the origin. QMCPy's nested scramble depends on the order in which points are asked for,
+# so a linear scramble with a permutation, which has the same variance, stands in (Matoušek 1998).
 _STAND_INS = {"LMS": "LMS DS", "NUS": "LMS DP"}
 
 
 def read_seed(sampler: Any) -> np.random.SeedSequence:
-    """The seed of a sampler, free of what it has spawned so far."""
+    """Return the seed of a sampler, without the count of the children that it has spawned."""
     return np.random.SeedSequence(sampler.entropy, spawn_key=sampler.spawn_key)
 
 
 def first_draw(sampler: Any) -> int:
-    """The child of the seed that a fresh run starts with. Unseeded IID points are new each time."""
-    unseeded = isinstance(sampler.entropy, int) and sampler.entropy.bit_length() > _LONGEST_SEED
+    """Return the number of the seed's child that a fresh run starts with.
+
+    The number is random for unseeded IID points, which are to be new in each run.
+    """
+    unseeded = isinstance(sampler.entropy, int) and sampler.entropy.bit_length() > _MOST_SEED_BITS
     if unseeded and isinstance(sampler, AbstractIIDDiscreteDistribution):
         return int(sampler.rng.integers(2**40, 2**52))
     return streams.FIRST_DRAW
 
 
 def read_sampler(sampler: Any) -> streams.Stream:
-    """The kind of points that a sampler makes, ready for randomizations of our own."""
+    """Return a stream of the same kind of points as a sampler's, which the run can randomize."""
     if isinstance(sampler, AbstractIIDDiscreteDistribution):
         return streams.IID(sampler.d)
     _refuse_fixed_points(sampler)
@@ -60,7 +64,9 @@ def read_sampler(sampler: Any) -> streams.Stream:
 
 
 def _refuse_fixed_points(sampler: Any) -> None:
-    name, why = type(sampler).__name__, "the error bar comes from independent randomizations"
+    """Raise an error if a sampler's points cannot be randomized anew."""
+    name = type(sampler).__name__
+    why = "the error bar comes from independent randomizations"
     if str(getattr(sampler, "randomize", True)).upper() == "FALSE":
         raise ParameterError(
             f"The {name} has randomize=False, but {why}. Leave randomize at its default; seed= "
@@ -80,6 +86,7 @@ def _refuse_fixed_points(sampler: Any) -> None:
 
 
 def _net(sampler: Any) -> streams.Stream:
+    """Return the stream for a digital net in base 2."""
     if sampler.alpha > 1 and sampler.randomize == "NUS":
         return streams.Interlaced(_columns(sampler), sampler.alpha)
     # A further scramble would undo the interlacing of a higher-order net.
@@ -90,24 +97,29 @@ def _net(sampler: Any) -> streams.Stream:
 
 
 def _columns(net: Any) -> Bits:
-    """Those of each replication's generating matrices, with their first digit in the top bit."""
+    """Return the columns of each replication's generating matrices, shape `(sets, m, d)`.
+
+    Each column is one word, with its first digit in the top bit.
+    """
     columns = net.gen_mats.swapaxes(1, 2).astype(np.uint64) << np.uint64(64 - net._t_curr)
     return np.ascontiguousarray(columns)
 
 
 @lru_cache(maxsize=8)
 def _sobol(dims: tuple[int, ...]) -> Any:
-    """Unscrambled matrices are triangular, and so ten times cheaper to scramble."""
+    """Return an unscrambled Sobol' net. Its triangular matrices scramble ten times faster."""
     in_order = dims == tuple(range(len(dims)))
     return qp.DigitalNetB2(len(dims) if in_order else np.array(dims), randomize="FALSE")
 
 
 def _in_any_bases(sampler: Any) -> streams.Stream:
+    """Return the stream for a Halton sequence, or for a digital net in other bases."""
     halton = sampler.type_bases_generating_matrices == "HALTON"
     if halton and sampler.randomize not in ("DS", "DP", "QRNG"):
         return streams.Halton(sampler.bases[0].astype(np.int64), min(sampler.n_limit, 2**32))
     twin = copy.copy(sampler)
-    twin.randomize, twin.warn = _STAND_INS.get(sampler.randomize, sampler.randomize), False
+    twin.randomize = _STAND_INS.get(sampler.randomize, sampler.randomize)
+    twin.warn = False
     own = sampler.input_bases_generating_matrices
     several = own is not None and (np.ndim(own[0]) == 2 or own[1].ndim == 4)
     twin.no_replications = twin.no_replications or not several
@@ -117,6 +129,8 @@ def _in_any_bases(sampler: Any) -> streams.Stream:
 
 @dataclass(frozen=True)
 class _Spawner:
+    """A `Spawned.make` that gets each randomization by spawning a child of a QMCPy sampler."""
+
     sampler: Any
 
     def __call__(self, seed: np.random.SeedSequence, number: int, index: range) -> Array:

@@ -9,6 +9,8 @@ _thread = threading.local()
 
 
 class _WhileSilenced(type):
+    """A metaclass that makes this thread's silenced categories count as subclasses."""
+
     def __subclasscheck__(cls, category: type) -> bool:
         return issubclass(category, getattr(_thread, "silenced", ()))
 
@@ -21,7 +23,8 @@ class SilencedWarning(Warning, metaclass=_WhileSilenced):
 def silenced(category: type[Warning] = Warning) -> Iterator[None]:
     """Ignore a category on this thread. The filter stays, and matches nothing afterwards."""
     warnings.simplefilter("ignore", SilencedWarning)
-    before, _thread.silenced = getattr(_thread, "silenced", ()), category
+    before = getattr(_thread, "silenced", ())
+    _thread.silenced = category
     try:
         yield
     finally:

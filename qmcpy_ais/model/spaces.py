@@ -23,15 +23,16 @@ from qmcpy_ais.proposals import Chain, Proposal, Turn
 from qmcpy_ais.proposals.base import log_normal_density, squared_norms
 from qmcpy_ais.proposals.transport import Coordinates
 
+# The smallest normal float. No point of the unit cube comes nearer to 0.
 _SMALLEST = np.finfo(float).tiny
 # Beyond this z, the rounding error of the normal log-density is above 1.
-_FARTHEST = 1e8
+_FARTHEST_Z = 1e8
 # A density with this share of its mass beyond all reach is taken to be improper.
-_IMPROPER = 0.01
+_IMPROPER_SHARE = 0.01
 
 
 class Limits(NamedTuple):
-    """Where floats stop x from following z. Each array has a row for either side.
+    """The limits beyond which floats stop x from following z. Each array has a row for each side.
 
     Attributes:
         reach: For each coordinate, the size of z beyond which x is held.
@@ -43,19 +44,19 @@ class Limits(NamedTuple):
 
     @classmethod
     def of_cube(cls, d: int) -> "Limits":
-        """Those of any map that starts from Φ(z)."""
+        """Return the limits of any map that starts from Φ(z), and so passes through the cube."""
         return cls(np.full((2, d), CUBE_REACH), np.zeros((2, d), dtype=bool))
 
 
 class Held(NamedTuple):
-    """The rows of z whose x is held back.
+    """The points whose x is held back, because their z lies beyond the `Limits`.
 
     Attributes:
-        rows: Which they are.
-        log_gain: For each, log of how much denser the normal law is at the limit.
-        exact: Whether it is held at walls alone.
-        blurred: Whether it is also beyond the cube's reach, where such a point is all rounding.
-        columns: Which coordinates of z take it there.
+        rows: The indices of these points among the rows of z.
+        log_gain: The log of the normal density at the limit, less its log at the point.
+        exact: Whether the point is held only at walls.
+        blurred: Whether the point is also beyond the cube's reach, where its x is all rounding.
+        columns: Which coordinates of the point's z lie beyond their limits, shape `(rows, d)`.
     """
 
     rows: Indices
@@ -65,7 +66,7 @@ class Held(NamedTuple):
     columns: Mask
 
     def mixed(self) -> "Held":
-        """As seen from before a map that mixes the coordinates."""
+        """Mark every coordinate as a cause, as it is before a map that mixes the coordinates."""
         return self._replace(columns=np.ones_like(self.columns))
 
 
@@ -74,30 +75,38 @@ class Space(ABC):
 
     @abstractmethod
     def points(self, z: Array) -> tuple[Array, Array | float]:
-        """New C-ordered points x for `z` of shape `(n, d)`, and the log of any weight they bear."""
+        """Map `z` of shape `(n, d)` to points x of the measure.
+
+        Returns:
+            The points, as a new C-ordered array, and the log of any weight that they bear.
+        """
 
     def absorb(self, turn: Turn) -> "Space | None":
-        """This map after a turn, if the two together cost less than each in its turn."""
+        """Merge this map with a turn that comes before it. Return `None` if that saves no work."""
         return None
 
     def principal_axes(self, count: int) -> Array | None:
-        """Rows in z along which x varies the most, unless z's own axes are those already."""
+        """Return up to `count` directions in z, as rows, along which x varies the most.
+
+        Return `None` if the axes of z are such directions already.
+        """
         return None
 
     def log_density(self, x: Array, z: Array) -> Array | None:
-        """The log-density of the measure at x, the image of z, where it is known."""
+        """Return the log-density of the measure at x, the image of z; or `None` if unknown."""
         return None
 
     @property
     def unconstrained(self) -> Coordinates:
-        """Those in which a model of x is likely to be simple."""
+        """The coordinates in which a model of x is likely to be simple."""
         return Coordinates()
 
     def check_mass(self, z: Array, log_masses: Array) -> None:
         """Refuse a posterior whose weighted points lie so far out that it must be improper."""
-        if (j := escaped(z, log_masses, _FARTHEST)) is not None:
+        j = escaped(z, log_masses, _FARTHEST_Z)
+        if j is not None:
             raise ParameterError(
-                f"The posterior seems to be improper: much of its mass lies over {_FARTHEST:.0e} "
+                f"The posterior seems to be improper: much of its mass lies over {_FARTHEST_Z:.0e} "
                 f"standard deviations out in coordinate {j} of the prior. Check the sign of "
                 "log_weight, which is the log-likelihood and not its negative; or if the mass does "
                 "lie there, widen the prior."
@@ -105,15 +114,17 @@ class Space(ABC):
 
     @property
     def limits(self) -> Limits | None:
-        """Those of its coordinates, if it has any."""
+        """The limits of the map's coordinates, or `None` if x follows z all the way."""
         return None
 
     def held(self, z: Array) -> Held | None:
-        """The rows of z that lie beyond the limits. As a rule there is none."""
-        if (limits := self.limits) is None or max(-z.min(), z.max()) <= limits.reach.min():
+        """Find the rows of z that lie beyond the limits. Return `None` if, as usual, none does."""
+        limits = self.limits
+        if limits is None or max(-z.min(), z.max()) <= limits.reach.min():
             return None
         low, high = z < -limits.reach[0], z > limits.reach[1]
-        if not (rows := np.flatnonzero((low | high).any(1))).size:
+        rows = np.flatnonzero((low | high).any(1))
+        if not rows.size:
             return None
         z, low, high = z[rows], low[rows], high[rows]
         gain = squared_norms(z) - squared_norms(np.clip(z, -limits.reach[0], limits.reach[1]))
@@ -123,19 +134,19 @@ class Space(ABC):
 
     @property
     def periodic(self) -> frozenset[int]:
-        """As `Proposal.periodic`."""
+        """The coordinates of z that the map periodizes, as in `Proposal.periodic`."""
         return frozenset()
 
 
 def escaped(z: Array, log_masses: Array, edge: float) -> int | None:
-    """A coordinate in which much of the mass of weighted points lies beyond `edge`, if any."""
+    """Return a coordinate in which much of the points' mass lies beyond ±`edge`, or `None`."""
     shares = np.exp(log_masses - np.logaddexp.reduce(log_masses)) @ (abs(z) > edge)
-    return int(shares.argmax()) if shares.max() > _IMPROPER else None
+    return int(shares.argmax()) if shares.max() > _IMPROPER_SHARE else None
 
 
 @dataclass(frozen=True, eq=False)
 class Linear(Space):
-    """x = offset + z·factor, or its exponential.
+    """The map x = offset + z·factor, or the exponential of that.
 
     Attributes:
         factor: Shape `(d, d)`, or `(d,)` for a diagonal.
@@ -159,15 +170,19 @@ class Linear(Space):
         return x, 0.0
 
     def _apply(self, z: Array, offset: Array | None = None) -> Array:
+        """Return z·factor, summed along the row if `cumulative`, plus any `offset`."""
         if self.factor.ndim == 2:
             x = z @ self.factor
             if offset is not None:
                 translate(offset, x)
             return x
-        z, offset = np.ascontiguousarray(z), 0 * self.offset if offset is None else offset
+        z = np.ascontiguousarray(z)
+        if offset is None:
+            offset = 0 * self.offset
         if z.shape[1] != offset.size:  # compiled code does not check its indices
             raise ValueError(f"The points have shape {z.shape}, not (n, {offset.size}).")
-        affine(z, self.factor, offset, self.cumulative, x := np.empty(z.shape))
+        x = np.empty(z.shape)
+        affine(z, self.factor, offset, self.cumulative, x)
         return x
 
     def absorb(self, turn: Turn) -> Space | None:
@@ -182,6 +197,7 @@ class Linear(Space):
 
     @cached_property
     def _principal(self) -> Array | None:
+        """All principal axes, the longest first; `None` if they are the axes of z."""
         if self.factor.ndim == 1:
             return None
         gram = self.factor @ self.factor.T
@@ -200,7 +216,7 @@ class Linear(Space):
         return float(np.log(abs(self.factor)).sum())
 
     def standardize(self, x: Array) -> Array:
-        """The z behind points x."""
+        """Invert the map: return the z behind points x."""
         centred = (np.log(x) if self.exponential else x) - self.offset
         return centred @ self._inverse
 
@@ -211,7 +227,7 @@ class Linear(Space):
 
 @lru_cache(maxsize=8)
 def brownian_axes(d: int, count: int) -> Array:
-    """The leading principal components of a Brownian path, as directions in its d increments."""
+    """Return a Brownian path's leading principal components, as directions in its d increments."""
     odd = 2 * np.arange(min(count, d))[:, None] + 1
     waves = np.cos(odd * np.pi * (np.arange(d) + 0.5) / (2 * d + 1))
     axes = np.asarray(2 / np.sqrt(2 * d + 1) * waves, dtype=float)
@@ -235,7 +251,7 @@ class UniformBox(Space):
         return self._inside(np.where(z < 0, self.lower + gap, self.upper - gap)), 0.0
 
     def from_uniform(self, u: Array) -> Array:
-        """Points for uniforms, sparing the trip through normal space."""
+        """Map points of the unit cube into the box, sparing the trip through normal space."""
         return u.copy() if self._is_unit else self._inside(self._stretched.points(u)[0])
 
     @cached_property
@@ -247,7 +263,7 @@ class UniformBox(Space):
         return not self.lower.any() and bool((self.upper == 1).all())
 
     def _inside(self, x: Array) -> Array:
-        """Many integrands are infinite on a wall."""
+        """Move points off the walls, in place, since many integrands are infinite there."""
         low, high = np.nextafter(self.lower, self.upper), np.nextafter(self.upper, self.lower)
         return np.clip(x, low, high, out=x)
 
@@ -262,7 +278,7 @@ class UniformBox(Space):
 
 @dataclass(frozen=True, eq=False)
 class Marginals(Space):
-    """Each coordinate through the quantile function of its own law.
+    """A map that sends each coordinate through the quantile function of its own law.
 
     Attributes:
         laws: Frozen SciPy distributions, or anything with `ppf`.
@@ -274,7 +290,7 @@ class Marginals(Space):
     _quantiles: Quantiles = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        # At once, so that no worker has to check the laws again.
+        # The quantiles are built at once, so that no worker has to check the laws again.
         object.__setattr__(self, "_quantiles", Quantiles(self.laws))
 
     def points(self, z: Array) -> tuple[Array, float]:
@@ -293,7 +309,7 @@ class Marginals(Space):
         return Coordinates() if self.copula else unconstrained(self.laws, self._quantiles)
 
     def standardize(self, x: Array) -> Array:
-        """The z behind points x, if there is no copula."""
+        """Invert the map, which must have no copula: return the z behind points x."""
         return laws.normal_scores(self.laws, x)
 
     @cached_property
@@ -307,7 +323,7 @@ class Marginals(Space):
 
 @dataclass(frozen=True, eq=False)
 class Pushforward(Space):
-    """A space behind a fixed proposal, whose weights it bears."""
+    """A fixed proposal followed by a space. The points bear the proposal's weights."""
 
     proposal: Proposal
     space: Space

@@ -1,4 +1,7 @@
-"""Randomized point sequences, any part of which can be made on its own."""
+"""Randomized point sequences, any part of which can be made on its own.
+
+A copy is one independent randomization of a sequence.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,12 +19,18 @@ from qmcpy_ais.kernels import points
 # `SeedSequence.spawn` numbers its children from 0, and a user's model may draw from those. So the
 # children of a run are numbered from here on.
 FIRST_DRAW = 2**30
-# The child of a sampler's seed that learns a proposal for later runs on that sampler's own points.
+# The number of the seed's child that is used to learn a proposal, so that later runs can use the
+# sampler's own points.
 TUNING = 2**31 + 1
+
+# The random words for each coordinate of a net: a digital shift, and 32 digits of a scramble.
+_NET_WORDS = 33
+# The random words for each coordinate of a Halton sequence, as `points.halton_points` needs.
+_HALTON_WORDS = 66
 
 
 def child(seed: SeedSequence, index: int) -> SeedSequence:
-    """As `seed.spawn` gives, but with no memory of earlier calls."""
+    """Return the child that `seed.spawn` would number `index`, whatever was spawned before."""
     return SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, index))
 
 
@@ -30,7 +39,7 @@ class Stream(ABC):
 
     Attributes:
         limit: The most points that one randomization has.
-        best_rate: A fall of the error faster than n to minus this is taken for luck.
+        best_rate: An error that falls faster than n^(−best_rate) is put down to luck.
     """
 
     limit: float
@@ -48,14 +57,14 @@ class Stream(ABC):
     def uniforms(
         self, seed: SeedSequence, copies: range, index: range, periodic: frozenset[int]
     ) -> Array:
-        """Points `index` of the randomizations `copies`, shape `(copies, index, d)`.
+        """Return points `index` of the randomizations `copies`, shape `(copies, index, d)`.
 
         A lattice takes the baker transform in each coordinate that is not in `periodic`.
         """
 
 
 def _random_words(seed: SeedSequence, copies: range, *shape: int) -> Bits:
-    """Random words for each copy, the same whichever others are asked for."""
+    """Return random words for each copy. They do not depend on which other copies are asked for."""
     source = PCG64(seed)
     if copies.start:
         source.advance(copies.start * math.prod(shape))
@@ -85,7 +94,7 @@ class Net(Stream):
         d = self.columns.shape[2]
         out = np.empty((len(copies), len(index), d))
         used = np.empty(((index.stop - 1).bit_length(), d), np.uint64)
-        words = _random_words(seed, copies, 33, d)
+        words = _random_words(seed, copies, _NET_WORDS, d)
         points.net_copies(self.columns, copies.start, words, self.scrambled, used, index.start, out)
         return out
 
@@ -94,7 +103,8 @@ class Net(Stream):
 class Interlaced(Stream):
     """A net whose digits are scrambled first and then interlaced, `order` coordinates into one.
 
-    So it keeps the half order that scrambling adds (Dick 2011). `columns` is as for `Net`.
+    In this order of steps, the net keeps the half order of convergence that scrambling adds (Dick
+    2011). `columns` is as for `Net`.
     """
 
     columns: Bits
@@ -110,12 +120,14 @@ class Interlaced(Stream):
     def uniforms(
         self, seed: SeedSequence, copies: range, index: range, periodic: frozenset[int]
     ) -> Array:
-        width, used = self.columns.shape[2], (index.stop - 1).bit_length()
-        out = np.empty((len(copies), len(index), d := width // self.order))
-        scrambled, interlaced = np.empty((used, width), np.uint64), np.empty((used, d), np.uint64)
-        for copy, words, block in zip(
-            copies, _random_words(seed, copies, 33, width), out, strict=True
-        ):
+        width = self.columns.shape[2]
+        d = width // self.order
+        used = (index.stop - 1).bit_length()  # the number of columns that these points need
+        out = np.empty((len(copies), len(index), d))
+        scrambled = np.empty((used, width), np.uint64)
+        interlaced = np.empty((used, d), np.uint64)
+        all_words = _random_words(seed, copies, _NET_WORDS, width)
+        for copy, words, block in zip(copies, all_words, out, strict=True):
             points.scramble(self.columns[copy % len(self.columns)], words[1:], scrambled)
             points.interlace(scrambled, interlaced)
             points.net_points(interlaced, words[0, :d], index.start, block)
@@ -138,7 +150,7 @@ class RankOne(Stream):
 
     @property
     def vector(self) -> Bits:
-        """That of the first randomization."""
+        """The generating vector of the first randomization."""
         return self.vectors[0]
 
     @property
@@ -169,7 +181,8 @@ class Halton(Stream):
         self, seed: SeedSequence, copies: range, index: range, periodic: frozenset[int]
     ) -> Array:
         out = np.empty((len(copies), len(index), self.bases.size))
-        for words, block in zip(_random_words(seed, copies, 66, self.bases.size), out, strict=True):
+        all_words = _random_words(seed, copies, _HALTON_WORDS, self.bases.size)
+        for words, block in zip(all_words, out, strict=True):
             points.halton_points(self.bases, words, index.start, block)
         return out
 

@@ -1,4 +1,4 @@
-"""A smooth increasing function of a normal score, as a polynomial on each of some cells.
+"""A table of a smooth increasing function of a normal score, with a polynomial on each cell.
 
 SciPy takes up to a microsecond for a gamma or beta quantile, and a millisecond where it searches.
 """
@@ -12,43 +12,64 @@ import numpy as np
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.kernels.tables import piecewise_polynomial
 
-# Cells have this width, out to this score on either side.
-_WIDTH, _EDGE = 1 / 4, 6.0
-# Chebyshev's extrema hold both ends, so that no kink hides beside one. The checks lie between them.
+# The width of a cell, in standard deviations.
+_CELL_WIDTH = 1 / 4
+# The cells reach this number of standard deviations to either side of 0.
+_TABLE_EDGE = 6.0
+# A polynomial interpolates at these places of its cell, which is scaled to [−1, 1]. They are
+# Chebyshev's extrema, which include both ends, so that no kink hides beside an end.
 _NODES = -np.cos(np.pi * np.arange(11) / 10)
+# It is checked at these places, which lie between the nodes.
 _CHECKS = -np.cos(np.pi * np.array([0.5, 3.5, 5.5, 9.5]) / 10)
-# A cell's error allowed: in ulps, or else as a change of both the probability and the normal score.
-_FLOATS, _PROBABILITY, _SCORE = 16, 1e-14, 1e-10
+# A cell passes if it errs by at most this number of units in the last place.
+_ALLOWED_ULPS = 16
+# It also passes if its error amounts to changes within both of these bounds.
+_ALLOWED_PROBABILITY = 1e-14  # a change of the probability Φ(z)
+_ALLOWED_SCORE = 1e-10  # a change of the normal score z
 
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
-    """The coefficients of each cell, highest power first; NaN where a polynomial will not do."""
+    """A piecewise polynomial that stands in for a costly function.
+
+    Attributes:
+        coefficients: A row for each cell, with the highest power first. It is NaN where a
+            polynomial is not accurate enough.
+    """
 
     coefficients: Array
 
     @classmethod
     def of(cls, function: Callable[[Array], Array], low: float, high: float) -> "Tabulated":
-        """Between two scores. Each cell is checked at points that its fit has not seen."""
-        centres = np.arange(_WIDTH / 2 - _EDGE, _EDGE, _WIDTH)
-        inside = (centres - _WIDTH / 2 >= low) & (centres + _WIDTH / 2 <= high)
-        z = centres[:, None] + _WIDTH / 2 * np.append(_NODES, _CHECKS)
+        """Tabulate a function on the cells that lie between the scores `low` and `high`.
+
+        Each cell is checked at points that its fit has not seen.
+        """
+        centres = np.arange(_CELL_WIDTH / 2 - _TABLE_EDGE, _TABLE_EDGE, _CELL_WIDTH)
+        inside = (centres - _CELL_WIDTH / 2 >= low) & (centres + _CELL_WIDTH / 2 <= high)
+        z = centres[:, None] + _CELL_WIDTH / 2 * np.append(_NODES, _CHECKS)
         x = np.full(z.shape, np.nan)
         with np.errstate(all="ignore"):
-            with suppress(Exception):  # the law's own method reports that, if a run gets there
+            # If the function raises, the law's own method will report it when a run gets there.
+            with suppress(Exception):
                 x[inside] = function(z[inside])
-            middle, checked = x[:, [_NODES.size // 2]], x[:, _NODES.size :]
+            middle = x[:, [_NODES.size // 2]]
+            checked = x[:, _NODES.size :]
             fits = np.linalg.solve(np.vander(_NODES), (x[:, : _NODES.size] - middle).T).T
             fits[:, -1:] += middle
             errors = abs(fits @ np.vander(_CHECKS, _NODES.size).T - checked)
             slopes = (np.diff(x[:, : _NODES.size]) / np.diff(z[:, : _NODES.size])).min(1)
-            scores = np.minimum(_PROBABILITY * np.sqrt(2 * np.pi) * np.exp(centres**2 / 2), _SCORE)
-            allowed = np.maximum(_FLOATS * np.spacing(abs(checked)), (scores * slopes)[:, None])
+            scores = np.minimum(
+                _ALLOWED_PROBABILITY * np.sqrt(2 * np.pi) * np.exp(centres**2 / 2), _ALLOWED_SCORE
+            )
+            allowed = np.maximum(
+                _ALLOWED_ULPS * np.spacing(abs(checked)), (scores * slopes)[:, None]
+            )
         sound = (errors <= allowed).all(1) & (slopes > 0)
         return cls(np.ascontiguousarray(np.where(sound[:, None], fits, np.nan)))
 
     def __call__(self, z: Array) -> Array:
-        """NaN where it has no value."""
+        """Return the function at the scores `z`, with NaN wherever the table has no value."""
         x = np.array(z, dtype=float, order="C")
-        piecewise_polynomial(self.coefficients, -_EDGE, _WIDTH, x.reshape(-1))
+        piecewise_polynomial(self.coefficients, -_TABLE_EDGE, _CELL_WIDTH, x.reshape(-1))
         return x
