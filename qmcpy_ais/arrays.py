@@ -14,8 +14,8 @@ Bits = NDArray[np.uint64]
 FloatOrArray = Annotated[Any, "float | Array"]
 BoolOrArray = Annotated[Any, "bool | Mask"]
 
-# A decorator for the ways into the package. Its own arithmetic passes through overflow, underflow
-# and NaN on purpose, whatever a caller has set with `np.seterr`.
+# A decorator for the package's entry points. The package's arithmetic passes through overflow,
+# underflow and NaN on purpose, whatever a caller has set with `np.seterr`.
 quietly = np.errstate(all="ignore")
 
 
@@ -28,7 +28,7 @@ def freeze(owner: Any, **fields: ArrayLike) -> None:
 
 
 def in_one_line(numbers: np.ndarray, *, digits: int, most: int) -> str:
-    """An array for a message. Of more than `most` numbers, only the first and last are shown."""
+    """Format an array for a message. Of more than `most` numbers, only the ends are shown."""
     return np.array2string(
         numbers, precision=digits, threshold=most, separator=", ", max_line_width=200
     )

@@ -14,23 +14,26 @@ Count = int | float | np.integer
 
 
 def _is_real(value: Any) -> bool:
+    """Tell whether a value is a real number. `True` and `False` do not count."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def as_number(name: str, value: Any, *, above: float = -math.inf, below: float = math.inf) -> float:
-    """A real number strictly between two bounds."""
+    """Check that a value is a real number strictly between two bounds."""
     if _is_real(value) and above < float(value) < below:
         return float(value)
-    limits = [f" above {above:g}"] * (above > -math.inf) + [f" below {below:g}"] * (
-        below < math.inf
-    )
+    limits = []
+    if above > -math.inf:
+        limits.append(f" above {above:g}")
+    if below < math.inf:
+        limits.append(f" below {below:g}")
     raise ParameterError(
         f"{name}={value!r} is not allowed. Give a finite number{' and'.join(limits)}."
     )
 
 
 def as_numbers(name: str, value: Any) -> float | NDArray[np.float64]:
-    """One finite number, or an array of them in any shape."""
+    """Check that a value is one finite number, or an array of finite numbers in any shape."""
     entries = np.array(value, dtype=object)
     if not entries.size:
         raise ParameterError(f"{name} is empty. Give a number, or an array of numbers.")
@@ -39,7 +42,7 @@ def as_numbers(name: str, value: Any) -> float | NDArray[np.float64]:
 
 
 def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
-    """A whole number, which may be typed as a float such as `1e6`."""
+    """Check that a value is a whole number in a range. It may be typed as a float such as `1e6`."""
     if not _is_real(value) or value % 1 != 0:
         raise ParameterError(f"{name}={value!r} is not a whole number. Give one, at least {least}.")
     count = int(value)
@@ -51,8 +54,9 @@ def as_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -
 
 
 def as_index(name: str, value: Any, size: int) -> int:
-    """A place among `size`."""
-    if (index := as_count(name, value, least=0)) >= size:
+    """Check that a value is an index from 0 to `size - 1`."""
+    index = as_count(name, value, least=0)
+    if index >= size:
         raise ParameterError(
             f"{name}={index} is too large. Count from 0, and give at most {size - 1}."
         )
@@ -60,7 +64,7 @@ def as_index(name: str, value: Any, size: int) -> int:
 
 
 def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
-    """One of some lower-case names, typed in any letter case."""
+    """Check that a value is one of the lower-case `choices`, typed in any letter case."""
     names = list(choices)
     if isinstance(value, str) and (choice := value.lower().replace("-", "_")) in names:
         return choice
@@ -68,7 +72,7 @@ def as_choice(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def as_function(name: str, value: Any) -> Any:
-    """Something that can be called."""
+    """Check that a value can be called."""
     if not callable(value):
         raise ParameterError(
             f"{name} is of type {type(value).__name__}, not a function. Check the order of the "
@@ -78,7 +82,7 @@ def as_function(name: str, value: Any) -> Any:
 
 
 def as_vector(name: str, value: Any, d: int) -> NDArray[np.float64]:
-    """`d` finite numbers, from one for all coordinates or one for each."""
+    """Return `d` finite numbers, given one for all coordinates or one for each."""
     try:
         given = np.asarray(value, dtype=float)
         vector = np.full(d, given) if given.ndim < 2 else np.broadcast_to(given, (d,)).copy()

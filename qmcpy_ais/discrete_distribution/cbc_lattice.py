@@ -11,10 +11,14 @@ from qmcpy_ais.checks import ParameterError, as_choice, as_count, as_vector
 from qmcpy_ais.kernels.cbc import cbc_vector
 from qmcpy_ais.kernels.points import rank_one_points
 
-# QMCPy's CubQMCLatticeG asks for up to 2^30 points by default, and loses its result if refused.
-_M_LIMIT = 30
-# The search needs about 40 bytes for each point of the largest rule.
-_M_SEARCH_LIMIT = 26
+# log₂ of the length of the sequence, unless `m_max` is given. QMCPy's CubQMCLatticeG asks for up to
+# 2^30 points by default, and loses its result if refused.
+_LOG2_SEQUENCE_POINTS = 30
+# The largest `m_max`. The search needs about 40 bytes for each point of the largest rule.
+_LOG2_MOST_SEARCHED_POINTS = 26
+# The largest log of the product of 1 + weight over the coordinates. A larger one could overflow.
+_LOG_LARGEST_WEIGHT_PRODUCT = 100
+# The orders of points that `qp.Lattice` takes, with their synonyms.
 _ORDERS = ("radical inverse", "natural", "gray", "gray code", "linear")
 
 
@@ -72,14 +76,14 @@ class CBCLattice(qp.Lattice):
         self._options: dict[str, Any] = {"weights": weights, "m_min": m_min, "m_max": m_max}
         self.smoothness = as_count("smoothness", smoothness, most=4)
         self.m_max = as_count(
-            "m_max", _affordable(d) if m_max is None else m_max, most=_M_SEARCH_LIMIT
+            "m_max", _affordable(d) if m_max is None else m_max, most=_LOG2_MOST_SEARCHED_POINTS
         )
         self.m_min = as_count(
             "m_min", min(8, self.m_max) if m_min is None else m_min, least=0, most=self.m_max
         )
         gammas = None if weights is None else _as_weights(weights, d)
         vector = cbc_vector(d, self.m_min, self.m_max, gammas, self.smoothness)
-        m_limit = _M_LIMIT if m_max is None else self.m_max
+        m_limit = _LOG2_SEQUENCE_POINTS if m_max is None else self.m_max
         vector %= np.uint64(2**m_limit)
         super().__init__(d, replications, seed, shifts, vector, ordering, m_limit)
         self.gen_vec_source = "CBC"
@@ -96,7 +100,8 @@ class CBCLattice(qp.Lattice):
 
     def _spawn(self, child_seed: np.random.SeedSequence, dimension: int) -> "CBCLattice":
         options = dict(self._options)
-        if np.ndim(weights := options["weights"]):  # further coordinates take the last weight
+        weights = options["weights"]
+        if np.ndim(weights):  # further coordinates take the last weight
             options["weights"] = np.take(weights, range(dimension), mode="clip")
         return CBCLattice(
             dimension,
@@ -112,7 +117,11 @@ class CBCLattice(qp.Lattice):
 def as_shifts(
     replications: int | None, randomize: object
 ) -> tuple[int | None, Literal["SHIFT", "FALSE"]]:
-    """The replications, and `"SHIFT"` or `"FALSE"` from any spelling that `qp.Lattice` takes."""
+    """Check `replications`, and `randomize` in any spelling that `qp.Lattice` takes.
+
+    Returns:
+        The number of replications, and `"SHIFT"` or `"FALSE"`.
+    """
     count = None if replications is None else as_count("replications", replications)
     choice = as_choice("randomize", str(randomize), ("shift", "true", "false", "none", "no"))
     if choice in ("shift", "true"):
@@ -125,15 +134,16 @@ def as_shifts(
 
 
 def _affordable(d: int) -> int:
-    """The largest `m_max` whose search takes a fraction of a second."""
+    """Return the largest `m_max` whose search takes a fraction of a second in `d` dimensions."""
     return min(max(24 - (d - 1).bit_length(), 16), 20)
 
 
 def _as_weights(weights: ArrayLike, d: int) -> Array:
+    """Check the coordinates' weights, and return one for each coordinate."""
     gammas = as_vector("weights", weights, d)
     if (gammas < 0).any():
         raise ParameterError(f"weights holds {gammas.min():g}. Give numbers that are 0 or more.")
-    if np.log1p(gammas).sum() > 100:  # the product over the coordinates could overflow
+    if np.log1p(gammas).sum() > _LOG_LARGEST_WEIGHT_PRODUCT:
         raise ParameterError(
             f"weights are too large for {d} coordinates: the product of 1 + weights passes e^100. "
             "Give smaller ones, or ones that fall off as the default 1/j^2 does."

@@ -15,9 +15,12 @@ from qmcpy_ais.discrete_distribution.cbc_lattice import as_shifts
 from qmcpy_ais.kernels.cbc import next_prime
 from qmcpy_ais.kernels.copy_rule import copy_rule_points, copy_rule_vector
 
-# The search for a generator takes memory in proportion to m. This is a prime.
+# The largest m, which is a prime. The search for a generator takes memory in proportion to m.
 M_LIMIT = 2**22 - 3
-_D_LIMIT = 32
+# A rule has a multiple of 2^d points, which is out of reach in more dimensions than this.
+_MOST_DIMENSIONS = 32
+# The default m gives at least this number of points.
+_DEFAULT_POINTS = 2**10
 
 
 class EmbeddedLattice(AbstractLDDiscreteDistribution):
@@ -33,8 +36,8 @@ class EmbeddedLattice(AbstractLDDiscreteDistribution):
         dimension: The number of coordinates, at most 32.
         replications: The number of independent shifts.
         seed: Seeds the shifts. The generator $z$ does not depend on it.
-        m: An odd prime below 2²². By default the least that gives 1,024 points and is above
-            `4 * dimension`.
+        m: An odd prime below 2²². By default it is the least prime that gives 1,024 points and is
+            above `4 * dimension`.
         randomize: `"SHIFT"` or `"FALSE"`.
 
     Examples:
@@ -53,14 +56,15 @@ class EmbeddedLattice(AbstractLDDiscreteDistribution):
         randomize: Literal["SHIFT", "TRUE", "FALSE", "NONE", "NO"] | bool | None = "SHIFT",
     ) -> None:
         d = as_count("dimension", dimension)
-        if d > _D_LIMIT:
+        if d > _MOST_DIMENSIONS:
             raise ParameterError(
-                f"dimension={d} would need a multiple of 2^{d} points; the limit is {_D_LIMIT} "
-                f"dimensions. Use CBCLattice({d}) with CubQMCAdaptiveIS or qp.CubQMCLatticeG."
+                f"dimension={d} would need a multiple of 2^{d} points; the limit is "
+                f"{_MOST_DIMENSIONS} dimensions. Use CBCLattice({d}) with CubQMCAdaptiveIS or "
+                "qp.CubQMCLatticeG."
             )
         replications, self.randomize = as_shifts(replications, randomize)
         self._given_m = m
-        self.m = next_prime(max(2**10 >> d, 4 * d)) if m is None else _as_prime(m)
+        self.m = next_prime(max(_DEFAULT_POINTS >> d, 4 * d)) if m is None else _as_prime(m)
         self.parameters = ["m", "randomize", "n_limit"]
         super().__init__(d, replications, seed, d, self.m << d)
         self.gen_vec = copy_rule_vector(d, self.m)[None]
@@ -86,6 +90,7 @@ class EmbeddedLattice(AbstractLDDiscreteDistribution):
 
 
 def _as_prime(value: int) -> int:
+    """Check that the user's `m` is an odd prime within the limit."""
     m = as_count("m", value, least=3, most=M_LIMIT)
     if m != next_prime(m):
         raise ParameterError(f"m={m} is not a prime. Try m={next_prime(m)}.")

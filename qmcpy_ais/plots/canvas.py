@@ -6,8 +6,9 @@ import numpy as np
 
 from qmcpy_ais.checks import ParameterError
 
-INK, SHADE = "#08457e", "0.82"
-# They differ in dash and in lightness, so that they can be told apart in grey.
+INK = "#08457e"  # dark blue, for lines and marks
+SHADE = "0.82"  # light grey, for bands and areas
+# These line styles differ in dash and in lightness, so that they can be told apart in grey.
 STYLES: tuple[dict[str, Any], ...] = (
     {"color": INK, "linestyle": "-"},
     {"color": "#d55e00", "linestyle": "--"},
@@ -17,7 +18,7 @@ STYLES: tuple[dict[str, Any], ...] = (
 
 
 def panels(ax: Any, most: int = 1) -> list[Any]:
-    """The user's axes, which may be fewer than `most`, or that many new ones side by side."""
+    """Return a list of up to `most` axes that the user gave, or of `most` new ones side by side."""
     from matplotlib.axes import Axes
 
     if ax is None:
@@ -26,15 +27,16 @@ def panels(ax: Any, most: int = 1) -> list[Any]:
         ax = plt.subplots(1, most, figsize=(1 + 4.4 * most, 3.6), layout="constrained")[1]
     given = list(np.ravel(ax))
     if not 0 < len(given) <= most or not all(isinstance(each, Axes) for each in given):
+        or_two = " or two" if most > 1 else ""
         raise ParameterError(
             f"ax is a {type(ax).__name__}, and this plot takes one Matplotlib Axes"
-            f"{' or two' * (most > 1)}. Give ax=plt.subplots()[1], or leave it out."
+            f"{or_two}. Give ax=plt.subplots()[1], or leave it out."
         )
     return given
 
 
 def input_names(names: Any, d: int) -> list[str]:
-    """The user's, or x[0], x[1] and so on."""
+    """Return the user's names for the `d` inputs, or by default x[0], x[1] and so on."""
     given = [f"x[{j}]" for j in range(d)] if names is None else list(map(str, names))
     if len(given) != d:
         raise ParameterError(f"names has length {len(given)}. Give {d} names, one for each input.")

@@ -15,8 +15,10 @@ from qmcpy_ais.proposals.density import as_dims
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The inputs that are shown unasked, and the most that fit on a page.
-_USUAL, _MOST = 6, 12
+# The number of inputs that are shown by default.
+_DEFAULT_INPUTS = 6
+# The largest number of inputs that fit on a page.
+_MOST_INPUTS = 12
 
 
 def corner(
@@ -27,7 +29,7 @@ def corner(
     names: Iterable[object] | None = None,
     n: Count = 2000,
 ) -> np.ndarray:
-    """`data.draws(n)`: a histogram for each input, and below those a scatter plot for each pair.
+    """Plot `data.draws(n)` as a histogram for each input, above a scatter plot for each pair.
 
     Dashed lines mark the 2.5%, 50% and 97.5% quantiles. The axes leave out 0.2% on each side.
 
@@ -35,14 +37,14 @@ def corner(
         data: The result of an adaptive criterion.
         ax: A square grid of axes to draw on, with a row for each of `dims`.
         dims: Up to 12 inputs to show. By default they are the first six.
-        names: One for each input, shown or not. By default they are x[0], x[1] and so on.
+        names: A name for each input, shown or not. By default they are x[0], x[1] and so on.
         n: The number of draws.
     """
     check_result(data, "draws")
     d = data._job.problem.d
-    dims = as_dims(range(min(d, _USUAL)) if dims is None else dims, d)
+    dims = as_dims(range(min(d, _DEFAULT_INPUTS)) if dims is None else dims, d)
     labels = input_names(names, d)
-    grid = _grid(ax, as_count("The number of dims", len(dims), most=_MOST))
+    grid = _grid(ax, as_count("The number of dims", len(dims), most=_MOST_INPUTS))
     x = data.draws(as_count("n", n, least=2))[:, dims]
     low, high = np.quantile(x, [0.002, 0.998], axis=0)
     margin = np.where(high > low, (high - low) / 20, 0.5)
@@ -67,6 +69,7 @@ def corner(
 
 
 def _grid(ax: Any, k: int) -> Any:
+    """Return the user's `k` by `k` grid of axes, or a new one."""
     import matplotlib.pyplot as plt
 
     if ax is None:

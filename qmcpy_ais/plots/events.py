@@ -22,18 +22,20 @@ def importance(
     names: Iterable[object] | None = None,
     most: int = 12,
 ) -> Axes:
-    """A bar for each of the largest `data.importance_factors`, and one for all the others.
+    """Draw a bar for each of the largest `data.importance_factors`, and one for all the others.
 
     Args:
         data: The result of an adaptive criterion on a `RareEvent`.
         ax: The axes to draw on.
-        names: One for each input. By default they are x[0], x[1] and so on.
+        names: A name for each input. By default they are x[0], x[1] and so on.
         most: How many inputs get a bar of their own.
     """
     factors = _event(data).importance_factors
     inputs = input_names(names, factors.size)
     shown, rest = np.split(np.argsort(-factors, kind="stable"), [as_count("most", most)])
-    labels = [inputs[j] for j in shown] + [f"{rest.size} more"] * bool(rest.size)
+    labels = [inputs[j] for j in shown]
+    if rest.size:
+        labels.append(f"{rest.size} more")
     (ax,) = panels(ax)
     if np.isnan(factors).any():
         remark(ax, "No input stands out among the failures seen.")
@@ -45,7 +47,7 @@ def importance(
 
 
 def exceedance(data: AdaptiveResult, ax: Axes | None = None) -> Axes:
-    """The probability at each threshold within its interval, on a logarithmic axis.
+    """Draw the probability at each threshold within its interval, on a logarithmic axis.
 
     Args:
         data: The result of an adaptive criterion on a `RareEvent` with an array of thresholds.
@@ -54,12 +56,16 @@ def exceedance(data: AdaptiveResult, ax: Axes | None = None) -> Axes:
     event = _event(data).integrand
     while not hasattr(event, "threshold"):
         event = event.integrand
-    order = np.argsort(thresholds := np.ravel(event.threshold), kind="stable")
+    thresholds = np.ravel(event.threshold)
+    order = np.argsort(thresholds, kind="stable")
     ends = data.solution, data.comb_bound_low, data.comb_bound_high
     middle, low, high = (np.clip(np.ravel(each)[order], 0, 1) for each in ends)
     (ax,) = panels(ax)
-    if (seen := middle > 0).any():
-        x, level = thresholds[order][seen], f"{100 * (1 - data._job.goal.alpha):g}% interval"
+    seen = middle > 0
+    if seen.any():
+        x = thresholds[order][seen]
+        level = f"{100 * (1 - data._job.goal.alpha):g}% interval"
+        # A lower bound of 0 has no place on a logarithmic axis.
         low = np.maximum(low[seen], middle[seen].min() / 100)
         ax.fill_between(x, low, high[seen], color=SHADE, label=level)
         ax.semilogy(x, middle[seen], color=INK, marker=".", label="estimate")
@@ -69,6 +75,7 @@ def exceedance(data: AdaptiveResult, ax: Axes | None = None) -> Axes:
 
 
 def _event(data: Any) -> Any:
+    """Return `data` if it is the result of a `RareEvent`, and raise an error otherwise."""
     if not (isinstance(data, AdaptiveResult) and data._job.problem.is_event):
         raise ParameterError(
             f"This {type(data).__name__} is not the result of a RareEvent. Give the data of "

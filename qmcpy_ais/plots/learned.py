@@ -21,14 +21,19 @@ from qmcpy_ais.proposals.base import log_normal_density
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHOWN, _AVERAGED = 2**9, 2**11
+# The number of a proposal's points in a scatter plot.
+_SHOWN_POINTS = 2**9
+# The number of mirrored pairs of points behind a proposal's mean, covariance or histogram.
+_AVERAGED_PAIRS = 2**11
+# The places in the unit interval at which `periodization` draws an integrand.
 _GRID = (np.arange(256) + 0.5) / 256
-# A mean nearer to 0 than this says less about a proposal than its spread does.
+# A mean within this number of standard deviations of 0 says less about a proposal than its spread
+# does.
 _LEAST_SHIFT = 0.25
 
 
 def proposal(source: AdaptiveResult | Reweighted | Proposal, ax: Axes | None = None) -> Axes:
-    """A proposal's points over the nominal law, in standard normal space.
+    """Draw a proposal's points over the nominal law, in standard normal space.
 
     In three or more dimensions, the axes are the two directions in which the laws differ the
     most: that of the mean first, if it has moved. One dimension gives a histogram. The integrand
@@ -57,8 +62,9 @@ def proposal(source: AdaptiveResult | Reweighted | Proposal, ax: Axes | None = N
     (ax,) = panels(ax)
     if law.d == 1:
         return _draw_line(ax, _antithetic_points(law)[:, 0])
-    # Other points than those that chose the directions, so that chance does not pass for shape.
-    z = law.sample(qp.DigitalNetB2(law.d, seed=1)(_SHOWN))[0]
+    # Show other points than the ones that choose the directions, so that chance does not pass for
+    # shape.
+    z = law.sample(qp.DigitalNetB2(law.d, seed=1)(_SHOWN_POINTS))[0]
     if law.d == 2:
         return finish(_draw_plane(ax, z), "z[0]", "z[1]")
     _draw_plane(ax, z @ _leading_directions(_antithetic_points(law)).T)
@@ -66,27 +72,29 @@ def proposal(source: AdaptiveResult | Reweighted | Proposal, ax: Axes | None = N
 
 
 def _antithetic_points(law: Proposal) -> Array:
-    """Points in mirrored pairs, whose mean is exact for a Gaussian."""
-    u = qp.DigitalNetB2(law.d, seed=0)(_AVERAGED)
+    """Draw points from a proposal in mirrored pairs, whose mean is exact for a Gaussian."""
+    u = qp.DigitalNetB2(law.d, seed=0)(_AVERAGED_PAIRS)
     return law.sample(np.vstack([u, 1 - u]))[0]
 
 
 def _leading_directions(z: Array) -> Array:
-    """Two orthonormal rows along which points are the least like standard normal ones."""
+    """Return two orthonormal rows along which points are the least like standard normal ones."""
     mean = z.mean(0)
-    first = [mean / length] if (length := np.linalg.norm(mean)) > _LEAST_SHIFT else []
+    length = np.linalg.norm(mean)
+    first = [mean / length] if length > _LEAST_SHIFT else []
     for direction in first:
         z = z - np.outer(z @ direction, direction)
     variances, axes = np.linalg.eigh(z.T @ z / len(z))
     # In many dimensions, small variances come by chance. A direction without points goes last.
-    spread = np.maximum(variances, min(z.shape[1] / _AVERAGED, 1))
+    spread = np.maximum(variances, min(z.shape[1] / _AVERAGED_PAIRS, 1))
     spread[variances <= 1e-12 * variances[-1]] = np.nan
-    # The largest Kullback–Leibler divergence first.
+    # The direction with the largest Kullback–Leibler divergence from the nominal law comes first.
     order = np.argsort(np.log(spread) - spread)
     return np.array([*first, *axes.T[order[:2]]])[:2]
 
 
 def _draw_line(ax: Any, z: Array) -> Any:
+    """Draw a histogram of points in one dimension, over the normal density."""
     grid = np.linspace(-4, 4, 201)
     density = np.exp(log_normal_density(grid[:, None]))
     ax.fill_between(grid, density, color=SHADE, label="nominal law")
@@ -95,6 +103,7 @@ def _draw_line(ax: Any, z: Array) -> Any:
 
 
 def _draw_plane(ax: Any, z: Array) -> Any:
+    """Draw points in two dimensions, over discs that hold 50% and 99% of the normal law."""
     ax.scatter(*z.T, s=5, color=INK, linewidths=0, zorder=2, label="proposal's points")
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 129))
     for mass, shade in ((0.99, "0.9"), (0.5, "0.72")):
@@ -104,7 +113,7 @@ def _draw_plane(ax: Any, z: Array) -> Any:
 
 
 def drift(source: AdaptiveResult | Reweighted, ax: Axes | None = None) -> Axes:
-    """The mean drift that a proposal adds to the standard Brownian motion behind an integrand.
+    """Draw the mean drift that a proposal adds to an integrand's standard Brownian motion.
 
     It is the rate that `DriftShifted` takes, whichever way the path is built: a log-price gains
     `volatility` times as much. A mixture gets a line for each of its largest components.
@@ -143,7 +152,7 @@ def drift(source: AdaptiveResult | Reweighted, ax: Axes | None = None) -> Axes:
 
 
 def _read_motion(source: Any) -> tuple[Any, Space, Proposal]:
-    """The Brownian motion, the map from z to its paths, and the law of z."""
+    """Return the Brownian motion, the map from z to its paths, and the law of z."""
     if isinstance(source, AdaptiveResult):
         core, space = source.integrand, source._job.problem.space
     elif isinstance(source, Reweighted):
@@ -169,7 +178,11 @@ def _read_motion(source: Any) -> tuple[Any, Space, Proposal]:
 
 
 def _parts(law: Proposal) -> list[tuple[str, Proposal]]:
-    """The components of a mixture, the largest first: opposite drifts would cancel in a mean."""
+    """Return a label and a law for each component of a mixture, the largest first.
+
+    Components are drawn apart because opposite drifts would cancel in a mean. Any other proposal is
+    a single part.
+    """
     for k, step in enumerate(law.steps):
         if isinstance(step, Mixture):
             return [
@@ -185,15 +198,15 @@ def _parts(law: Proposal) -> list[tuple[str, Proposal]]:
 def periodization(
     wrapper: Reweighted, ax: Axes | None = None, *, coordinate: int | None = None, output: int = 0
 ) -> Axes:
-    """An integrand on the unit interval, before and after `Periodized` or another wrapper.
+    """Draw an integrand on the unit interval, before and after `Periodized` or another wrapper.
 
     Any other coordinates are averaged out, so the area under each curve is the integral. A curve
     costs 256 evaluations in one dimension, and 65,536 in more.
 
     Args:
-        wrapper: Such as `qa.Periodized(integrand, "sine")`.
+        wrapper: A wrapped integrand, such as `qa.Periodized(integrand, "sine")`.
         ax: The axes to draw on.
-        coordinate: The one that varies; by default the first that is periodized.
+        coordinate: The coordinate that varies; by default the first that is periodized.
         output: Which of several outputs to draw, as a flat index.
 
     Returns:
@@ -226,7 +239,7 @@ def periodization(
 
 
 def _main_effect(integrand: Any, coordinate: int) -> Array:
-    """Each output's mean over the other coordinates, shape `(outputs, len(_GRID))`."""
+    """Return each output's mean over the other coordinates, shape `(outputs, len(_GRID))`."""
     others = qp.DigitalNetB2(integrand.d, seed=0)(_GRID.size if integrand.d > 1 else 1)
     total: Any = 0.0
     for point in others:

@@ -15,7 +15,8 @@ from qmcpy_ais.plots.sources import AdaptiveResult, Iterates, check_result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Past this many, a mark for each block or each proposal would cover the curve.
+# Blocks get no marks if there are more than this number, since the marks would cover the curve. New
+# proposals have larger marks, and half this limit.
 _MOST_MARKS = 24
 
 
@@ -25,7 +26,7 @@ def convergence(
     *,
     output: int | None = None,
 ) -> Axes | np.ndarray:
-    """The estimate within its interval, and the error bar against the tolerance.
+    """Draw the estimate within its interval, and the error bar against the tolerance.
 
     Both are drawn against all evaluations so far, pilots included. `data.plot()` calls this.
 
@@ -67,12 +68,16 @@ def convergence(
 
 
 def _evaluations(data: Any) -> Array:
+    """Return the run's count of evaluations at the end of each block."""
     check_result(data, "history to draw")
     return np.array(data.history.get("n_total", []), dtype=float)
 
 
 def _count_along(ax: Any, n: Array) -> None:
-    """A logarithmic axis of over a decade, so that a power of 10 labels even a single block."""
+    """Make the horizontal axis a logarithmic one for the counts `n`.
+
+    It spans more than a decade, so that a power of 10 labels even a single block.
+    """
     first, last = (n[0], n[-1]) if n.size else (1, 1)
     limits = [first / 1.5, 1.5 * max(last, 5 * first)]
     if ax.has_data():  # what is there already stays in view
@@ -82,13 +87,14 @@ def _count_along(ax: Any, n: Array) -> None:
 
 
 def _column(data: AdaptiveResult, key: str) -> Array:
-    """Shape `(blocks, solutions)`."""
+    """Return one field of the run's history, shape `(blocks, solutions)`."""
     return np.reshape(list(data.history.get(key, [])), (-1, np.size(data.solution)))
 
 
 def _choose(data: AdaptiveResult, output: int | None) -> tuple[int, str]:
-    """The flat index of a solution, and the words that name it in a label."""
-    size, tolerance = np.size(data.solution), data._job.goal.tolerance
+    """Return the flat index of the solution to draw, and the words that name it in a label."""
+    size = np.size(data.solution)
+    tolerance = data._job.goal.tolerance
     if output is not None:
         index = as_index("output", output, size)
     else:
@@ -96,28 +102,34 @@ def _choose(data: AdaptiveResult, output: int | None) -> tuple[int, str]:
         gauge = data.comb_bound_diff if tolerance.is_zero else tolerance.excess(*ends)
         index = int(np.argmax(gauge))
     place = ", ".join(map(str, np.unravel_index(index, np.shape(data.solution))))
-    return index, f" of solution[{place}]" * (size > 1)
+    return index, f" of solution[{place}]" if size > 1 else ""
+
+
+def _marker(n: Array) -> str:
+    """Return the marker for a curve over the counts `n`: none if there are too many."""
+    return "o" if len(n) <= _MOST_MARKS else ""
 
 
 def _draw_estimate(ax: Any, n: Array, solution: Array, low: Array, high: Array, level: str) -> None:
+    """Draw the estimate after each block, within the band of its interval."""
     if not np.isfinite(solution).any():
         return remark(ax, "no estimate yet")
-    few = len(n) <= _MOST_MARKS
-    ax.plot(n, solution, color=INK, marker="o" * few, markersize=4, label="estimate")
+    ax.plot(n, solution, color=INK, marker=_marker(n), markersize=4, label="estimate")
     if np.isfinite(low).any():
         ax.fill_between(n, low, high, color=SHADE, label=f"{level} interval")
-        if few:  # a band over a single block has no width
+        if len(n) <= _MOST_MARKS:  # a band over a single block has no width
             ax.vlines(n, low, high, color="0.5", linewidth=1, zorder=1.5)
 
 
 def _draw_error(ax: Any, data: AdaptiveResult, error: Array, index: int, level: str) -> None:
+    """Draw the error bar after each block, the tolerance, and a mark for each new proposal."""
     if not (error > 0).any():
         zeros = len(error) and not _column(data, "solution")[:, index].any()
         return remark(ax, "only zeros, so no error bar" if zeros else "no error bar yet")
-    n, error = _evaluations(data), np.where(error > 0, error, np.nan)
+    n = _evaluations(data)
+    error = np.where(error > 0, error, np.nan)
     ax.set_yscale("log")
-    marker = "o" * (len(n) <= _MOST_MARKS)
-    ax.plot(n, error, color=INK, marker=marker, markersize=4, label=f"{level} error bar")
+    ax.plot(n, error, color=INK, marker=_marker(n), markersize=4, label=f"{level} error bar")
     allowed = np.ravel(data._job.goal.tolerance.at(np.asarray(data.solution)))[index]
     if allowed > 0:
         ax.plot(ax.get_xlim(), [allowed] * 2, **STYLES[1], label="tolerance")
@@ -128,7 +140,7 @@ def _draw_error(ax: Any, data: AdaptiveResult, error: Array, index: int, level: 
 
 
 def parameter(data: AdaptiveResult | Iterates, ax: Axes | None = None) -> Axes:
-    """The path of the parameter θ, from `data.history.parameter`.
+    """Draw the path of the parameter θ, from `data.history.parameter`.
 
     The components that moved the farthest get lines, and the others a band. Under
     `family="auto"`, θ is the centre of the main region in standard normal space.
@@ -148,19 +160,23 @@ def parameter(data: AdaptiveResult | Iterates, ax: Axes | None = None) -> Axes:
         ['θ[0]', 'θ[1]']
     """
     if isinstance(data, Iterates):
-        n, path, unit = np.arange(1.0, len(data.theta) + 1), data.theta, "iteration"
+        unit = "iteration"
+        n = np.arange(1.0, len(data.theta) + 1)
+        path = data.theta
     else:
-        n, unit = _evaluations(data), "evaluations"
+        unit = "evaluations"
+        n = _evaluations(data)
         path = np.array(list(data.history.get("parameter", [])))
     (ax,) = panels(ax)
     if not n.size:
         remark(ax, "no block yet")
         return finish(ax, unit, "parameter θ")
     order = np.argsort(-abs(path[-1] - path[0]), kind="stable")
-    marker = "o" * (len(n) <= _MOST_MARKS)
+    marker = _marker(n)
     for j, style in zip(np.sort(order[: len(STYLES)]), STYLES, strict=False):
         ax.plot(n, path[:, j], **style, marker=marker, markersize=3, label=f"θ[{j}]")
-    if (rest := path[:, order[len(STYLES) :]]).size:
+    rest = path[:, order[len(STYLES) :]]
+    if rest.size:
         label = f"the other {rest.shape[1]}"
         ax.fill_between(n, rest.min(1), rest.max(1), color=SHADE, label=label)
     _count_along(ax, n)

@@ -22,14 +22,14 @@ class AdaptiveResult(Protocol):
 
     @property
     def history(self) -> Any:
-        """A row for each block."""
+        """The run's history, with a row for each block."""
 
     def draws(self, n: int) -> Array:
-        """Points of equal weight."""
+        """Draw `n` points of equal weight."""
 
 
 def check_result(data: object, wanted: str) -> None:
-    """Refuse anything else, naming what the plot wanted of it."""
+    """Refuse anything but the result of an adaptive criterion. `wanted` is what the plot needs."""
     if not isinstance(data, AdaptiveResult):
         raise ParameterError(
             f"This {type(data).__name__} has no {wanted}. Give the data of "
@@ -43,4 +43,4 @@ class Iterates(Protocol):
 
     @property
     def theta(self) -> Array:
-        """A row for each iteration."""
+        """The parameter, with a row for each iteration."""

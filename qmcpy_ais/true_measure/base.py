@@ -11,12 +11,20 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.proposals import Proposal
 
-# Floats end at e^±709, and the density of a sample varies about its typical value.
-_LOG_TYPICAL_LIMIT, _LOG_LARGEST = 640.0, 709.0
+# The log of the largest weight that is handed to QMCPy. Floats end at e^±709.
+_LOG_LARGEST = 709.0
+# A measure is refused if its typical log-density passes this in absolute value. The bound leaves
+# room for the density of a sample to vary about its typical value.
+_LARGEST_TYPICAL_LOG = 640.0
+# The typical log-density is the median over this number of random points.
+_TYPICAL_POINTS = 15
 
 
 class ProposalMeasure(AbstractTrueMeasure):
-    """The law of `_nominal`(z) for z from `_proposal`. Subclasses set both, and `range`."""
+    """The law of the points that the space `_nominal` gives for z drawn from `_proposal`.
+
+    Subclasses set both of these attributes, and `range`.
+    """
 
     _nominal: Space
     _proposal: Proposal
@@ -29,34 +37,37 @@ class ProposalMeasure(AbstractTrueMeasure):
                 f"This {type(sampler).__name__} is not a QMCPy sampler. Give one such as "
                 "qp.DigitalNetB2(d), qp.Lattice(d) or qp.IIDStdUniform(d)."
             )
-        self.parameters, self.domain = parameters, np.array([[0, 1]])
+        self.parameters = parameters
+        self.domain = np.array([[0, 1]])
         self._parse_sampler(sampler)
 
     @quietly
     def weighted_samples(self, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
-        """Points `(*batch, d)`, and weights `(*batch,)` that make means those of the nominal law.
+        """Return points, and the weights that turn their means into means under the nominal law.
 
-        The arguments are the sampler's: `n`, or `n_min` and `n_max`. The weights are ratios of
-        two densities, taken in logs. QMCPy's `return_weights=True` gives 1/density instead.
+        The points have the shape `(*batch, d)`, and the weights `(*batch,)`. The arguments are the
+        sampler's: `n`, or `n_min` and `n_max`. The weights are ratios of two densities, taken in
+        logs. QMCPy's `return_weights=True` gives 1/density instead.
         """
         x, log_weight = self._sample(self.discrete_distrib(*args, **kwargs))
         return x, np.exp(log_weight)
 
     def _log_density(self, x: Array) -> Array:
-        """For points `(n, d)`."""
+        """Return the measure's log-density at points of shape `(n, d)`."""
         raise NotImplementedError
 
     def _log_jacobian(self, x: Array, log_weight: Array) -> Array:
+        """Return the log of the weight that QMCPy gives to points x, which is 1/density."""
         return -self._log_density(x)
 
     def _sample(self, u: Array) -> tuple[Array, Array]:
-        """Points and log-weights from the discrete distribution's points."""
+        """Map the discrete distribution's points to the measure's points and log-weights."""
         u, log_jacobian = self._input(u)
         x, log_weight = self._push(u.reshape(-1, self.d))
         return x.reshape(u.shape), log_weight.reshape(u.shape[:-1]) + log_jacobian
 
     def _input(self, u: Array) -> tuple[Array, Array | float]:
-        """The points of the sampler, which may be a measure on the cube, and its log-weights."""
+        """Return the sampler's points and log-weights. The sampler may be a measure on the cube."""
         if self.transform is self:
             return u, 0.0
         if self.sub_compatibility_error:
@@ -69,6 +80,7 @@ class ProposalMeasure(AbstractTrueMeasure):
             return u, np.log(jacobian)
 
     def _push(self, u: Array) -> tuple[Array, Array]:
+        """Map uniforms of shape `(n, d)` to points, and to their log-weights under the proposal."""
         z, log_weight = self._proposal.sample(u)
         return self._nominal.points(z)[0], log_weight
 
@@ -90,8 +102,8 @@ class ProposalMeasure(AbstractTrueMeasure):
         return points.reshape(u.shape), self._exp(log_jacobian + log_inner)
 
     def _exp(self, logs: Array) -> Array:
-        """Densities or their inverses as QMCPy wants them, unless floats cannot hold them."""
-        if abs(self._log_typical) > _LOG_TYPICAL_LIMIT:
+        """Turn logs into the densities or weights that QMCPy wants, unless they would overflow."""
+        if abs(self._log_typical) > _LARGEST_TYPICAL_LOG:
             raise ParameterError(
                 f"In {self.d} dimensions the density of this {type(self).__name__} is about "
                 f"exp({self._log_typical:.0f}), and QMCPy's weights would overflow. Use "
@@ -103,5 +115,6 @@ class ProposalMeasure(AbstractTrueMeasure):
 
     @cached_property
     def _log_typical(self) -> float:
-        u = np.random.default_rng(0).random((15, self.d))
+        """The typical log-density of the measure's own points."""
+        u = np.random.default_rng(0).random((_TYPICAL_POINTS, self.d))
         return -float(np.median(self._log_jacobian(*self._push(u))))

@@ -12,6 +12,8 @@ from qmcpy_ais.true_measure.base import ProposalMeasure
 
 
 class _CubeMeasure(ProposalMeasure):
+    """A proposal on the unit cube, whose nominal law is the uniform one."""
+
     def __init__(
         self, sampler: AbstractDiscreteDistribution | AbstractTrueMeasure, parameters: list[str]
     ) -> None:
@@ -24,7 +26,7 @@ class _CubeMeasure(ProposalMeasure):
         return np.where(((x >= 0) & (x <= 1)).all(1), -log_weight, -np.inf)
 
     def _log_jacobian(self, x: Array, log_weight: Array) -> Array:
-        # Beside 1 a point has lost the digits that its weight still has.
+        # Use the weight itself: a point very near 1 has lost digits that its weight still has.
         return log_weight
 
 

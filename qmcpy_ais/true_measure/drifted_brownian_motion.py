@@ -17,7 +17,9 @@ from qmcpy_ais.true_measure.base import ProposalMeasure
 
 
 class DriftedBrownianMotion(ProposalMeasure):
-    r"""The paths $x_0 + \int_0^t a\,ds + \sigma W_t$. Their nominal law is the one with $a = 0$.
+    r"""Brownian motion with a drift that may change in time.
+
+    Its paths are $x_0 + \int_0^t a\,ds + \sigma W_t$. Their nominal law is the one with $a = 0$.
 
     As in `qp.BrownianMotion`, the drift is that of the path: `DriftShifted` would be given
     $a / \sigma$. This measure can be the sampler of a Brownian motion, but not of an option,
@@ -26,10 +28,10 @@ class DriftedBrownianMotion(ProposalMeasure):
     Args:
         sampler: A QMCPy sampler, or a measure on the unit cube. Each dimension is a step.
         drift: The rate $a$: a number, one number for each step, or a function of time, which is
-            asked at the middle of each step.
+            called at the middle of each step.
         t_final: The last time.
-        initial_value: $x_0$.
-        diffusion: $\sigma^2$.
+        initial_value: The starting value $x_0$.
+        diffusion: The variance $\sigma^2$ per unit of time.
         decomp_type: `"PCA"`, `"Cholesky"` or `"BrownianBridge"`.
 
     Examples:
@@ -61,9 +63,11 @@ class DriftedBrownianMotion(ProposalMeasure):
             diffusion=self.diffusion,
             decomp_type=decomp_type,
         )
-        self.time_vec, self.decomp_type = motion.time_vec, motion.decomp_type
+        self.time_vec = motion.time_vec
+        self.decomp_type = motion.decomp_type
         self.drift = as_rates(drift, self.time_vec)
-        self.range, self._nominal = motion.range, read_measure(motion)
+        self.range = motion.range
+        self._nominal = read_measure(motion)
         self._proposal = drift_shift(motion, self._nominal, self.drift / np.sqrt(self.diffusion))
         # A bridge's steps are equal only if their number is a power of 2.
         self._steps = np.diff(self.time_vec, prepend=0)

@@ -1,4 +1,4 @@
-"""Heavier tails than a Gaussian's or an exponential's (Hörmann and Leydold 2007), as a measure."""
+"""A measure with heavier tails than a Gaussian or an exponential (Hörmann and Leydold 2007)."""
 
 from typing import Any, Literal, cast
 
@@ -14,7 +14,8 @@ from qmcpy_ais.proposals.densities import DEFAULT_SCALES, as_scales, periodizing
 from qmcpy_ais.proposals.tail_densities import DEGREES_OF_FREEDOM
 from qmcpy_ais.true_measure.base import ProposalMeasure
 
-# Far out, a density cannot be had from a weight: two huge logs would cancel.
+# SciPy's law for each `density`, with its shape parameters. The log-density comes from these laws,
+# since deriving it from a weight would cancel two huge logs far out.
 _LAWS = {
     "normal": (stats.norm, ()),
     "logistic": (stats.logistic, ()),
@@ -33,7 +34,8 @@ class HeavyTailMeasure(ProposalMeasure):
         sampler: A QMCPy sampler, or a measure on the unit cube.
         density: `"normal"`, `"logistic"`, `"t"` with 5 degrees of freedom, or `"gamma"` with
             shape 1/2. The first three are centred at 0.
-        scale: One number, or one for each coordinate. By default 2, 1, 2 and 4.
+        scale: One number, or one for each coordinate. The defaults for the four densities are 2,
+            1, 2 and 4.
 
     Examples:
         >>> import qmcpy as qp
@@ -54,9 +56,11 @@ class HeavyTailMeasure(ProposalMeasure):
         self.scale = np.array(DEFAULT_SCALES[self.density] if scale is None else scale, float)
         self._proposal = periodizing(self.density, self.d, range(self.d), self._scales)
         if self.density == "gamma":
-            self._nominal, lowest = Marginals((stats.expon(),) * self.d), 0.0
+            self._nominal = Marginals((stats.expon(),) * self.d)
+            lowest = 0.0
         else:
-            self._nominal, lowest = Linear(np.ones(self.d), np.zeros(self.d)), -np.inf
+            self._nominal = Linear(np.ones(self.d), np.zeros(self.d))
+            lowest = -np.inf
         self.range = np.array([[lowest, np.inf]])
 
     def _log_density(self, x: Array) -> Array:
