@@ -1,4 +1,4 @@
-"""`ais`: the call of AdaptiveIS.jl (Xu 2016)."""
+"""The function `ais`, which follows the call of AdaptiveIS.jl (Xu 2016)."""
 
 from __future__ import annotations
 
@@ -21,11 +21,15 @@ from qmcpy_ais.parametric.paths import Components, Search
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The most floats in the path of θ or in the pilot's points, each of which is kept whole.
 _MOST_NUMBERS = 2**25
+# The chance that the interval misses the true value.
 _ALPHA = 0.01
-_FEW = 10
-# θ is on a bound if its last iterates are, on average, within this share of the box of it.
-_NEAR = 0.03
+# A warning is given if the effective sample size of the values is below this number.
+_FEWEST_EFFECTIVE_POINTS = 10
+# θ counts as on a bound if the mean of its last iterates is within this share of the box's width
+# from that bound.
+_NEAR_BOUND_SHARE = 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +92,7 @@ def ais(
     seed: int | None = None,
     vectorized: bool = False,
 ) -> AISResult:
-    r"""The mean of `f` over the unit cube, by robust stochastic approximation.
+    r"""Estimate the mean of `f` over the unit cube, by robust stochastic approximation.
 
     Coordinate $j$ of a point is $\Phi(\Phi^{-1}(u) + \theta_j)$ for a normal component and
     $u^{1/\theta_j}$ for an exponential one. $\theta$ moves after every point.
@@ -96,11 +100,12 @@ def ais(
     Args:
         f: Takes one point of shape `(d,)` and returns a number.
         d: The dimension.
-        n: Iterations. `n * d` is at most 2²⁵.
+        n: The number of iterations. `n * d` is at most 2²⁵.
         t0: 0 for a normal component and 1 for an exponential one: one for all, or one for each.
         lb: The least $\theta$; `t0 - 0.5` by default.
         ub: The greatest $\theta$; `t0 + 0.5` by default.
-        npart: Levels of each parameter in the grid that sets the step, and $\lambda$ for `"saa"`.
+        npart: The number of levels of each parameter in the grid that sets the step size, and
+            that sets $\lambda$ for `"saa"`.
         sampsize: The step is set on `npart * sampsize` points, or more if none of them is a hit.
         accel: How to choose the law $\lambda$ of the gradients' points, once there is a hit:
             `"none"`, `"directsub"`, `"sa"` or `"saa"`. It helps when `f` is mostly 0.
@@ -137,6 +142,7 @@ def ais(
 
 
 def _components(d: int, t0: Any, lb: Any, ub: Any, dimreduc: bool) -> Components:
+    """Check the laws and the bounds of θ, and give each coordinate its parameter."""
     start = as_vector("t0", t0, d)
     if not np.isin(start, (0, 1)).all():
         raise ParameterError(f"t0={t0!r} names no laws. Give 0 for normal and 1 for exponential.")
@@ -156,7 +162,7 @@ def _components(d: int, t0: Any, lb: Any, ub: Any, dimreduc: bool) -> Components
 
 @dataclass
 class _Counted:
-    """The user's function on rows of points, checked and counted."""
+    """The user's function as a function of rows of points, with its values checked and counted."""
 
     f: Callable[[Array], ArrayLike]
     vectorized: bool
@@ -167,7 +173,8 @@ class _Counted:
             return np.empty(0)
         self.calls += len(x)
         values = call("f", self.f if self.vectorized else self._one_by_one, (), x).astype(float)
-        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        bad = np.flatnonzero(~np.isfinite(values))
+        if bad.size:
             raise ParameterError(
                 f"f is {values[bad[0]]} at {x[bad[0]]}. Make it finite inside the unit cube."
             )
@@ -184,6 +191,7 @@ class _Counted:
 
 
 def _warn(values: Array, iterates: Array, laws: Components) -> None:
+    """Warn if nothing was hit, if a few points carry the estimate, or if θ ended on a bound."""
     sizes = abs(values)
     if not sizes.any():
         message = (
@@ -192,12 +200,14 @@ def _warn(values: Array, iterates: Array, laws: Components) -> None:
         )
         warnings.warn(message, CubatureWarning, stacklevel=4)
         return
-    if effective_size(sizes / sizes.sum()) < min(_FEW, len(values) / 2):
+    if effective_size(sizes / sizes.sum()) < min(_FEWEST_EFFECTIVE_POINTS, len(values) / 2):
         message = "A few points carry the estimate, so its error bar may be too short. Raise n."
         warnings.warn(message, CubatureWarning, stacklevel=4)
-    last, near = iterates[-len(values) // 10 :].mean(0), _NEAR * (laws.upper - laws.lower)
+    last = iterates[-len(values) // 10 :].mean(0)  # the mean of the last tenth
+    near = _NEAR_BOUND_SHARE * (laws.upper - laws.lower)
     ends = {"lb": last < laws.lower + near, "ub": last > laws.upper - near}
-    if names := [name for name, reached in ends.items() if (reached & (near > 0)).any()]:
+    names = [name for name, reached in ends.items() if (reached & (near > 0)).any()]
+    if names:
         message = (
             f"theta ended on its bound {' and '.join(names)}. The estimate is sound, "
             "but a wider box may give it a smaller error."

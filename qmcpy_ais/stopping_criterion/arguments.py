@@ -11,14 +11,18 @@ from qmcpy_ais.arrays import Array, FloatOrArray
 from qmcpy_ais.checks import ParameterError, as_number
 from qmcpy_ais.estimation.tolerance import Tolerance
 
-_SAMPLER = "It belongs to the sampler, as in qp.DigitalNetB2(d, seed=7, replications=16)."
-_SUCCESSORS = {
+_BELONGS_TO_SAMPLER = (
+    "It belongs to the sampler, as in qp.DigitalNetB2(d, seed=7, replications=16)."
+)
+# What to tell a user who gives one of these keywords to a criterion.
+_CURES = {
     "n_max": "It is called n_limit.",
     "tol": "Give abs_tol or rel_tol.",
-    "seed": _SAMPLER,
-    "replications": _SAMPLER,
+    "seed": _BELONGS_TO_SAMPLER,
+    "replications": _BELONGS_TO_SAMPLER,
 }
-# These tune the error bounds and transforms of QMCPy's own criteria, and have no counterpart.
+# These keywords tune the error bounds and transforms of QMCPy's own criteria. They have no
+# counterpart here, and are accepted without effect.
 _IGNORED = {
     "inflate",
     "fudge",
@@ -60,11 +64,12 @@ class Criterion(AbstractStoppingCriterion):
 
 
 def _plain(values: Array) -> FloatOrArray:
+    """Return one Python number if all the values are equal, and otherwise a copy of the array."""
     return values.flat[0].item() if values.min() == values.max() else values.copy()
 
 
 def as_alpha(alpha: Any) -> float:
-    """The chance of a miss, which is easily taken for the confidence."""
+    """Check `alpha`, the chance of a miss, which is easily mistaken for the confidence."""
     if as_number("alpha", alpha, above=0) > 0.5:
         raise ParameterError(
             f"alpha={alpha} is the chance that the interval misses, not its confidence. "
@@ -74,10 +79,12 @@ def as_alpha(alpha: Any) -> float:
 
 
 def refuse_keywords(criterion: type, given: dict[str, Any]) -> None:
-    """Refuse keyword arguments that neither a criterion nor QMCPy has, and name their successor."""
-    for name in (name for name in given if name not in _IGNORED):
+    """Refuse keywords that neither the criterion nor QMCPy has, and say what to give instead."""
+    for name in given:
+        if name in _IGNORED:
+            continue
         known = [each for each in inspect.signature(criterion).parameters if each != "others"]
         close = difflib.get_close_matches(name, known, 1)
         guess = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}."
-        cure = _SUCCESSORS.get(name, guess)
+        cure = _CURES.get(name, guess)
         raise ParameterError(f"{criterion.__name__} has no argument {name}. {cure}")

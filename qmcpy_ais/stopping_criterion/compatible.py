@@ -9,22 +9,30 @@ from qmcpy_ais.engine.session import Outcome
 _NO_POINTS = (
     "No points are kept, so that memory stays level. data.weighted_samples(n) draws new ones."
 )
-# QMCPy's names, and the key of each in `_of_outputs`.
+# QMCPy's names of attributes, and the key of each in the result of `_of_outputs`.
 _NAMES = {
-    **{name: name for name in ("flags_indv", "compute_flags", "n_rep", "n_min", "n_max", "m")},
-    **dict.fromkeys(("solution_indv", "muhat"), "mean"),
-    **dict.fromkeys(("bounds_half_width", "ci_half_width"), "margin"),
-    **dict.fromkeys(("sigmahat", "sighat"), "spread"),
+    "solution_indv": "mean",
+    "muhat": "mean",
+    "muhats": "means",
     "indv_bound_low": "low",
     "indv_bound_high": "high",
+    "bounds_half_width": "margin",
+    "ci_half_width": "margin",
+    "sigmahat": "spread",
+    "sighat": "spread",
+    "flags_indv": "flags_indv",
+    "compute_flags": "compute_flags",
     "n_mu": "count",
-    "muhats": "means",
+    "n_rep": "n_rep",
+    "n_min": "n_min",
+    "n_max": "n_max",
+    "m": "m",
     "cone_violation": "none",
 }
 
 
 def attribute(outcome: Outcome, data: Any, name: str) -> Any:
-    """One of the attributes that QMCPy's criteria give their `data`, with its meaning there."""
+    """Return an attribute that QMCPy's criteria give their `data`, with its meaning there."""
     if name in ("xfull", "yfull"):
         raise AttributeError(f"data has no {name}. {_NO_POINTS}")
     if name in ("bound_low", "bound_high", "bound_diff"):
@@ -40,23 +48,40 @@ def attribute(outcome: Outcome, data: Any, name: str) -> Any:
 
 
 def _of_outputs(outcome: Outcome) -> dict[str, Any]:
-    state, verdict, problem = outcome.step.state, outcome.step.verdict, outcome.job.problem
+    """Compute all the figures that QMCPy reports for single outputs, under the keys of `_NAMES`."""
+    state = outcome.step.state
+    verdict = outcome.step.verdict
+    problem = outcome.job.problem
+    estimate = state.estimate
+    tally = state.stage.tally if state.stage else None
+    # These values stand for a run that has no estimate yet.
     mean, error = np.full((2, problem.outputs), np.nan)
-    margin, needed = np.full((2, problem.outputs), np.inf), np.ones(problem.outputs, dtype=bool)
-    count, means = 0, np.zeros((problem.outputs, 0))
-    if verdict and (estimate := state.estimate) and state.stage and (tally := state.stage.tally):
+    margin = np.full((2, problem.outputs), np.inf)
+    needed = np.ones(problem.outputs, dtype=bool)
+    count = 0
+    means = np.zeros((problem.outputs, 0))  # a column for each randomization
+    if verdict and estimate and tally:
+        count = tally.count
         with np.errstate(all="ignore"):  # a likelihood may pass the range of floats
-            unit, count = np.exp(estimate.log_scale), tally.count
-            mean, error = estimate.mean * unit, estimate.error * unit
+            unit = np.exp(estimate.log_scale)
+            mean = estimate.mean * unit
+            error = estimate.error * unit
             means = tally.totals * (np.exp(tally.log_scale) * tally.totals.shape[1] / count)
             means += mean[:, None] - means.mean(1, keepdims=True)
         if not estimate.is_blank:
-            margin, needed = verdict.margin * unit, verdict.needed
+            margin = verdict.margin * unit
+            needed = verdict.needed
     copies = max(means.shape[1], 1)
-    each = {"mean": mean, "low": mean - margin[0], "high": mean + margin[1]}
-    each |= {"margin": margin.max(0), "flags_indv": ~needed, "compute_flags": needed}
-    each |= {"spread": error * np.sqrt(count if outcome.job.independent else copies)}
-    each |= {"n_rep": np.full(problem.outputs, count // copies)}
+    each = {
+        "mean": mean,
+        "low": mean - margin[0],
+        "high": mean + margin[1],
+        "margin": margin.max(0),
+        "flags_indv": ~needed,
+        "compute_flags": needed,
+        "spread": error * np.sqrt(count if outcome.job.independent else copies),
+        "n_rep": np.full(problem.outputs, count // copies),
+    }
     rows = outcome.snapshot.history
     return {name: values.reshape(problem.shape)[()] for name, values in each.items()} | {
         "means": means.reshape(*problem.shape, -1),

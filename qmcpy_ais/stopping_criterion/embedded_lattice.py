@@ -23,17 +23,38 @@ from qmcpy_ais.model.calls import Flagged
 from qmcpy_ais.model.reading import read_combination
 from qmcpy_ais.stopping_criterion.arguments import Criterion
 
-_CHUNK = 2**16  # numbers in a chunk of points or of values
-_ROUNDING = 16 * np.finfo(float).eps  # relative to the mean of |f|
-_ZEROS_LIMIT = 2**20
-_SHOWN = (
-    *("solution", "comb_bound_low", "comb_bound_high", "comb_bound_diff", "comb_flags"),
-    *("bound_kind", "error_estimate", "status", "m", "n_total"),
+# The most floats in a chunk of points or of values.
+_CHUNK_NUMBERS = 2**16
+# A chunk may always hold this number of points, however many outputs there are.
+_LEAST_CHUNK_POINTS = 64
+# The rounding error of a rule, relative to the mean of |f|.
+_ROUNDING = 16 * np.finfo(float).eps
+# A run that has seen nothing but zeros gives up after this number of evaluations.
+_MOST_ZEROS = 2**20
+# The fields of `data` that its repr shows.
+_SHOWN_FIELDS = (
+    "solution",
+    "comb_bound_low",
+    "comb_bound_high",
+    "comb_bound_diff",
+    "comb_flags",
+    "bound_kind",
+    "error_estimate",
+    "status",
+    "m",
+    "n_total",
 )
 
 
 class _Rule(NamedTuple):
-    """What the copy rule of one size says, with an entry for each output."""
+    """The result of the copy rule of one size. Each array has an entry for each output.
+
+    Attributes:
+        m: The prime that sets the size, which is 2^d·m points.
+        value: The rule's estimate Q.
+        error: Sloan and Joe's estimate E of its error.
+        rounding: A bound on its rounding error, which is 0 only if every value was 0.
+    """
 
     m: int
     value: Array
@@ -42,7 +63,7 @@ class _Rule(NamedTuple):
 
 
 class CubQMCEmbeddedLattice(Criterion):
-    r"""Copy rules of $2^d m$ points, with $m$ doubling until a heuristic error bound is met.
+    r"""Integrate by copy rules of $2^d m$ points, doubling $m$ until a heuristic bound is met.
 
     The rule $Q$ holds $d$ rules $Q_j$ of half its size, each without the copies in one direction.
     Sloan and Joe estimate its error by
@@ -96,12 +117,13 @@ class CubQMCEmbeddedLattice(Criterion):
         self._set_tolerance(abs_tol, rel_tol)
 
     def rule(self) -> tuple[FloatOrArray, FloatOrArray]:
-        """$Q$ and $E$ for the sampler's own $2^d m$ points, each of shape `integrand.d_indv`."""
-        rule, shape = self._rule(self.discrete_distrib.m), self.integrand.d_indv
+        """Return $Q$ and $E$ for the sampler's $2^d m$ points, each of shape `integrand.d_indv`."""
+        rule = self._rule(self.discrete_distrib.m)
+        shape = self.integrand.d_indv
         return rule.value.reshape(shape)[()], rule.error.reshape(shape)[()]
 
     def integrate(self, resume: None = None) -> tuple[FloatOrArray, Data]:
-        """The solution, and a QMCPy `Data`.
+        """Run the rules, and return the solution and a QMCPy `Data`.
 
         Beside the usual fields, `data` has `m` and `error_estimate` ($E$) of the last rule, and a
         `status`: `"converged"`, `"n_limit"`, `"precision_limit"` or `"all_zero"`.
@@ -111,7 +133,8 @@ class CubQMCEmbeddedLattice(Criterion):
                 "Copy rules of different m share no points, so there is nothing to resume. "
                 "To skip the small rules, start from EmbeddedLattice(d, m=data.m)."
             )
-        began, data = time.perf_counter(), Data(list(_SHOWN))
+        began = time.perf_counter()
+        data = Data(list(_SHOWN_FIELDS))
         rules: list[_Rule] = []
         for m, n_total in self._sizes():
             rules.append(self._rule(m))
@@ -125,15 +148,18 @@ class CubQMCEmbeddedLattice(Criterion):
         return data.solution, data
 
     def _sizes(self) -> Iterator[tuple[int, int]]:
-        """Each `m` that fits, with the evaluations up to and including its rule."""
-        m, d, spent = self.discrete_distrib.m, self.discrete_distrib.d, 0
-        while m <= M_LIMIT and (spent := spent + (m << d)) <= self.n_limit:
+        """Yield each `m` within the limits, and the evaluations up to and including its rule."""
+        m = self.discrete_distrib.m
+        d = self.discrete_distrib.d
+        spent = m << d
+        while m <= M_LIMIT and spent <= self.n_limit:
             yield m, spent
             m = next_prime(2 * m)
+            spent += m << d
 
     @quietly
     def _judge(self, rules: list[_Rule], data: Data) -> tuple[str, bool]:
-        """Write the bounds into `data`. Returns the status so far, and whether it is final."""
+        """Write the bounds into `data`. Return the status so far, and whether it is final."""
         rule = rules[-1]
         trusted = len(rules) >= 3 and rule.rounding.any()
         spread = self._spread(*rules[-3:]) if trusted else np.zeros_like(rule.value)
@@ -141,11 +167,15 @@ class CubQMCEmbeddedLattice(Criterion):
         if not trusted:
             low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
         met = trusted & (self._tolerance.excess(solution, low, high) <= 1)
-        data.solution, data.comb_bound_low, data.comb_bound_high = solution[()], low[()], high[()]
-        data.comb_bound_diff, data.comb_flags = high - low, met
-        data.m, data.error_estimate = rule.m, rule.error.reshape(self.integrand.d_indv)[()]
+        data.solution = solution[()]
+        data.comb_bound_low = low[()]
+        data.comb_bound_high = high[()]
+        data.comb_bound_diff = high - low
+        data.comb_flags = met
+        data.m = rule.m
+        data.error_estimate = rule.error.reshape(self.integrand.d_indv)[()]
         if not any(each.rounding.any() for each in rules):
-            return "all_zero", data.n_total >= _ZEROS_LIMIT
+            return "all_zero", data.n_total >= _MOST_ZEROS
         if not trusted:
             return "n_limit", False
         if met.all():
@@ -157,7 +187,10 @@ class CubQMCEmbeddedLattice(Criterion):
         return "precision_limit" if hopeless else "n_limit", False
 
     def _spread(self, first: _Rule, second: _Rule, third: _Rule) -> Array:
-        """One S can be small by chance, so a sudden fall is believed only when it lasts."""
+        """Return max(S, S'/4) of the class's docstring, from the last three rules.
+
+        One S can be small by chance, so a sudden fall is believed only when it lasts.
+        """
         root_d = math.sqrt(self.discrete_distrib.d)
         before, now = (
             np.maximum(root_d * new.error, 2 * abs(new.value - old.value))
@@ -167,18 +200,21 @@ class CubQMCEmbeddedLattice(Criterion):
 
     @quietly
     def _rule(self, m: int) -> _Rule:
+        """Apply the copy rule of 2^d·m points."""
         d = self.discrete_distrib.d
         means = self._means(copy_rule_vector(d, m), m, 0, m << d)
         error = np.hypot.reduce(abs(means[:, 2:]), axis=1) / math.sqrt(d)
         return _Rule(m, means[:, 0], error, _ROUNDING * means[:, 1])
 
     def _means(self, vector: Bits, m: int, start: int, stop: int) -> Array:
-        """What a range of points adds to Q, to the mean of |f| and to each Q_j − Q.
+        """Return what a range of points adds to Q, to the mean of |f| and to each Q_j − Q.
 
-        Halving the range bounds the memory, and makes the sum pairwise.
+        The result has the shape `(outputs, 2 + d)`. Halving the range bounds the memory, and makes
+        the sum pairwise.
         """
-        d, outputs = self.discrete_distrib.d, math.prod(self.integrand.d_indv)
-        if stop - start > max(_CHUNK // max(d, outputs), 64):
+        d = self.discrete_distrib.d
+        outputs = math.prod(self.integrand.d_indv)
+        if stop - start > max(_CHUNK_NUMBERS // max(d, outputs), _LEAST_CHUNK_POINTS):
             middle = (start + stop) // 2
             return self._means(vector, m, start, middle) + self._means(vector, m, middle, stop)
         points = np.empty((stop - start, d))
@@ -186,10 +222,12 @@ class CubQMCEmbeddedLattice(Criterion):
         terms = self._evaluate(points) / (m << d)
         copies = np.arange(start // m, (stop - 1) // m + 1)
         sums = np.add.reduceat(terms, np.maximum(copies * m - start, 0), axis=1)
+        # Q_j counts a copy twice if bit j of its number is 0, and otherwise leaves it out.
         signs = 1 - 2 * (copies[:, None] >> np.arange(d) & 1)
         return np.column_stack([sums.sum(1), abs(terms).sum(1), sums @ signs])
 
     def _evaluate(self, points: Array) -> Array:
+        """Return the integrand's values at points of the unit cube, shape `(outputs, n)`."""
         wanted = np.ones(math.prod(self.integrand.d_indv), dtype=bool)
         f = functools.partial(self.integrand.f, periodization_transform=self.ptransform)
         values = Flagged(f, self.integrand.d_indv, None)(points, wanted).values.astype(float)
@@ -204,6 +242,7 @@ class CubQMCEmbeddedLattice(Criterion):
         return values
 
     def _warn(self, data: Data) -> None:
+        """Warn if the run has ended without meeting its tolerance."""
         if data.status == "all_zero":
             message = (
                 f"The rules saw only zeros, up to {data.n_total} evaluations in all. That does "
@@ -225,6 +264,7 @@ class CubQMCEmbeddedLattice(Criterion):
 
 
 def _check(integrand: Any, n_limit: int) -> None:
+    """Refuse an integrand whose sampler does not suit this criterion, or is too large for it."""
     sampler = getattr(integrand, "discrete_distrib", None)
     if not (isinstance(integrand, qp.AbstractIntegrand) and isinstance(sampler, EmbeddedLattice)):
         raise ParameterError(

@@ -4,11 +4,12 @@ from typing import Any
 
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
 
-_OPENING = "The run so far"
+# The first words of the note that is added to the exception. They identify an older such note.
+_NOTE_OPENING = "The run so far"
 
 
 class _Attributes(dict[str, Any]):
-    """Those of an exception that carries a run. The run is left out of its pickle.
+    """The `__dict__` of an exception that carries a run. The run is left out of its pickle.
 
     A run refers to its integrand, which need not pickle, and the exception must still get home
     from a process of the user's own pool.
@@ -20,14 +21,16 @@ class _Attributes(dict[str, Any]):
 
 
 def hand_over(error: BaseException, data: AdaptiveData) -> None:
-    """Make the run `error.data`; or `error.run`, if the exception has `data` of its own."""
+    """Attach a run as `error.data`, or as `error.run` if the exception has `data` of its own."""
     name = "data" if isinstance(getattr(error, "data", data), AdaptiveData) else "run"
-    notes = [note for note in getattr(error, "__notes__", []) if not note.startswith(_OPENING)]
+    notes = [note for note in getattr(error, "__notes__", []) if not note.startswith(_NOTE_OPENING)]
     if data.n_total:
         notes.append(
-            f"{_OPENING}, with {data.n_total:,} evaluations, is error.{name}. Once the cause is "
-            f"mended, go on with integrate(resume=error.{name})."
+            f"{_NOTE_OPENING}, with {data.n_total:,} evaluations, is error.{name}. Once the "
+            f"cause is mended, go on with integrate(resume=error.{name})."
         )
-    attributes = vars(error) | {name: data} | ({"__notes__": notes} if notes else {})
+    attributes = vars(error) | {name: data}
+    if notes:
+        attributes["__notes__"] = notes
     # The exception's class may be frozen.
     BaseException.__setattr__(error, "__dict__", _Attributes(attributes))

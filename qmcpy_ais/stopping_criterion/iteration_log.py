@@ -8,12 +8,15 @@ from qmcpy_ais.estimation.tolerance import width
 
 
 def log_blocks(trace: Any, outcome: Outcome) -> None:
-    """Give QMCPy's iteration log a row for each block. The last is the result."""
-    rows, verdict = outcome.rows, outcome.step.verdict
+    """Give QMCPy's iteration log a row for each block. The last row is the result."""
+    rows = outcome.rows
+    verdict = outcome.step.verdict
     if rows and verdict:  # a search may have followed the last block
         ends = {"bound_low": verdict.low, "bound_high": verdict.high}
         rows[-1] = rows[-1] | ends | {"n_total": outcome.n_total}
-    resumed_at, n_min, entry = outcome.origin[0] if outcome.origin else 0, 0, None
+    resumed_at = outcome.origin[0] if outcome.origin else 0  # in evaluations
+    n_min = 0  # the evaluations before the present block
+    entry = None
     for row in rows:
         if entry and n_min <= resumed_at < row["n_total"]:
             trace.resume(SimpleNamespace(**vars(entry) | {"n_total": resumed_at}))
