@@ -1,1 +1,1 @@
-"""From weighted points to densities. Nothing here evaluates the integrand."""
+"""These modules fit densities to weighted points. Nothing here evaluates the integrand."""

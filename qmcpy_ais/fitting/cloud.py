@@ -1,4 +1,4 @@
-"""Weighted points, as the fits read them."""
+"""A cloud is a set of weighted points, with the statistics that the fits read from it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,89 +10,109 @@ from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.estimation.subsample import by_priority
 from qmcpy_ais.estimation.weights import effective_size
 
+# The least value of Bessel's divisor 1 − 1/size, which would be 0 if one point had all the weight.
+_LEAST_BESSEL_DIVISOR = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """Points `(n, d)` with weights that sum to 1."""
+    """A cloud holds points `z` of shape `(n, d)`, and `weights` of shape `(n,)` that sum to 1."""
 
     z: Array
     weights: Array
 
     @classmethod
     def even(cls, z: Array) -> "Cloud":
-        """With equal weights."""
+        """Return a cloud of the points `z` with equal weights."""
         return cls(z, np.full(len(z), 1 / len(z)))
 
     @classmethod
     def join(cls, clouds: Sequence["Cloud"], shares: Array) -> "Cloud":
-        """Several, each weighing its share."""
+        """Join several clouds, each with a total weight in proportion to its entry of `shares`."""
         weights = np.hstack([shares[k] * cloud.weights for k, cloud in enumerate(clouds)])
         return cls(np.vstack([cloud.z for cloud in clouds]), weights / weights.sum())
 
     @cached_property
     def size(self) -> float:
-        """The effective sample size."""
+        """This is the effective sample size, also called the number of effective points."""
         return float(effective_size(self.weights))
 
     @cached_property
     def mean(self) -> Array:
+        """This is the weighted mean, of shape `(d,)`."""
         return self.weights @ self.z
 
     @cached_property
     def spread(self) -> Array:
-        """Rows whose Gram matrix is the unbiased covariance."""
-        return (self.z - self.mean) * np.sqrt(self.weights / max(1 - 1 / self.size, 0.1))[:, None]
+        """These are the centred points, scaled so that `spread.T @ spread` is the covariance.
+
+        The shape is `(n, d)`. Bessel's correction makes that covariance unbiased.
+        """
+        divisor = max(1 - 1 / self.size, _LEAST_BESSEL_DIVISOR)
+        return (self.z - self.mean) * np.sqrt(self.weights / divisor)[:, None]
 
     @cached_property
     def factor(self) -> Array:
-        """A triangular one of the covariance. Forming that would square its condition number."""
+        """This is an upper triangular matrix such that `factor.T @ factor` is the covariance.
+
+        It comes from a QR decomposition, as forming the covariance would square the condition
+        number.
+        """
         return np.asarray(np.linalg.qr(self.spread, "r"))
 
     @cached_property
     def variance(self) -> float:
-        """The mean variance of a coordinate."""
+        """This is the mean of the variances of the coordinates."""
         return float(np.vdot(self.spread, self.spread)) / self.z.shape[1]
 
     def part(self, rows: np.ndarray) -> "Cloud":
-        """Some of the points."""
+        """Return the cloud of the points that some indices or a mask select."""
         return Cloud(self.z[rows], self.weights[rows] / self.weights[rows].sum())
 
     def spaced(self, count: int) -> Indices:
-        """Up to `count` rows, by systematic sampling."""
+        """Choose up to `count` different rows by systematic sampling."""
         return np.unique(self.weights.cumsum().searchsorted((np.arange(count) + 0.5) / count))
 
     def thinned(self, most: int) -> "Cloud":
-        """With at most so many points, which keep the weights of those that they stand for."""
+        """Return a cloud of at most `most` of the points, chosen by priority sampling.
+
+        A point that is kept takes on the weight of the points that it stands for.
+        """
         rows, log_copies = by_priority(self.weights, most, self.z[-1, 0] * len(self.z))
         weights = self.weights[rows] * np.exp(log_copies)
         return Cloud(self.z[rows], weights / weights.sum())
 
     def quantile(self, share: float) -> Array:
-        """Of each coordinate."""
+        """Return the weighted quantile of each coordinate at the level `share`; shape `(d,)`."""
         order = np.argsort(self.z, axis=0, kind="stable")
         rows = (self.weights[order].cumsum(0) >= share).argmax(0)
         return np.take_along_axis(self.z, order, 0)[rows, np.arange(rows.size)]
 
     def scales(self, axes: Array) -> Array:
-        """The standard deviation along each of some orthonormal rows."""
+        """Return the standard deviation along each of the orthonormal rows of `axes`."""
         return np.linalg.norm(self.spread @ axes.T, axis=0)
 
     def centre(self, basis: Array | None) -> Array:
-        """The mean, less its noise: in hundreds of dimensions that can be most of it.
+        """Return the mean without its noise, which in hundreds of dimensions can be most of it.
 
-        Coordinates in an orthonormal `basis` (by default the axes) that stand out are kept. The
-        rest shrinks as a whole toward 0, by James and Stein's rule.
+        The mean is written in the orthonormal rows of `basis`, by default the coordinate axes.
+        Coordinates that stand out from the noise are kept. The rest of the mean shrinks as a whole
+        toward 0, by the rule of James and Stein (1961).
         """
-        d, noise = self.mean.size, self.variance / self.size
+        d = self.mean.size
+        noise = self.variance / self.size  # the variance of one coordinate of the mean
         along = self.mean if basis is None else basis @ self.mean
-        clear = along**2 > (2 * np.log(d) + 4) * noise
-        kept = along * clear if basis is None else (along * clear) @ basis
-        rest, free = self.mean - kept, d - clear.sum()
-        # In a few dimensions noise is harmless. In many, demand clear evidence of a signal.
-        excess = max(free - 2, 0) * noise * (1 + 2 / np.sqrt(d))
+        # The largest of d squares of pure noise is about 2 log d times its variance.
+        stands_out = along**2 > (2 * np.log(d) + 4) * noise
+        kept = along * stands_out if basis is None else (along * stands_out) @ basis
+        rest = self.mean - kept
+        rest_dimension = d - stands_out.sum()
+        # In a few dimensions noise is harmless. In many, demand a clear sign of a signal.
+        excess = max(rest_dimension - 2, 0) * noise * (1 + 2 / np.sqrt(d))
         return kept + rest * max(1 - excess / (rest @ rest or 1), 0)
 
 
 def unit(vector: Array) -> Array:
-    """The direction of a vector; the first axis if it has none."""
-    return vector / length if (length := np.linalg.norm(vector)) else np.eye(1, vector.size)[0]
+    """Return a vector scaled to length 1, or the first axis if the vector is 0."""
+    length = np.linalg.norm(vector)
+    return vector / length if length else np.eye(1, vector.size)[0]
