@@ -1,7 +1,11 @@
-"""Drawing from a fit and refitting, by adaptive multiple importance sampling (Cornuet et al. 2012).
+"""Draw from a fit and refit it, by adaptive multiple importance sampling (Cornuet et al. 2012).
 
-A good effective size can hide a funnel's neck. So the weights are read level by level of the
-fit's own depth, and the deep levels count for more than their mass, as in umbrella sampling.
+A good effective size can hide a funnel's neck. So the weights are read level by level of the fit's
+`Triangular.depth`, and the deep levels count for more than their mass, as in umbrella sampling. A
+level is one standard deviation of the depth thick, and level 1 begins that far below the mean.
+
+The efficiency of a draw is its effective size as a share of its points. The mass is the integral
+of the target.
 """
 
 import numpy as np
@@ -18,165 +22,253 @@ from qmcpy_ais.proposals.base import log_sum_exp
 from qmcpy_ais.proposals.transport import Transport
 from qmcpy_ais.searches.ascents import Surface
 
-# The effective share of its points at which a proposal is hopeless, fair and good.
-_HOPELESS, FAIR, _GOOD = 0.01, 1 / 4, 0.6
-# A draw has so many points, so many for each dimension and component, or this share of the run's.
-# A fit reads as many, or so many.
-_POINTS, _PER_DIMENSION, _OF_DONE, _READ = 512, 16, 1 / 16, 3000
-# So many draws are pooled, and so many fits made. They gain if the effective share grows by this
-# factor, or the mass by so many standard errors.
-_POOLED, _MOST_FITS, _GAIN, _GROWTH = 3, 12, 1.15, 1.5
-# The variance lies where the fit is too thin. So a point counts more by this power of its weight
-# under the fit, of which this is the largest log.
-_EMPHASIS, _LOG_MOST = 1 / 2, 5.0
-# There are so many levels of depth, a standard deviation apart. One that has so many points gets
-# this share of a fit, times its mass to this power. One with this mass matters.
-_LEVELS, _LEAST_LEVEL, _UMBRELLA, _TAPER, _SLIGHT = 8, 16, 0.08, 0.1, 0.005
-# Its weights are even if they have this part of the usual effective share.
-_EVEN = 1 / 2
-# A top is new if its weight is so many times the usual, and matters at this share of the mass.
-_LOG_NEW, _LOG_NEGLIGIBLE = np.log(4), np.log(1e-6)
+# At this efficiency a normal is too poor to be recentred on its own draw.
+_HOPELESS_EFFICIENCY = 0.01
+# Above this efficiency a proposal is fair.
+FAIR = 1 / 4
+# Above this efficiency a proposal is good, and as a rule needs no further fit.
+_GOOD_EFFICIENCY = 0.6
+
+# The fewest points that a draw asks for.
+_LEAST_DRAW = 512
+# A draw also asks for at least this number of points for each dimension of each component.
+_POINTS_PER_DIMENSION = 16
+# No more dimensions than this count toward that number.
+_MOST_COUNTED_DIMENSIONS = 64
+# A draw also asks for at least this share of the evaluations that the run has spent.
+_DRAW_SHARE_OF_SPENT = 1 / 16
+# The most points that a fit reads, unless its dimensions and components call for more.
+_MOST_POINTS_READ = 3000
+# The number of latest draws that are pooled for a fit.
+_POOLED_DRAWS = 3
+
+# The most fits in one call of `improve`, by default.
+_MOST_FITS = 12
+# A fit has gained if the efficiency grows by this factor.
+_LEAST_EFFICIENCY_GAIN = 1.15
+# A fit has also gained if the estimate of the mass grows by this number of standard errors.
+_LEAST_MASS_GROWTH = 1.5
+
+# The variance lies where the fit is too thin. So a point counts for more, by this power of 1 plus
+# its weight under the fit, where the mean weight is 1.
+_EMPHASIS_POWER = 1 / 2
+# The largest log of the number that is raised to that power.
+_MOST_LOG_EMPHASIZED = 5.0
+
+# The number of levels of depth.
+_LEVELS = 8
+# The fewest points from which a level is read.
+_LEAST_LEVEL_POINTS = 16
+# Such a level gets at least this share of the weight in a fit, times a power of its mass.
+_UMBRELLA_SHARE = 0.08
+# This is that power. It is small, so that the shares of deep levels fall slowly.
+_UMBRELLA_POWER = 0.1
+# A level with less than this share of the mass is slight, and no deeper level is read.
+_SLIGHT_MASS = 0.005
+# The weights in a level are even if their efficiency exceeds this share of that of all the points.
+_EVEN_EFFICIENCY_SHARE = 1 / 2
+
+# The fit lacks a place if the log-weight there exceeds the usual one by this much.
+_LOG_OUTLYING_WEIGHT = np.log(4)
+# The log of the share of the mass below which a mode does not matter.
+_LOG_NEGLIGIBLE_MASS = np.log(1e-6)
 
 
 class Refitting:
-    """A fit in the making, and the points that the next one reads.
+    """This holds a fit in the making, and the points that the next fit will read.
 
     Attributes:
-        surface: The target, and what may be spent.
-        fit: The latest.
-        wide: One to a tempered posterior, for the tails.
-        efficiency: The effective share of the last draw.
+        surface: The target, and what may be spent on it.
+        fit: The latest fit, if there is one.
+        wide: A fit to a tempered posterior, if there is one. It defends the tails.
+        efficiency: The efficiency of the last draw.
     """
 
     def __init__(self, surface: Surface) -> None:
-        self.surface, self._rng = surface, surface.budget.pilots.rng()
+        self.surface = surface
+        self._rng = surface.budget.pilots.rng()
         self.fit: MixtureFit | None = None
         self.wide: MixtureFit | None = None
-        self.efficiency, self._log_mass = 0.0, -np.inf
-        self._draws: list[tuple[Transport, Sample]] = []
-        self._drawn: MixtureFit | None = None
+        self.efficiency = 0.0
+        self._log_mass = -np.inf  # as the last draw estimates it
+        self._draws: list[tuple[Transport, Sample]] = []  # the latest, each with its proposal
+        self._drawn: MixtureFit | None = None  # the fit behind the last draw
 
     def proposal(self) -> Transport:
+        """Return the proposal that samples the latest fit, defended by the wide one."""
         assert self.fit
         return self.fit.proposal(self.surface.coordinates, self.wide)
 
     def join(self, new: MixtureFit) -> None:
-        """Add components. All get even masses, until a draw shows better."""
+        """Add components. If there were some before, all get even masses until the next fit."""
         if old := self.fit:
             new = MixtureFit.of(old.maps + new.maps)._replace(costs=np.append(old.costs, new.costs))
         self.fit = new
 
     def lacks(self, w: Array, height: float, log_mass: float) -> bool:
-        """Whether the fit has far too little density at a top, whose mode has about this mass."""
+        """Tell whether the fit has far too little density at the top of a mode that matters.
+
+        Args:
+            w: The top, of shape `(1, d)`, in the coordinates of the surface.
+            height: The target's log-density there.
+            log_mass: A rough log of the mode's mass.
+        """
         fitted = log_sum_exp(self.fit.log_parts(w))[0] if self.fit else -np.inf
-        matters = log_mass > self._log_mass + _LOG_NEGLIGIBLE
-        usual = self._log_mass - np.log(self.efficiency or 1)
-        return bool(matters and height - fitted > usual + _LOG_NEW)
+        matters = log_mass > self._log_mass + _LOG_NEGLIGIBLE_MASS
+        usual_log_weight = self._log_mass - np.log(self.efficiency or 1)
+        return bool(matters and height - fitted > usual_log_weight + _LOG_OUTLYING_WEIGHT)
 
     def draw(self) -> float:
-        """Sample the fit, if that is new and there is room. Gives the `efficiency`."""
-        budget, pilots = self.surface.budget, self.surface.budget.pilots
+        """Sample the fit, if it is new and the budget has room. Return the `efficiency`."""
+        budget = self.surface.budget
+        pilots = budget.pilots
         if not self.fit or self.fit is self._drawn:
             return self.efficiency
-        wanted = max(_POINTS, self._size, _OF_DONE * pilots.spent)
-        if (n := budget.part(1 / 2).affordable(power_above(wanted))) >= LEAST_PILOT:
-            sample, self._drawn = pilots.sample(proposal := self.proposal(), n), self.fit
-            self._draws = [*self._draws, (proposal, sample)][-_POOLED:]
+        wanted = max(_LEAST_DRAW, self._points_needed, _DRAW_SHARE_OF_SPENT * pilots.spent)
+        n = budget.part(1 / 2).affordable(power_above(wanted))
+        if n >= LEAST_PILOT:
+            proposal = self.proposal()
+            sample = pilots.sample(proposal, n)
+            self._drawn = self.fit
+            self._draws = [*self._draws, (proposal, sample)][-_POOLED_DRAWS:]
             logs = budget.target.log_height(sample) + sample.log_weight
             self._log_mass = float(log_sum_exp(logs) - np.log(n))
             self.efficiency = _efficiency(logs) if self._log_mass > -np.inf else 0.0
         return self.efficiency
 
     def recentre(self) -> float:
-        """Move a single normal to the mean while that helps. Gives the `efficiency`."""
-        before = _HOPELESS
-        while self.fit and _GAIN * before < self.draw() <= _GOOD and self.fit is self._drawn:
-            (points, counts, _), before = self._weighed(), self.efficiency
+        """Move a single normal to the target's mean while that helps. Return the `efficiency`."""
+        before = _HOPELESS_EFFICIENCY
+        while self.fit:
+            efficiency = self.draw()
+            helps = _LEAST_EFFICIENCY_GAIN * before < efficiency <= _GOOD_EFFICIENCY
+            if not helps or self.fit is not self._drawn:
+                break
+            before = efficiency
+            points, counts, _ = self._weighed()
             cloud = Cloud(self.surface.of(points)[0], counts / counts.sum())
             self.fit = recentred(self.fit, cloud) or self.fit
         return self.efficiency
 
     def improve(self, fits: int = _MOST_FITS) -> None:
-        """Draw and refit in turn, until the fit is good or has ceased to gain."""
-        best, most, failed = 0.0, -np.inf, 0
+        """Draw and refit up to `fits` times, until the fit is good or has ceased to gain."""
+        best_efficiency = 0.0
+        known_log_mass = -np.inf  # the greatest lower bound that any draw has given
+        failures = 0  # the fits in a row that have gained nothing
         for count in range(fits):
             efficiency = self.draw()
             if self.fit is not self._drawn or not efficiency:
                 return
             points, counts, resolved = self._weighed()
             # While the mass grows, the fit is on its way down a neck or along a ridge.
-            error = np.sqrt((1 / efficiency - 1) / len(self._draws[-1][1]))
-            growing = self._log_mass > most + _GROWTH * error and count > 0
-            if efficiency > _GOOD and resolved and not growing:
+            _, last_sample = self._draws[-1]
+            relative_error = np.sqrt((1 / efficiency - 1) / len(last_sample))
+            margin = _LEAST_MASS_GROWTH * relative_error
+            growing = self._log_mass > known_log_mass + margin and count > 0
+            if efficiency > _GOOD_EFFICIENCY and resolved and not growing:
                 return
-            failed = 0 if growing or efficiency > _GAIN * best else failed + 1
+            if growing or efficiency > _LEAST_EFFICIENCY_GAIN * best_efficiency:
+                failures = 0
+            else:
+                failures += 1
+            best_efficiency = max(best_efficiency, efficiency)
             # One large weight can overstate a mass, and would hide all growth after it.
-            best, most = max(best, efficiency), max(most, self._log_mass - _GROWTH * error)
-            self._refit(points, counts, stalled=failed > 0)
-            if failed > 1 + (efficiency < FAIR) + (not resolved):
+            known_log_mass = max(known_log_mass, self._log_mass - margin)
+            self._refit(points, counts, stalled=failures > 0)
+            patience = 1
+            if efficiency < FAIR:
+                patience += 1
+            if not resolved:
+                patience += 1
+            if failures > patience:
                 return
 
     @property
-    def _size(self) -> int:
+    def _points_needed(self) -> int:
+        """This is the number of points that the fit's dimensions and components call for."""
         assert self.fit
-        return _PER_DIMENSION * min(self.surface.budget.pilots.d, 64) * len(self.fit.maps)
+        dimensions = min(self.surface.budget.pilots.d, _MOST_COUNTED_DIMENSIONS)
+        return _POINTS_PER_DIMENSION * dimensions * len(self.fit.maps)
 
     def _weighed(self) -> tuple[Sample, Array, bool]:
-        """The last draws' hits and the outliers in the evidence, and how many points each is worth.
+        """Weigh the points for the next fit.
 
-        Also whether those weights are even enough at every depth that matters.
+        They are the hits of the pooled draws, and those of the run's important points at which the
+        fit is far too thin.
+
+        Returns:
+            The points, how many effective points each is worth, and whether the fit is resolved:
+            whether the weights are even enough at every depth that matters.
         """
         assert self.fit
         target = self.surface.budget.target
         points = Sample.join([sample.take(target.is_hit(sample)) for _, sample in self._draws])
-        counts = [np.log(len(own)) - each.log_weight(points.z) for each, own in self._draws]
-        logs = target.log_height(points) - log_sum_exp(np.array(counts))
-        log_mass, important = log_sum_exp(logs), self.surface.budget.pilots.important
-        seen = important.weighed(np.arange(len(important.kept)))
-        seen = seen.take(self._log_weights(seen) > log_mass + _LOG_NEW)
-        logs = np.append(logs, target.log_height(seen) + seen.log_weight)
-        w = self.surface.of(points := Sample.join([points, seen]))[0]
+        # Each point is weighed against the mixture of all the pooled proposals.
+        log_rates = [
+            np.log(len(sample)) - proposal.log_weight(points.z) for proposal, sample in self._draws
+        ]
+        logs = target.log_height(points) - log_sum_exp(np.array(log_rates))
+        log_mass = log_sum_exp(logs)
+
+        important = self.surface.budget.pilots.important
+        outliers = important.weighed(np.arange(len(important.kept)))
+        outliers = outliers.take(self._log_weights(outliers) > log_mass + _LOG_OUTLYING_WEIGHT)
+        logs = np.append(logs, target.log_height(outliers) + outliers.log_weight)
+        points = Sample.join([points, outliers])
+
+        w = self.surface.of(points)[0]
         excess = self._log_weights(points, tailed=False) - log_mass
-        weights = _clipped(logs + _EMPHASIS * np.logaddexp(0, excess).clip(max=_LOG_MOST))
+        log_emphasis = _EMPHASIS_POWER * np.logaddexp(0, excess).clip(max=_MOST_LOG_EMPHASIZED)
+        weights = _clipped(logs + log_emphasis)
+
         depth = self.fit.main.depth(w)
         depth = depth - depth @ weights
         levels = np.minimum(depth / np.sqrt(depth**2 @ weights + 1e-6), _LEVELS).astype(int)
-        resolved, mass, usual = True, 1.0, _efficiency(logs)
+        overall_efficiency = _efficiency(logs)
+        resolved = True
+        mass = 1.0  # the share of the last level that was read
         # Uneven weights understate a mass. So they must be even down to a level that is slight.
         for level in range(1, _LEVELS):
-            if mass < _SLIGHT or (rows := np.flatnonzero(levels == level)).size < _LEAST_LEVEL:
-                resolved &= level == 1 or mass < 3 * _SLIGHT
+            if mass < _SLIGHT_MASS:
                 break
-            above, mass = mass, float(np.exp(log_sum_exp(logs[rows]) - log_mass))
-            share = max(weights[rows].sum(), _UMBRELLA * mass**_TAPER)
+            rows = np.flatnonzero(levels == level)
+            if rows.size < _LEAST_LEVEL_POINTS:
+                resolved &= level == 1 or mass < 3 * _SLIGHT_MASS
+                break
+            mass_above = mass
+            mass = float(np.exp(log_sum_exp(logs[rows]) - log_mass))
+            share = max(weights[rows].sum(), _UMBRELLA_SHARE * mass**_UMBRELLA_POWER)
             weights[rows] = share * _clipped(logs[rows])
-            resolved &= _efficiency(logs[rows]) > _EVEN * usual or max(mass, above / 3) < _SLIGHT
+            is_even = _efficiency(logs[rows]) > _EVEN_EFFICIENCY_SHARE * overall_efficiency
+            resolved &= is_even or max(mass, mass_above / 3) < _SLIGHT_MASS
         weights /= weights.sum()
         return points, weights * effective_size(weights), resolved
 
     def _log_weights(self, points: Sample, tailed: bool = True) -> Array:
+        """Return the log of the target's density over the fit's, at some evaluated points."""
         assert self.fit
         w, heights = self.surface.of(points)
         return heights - log_sum_exp(self.fit.log_parts(w, tailed))
 
     def _refit(self, points: Sample, counts: Array, stalled: bool) -> None:
+        """Refit to a priority sample of the points and counts that `_weighed` has returned."""
         assert self.fit
         points, counts = points.take(counts > 0), counts[counts > 0]
-        most = int(min(2 * counts.sum() + 1, max(_READ, self._size)))
+        most = int(min(2 * counts.sum() + 1, max(_MOST_POINTS_READ, self._points_needed)))
         rows, log_copies = by_priority(counts, most, self._rng.random())
         w, heights = self.surface.of(points.take(rows))
         weights = counts[rows] * np.exp(log_copies)
         cloud = Cloud(w, weights / weights.sum())
-        self.fit = refit_mixture(
-            cloud, min(counts.sum(), cloud.size), heights, self._rng, self.fit, stalled
-        )
+        size = min(counts.sum(), cloud.size)
+        self.fit = refit_mixture(cloud, size, heights, self._rng, self.fit, stalled)
 
 
 def _efficiency(log_weights: Array) -> float:
+    """Return the effective size of some weights as a share of their number."""
     return float(effective_size(normalized(log_weights))) / len(log_weights)
 
 
 def _clipped(log_weights: Array) -> Array:
-    """Normalized, with the few largest made equal (Koblents and Míguez 2015)."""
+    """Return normalized weights, with the few largest made equal (Koblents and Míguez 2015)."""
     most = np.sort(log_weights)[-int(np.sqrt(len(log_weights)) / 2) - 1]
     return normalized(np.minimum(log_weights, most))

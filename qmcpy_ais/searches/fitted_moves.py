@@ -1,7 +1,8 @@
-"""Moves of a tempered population in the noise of a mixture that is fitted at each stage.
+"""Move a tempered population in the noise of a mixture that is fitted anew at each stage.
 
-Where that fits, a fresh draw is accepted. Where it does not, a short step is still one along the
-ridge or down the funnel (Parno and Marzouk 2018).
+This is transport map Markov chain Monte Carlo (Parno and Marzouk 2018). Where the mixture fits, a
+fresh draw from it is accepted. Where it does not, a short step in its noise still runs along the
+ridge or down the funnel.
 """
 
 from dataclasses import dataclass
@@ -17,41 +18,64 @@ from qmcpy_ais.fitting.em import MixtureFit, fit_mixture
 from qmcpy_ais.proposals.base import log_normal_density, log_sum_exp
 from qmcpy_ais.proposals.transport import Coordinates
 
-# A state of a chain is worth this share of an independent point.
-WORTH = 1 / 2
+# A state of a Markov chain is worth this share of an independent point.
+_WORTH_OF_A_STATE = 1 / 2
 
 
 @dataclass(frozen=True, eq=False)
 class FittedMoves:
-    """A population's `Mover`."""
+    """This proposes the moves of a population's Markov chains, through a fitted mixture.
+
+    Attributes:
+        coordinates: The coordinates in which the mixture is fitted.
+        fit: The mixture.
+        moves: The names of the moves that `moved` can make.
+    """
 
     coordinates: Coordinates
     fit: MixtureFit
     moves: ClassVar[tuple[str, ...]] = ("draw", "step", "difference", "coordinates")
 
     def refitted(self, cloud: Cloud, rng: Generator) -> "FittedMoves":
+        """Return moves fitted to half of a cloud's points. The old fit stays if they bear none."""
         cloud = Cloud(self.coordinates.of(cloud.z)[0], cloud.weights).thinned(len(cloud.z) // 2)
-        fit = fit_mixture(cloud, WORTH * cloud.size, rng)
+        fit = fit_mixture(cloud, _WORTH_OF_A_STATE * cloud.size, rng)
         return FittedMoves(self.coordinates, fit or self.fit)
 
     def moved(self, z: Array, move: str, step: float, rng: Generator) -> tuple[Array, Array]:
-        if move == "difference":  # a population with few ancestors is fitted far too closely
+        """Propose a new point for each row of `z`, by the named move with the step size `step`.
+
+        Returns:
+            The new points, and the log of each Metropolis–Hastings ratio for the standard normal
+            law. The caller adds the part that comes from its target.
+        """
+        if move == "difference":
+            # This move ignores the fit, which is far too close to a population with few ancestors.
             return moved(z, move, step, rng)
         if move == "draw":
             proposal = self.fit.proposal(self.coordinates)
             y = proposal.draw(rng.standard_normal(z.shape))
-            return y, np.subtract(*np.split(proposal.log_weight(np.vstack([y, z])), 2))
-        # With a component drawn by its share in the point, the move is reversible for the mixture.
-        w, parts, before = self._weighed(z)
-        chosen = (parts + rng.gumbel(size=parts.shape)).argmax(0)
+            after, before = np.split(proposal.log_weight(np.vstack([y, z])), 2)
+            return y, after - before
+        # Each point draws a component by its share in the point, through Gumbel's trick. That makes
+        # the move reversible for the mixture.
+        w, log_parts, before = self._weighed(z)
+        chosen = (log_parts + rng.gumbel(size=log_parts.shape)).argmax(0)
         y = np.empty_like(w)
         for k in np.unique(chosen):
             noise = self.fit.maps[k].pull(w[chosen == k])[0]
             y[chosen == k] = self.fit.maps[k].push(moved(noise, move, step, rng)[0])
         y = self.coordinates.back(y)[0]
-        return y, self._weighed(y)[2] - before
+        _, _, after = self._weighed(y)
+        return y, after - before
 
     def _weighed(self, z: Array) -> tuple[Array, Array, Array]:
+        """Weigh some points under the mixture, without its t tails.
+
+        Returns:
+            The points in the fit's coordinates, `MixtureFit.log_parts` there, and the log of the
+            standard normal density over the mixture's.
+        """
         w, log_slope = self.coordinates.of(z)
-        parts = self.fit.log_parts(w, tailed=False)
-        return w, parts, log_normal_density(z) - log_slope - log_sum_exp(parts)
+        log_parts = self.fit.log_parts(w, tailed=False)
+        return w, log_parts, log_normal_density(z) - log_slope - log_sum_exp(log_parts)

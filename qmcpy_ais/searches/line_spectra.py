@@ -1,4 +1,8 @@
-"""The integrand along lines, one period of each periodizing density at a time."""
+"""Measure the integrand's spectra along lines, over one period of each periodizing density.
+
+The lines run along input coordinates of a proposal, through points of a cloud. The module
+`fitting.spectra` turns the spectra into a choice of densities and of a lattice.
+"""
 
 import numpy as np
 
@@ -8,40 +12,58 @@ from qmcpy_ais.fitting.spectra import Spectra, nodes
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.proposals import Proposal
 
-# The points that show how much the other coordinates matter.
+# The most pairs of points that are evaluated to show how much the other coordinates matter.
 PAIRS = 64
 
 
 def power_along(
     budget: PilotBudget, base: Proposal, dims: tuple[int, ...], cloud: Cloud, count: int
 ) -> Array:
-    """`Spectra.power`, from `count` lines along each of some input coordinates of a proposal."""
-    (moves, log_weights), rows = nodes(), []
+    """Measure `Spectra.power` on up to `count` lines along each of the inputs `dims` of `base`."""
+    positions, log_weights = nodes()
     noise = base.pull(cloud.z[cloud.spaced(count)])[0]
+    rows = []
     for j in dims:
-        inputs = np.repeat(noise, moves.size, axis=0)
-        inputs[:, j] = np.tile(moves.ravel(), len(noise))
-        rows.append(Spectra.power_of(_weighted(budget, base, inputs, log_weights)))
+        inputs = np.repeat(noise, positions.size, axis=0)
+        inputs[:, j] = np.tile(positions.ravel(), len(noise))
+        rows.append(Spectra.power_of(_weighted_values(budget, base, inputs, log_weights)))
     return np.array(rows)
 
 
 def rest_beside(budget: PilotBudget, base: Proposal, dims: tuple[int, ...], cloud: Cloud) -> float:
-    """The relative variance from all other coordinates: their total effect (Jansen 1999)."""
+    """Estimate the relative variance that comes from all coordinates outside `dims`.
+
+    This is their total effect, by the estimator of Jansen (1999). It is half the mean squared
+    difference within pairs of points that agree in `dims` and are independent elsewhere.
+    """
     if len(dims) == base.d:
         return 0.0
     noise = base.pull(cloud.z[cloud.spaced(PAIRS)])[0]
     inputs = np.stack([noise, budget.pilots.rng().standard_normal(noise.shape)], axis=1)
     inputs[:, 1, dims] = noise[:, dims]
-    pairs = _weighted(budget, base, inputs.reshape(-1, base.d), np.zeros(2))
+    pairs = _weighted_values(budget, base, inputs.reshape(-1, base.d), np.zeros(2))
     return float(np.mean(np.diff(pairs) ** 2) / 2)
 
 
-def _weighted(budget: PilotBudget, base: Proposal, inputs: Array, log_weights: Array) -> Array:
-    """The weighted outputs, in groups of the shape of `log_weights` whose largest size is 1."""
-    target, (points, log_weight) = budget.target, base.push(inputs)
-    sample, outputs = budget.probe(points), target.counted | target.ratio
-    logs = (sample.log_sizes(target.baseline) + log_weight)[outputs]
+def _weighted_values(
+    budget: PilotBudget, base: Proposal, inputs: Array, log_weights: Array
+) -> Array:
+    """Evaluate the weighted integrand at the points to which `base` maps some inputs.
+
+    The inputs come in groups of `log_weights.size` rows, such as a line or a pair. The
+    `log_weights` are added to those of `base` within each group.
+
+    Returns:
+        The weighted values less the target's baseline, for each output that matters and each group.
+        The shape is `(outputs * groups, *log_weights.shape)`, and each group is scaled so that its
+        largest absolute value is 1.
+    """
+    target = budget.target
+    points, base_log_weight = base.push(inputs)
+    sample = budget.probe(points)
+    outputs = target.counted | target.ratio
+    logs = (sample.log_sizes(target.baseline) + base_log_weight)[outputs]
     logs = logs.reshape(-1, log_weights.size) + log_weights.ravel()
     signs = np.sign(sample.values - target.baseline[:, None])[outputs].reshape(logs.shape)
-    top = np.maximum(logs.max(1, keepdims=True), -1e300)
-    return np.reshape(signs * np.exp(logs - top), (-1, *log_weights.shape))
+    largest = np.maximum(logs.max(1, keepdims=True), -1e300)  # finite for a group of zeros too
+    return np.reshape(signs * np.exp(logs - largest), (-1, *log_weights.shape))

@@ -1,7 +1,9 @@
-"""The modes of a sharply peaked smooth target, such as a posterior, by ascent from many starts.
+"""Find the modes of a sharply peaked smooth target, such as a posterior, by many ascents.
 
 Cross-entropy steps shrink onto one peak of several, and need very many points to learn a long,
 thin shape. Ascents find each peak, and Laplace's approximation gives its shape.
+
+A height is a log-density of the target. A top is a place where an ascent can rise no further.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,32 +22,54 @@ from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.searches.ascents import OutOfRoom, Place, Surface, ascend, laplace
 from qmcpy_ais.searches.likelihood_informed import informed
 
-# So many nominal points miss another mode's basin of probability 1/1,800 once in a hundred runs.
+# The number of nominal points among which starts are sought. They miss another mode's basin of
+# probability 1/1,800 once in a hundred runs.
 BASINS = 2**13
-# In more dimensions, finding those that the data inform costs less than it saves.
-_FULL_RANK = 48
-# So many ascents go at once. One ends this near a known mode, squared.
-_BATCH, _CORE = 8, 6.0
-# An ascent usually takes so many evaluations for each dimension, and for so many more.
-_COST = 12
-# A mode this far below the highest, in logs, holds nothing, unless it is wider in many directions.
-_DEPTH = 30.0
-# A path is on a ridge that matters above this depth, if it is this much above all known normals.
-_RIDGE_DEPTH, _MISFIT = 7.0, 6.0
-# The least scale of a normal, as a share of the size of its points. Those of a narrower one would
-# round to a few values, which have no density and which no fit can read.
-_NARROWEST = 1e-14
+# The fewest points of positive weight from which a target is judged to be peaked.
+_LEAST_POINTS_TO_JUDGE = 16
+# In more dimensions than this, finding the directions that the data inform costs less than it
+# saves.
+_LARGEST_FULL_RANK = 48
+# The number of ascents that run at once, besides one more for each known normal.
+_BATCH_ASCENTS = 8
+# An ascent ends within this squared Mahalanobis distance of a known mode.
+_CORE_SQUARED_DISTANCE = 6.0
+# An ascent usually takes this number of evaluations for each dimension.
+_EVALUATIONS_PER_DIMENSION = 12
+# The rest of its cost is that of this number of further dimensions.
+_OVERHEAD_DIMENSIONS = 12
+# A mode this far below the greatest height holds nothing, unless it is wider in many directions.
+_NEGLIGIBLE_DROP = 30.0
+# To allow for such width, a mode may lie lower by this much for each dimension.
+_DROP_PER_DIMENSION = 2
+# A place on a ridge matters only if it is less than this far below the greatest height.
+_MOST_RIDGE_DROP = 7.0
+# It must also be this much higher than every known normal foretells.
+_LEAST_RIDGE_EXCESS = 6.0
+# The least scale of a normal, as a share of the size of its points. The points of a narrower normal
+# would round to a few values, which have no density and which no fit can read.
+_LEAST_RELATIVE_SCALE = 1e-14
 
 
 def is_peaked(budget: PilotBudget, sample: Sample) -> bool:
-    """Whether the target varies so much that the sample cannot show its modes."""
+    """Tell whether the target varies so much that a sample cannot show its modes.
+
+    It does if even the square roots of the weights leave less than a fifth of the points effective.
+    """
     log_mass = budget.target.log_height(sample) + sample.log_weight
     log_mass = log_mass[np.isfinite(log_mass)]
-    return log_mass.size >= 16 and tempered(log_mass, log_mass.size / 5)[1] < 0.5
+    if log_mass.size < _LEAST_POINTS_TO_JUDGE:
+        return False
+    _, power = tempered(log_mass, log_mass.size / 5)
+    return power < 0.5
 
 
 def starts_in(surface: Surface, sample: Sample, known: Sequence[LowRankNormal]) -> Array:
-    """A sample's highest points and, in turns, those that most exceed the fit."""
+    """Order the hits of a sample as starts for ascents, in the coordinates of the surface.
+
+    The highest points take turns with the points that most exceed the `known` normals. So each hit
+    is listed twice.
+    """
     w, heights = surface.of(sample.take(surface.budget.target.is_hit(sample)))
     # Before any fit the highest points may all lie in one basin, so the others are arbitrary.
     fitted = np.max([each.log_density(w) for each in known] or [heights], axis=0)
@@ -53,33 +77,41 @@ def starts_in(surface: Surface, sample: Sample, known: Sequence[LowRankNormal]) 
 
 
 def beyond(budget: PilotBudget, sample: Sample, known: Sequence[Component]) -> list[Component]:
-    """`find_modes` from the points of a sample."""
+    """Find modes beyond the `known` components, with the points of a sample as the starts."""
     starts = starts_in(Surface(budget), sample, [each.normal for each in known])
     return find_modes(budget, starts, known)
 
 
 def find_modes(budget: PilotBudget, starts: Array, known: Sequence[Component]) -> list[Component]:
-    """A component for each mode that a search adds, and along a ridge that it has followed."""
+    """Return a component for each new mode, and more along any ridge that an ascent follows."""
     search = ModeSearch(Surface(budget), [each.normal for each in known])
     new = [Component(each, near=1) for each in search.run(starts, MOST_COMPONENTS, np.inf)]
-    # On a bent ridge, a known mode's mean is far from its top.
+    # On a bent ridge a known mode's mean is far from its top, which may thus be found again.
     return [each for each in new if all(are_two(each, old) for old in known)]
 
 
 @dataclass(eq=False)
 class ModeSearch:
-    """Ascents to what some normals leave out."""
+    """A mode search ascends to the places that the normals found so far leave out.
+
+    Attributes:
+        surface: The target's log-density, and what may be spent on it.
+        normals: Laplace's approximations so far. `run` adds to this list.
+        wanted: Tells whether a place is wanted, from its point, its height and a rough log of its
+            mass. By default every new place is.
+        cut: Whether the end of the budget has cut the search short.
+    """
 
     surface: Surface
-    normals: list[LowRankNormal]  # Laplace's approximations so far
-    # Whether a place is wanted, by its point, its height and a rough log of its mass.
+    normals: list[LowRankNormal]
     wanted: Callable[[Array, float, float], bool] | None = None
-    cut: bool = False  # whether the budget has ended it
+    cut: bool = False
 
     def run(self, starts: Array, most: int, ridges: float) -> list[LowRankNormal]:
-        """Add normals up to `most` in all, from batch after batch until one finds none.
+        """Ascend from batches of `starts` until a batch finds nothing. Return the new normals.
 
-        An ascent that meets a bent ridge follows it, so its path gets up to `ridges` normals too.
+        The search also ends with `most` normals in all. An ascent that meets a bent ridge follows
+        it, so up to `ridges` normals are placed along the paths too.
         """
         count = len(self.normals)
         try:
@@ -89,56 +121,84 @@ class ModeSearch:
         return self.normals[count:]
 
     def _found(self, starts: Array, ridges: float) -> Iterator[LowRankNormal]:
-        normals, highest = self.normals, -np.inf
+        """Yield new normals. The caller must add each to `normals` before it asks for the next."""
         if not len(starts):
             return
+        normals = self.normals
+        highest = -np.inf
         if normals:
             highest = self.surface.heights(normals[0].mean[None])[0]
         surface, starts, directions = self._reduced(starts)
         while len(starts):
             # The more modes are known, the more starts it takes to meet a new one.
-            affordable = surface.budget.room // (_COST * (starts.shape[1] + _COST))
-            size = min(_BATCH + len(normals), max(affordable, 2)) if normals else 1
-            (now, starts), count = np.split(starts, [size]), len(normals)
-            path = ascend(surface, now, directions, lambda z: self._within(surface.lifted(z)))
+            cost = _EVALUATIONS_PER_DIMENSION * (starts.shape[1] + _OVERHEAD_DIMENSIONS)
+            affordable = surface.budget.room // cost
+            size = min(_BATCH_ASCENTS + len(normals), max(affordable, 2)) if normals else 1
+            batch, starts = np.split(starts, [size])
+            count_before = len(normals)
+            path = ascend(surface, batch, directions, lambda z: self._within(surface.lifted(z)))
             highest = max([highest, *(place.height for place in path)])
+            # The tops come first, and then the other places, each from the highest down.
             for place in sorted(path, key=lambda each: (not each.is_top, -each.height)):
-                if (place.is_top or ridges > 0) and self._is_new(surface, place, highest):
-                    (place, walled), ridges = laplace(surface, place), ridges - (not place.is_top)
+                if not ((place.is_top or ridges > 0) and self._is_new(surface, place, highest)):
+                    continue
+                if not place.is_top:
+                    ridges -= 1
+                place, walled = laplace(surface, place)
+                if not normals:
                     # The shape of one peak is a good guess for the others.
-                    directions = directions if normals else place.directions
-                    if not (place.is_top and self._within(surface.lifted(place.point[None]))[0]):
-                        yield _normal(surface, place, walled and not self.wanted)
-            if len(normals) == count:
+                    directions = place.directions
+                # Newton's steps in `laplace` may have moved a top into a known mode.
+                if not (place.is_top and self._within(surface.lifted(place.point[None]))[0]):
+                    yield _normal_at(surface, place, walled and not self.wanted)
+            if len(normals) == count_before:
                 break
 
     def _reduced(self, starts: Array) -> tuple[Surface, Array, Array]:
-        """The surface and the starts, on the informed directions if that pays; and a shape."""
-        d, known = starts.shape[1], self.normals[0] if self.normals else None
-        if d <= _FULL_RANK or (known and len(known.axes) == d):
+        """Restrict the search to the directions that the data inform, if that pays.
+
+        Returns:
+            The surface to search, the starts in its coordinates, and a first guess of a peak's
+            shape in the form of `Place.directions`.
+        """
+        d = starts.shape[1]
+        known = self.normals[0] if self.normals else None
+        if d <= _LARGEST_FULL_RANK or (known and len(known.axes) == d):
             return self.surface, starts, known.factor if known else np.eye(d)
-        first, basis = (known.mean, known.axes) if known else (starts[0], unit(starts[0])[None])
+        first = known.mean if known else starts[0]
+        basis = known.axes if known else unit(first)[None]
         surface, first, directions = informed(self.surface, first, basis)
-        starts = starts[: _BATCH * MOST_COMPONENTS] @ np.asarray(surface.basis).T
+        starts = starts[: _BATCH_ASCENTS * MOST_COMPONENTS] @ np.asarray(surface.basis).T
         return surface, np.vstack([first, starts]), directions
 
-    def _within(self, points: Array, square: float = _CORE) -> Mask:
+    def _within(self, points: Array, squared_distance: float = _CORE_SQUARED_DISTANCE) -> Mask:
+        """Mark the points within a squared Mahalanobis distance of any of the normals."""
         distances = (each.squared_distance(points) for each in self.normals)
-        return np.min([points[:, 0] + np.inf, *distances], 0) < square
+        infinite = points[:, 0] + np.inf  # the least distance if there are no normals
+        return np.min([infinite, *distances], 0) < squared_distance
 
     def _is_new(self, surface: Surface, place: Place, highest: float) -> bool:
-        drop, point = highest - place.height, surface.lifted(place.point[None])
-        deepest = _DEPTH + 2 * point.size if place.is_top else _RIDGE_DEPTH
-        if drop >= deepest or self._within(point, _CORE if place.is_top else 2 * (drop + _MISFIT)):
+        """Tell whether a place is high enough to matter, outside the normals, and wanted."""
+        drop = highest - place.height
+        point = surface.lifted(place.point[None])
+        if place.is_top:
+            most_drop = _NEGLIGIBLE_DROP + _DROP_PER_DIMENSION * point.size
+            squared_distance = _CORE_SQUARED_DISTANCE
+        else:
+            most_drop = _MOST_RIDGE_DROP
+            # A normal's log-density drops by half the squared distance.
+            squared_distance = 2 * (drop + _LEAST_RIDGE_EXCESS)
+        if drop >= most_drop or self._within(point, squared_distance):
             return False
         log_volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * place.directions)[1]
         return not self.wanted or self.wanted(point, place.height, place.height + log_volume)
 
 
-def _normal(surface: Surface, place: Place, walled: bool) -> LowRankNormal:
+def _normal_at(surface: Surface, place: Place, walled: bool) -> LowRankNormal:
+    """Return Laplace's approximation at a place, or a round normal if a wall hides the shape."""
     _, scales, axes = np.linalg.svd(place.directions)
     if walled:  # cross-entropy steps must find the shape
         return LowRankNormal.round(surface.lifted(place.point), float(min(scales.max(), 1)))
     sizes = abs(axes) @ np.maximum(abs(place.point), 1)
-    scales = np.maximum(scales, np.maximum(_NARROWEST * sizes, 1e-15 * scales.max()))
+    scales = np.maximum(scales, np.maximum(_LEAST_RELATIVE_SCALE * sizes, 1e-15 * scales.max()))
     return LowRankNormal(surface.lifted(place.point), surface.lifted(axes), scales)
