@@ -1,1 +1,1 @@
-"""The named methods of the papers: a family, an objective and an optimizer."""
+"""Each named method of the papers consists of a family, an objective and an optimizer."""

@@ -1,4 +1,4 @@
-"""What a method carries from one batch to the next."""
+"""A method's memory is what it carries from one batch to the next."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,26 +7,27 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import Hits
 from qmcpy_ais.parametric.first_hits import FirstHits
 
-_MOST_PARTS = 16
+# The most separate sets in which the recent hits are kept.
+_MOST_RECENT_PARTS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class MethodMemory:
-    """What a method has learned, and what it samples next.
+    """This holds what a method has learned, and what it samples next.
 
     Attributes:
         theta: The parameter to sample from.
-        state: The optimizer's.
+        state: The optimizer's state.
         dual: The outputs' multipliers, in a saddle-point method.
         phase: "warm-up", "learning" or "frozen".
-        turned: Whether the points are low-discrepancy ones.
-        points: Evaluations in the next batch; `None` means `n_init`.
-        stage: Batches so far.
-        n: Those of them that came after the warm-up.
-        updates: Updates since the warm-up.
+        turned: Whether the points are low-discrepancy ones, for which a family turns its axes.
+        points: The evaluations in the next batch; `None` means `n_init`.
+        stage: The number of batches so far.
+        n: The number of batches since the warm-up.
+        updates: The number of updates of θ since the warm-up.
         pooled: Whether the next batch joins the estimate so far.
-        first_hits: Kept so that later fits leave no region behind.
-        recent: Hits that await an update, or that the optimizer remembers.
+        first_hits: The run's first hits, kept so that later fits leave no region behind.
+        recent: The hits that await an update, or that the optimizer remembers; oldest first.
     """
 
     theta: Array
@@ -44,16 +45,16 @@ class MethodMemory:
 
     @property
     def waiting(self) -> int:
-        """How many recent hits there are."""
+        """This is the number of recent hits."""
         return sum(map(len, self.recent))
 
     def adding(self, hits: Hits, most: int) -> "MethodMemory":
-        """With a new batch, less the oldest ones that take the count of hits past `most`."""
+        """Add the hits of a batch, and drop the oldest batches while the hits exceed `most`."""
         recent = (*self.recent, hits)
         while len(recent) > 1 and sum(map(len, recent)) > most:
             recent = recent[1:]
-        if len(recent) > _MOST_PARTS:
+        if len(recent) > _MOST_RECENT_PARTS:
             # Joining the smallest neighbours keeps the tuple short, and each part a small share.
-            k = min(range(_MOST_PARTS), key=lambda k: len(recent[k]) + len(recent[k + 1]))
+            k = min(range(_MOST_RECENT_PARTS), key=lambda k: len(recent[k]) + len(recent[k + 1]))
             recent = (*recent[:k], Hits.join(recent[k : k + 2]), *recent[k + 2 :])
         return replace(self, recent=recent)

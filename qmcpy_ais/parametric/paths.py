@@ -1,8 +1,11 @@
-"""Robust stochastic approximation point by point, as in Xu's AdaptiveIS.jl.
+"""Run robust stochastic approximation point by point, as Xu's AdaptiveIS.jl does (Xu 2016).
 
-Its gradients come from points of one fixed law, so the whole path of θ can be found before any
+The method is that of Nemirovski, Juditsky, Lan and Shapiro (2009). Its gradients come from points
+of one fixed law, whose parameter is the auxiliary λ. So the whole path of θ can be found before any
 point of the estimate is drawn. That lets the integrand see long arrays, while θ still moves after
 every point. The estimate at point k depends on the points before k alone.
+
+A hit is a point at which the integrand is not 0. The density of the family is g(z; θ).
 """
 
 from collections.abc import Callable
@@ -17,17 +20,26 @@ from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.parametric.optimizers.robust import grid_maximum, robust_step
 from qmcpy_ais.proposals.base import log_sum_exp
 
-_FIRST_CHUNK = 32
-_INSIDE = (np.finfo(float).tiny, 1 - 2.0**-53)
+# The fewest points in one call of the integrand, while the first hit is sought.
+_LEAST_CHUNK = 32
+# The least positive normal number. Uniforms are kept from this on, inside the open unit interval.
+_TINY = np.finfo(float).tiny
+# The largest number below 1, up to which uniforms are kept.
+_BELOW_ONE = 1 - 2.0**-53
+# The largest log of the factor on the score in a step. It keeps the step finite.
+_LOG_MOST_STEP = 300
+# With `accel="sa"`, the step toward λ is the number of points up to the first hit to minus this
+# power.
+_AUXILIARY_STEP_DECAY = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Normal laws N(θ, 1) and exponential laws of rate θ behind the coordinates of a cube.
+    """These are the laws behind the coordinates of a cube: N(θ, 1), or exponential of rate θ.
 
     Attributes:
         exponential: For each of the p parameters, whether it is a rate.
-        owner: For each coordinate, its parameter.
+        owner: For each of the d coordinates, the index of its parameter.
         lower: The least θ.
         upper: The greatest θ.
     """
@@ -39,50 +51,58 @@ class Components:
 
     @cached_property
     def start(self) -> Array:
-        """The θ under which the points are uniform."""
+        """This is θ₀, the θ under which the points are uniform."""
         return self.exponential.astype(float)
 
     @cached_property
     def _counts(self) -> Array:
+        """These are the numbers of coordinates that the parameters own."""
         return np.bincount(self.owner).astype(float)
 
     def draw(self, u: Array, theta: Array) -> tuple[Array, Array]:
-        """Points `(n, d)` and their statistics T `(n, p)`, for one θ or one for each row."""
-        rates, each = self.exponential[self.owner], theta[..., self.owner]
-        x, statistic = np.empty_like(u), np.empty_like(u)
-        statistic[:, rates] = np.log(u[:, rates]) / each[..., rates]
-        statistic[:, ~rates] = normal_quantile(u[:, ~rates]) + each[..., ~rates]
-        x[:, rates], x[:, ~rates] = np.exp(statistic[:, rates]), ndtr(statistic[:, ~rates])
+        """Map uniforms `(n, d)` to points `(n, d)` and to their sufficient statistics `(n, p)`.
+
+        `theta` is one parameter for all rows, or has a row for each.
+        """
+        is_rate = self.exponential[self.owner]
+        by_coordinate = theta[..., self.owner]
+        statistic = np.empty_like(u)
+        statistic[:, is_rate] = np.log(u[:, is_rate]) / by_coordinate[..., is_rate]
+        statistic[:, ~is_rate] = normal_quantile(u[:, ~is_rate]) + by_coordinate[..., ~is_rate]
+        x = np.empty_like(u)
+        x[:, is_rate] = np.exp(statistic[:, is_rate])
+        x[:, ~is_rate] = ndtr(statistic[:, ~is_rate])
         if self.start.size < self.owner.size:
+            # Coordinates that share a parameter add their statistics.
             statistic = statistic @ np.eye(self.start.size)[self.owner]
-        return np.clip(x, *_INSIDE, out=x), statistic
+        return np.clip(x, _TINY, _BELOW_ONE, out=x), statistic
 
     def log_ratios(self, theta: Array, statistic: Array) -> Array:
-        """Each parameter's term in log g(z; θ) − log g(z; θ₀)."""
+        """Return each parameter's term in log g(z; θ) − log g(z; θ₀)."""
         rates = np.where(self.exponential, theta, 1.0)
         normalizer = np.where(self.exponential, -np.log(rates), theta**2 / 2)
         return (theta - self.start) * statistic - self._counts * normalizer
 
     def score(self, theta: Array, statistic: Array) -> Array:
-        """The gradient of log g in θ."""
+        """Return the gradient of log g in θ."""
         rates = np.where(self.exponential, theta, 1.0)
         return statistic - self._counts * np.where(self.exponential, -1 / rates, theta)
 
     def project(self, theta: Array) -> Array:
-        """The nearest θ within the bounds."""
+        """Return the nearest θ within the bounds."""
         return np.minimum(np.maximum(theta, self.lower), self.upper)
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """One run's ingredients.
+    """A search is one run of the method.
 
     Attributes:
-        f: Takes points `(n, d)` and returns `(n,)`.
+        f: The integrand, which takes points `(n, d)` and returns values `(n,)`.
         laws: The family.
-        n: Iterations.
-        npart: Levels of each parameter in a grid.
-        pilot: Points for the bound on the gradients.
+        n: The number of iterations.
+        npart: The number of levels of each parameter in a grid.
+        pilot: The number of points from which the bound on the gradients is estimated.
         rng: The source of all points.
     """
 
@@ -94,53 +114,69 @@ class Search:
     rng: np.random.Generator
 
     def run(self, accel: str) -> tuple[Array, Array, Array, Array]:
-        """The weighted values, the iterates, their running means, and the auxiliary λ."""
-        laws, u = self.laws, self._uniforms(self.n)
-        iterates, lam = np.tile(laws.start, (self.n + 1, 1)), laws.start
+        """Run the method, with the rule `accel` for the auxiliary parameter λ.
+
+        Returns:
+            The weighted values `(n,)`, the iterates `(n, p)`, their running means `(n, p)`, and λ.
+        """
+        laws = self.laws
+        u = self._uniforms(self.n)
+        iterates = np.tile(laws.start, (self.n + 1, 1))
+        lam = laws.start
         values, tau = self._until_first_hit(u)
         if values.any():
+            first_hit = u[tau - 1 : tau]
             log_step = self._log_step(lam)
-            self._descend(iterates[tau - 1 : tau + 1], u[tau - 1 : tau], values[-1:], lam, log_step)
+            self._descend(iterates[tau - 1 : tau + 1], first_hit, values[-1:], lam, log_step)
             if accel != "none":
-                lam = self._auxiliary(accel, u[tau - 1 : tau], iterates[: tau + 1])
+                lam = self._auxiliary(accel, first_hit, iterates[: tau + 1])
                 log_step = self._log_step(lam)
             later = self.f(laws.draw(u[tau:], lam)[0])
             self._descend(iterates[tau:], u[tau:], later, lam, log_step)
+        # Each point of the estimate is drawn under the mean of the iterates before it.
         means = iterates[:-1].cumsum(0) / np.arange(1, self.n + 1)[:, None]
         x, statistic = laws.draw(u[tau:], means[tau:])
         weighted = self.f(x) * np.exp(-laws.log_ratios(means[tau:], statistic).sum(1))
         return np.concatenate([values, weighted]), iterates[1:], means, lam
 
     def _uniforms(self, n: int) -> Array:
-        return np.clip(self.rng.random((n, self.laws.owner.size)), *_INSIDE)
+        return np.clip(self.rng.random((n, self.laws.owner.size)), _TINY, _BELOW_ONE)
 
     def _until_first_hit(self, u: Array) -> tuple[Array, int]:
-        """The values up to the first that is not 0, and their number τ. Till then θ is θ₀."""
+        """Return the values up to the first hit, and their number τ. Until then θ stays at θ₀."""
         values = np.empty(0)
         while len(values) < len(u) and not values.any():
-            more = u[len(values) : len(values) + max(len(values) // 4, _FIRST_CHUNK)]
+            more = u[len(values) : len(values) + max(len(values) // 4, _LEAST_CHUNK)]
             values = np.append(values, self.f(more.copy()))
         tau = int(np.argmax(values != 0)) + 1 if values.any() else len(u)
         return values[:tau], tau
 
     def _terms(self, u: Array, values: Array, lam: Array) -> tuple[Array, Array]:
-        """For each hit among points drawn under λ: log f²·g₀/g_λ, and its statistics."""
+        """Return log f²·g(θ₀)/g(λ) and the statistics, for each hit among points drawn under λ."""
         statistic = self.laws.draw(u[values != 0], lam)[1]
         logs = 2 * np.log(abs(values[values != 0]))
         return logs - self.laws.log_ratios(lam, statistic).sum(1), statistic
 
     def _descend(self, path: Array, u: Array, values: Array, lam: Array, log_step: float) -> None:
         """Fill `path[1:]` with the iterates that follow `path[0]`, one for each point."""
-        laws, moves = self.laws, [path[0].copy()]
+        laws = self.laws
+        moves = [path[0].copy()]  # θ moves only at hits
         for log_term, statistic in zip(*self._terms(u, values, lam), strict=True):
             theta = moves[-1]
-            size = np.exp(min(log_step + log_term - laws.log_ratios(theta, statistic).sum(), 300))
+            log_size = log_step + log_term - laws.log_ratios(theta, statistic).sum()
+            size = np.exp(min(log_size, _LOG_MOST_STEP))
             moves.append(laws.project(theta + size * laws.score(theta, statistic)))
         path[1:] = np.array(moves)[np.cumsum(values != 0)]
 
     def _log_step(self, lam: Array) -> float:
-        """log γ. One pilot serves every θ of the grid; it grows until it has a hit."""
-        laws, drawn = self.laws, 0
+        """Return the log of the constant step γ, or −∞ if θ cannot move.
+
+        The step needs the largest mean squared gradient on a grid of θ. One pilot, drawn under λ,
+        serves every θ of the grid. The pilot is drawn again, ever larger, until it has a hit or `n`
+        points have been spent.
+        """
+        laws = self.laws
+        drawn = 0
         while drawn == 0 or drawn < self.n:
             u = self._uniforms(max(self.pilot, drawn))
             drawn += len(u)
@@ -149,7 +185,7 @@ class Search:
                 break
 
         def log_mean_square(theta: Array) -> float:
-            squares = np.maximum((laws.score(theta, statistic) ** 2).sum(1), _INSIDE[0])
+            squares = np.maximum((laws.score(theta, statistic) ** 2).sum(1), _TINY)
             terms = 2 * (logs - laws.log_ratios(theta, statistic).sum(1)) + np.log(squares)
             return float(log_sum_exp(terms) - np.log(drawn))
 
@@ -160,16 +196,19 @@ class Search:
 
     @property
     def _levels(self) -> Array:
+        """These are the values of each parameter in the grid, with shape `(npart, p)`."""
         return np.linspace(self.laws.lower, self.laws.upper, self.npart)
 
     def _auxiliary(self, accel: str, hit: Array, iterates: Array) -> Array:
-        """λ from the first hit and the iterates up to it."""
-        laws, tau = self.laws, len(iterates) - 1
+        """Choose λ by the rule `accel`, from the first hit and the iterates up to that hit."""
+        laws = self.laws
+        tau = len(iterates) - 1
         statistic = laws.draw(hit, laws.start)[1][0]
         if accel == "directsub":
             return iterates.mean(0)
         if accel == "sa":
-            return laws.project(laws.start + laws.score(laws.start, statistic) / tau**0.7)
+            step = laws.score(laws.start, statistic) / tau**_AUXILIARY_STEP_DECAY
+            return laws.project(laws.start + step)
         # The likelihood is a product, so the best point of the whole grid is found axis by axis.
         best = laws.log_ratios(self._levels, statistic).argmax(0)
         return self._levels[best, np.arange(best.size)]

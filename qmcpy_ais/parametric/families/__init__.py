@@ -1,1 +1,1 @@
-"""Families of proposals with a parameter θ, in which the objectives are convex."""
+"""A family is a set of proposals with a parameter θ, in which the objectives are convex."""

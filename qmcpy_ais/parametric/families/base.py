@@ -1,4 +1,4 @@
-"""What a family is."""
+"""This module defines what every family of proposals provides."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -13,13 +13,20 @@ from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.parametric.families.domains import Box, Domain
 from qmcpy_ais.proposals import Proposal
 
-# A mean nearer to 0 than this is mostly noise, and turning to it would only spoil the axes.
+# The least length of a mean, in standard deviations, toward which the axes are turned. A shorter
+# mean is mostly noise, and turning to it would only spoil the axes.
 LEAST_TURN = 0.25
+# The step of a central difference in an entry of θ. For an entry beyond ±1 it is a relative step.
+_DIFFERENCE_STEP = 1e-6
+# The fewest effective points that are ample for any fit.
+_LEAST_AMPLE_SIZE = 32
+# The effective points that an ample sample has for each free parameter.
+_AMPLE_SIZE_PER_PARAMETER = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Family(ABC):
-    r"""Proposals $q_\theta$ in standard normal space, for a flat vector $\theta$.
+    r"""A family holds proposals $q_\theta$ in standard normal space, for a flat vector $\theta$.
 
     A family of one's own needs `start` and `proposal`. The other methods make it faster.
 
@@ -41,41 +48,47 @@ class Family(ABC):
     most_dimensions: ClassVar[float] = np.inf
 
     def bind(self, d: int, space: Space | None) -> "Family":
-        """This family made ready for one measure, or an error if it does not suit it."""
+        """Make the family ready for one measure, or raise if it does not suit that measure."""
         return self
 
     def _bound(self, **checked: Any) -> Self:
-        """For `bind`: a copy whose fields hold checked forms, such as a `Box` for `bounds`."""
+        """Return a copy for `bind` whose fields hold checked forms, like a `Box` for `bounds`."""
         return replace(self, **checked)
 
     @property
     def domain(self) -> Domain:
-        """Where θ may go."""
+        """This is the set in which θ must stay."""
         return Box()
 
     @abstractmethod
     def start(self, d: int) -> Array:
-        """The θ to start from, in `d` dimensions."""
+        """Return the θ to start from, in `d` dimensions."""
 
     @abstractmethod
     def proposal(self, theta: Array, d: int) -> Proposal:
-        """The member of the family for this θ."""
+        """Return the member of the family for this θ."""
 
     def turned(self, theta: Array, d: int) -> Proposal:
-        """The same density, with its axes laid as suits low-discrepancy points."""
+        """Return the same density as `proposal`, on axes that suit low-discrepancy points."""
         return self.proposal(theta, d)
 
     def features(self, z: Array) -> Array:
-        """What the methods below get as `points`, a row for each z. Computed once a batch."""
+        """Return what the methods below get as `points`, with a row for each row of `z`.
+
+        The features are computed once for each batch.
+        """
         return z
 
     def log_ratio(self, theta: Array, points: Array) -> Array:
-        """log q/φ, shape `(n,)`. NaN says that θ is outside the family."""
+        """Return log q/φ at each point; shape `(n,)`. NaN says that θ is outside the family."""
         return -self.proposal(theta, points.shape[1]).log_weight(points)
 
     def score(self, theta: Array, points: Array) -> Array:
-        """The gradient of log q in θ, shape `(n, len(theta))`; by default from differences."""
-        steps = 1e-6 * np.maximum(abs(theta), 1)
+        """Return the gradient of log q in θ at each point, with shape `(n, len(theta))`.
+
+        By default the gradient comes from central differences.
+        """
+        steps = _DIFFERENCE_STEP * np.maximum(abs(theta), 1)
         rises = [
             self.log_ratio(theta + step, points) - self.log_ratio(theta - step, points)
             for step in np.diag(steps)
@@ -83,18 +96,18 @@ class Family(ABC):
         return np.transpose(rises) / (2 * steps)
 
     def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
-        """`weights @ score`."""
+        """Return the weighted sum of the points' scores, `weights @ score(theta, points)`."""
         return weights @ self.score(theta, points)
 
     def toward(self, theta: Array, points: Array, weights: Array) -> Array:
-        """A Newton step on the log-likelihood of points whose weights sum to 1.
+        """Return a Newton step in θ on the log-likelihood of points whose weights sum to 1.
 
-        Where that maximum has a closed form, the step ends on it.
+        Where the maximum of that likelihood has a closed form, the step ends on the maximum.
         """
         scores = self.score(theta, points)
         return lstsq((scores.T * weights) @ scores, weights @ scores, cond=1e-12)[0]
 
 
 def ample(freedom: int) -> int:
-    """The effective sample size at which a fit of `freedom` parameters needs no shrinkage."""
-    return max(32, 2 * freedom)
+    """Return the effective size at which a fit of `freedom` parameters needs no shrinkage."""
+    return max(_LEAST_AMPLE_SIZE, _AMPLE_SIZE_PER_PARAMETER * freedom)

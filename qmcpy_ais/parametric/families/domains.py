@@ -1,4 +1,4 @@
-"""The convex sets in which θ lives, each with its projection and its mirror step."""
+"""A domain is the convex set in which θ lives, with its projection and its mirror step."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,39 +10,44 @@ from numpy.typing import ArrayLike
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
 
-# No step takes an eigenvalue further from 1 than the exponential of this.
-_LOG_EXTREME = 60.0
+# No mirror step takes the log of an eigenvalue further from 0 than this.
+_MOST_LOG_EIGENVALUE = 60.0
+# The log of the largest condition number after a mirror step. A wider spread of eigenvalues would
+# leave the smallest to rounding.
+_LOG_MOST_CONDITION = 30
+# No mirror step takes the log of a weight further than this below the log of the largest weight.
+_LOG_MOST_WEIGHT_RATIO = 60.0
 
 
 class Domain(ABC):
-    """A convex set of flat vectors."""
+    """A domain is a convex set of flat vectors."""
 
-    # The parts of θ that have a step size each.
+    # The parts of θ, each of which has a separate step size.
     blocks: tuple[slice, ...] = (slice(None),)
 
     @abstractmethod
     def project(self, theta: Array) -> Array:
-        """The nearest point of the set."""
+        """Return the point of the set that is nearest to θ."""
 
     def mirror(self, theta: Array, step: Array) -> Array:
-        """θ less `step`, taken in the geometry that suits the set."""
+        """Subtract `step` from θ, in the geometry that suits the set."""
         return self.project(theta - step)
 
     def freedom(self, theta: Array) -> int:
-        """How many entries of θ vary on their own."""
+        """Return the number of entries of θ that vary independently."""
         return theta.size
 
 
 @dataclass(frozen=True, eq=False)
 class Box(Domain):
-    """`lower ≤ θ ≤ upper`, each one number or one for each entry."""
+    """A box holds all θ with `lower ≤ θ ≤ upper`. A bound is one number, or one for each entry."""
 
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
 
     @classmethod
     def parse(cls, bounds: Sequence[ArrayLike] | Array | None, size: int) -> "Box":
-        """From a user's `bounds`: `None` or `(lower, upper)`."""
+        """Make a box for `size` entries from a user's `bounds`: `None` or `(lower, upper)`."""
         if bounds is None:
             return cls()
         try:
@@ -62,7 +67,7 @@ class Box(Domain):
 
 @dataclass(frozen=True, eq=False)
 class Simplex(Domain):
-    """Weights that sum to 1, none below `floor`."""
+    """A simplex holds weights that sum to 1, of which none is below the least weight `floor`."""
 
     floor: Array | float = 0.0
 
@@ -70,14 +75,15 @@ class Simplex(Domain):
         room = 1 - np.broadcast_to(self.floor, theta.shape).sum()
         free = theta - self.floor
         free -= free.max()
+        # The parts of `free` above this level sum to `room`.
         level = ((np.sort(free)[::-1].cumsum() - room) / np.arange(1, theta.size + 1)).max()
         return np.maximum(free - level, 0) + self.floor
 
     def mirror(self, theta: Array, step: Array) -> Array:
-        """θ·exp(−step), scaled back onto the set."""
+        """Return θ·exp(−step), scaled back onto the set."""
         logs = np.log(np.maximum(theta, np.finfo(float).tiny)) - step
-        weights = np.exp(np.maximum(logs - logs.max(), -_LOG_EXTREME))
-        held = np.zeros(theta.size, dtype=bool)
+        weights = np.exp(np.maximum(logs - logs.max(), -_LOG_MOST_WEIGHT_RATIO))
+        held = np.zeros(theta.size, dtype=bool)  # the weights that are held at their least values
         while True:
             scaled = weights * (1 - np.sum(held * self.floor)) / weights[~held].sum()
             low = ~held & (scaled < self.floor)
@@ -88,7 +94,7 @@ class Simplex(Domain):
 
 @dataclass(frozen=True, eq=False)
 class Positive(Domain):
-    """A positive definite matrix of order `d`, row by row, and then a vector in a box."""
+    """Here θ is a positive definite matrix of order `d`, row by row, and then a vector in a box."""
 
     d: int
     box: Box
@@ -97,33 +103,37 @@ class Positive(Domain):
         object.__setattr__(self, "blocks", (slice(self.d**2), slice(self.d**2, None)))
 
     def split(self, theta: Array) -> tuple[Array, Array]:
-        """The matrix and the vector."""
+        """Split θ into its matrix, made symmetric, and its vector."""
         matrix = theta[self.blocks[0]].reshape(self.d, self.d)
         return (matrix + matrix.T) / 2, theta[self.blocks[1]]
 
     def project(self, theta: Array) -> Array:
-        """The set is open, so only the vector moves. A bad matrix has no density."""
+        """Project the vector alone, since the set of matrices is open.
+
+        A matrix that is not positive definite is left as it is. It has no density.
+        """
         matrix, vector = self.split(theta)
         return np.append(matrix, self.box.project(vector))
 
     def mirror(self, theta: Array, step: Array) -> Array:
-        """exp(log(matrix) − step), and a projected step for the vector."""
-        (matrix, vector), (turn, move) = self.split(theta), self.split(step)
-        if turn.any():
-            matrix = spectral(spectral(matrix, np.log) - turn, _bounded_exp)
-        return np.append(matrix, self.box.project(vector - move))
+        """Take the matrix to exp(log(matrix) − step), and the vector by a projected step."""
+        matrix, vector = self.split(theta)
+        matrix_step, vector_step = self.split(step)
+        if matrix_step.any():
+            matrix = spectral(spectral(matrix, np.log) - matrix_step, _bounded_exp)
+        return np.append(matrix, self.box.project(vector - vector_step))
 
     def freedom(self, theta: Array) -> int:
         return theta.size - self.d * (self.d - 1) // 2
 
 
 def spectral(matrix: Array, function: Callable[[Array], Array]) -> Array:
-    """A function of a symmetric matrix."""
+    """Apply a function to a symmetric matrix, through its eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * function(values)) @ vectors.T
 
 
 def _bounded_exp(logs: Array) -> Array:
-    # A wider spread of eigenvalues would leave the smallest to rounding.
-    logs = np.clip(logs, -_LOG_EXTREME, _LOG_EXTREME)
-    return np.exp(np.maximum(logs, logs.max() - 30))
+    """Return eigenvalues from their logs, within bounds on their sizes and on their spread."""
+    logs = np.clip(logs, -_MOST_LOG_EIGENVALUE, _MOST_LOG_EIGENVALUE)
+    return np.exp(np.maximum(logs, logs.max() - _LOG_MOST_CONDITION))

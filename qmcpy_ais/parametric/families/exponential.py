@@ -1,4 +1,4 @@
-"""Exponential tilting of each coordinate: the Esscher transform and its kin (Ryu 2016)."""
+"""Tilt each coordinate exponentially, by the Esscher transform or its kin (Ryu 2016)."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -26,14 +26,18 @@ from qmcpy_ais.proposals import Chain, Proposal
 
 TiltName = Literal["auto", "esscher", "normal", "power"]
 
+# The Esscher transform is the tilt whose statistic is the coordinate itself.
 _ESSCHER = Tilt(np.positive)
-# Laws that an Esscher transform can move far either way. Others are shifted in z.
+# SciPy's names of the laws that an Esscher transform can move far either way. By default, other
+# laws are shifted in z.
 _LIGHT_TAILED = ("expon", "gamma", "erlang", "chi2", "uniform", "beta")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Exponential(Family):
-    r"""$\prod_j p_j(x_j)\,e^{\theta_j T_j(x_j) - A_j(\theta_j)}$, for d ≤ 1024.
+    r"""This family tilts each coordinate exponentially, for d ≤ 1024.
+
+    The density is $\prod_j p_j(x_j)\,e^{\theta_j T_j(x_j) - A_j(\theta_j)}$.
 
     Args:
         tilt: One for all coordinates, or a list with one for each. `"esscher"` is $T = x$,
@@ -58,17 +62,22 @@ class Exponential(Family):
             raise ParameterError(
                 f"{len(tilts)} tilts do not fit {d} coordinates. Give one, or a list of {d}."
             )
-        columns: dict[tuple[Any, int], list[int]] = {}
+        # Columns with the same tilt form a group. For a tilt of x they must also share their law.
+        columns_of: dict[tuple[Any, int], list[int]] = {}
         laws = _laws(space, d)
         for column, (tilt, law) in enumerate(zip(tilts, laws, strict=True)):
             tilt = _resolve(tilt, law)
-            columns.setdefault((tilt, id(law) * isinstance(tilt, Tilt)), []).append(column)
+            law_id = id(law) if isinstance(tilt, Tilt) else 0
+            columns_of.setdefault((tilt, law_id), []).append(column)
         groups = tuple(
-            (_tilting(tilt, laws[own[0]]), np.array(own)) for (tilt, _), own in columns.items()
+            (_tilting(tilt, laws[columns[0]]), np.array(columns))
+            for (tilt, _), columns in columns_of.items()
         )
-        box, ends = Box.parse(self.bounds, d), np.empty((d, 2))
-        for tilting, own in groups:
-            ends[own] = tilting.bounds
+        # The user's bounds are narrowed to the range in which each tilt exists.
+        box = Box.parse(self.bounds, d)
+        ends = np.empty((d, 2))
+        for tilting, columns in groups:
+            ends[columns] = tilting.bounds
         lower, upper = (np.clip(end, *ends.T) for end in (box.lower, box.upper))
         return self._bound(tilt=groups, bounds=Box(lower, upper))
 
@@ -81,14 +90,16 @@ class Exponential(Family):
 
     def proposal(self, theta: Array, d: int) -> Proposal:
         moved = [
-            each.proposal(theta[own], own, d) for each, own in self._groups if theta[own].any()
+            each.proposal(theta[columns], columns, d)
+            for each, columns in self._groups
+            if theta[columns].any()
         ]
         return Chain(d, tuple(moved))
 
     def features(self, z: Array) -> Array:
         statistics = np.empty_like(z)
-        for tilting, own in self._groups:
-            statistics[:, own] = tilting.statistic(z[:, own])
+        for tilting, columns in self._groups:
+            statistics[:, columns] = tilting.statistic(z[:, columns])
         return statistics
 
     def log_ratio(self, theta: Array, points: Array) -> Array:
@@ -103,29 +114,33 @@ class Exponential(Family):
 
     @property
     def _groups(self) -> Iterable[tuple[Tilting, Indices]]:
+        """These are the tiltings, each with its columns. `bind` has put them in `tilt`."""
         return cast(Any, self.tilt)
 
     def _cumulants(self, theta: Array) -> Array:
+        """Return A and its first two derivatives for each coordinate, with shape `(3, d)`."""
         cumulants = np.empty((3, theta.size))
-        for tilting, own in self._groups:
-            cumulants[:, own] = tilting.cumulants(theta[own])
+        for tilting, columns in self._groups:
+            cumulants[:, columns] = tilting.cumulants(theta[columns])
         return cumulants
 
 
 def _laws(space: Space | None, d: int) -> tuple[Any, ...]:
-    """For each coordinate its law, its map from z, or `None` if it depends on others."""
+    """Return each coordinate's law or its map from z, or `None` if it depends on other ones."""
     linear = unweighted(space)
     if isinstance(linear, Linear) and linear.factor.ndim == 1 and not linear.cumulative:
         ends = zip(linear.offset, linear.factor, strict=True)
-        return tuple(partial(_line, *pair, linear.exponential) for pair in ends)
+        return tuple(partial(_from_normal, *pair, linear.exponential) for pair in ends)
     return marginal_laws(space) or (None,) * d
 
 
-def _line(offset: float, factor: float, exponential: bool, z: Array) -> Array:
+def _from_normal(offset: float, factor: float, exponential: bool, z: Array) -> Array:
+    """Map a standard normal to a normal coordinate, or to a lognormal one if `exponential`."""
     return np.exp(offset + factor * z) if exponential else offset + factor * z
 
 
 def _resolve(tilt: Any, law: Any) -> Tilt | str:
+    """Turn a user's tilt for one coordinate into a `Tilt`, "normal" or "power"."""
     if not isinstance(tilt, Tilt):
         tilt = as_choice("tilt", tilt, get_args(TiltName))
     if tilt == "auto":
@@ -141,6 +156,7 @@ def _resolve(tilt: Any, law: Any) -> Tilt | str:
 
 
 def _tilting(tilt: Tilt | str, law: Any) -> Tilting:
+    """Return the tilting of a standard normal that carries out a resolved tilt of a law."""
     if not isinstance(tilt, Tilt):
         return NormalTilting() if tilt == "normal" else PowerTilting()
     quantile: Callable[[Array], Array] = law if isinstance(law, partial) else LawQuantile.of(law)

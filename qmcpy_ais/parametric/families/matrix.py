@@ -1,4 +1,4 @@
-"""Families with a positive definite matrix: Gaussians, and affine maps of a law (Ryu 2016)."""
+"""These families have a positive definite matrix: Gaussians and affine maps (Ryu 2016)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,10 +17,16 @@ from qmcpy_ais.proposals import Proposal, Turn
 from qmcpy_ais.proposals.affine import SHAPES, AffineMap
 from qmcpy_ais.proposals.base import log_normal_density
 
+# A matrix counts as singular unless its least eigenvalue exceeds this share of its largest.
+_LEAST_EIGENVALUE_RATIO = 1e-14
+# For the step of an affine map's matrix, the points count as having at least this share of the
+# proposal's spread. That bounds the step.
+_LEAST_RELATIVE_SPREAD = 0.05
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _WithMatrix(Family):
-    """θ is a matrix, row by row, and then a vector, which is left out if `centred`."""
+    """Here θ is a matrix, row by row, and then a vector, which is left out if `centred`."""
 
     centred: bool = False
     bounds: Sequence[ArrayLike] | Array | None = None
@@ -41,29 +47,35 @@ class _WithMatrix(Family):
     def log_ratio(self, theta: Array, points: Array) -> Array:
         matrix, vector = self._split(theta)
         values = np.linalg.eigvalsh(matrix)
-        if not values[0] > 1e-14 * values[-1]:
+        if not values[0] > _LEAST_EIGENVALUE_RATIO * values[-1]:
             return np.full(len(points), np.nan)
         return self._log_density(matrix, vector, points) - log_normal_density(points)
 
     def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
+        """Return log q at each row of `z`, for a positive definite matrix."""
         raise NotImplementedError
 
     def _split(self, theta: Array) -> tuple[Array, Array]:
+        """Split θ into its matrix and its vector, which is 0 if the family is centred."""
         matrix, vector = self.domain.split(theta)
         return matrix, np.zeros(len(matrix)) if self.centred else vector
 
     def _join(self, matrix: Array, vector: Array) -> Array:
+        """Make a θ from a matrix and a vector. This undoes `_split`."""
         return np.append((matrix + matrix.T) / 2, vector[:0] if self.centred else vector)
 
     def _shrinkage_weight(self, theta: Array, weights: Array) -> float:
-        """The share of a sampled matrix in the update. Few points make it nearly singular."""
-        size, freedom = float(effective_size(weights)), self.domain.freedom(theta)
+        """Return a sampled matrix's share in an update. Few points make it nearly singular."""
+        size = float(effective_size(weights))
+        freedom = self.domain.freedom(theta)
         return 1.0 if size >= ample(freedom) else size / (size + freedom / 2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Gaussian(_WithMatrix):
-    r"""$N(S^{-1}b, S^{-1})$ in its natural parameters $\theta = (S, b)$, for d ≤ 128.
+    r"""This family holds all normal laws, for d ≤ 128.
+
+    The law $N(S^{-1}b, S^{-1})$ has the natural parameters $\theta = (S, b)$.
 
     Args:
         centred: Whether to hold the mean at 0.
@@ -93,26 +105,32 @@ class Gaussian(_WithMatrix):
 
     def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
         precision, b = self._split(theta)
-        covariance, total = np.linalg.inv(precision), weights.sum()
+        covariance = np.linalg.inv(precision)
+        total = weights.sum()
         mean = covariance @ b
         excess = (points.T * weights) @ points - total * (covariance + np.outer(mean, mean))
         return self._join(-excess / 2, weights @ points - total * mean)
 
     def toward(self, theta: Array, points: Array, weights: Array) -> Array:
         mean = np.zeros(points.shape[1]) if self.centred else weights @ points
-        centred, share = points - mean, self._shrinkage_weight(theta, weights)
-        sampled, present = (centred.T * weights) @ centred, np.linalg.inv(self._split(theta)[0])
+        centred = points - mean
+        share = self._shrinkage_weight(theta, weights)
+        # The points' covariance is shrunk toward that of the present proposal.
+        sampled = (centred.T * weights) @ centred
+        present = np.linalg.inv(self._split(theta)[0])
         precision = np.linalg.pinv(share * sampled + (1 - share) * present, hermitian=True)
         return self._join(np.asarray(precision, dtype=float), precision @ mean) - theta
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Affine(_WithMatrix):
-    r"""The law of $A^{-1}(Y - b)$ for $\theta = (A, b)$ with $A$ positive definite, for d ≤ 128.
+    r"""This family holds affine maps of a law with independent coordinates, for d ≤ 128.
+
+    A member is the law of $A^{-1}(Y - b)$, for $\theta = (A, b)$ with $A$ positive definite.
 
     Args:
-        law: That of each coordinate of $Y$: `"laplace"` or `"logistic"`. Their tails are heavier
-            than a Gaussian's, so the weights stay bounded however narrow the proposal grows.
+        law: The law of each coordinate of $Y$: `"laplace"` or `"logistic"`. Both have heavier tails
+            than a Gaussian, so the weights stay bounded however narrow the proposal grows.
         centred: Whether to hold $b$ at 0.
         bounds: `(lower, upper)` for $b$.
 
@@ -141,16 +159,17 @@ class Affine(_WithMatrix):
 
     def toward(self, theta: Array, points: Array, weights: Array) -> Array:
         # About the present centre, and in the matrix's own axes, the information is near diagonal.
-        (matrix, b), shape = self._split(theta), SHAPES[self.law]
+        matrix, b = self._split(theta)
+        shape = SHAPES[self.law]
         values, axes = np.linalg.eigh(matrix)
         inverse = (axes / values) @ axes.T
         centred = points + inverse @ b
-        by_matrix, by_vector = self._split(
-            self.total_score(self._join(matrix, 0 * b), centred, weights)
-        )
+        score = self.total_score(self._join(matrix, 0 * b), centred, weights)
+        by_matrix, by_vector = self._split(score)
         # The slopes level off, so the points' own spread must say how far to go.
         spread = weights @ abs(centred @ matrix) / shape.spread
-        information = np.add.outer(1 / values, 1 / values) ** 2 / 3 * max(spread.mean(), 0.05)
+        mean_spread = max(spread.mean(), _LEAST_RELATIVE_SPREAD)
+        information = np.add.outer(1 / values, 1 / values) ** 2 / 3 * mean_spread
         change = axes @ (axes.T @ by_matrix @ axes / information) @ axes.T
         change *= self._shrinkage_weight(theta, weights)
         moved = b + by_vector * spread / shape.information

@@ -1,4 +1,4 @@
-"""What the families that live in a measure's own coordinates need to know of it."""
+"""Read from a measure what the families that live in its own coordinates need to know."""
 
 from typing import Any
 
@@ -9,12 +9,12 @@ from qmcpy_ais.model.spaces import Marginals, Space, UniformBox
 
 
 def unweighted(space: Space | None) -> Space | None:
-    """The space that draws the points: for Lebesgue's measure, the one given as its sampler."""
+    """Return the space that draws the points. For Lebesgue's measure it is the given sampler's."""
     return space.space if isinstance(space, ChangeOfMeasure) else space
 
 
 def marginal_laws(space: Space | None) -> tuple[Any, ...] | None:
-    """The law of each coordinate, if each is an increasing function of its own z alone."""
+    """Return the law of each coordinate if each increases with its own z alone, or else `None`."""
     space = unweighted(space)
     if isinstance(space, Marginals):
         return None if space.copula else space.laws
@@ -24,7 +24,7 @@ def marginal_laws(space: Space | None) -> tuple[Any, ...] | None:
 
 
 def _shared(kind: Any, locs: Any, scales: Any) -> tuple[Any, ...]:
-    """One object for each distinct law, since SciPy takes long to make one."""
+    """Make a law for each loc and scale. Equal laws are one object, as SciPy makes them slowly."""
     pairs = list(zip(locs, scales, strict=True))
     laws = {pair: kind(*pair) for pair in set(pairs)}
     return tuple(laws[pair] for pair in pairs)

@@ -1,4 +1,7 @@
-"""Given components, with learned weights (Ryu 2016) above a defensive floor (Hesterberg 1995)."""
+"""Learn the weights of a mixture of given components (Ryu 2016).
+
+A least weight for each component makes the mixture defensive (Hesterberg 1995).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,27 +22,35 @@ from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.proposals.affine import AffineMap
 from qmcpy_ais.proposals.base import log_sum_exp
 
-_METHODS = ("ppf", "isf", "logpdf")
+# The methods that an object needs in order to serve as the distribution of a coordinate.
+_DISTRIBUTION_METHODS = ("ppf", "isf", "logpdf")
+# The largest log of a component's density over the mixture's, in a score. A weight of 0 can leave a
+# point far more likely under its component than under the mixture.
+_LOG_MOST_DENSITY_RATIO = 100
+# The number of points at which the support of the components is checked.
+_SUPPORT_PROBES = 512
 
 
 class Distribution(Protocol):
-    """A SciPy distribution, or an object like one."""
+    """This is a SciPy distribution, or an object like one."""
 
     def logpdf(self, x: Array, /) -> ArrayLike:
-        """The log-density."""
+        """Return the log-density at `x`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Family):
-    r"""$\sum_k \theta_k\,q_k$ for fixed components $q_k$ and weights $\theta$ on the simplex.
+    r"""This family mixes fixed components $q_k$, and learns their weights.
+
+    The density is $\sum_k \theta_k\,q_k$, with the weights $\theta$ on the simplex.
 
     Args:
         components: Each is `"nominal"` (the measure itself), a `Proposal`, or a law for the
             measure's own coordinates: a SciPy distribution for all of them, a list with one for
             each, or for a Gaussian measure a `multivariate_normal`. Any object with `ppf`, `isf`
             and `logpdf` serves as a distribution.
-        floor: The least weight: one for all components, or one for each. A floor under
-            `"nominal"` is defensive sampling: no point weighs more than its reciprocal.
+        floor: The least weight: one for all components, or one for each. A least weight for
+            `"nominal"` is defensive sampling: no point weighs more than that weight's reciprocal.
 
     Examples:
         >>> family = Mixture(["nominal", proposals.Normal(1, loc=3)]).bind(1, None)
@@ -77,6 +88,7 @@ class Mixture(Family):
         return proposals.Mixture(self._proposals, theta)
 
     def features(self, z: Array) -> Array:
+        """Return each component's log q/φ at each row of `z`, with shape `(n, components)`."""
         return -np.transpose([each.log_weight(z) for each in self._proposals])
 
     def log_ratio(self, theta: Array, points: Array) -> Array:
@@ -84,11 +96,11 @@ class Mixture(Family):
             return log_sum_exp(points + np.log(theta / theta.sum()), axis=1)
 
     def score(self, theta: Array, points: Array) -> Array:
-        # A weight of 0 can leave a point far more likely under its component than in the sum.
-        return np.expm1(np.minimum(points - self.log_ratio(theta, points)[:, None], 100))
+        log_ratios = points - self.log_ratio(theta, points)[:, None]
+        return np.expm1(np.minimum(log_ratios, _LOG_MOST_DENSITY_RATIO))
 
     def toward(self, theta: Array, points: Array, weights: Array) -> Array:
-        """A step of the EM algorithm."""
+        """Return the step that the EM algorithm takes in the weights."""
         return theta * self.total_score(theta, points, weights)
 
     @property
@@ -97,6 +109,7 @@ class Mixture(Family):
 
 
 def _component(given: Any, d: int, space: Any) -> Proposal:
+    """Turn one of a user's components into a proposal in standard normal space."""
     if isinstance(given, str) and given.lower() == "nominal":
         return Chain(d)
     if isinstance(given, Proposal) and given.d == d:
@@ -104,29 +117,34 @@ def _component(given: Any, d: int, space: Any) -> Proposal:
     space = unweighted(space)
     linear = isinstance(space, Linear)
     if linear and not space.exponential and np.shape(getattr(given, "cov", 0)) == (d, d):
+        # A multivariate normal is fixed by its mean and a step along each row of a covariance root.
         root = np.linalg.cholesky(given.cov).T
         corners = space.standardize(given.mean + np.r_[np.zeros((1, d)), root])
         return AffineMap(corners[0], corners[1:] - corners[0])
     laws = tuple(given) if isinstance(given, list | tuple) else (given,) * d
-    if len(laws) != d or not all(hasattr(law, name) for law in laws for name in _METHODS):
+    if len(laws) != d or not all(
+        hasattr(law, name) for law in laws for name in _DISTRIBUTION_METHODS
+    ):
         raise ParameterError(
             f"{given!r} is no component for {d} dimensions. Give 'nominal', a proposal of that "
             f"dimension, a continuous SciPy distribution such as norm(3, 1), or a list of {d}."
         )
     if linear:
         return Laws(laws, space)
-    own = marginal_laws(space)
-    if own is None or not all(hasattr(law, "logpdf") and hasattr(law, "logsf") for law in own):
+    nominal = marginal_laws(space)
+    if nominal is None or not all(
+        hasattr(law, "logpdf") and hasattr(law, "logsf") for law in nominal
+    ):
         raise ParameterError(
             "SciPy components need a Gaussian measure, or one with independent continuous "
             "coordinates. For this one give proposals, such as proposals.Normal(d, loc=3)."
         )
-    return Laws(laws, Marginals(own))
+    return Laws(laws, Marginals(nominal))
 
 
 def _check_support(components: Sequence[Proposal], d: int) -> None:
     """Refuse components that leave the measure's support, or that together miss some of it."""
-    probes = np.clip(2 * np.random.default_rng(0).standard_normal((512, d)), -6, 6)
+    probes = np.clip(2 * np.random.default_rng(0).standard_normal((_SUPPORT_PROBES, d)), -6, 6)
     with np.errstate(all="ignore"):
         for number, each in enumerate(components):
             if not np.isfinite(each.push(probes.copy())[0]).all():

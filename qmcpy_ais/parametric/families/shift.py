@@ -1,4 +1,4 @@
-"""The standard normal law with a shifted mean (Arouna 2004)."""
+"""Shift the mean of the standard normal law (Arouna 2004; Lelong and Lapeyre 2010)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Shift(Family):
-    r"""$N(A\theta, I)$: Arouna's shift, or Lapeyre and Lelong's in a subspace.
+    r"""This family holds $N(A\theta, I)$: Arouna's shift, or Lapeyre and Lelong's in a subspace.
 
     Args:
         basis: $A$, of shape `(d, p)`; the identity by default. `"shared"` is a column of ones:
@@ -35,7 +35,7 @@ class Shift(Family):
 
     @classmethod
     def per_asset(cls, assets: int, times: ArrayLike, **options: Any) -> "Shift":
-        r"""One constant drift for each Brownian motion: $B_t + \theta t$.
+        r"""Return the family with one constant drift for each Brownian motion: $B_t + \theta t$.
 
         The coordinates must be the increments, date by date: all assets on the first date, then
         all on the second.
@@ -68,7 +68,8 @@ class Shift(Family):
 
     def turned(self, theta: Array, d: int) -> Proposal:
         mean = self._mean(theta)
-        if d == 1 or (length := np.linalg.norm(mean)) < LEAST_TURN:
+        length = np.linalg.norm(mean)
+        if d == 1 or length < LEAST_TURN:
             return self.proposal(theta, d)
         return Chain.of(Normal(d, loc=length * np.eye(1, d)[0]), Turn(mean))
 
@@ -76,22 +77,24 @@ class Shift(Family):
         return z if self.basis is None else z @ self._matrix
 
     def log_ratio(self, theta: Array, points: Array) -> Array:
-        return points @ theta - theta @ self._expected(theta) / 2
+        return points @ theta - theta @ self._mean_features(theta) / 2
 
     def score(self, theta: Array, points: Array) -> Array:
-        return points - self._expected(theta)
+        return points - self._mean_features(theta)
 
     def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
-        return weights @ points - weights.sum() * self._expected(theta)
+        return weights @ points - weights.sum() * self._mean_features(theta)
 
     def toward(self, theta: Array, points: Array, weights: Array) -> Array:
         total = self.total_score(theta, points, weights)
         return total if self.basis is None else self._inverse_gram @ total
 
     def _mean(self, theta: Array) -> Array:
+        """Return Aθ, the mean of the proposal."""
         return theta if self.basis is None else self._matrix @ theta
 
-    def _expected(self, theta: Array) -> Array:
+    def _mean_features(self, theta: Array) -> Array:
+        """Return AᵀAθ, the mean of the `features` under the proposal."""
         return theta if self.basis is None else self._gram @ theta
 
     @property
@@ -108,8 +111,10 @@ class Shift(Family):
 
 
 def _numbers(name: str, value: Any) -> Array:
+    """Return the argument `name` as an array of finite numbers, or raise."""
     try:
-        if np.isfinite(array := np.array(value, dtype=float)).all():
+        array = np.array(value, dtype=float)
+        if np.isfinite(array).all():
             return array
     except (TypeError, ValueError):
         pass
@@ -117,6 +122,7 @@ def _numbers(name: str, value: Any) -> Array:
 
 
 def _as_basis(given: ArrayLike, d: int) -> Array:
+    """Return a user's basis as a matrix with `d` rows and independent columns, or raise."""
     shared = isinstance(given, str) and given.lower() == "shared"
     basis = np.ones(d) if shared else _numbers("basis", given)
     basis = basis[:, None] if basis.ndim == 1 else basis

@@ -1,1 +1,1 @@
-"""Ways of moving θ after a batch."""
+"""An optimizer moves θ after each batch."""

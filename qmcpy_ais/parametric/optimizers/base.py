@@ -1,4 +1,4 @@
-"""What an optimizer is."""
+"""This module defines what every optimizer provides, and the steps that several of them share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,12 +12,15 @@ from qmcpy_ais.checks import ParameterError, as_count, as_number
 from qmcpy_ais.parametric.families.domains import Domain
 from qmcpy_ais.parametric.loss import Loss, line_search
 
+# A move takes θ and a step, and returns θ less that step in some geometry.
 Move = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Optimizer(ABC):
-    r"""Holds settings; what it learns travels in a state of arrays, numbers and tuples.
+    r"""An optimizer holds settings. What it learns travels in a separate state.
+
+    The state consists of arrays, numbers and tuples.
 
     An optimizer of one's own needs only `update`.
 
@@ -30,8 +33,8 @@ class Optimizer(ABC):
             and estimate from the last proposal alone.
 
     Attributes:
-        domains: The kinds of `Domain` that it can work in.
-        remembers: Whether its loss holds earlier batches too.
+        domains: The kinds of `Domain` that the optimizer can work in.
+        remembers: Whether the optimizer's loss holds earlier batches too.
 
     Examples:
         >>> class ShortNewton(Optimizer):
@@ -59,12 +62,12 @@ class Optimizer(ABC):
 
     @property
     def self_tuned(self) -> bool:
-        """Whether it has no given step, and so works on the log of the objective."""
+        """Tell whether no step is given, so that the loss is the log of the objective."""
         return True
 
     @property
     def warms_up(self) -> bool:
-        """Whether the first batches stay out of the estimate, until θ has settled."""
+        """Tell whether the first batches stay out of the estimate, until θ has settled."""
         return self.self_tuned
 
     def check(self, domain: Domain) -> None:
@@ -72,15 +75,15 @@ class Optimizer(ABC):
         return None
 
     def start(self, theta: Array) -> Any:
-        """The first state."""
+        """Return the first state, given the first θ."""
         return ()
 
     @abstractmethod
     def update(self, theta: Array, state: Any, loss: Loss) -> tuple[Array, Any]:
-        """The θ to sample from next, and the next state, after a batch drawn at `theta`."""
+        """Return the next θ to sample from and the next state, after a batch drawn at `theta`."""
 
     def weight(self, n: int) -> float:
-        """The weight of an evaluation of batch `n`, counted from 1."""
+        """Return the weight in the estimate of each evaluation of batch `n`, counted from 1."""
         if isinstance(self.weights, tuple):
             return self.weights[min(n, len(self.weights)) - 1] / max(self.weights)
         return float(n) ** cast(float, self.weights or 0)
@@ -88,7 +91,7 @@ class Optimizer(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stepper(Optimizer):
-    """An optimizer that follows the gradient, by a step that is given or else measured."""
+    """A stepper follows the gradient, with a step constant that is given or else measured."""
 
     step: float | Sequence[float] | None = None
 
@@ -112,7 +115,10 @@ class Stepper(Optimizer):
             )
 
     def descend(self, theta: Array, loss: Loss, decay: float, move: Move) -> Array:
-        """`move(theta, step)` for `step` the gradient times `decay` times the constant."""
+        """Return `move(theta, step)`, for a step of the gradient times `decay` times the constant.
+
+        Each block of θ has a separate constant.
+        """
         blocks = loss.family.domain.blocks
         if self.step is None:
             for block in reversed(blocks):
@@ -125,11 +131,16 @@ class Stepper(Optimizer):
 
 
 def _measured_step(theta: Array, loss: Loss, block: slice, decay: float, move: Move) -> Array:
-    """The constant is the one that is best for this batch, less the share due to its noise."""
+    """Move one block of θ, with the constant that is best for this batch.
+
+    If few points carry the weight, the step is shrunk by the share that is due to noise.
+    """
     step = np.zeros_like(theta)
     step[block] = loss.gradient(theta)[block]
     if not step.any():
         return theta
     # The first guess would gain 1/2, were the loss linear.
-    best = line_search(loss, lambda t: move(theta, t * step), 0.5 / max(float(step @ step), 1.0))
-    return move(theta, best * decay * (1.0 if loss.is_ample else loss.signal(theta, block)) * step)
+    guess = 0.5 / max(float(step @ step), 1.0)
+    best = line_search(loss, lambda t: move(theta, t * step), guess)
+    signal = 1.0 if loss.is_ample else loss.signal(theta, block)
+    return move(theta, best * decay * signal * step)

@@ -1,4 +1,4 @@
-"""Stochastic gradient and mirror descent with steps C/√n (Ryu 2016)."""
+"""Move θ by stochastic gradient descent or mirror descent, with steps C/√n (Ryu 2016)."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -11,7 +11,7 @@ from qmcpy_ais.parametric.optimizers.base import Stepper
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mirror(Stepper):
-    r"""Stochastic mirror descent, with steps $C/\sqrt n$.
+    r"""This optimizer is stochastic mirror descent, with steps $C/\sqrt n$.
 
     Weights are multiplied by $\exp(-\text{step})$, a matrix moves in its logarithm, and a vector
     in a box moves as under `SGD`.
@@ -25,13 +25,16 @@ class Mirror(Stepper):
         return self.descend(theta, loss, loss.n**-0.5, lambda *at: self.move(domain, *at)), state
 
     def move(self, domain: Domain, theta: Array, step: Array) -> Array:
-        """θ less a step, in this optimizer's geometry."""
+        """Subtract a step from θ, in this optimizer's geometry."""
         return domain.mirror(theta, step)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SGD(Mirror):
-    r"""Projected stochastic gradient descent: $\theta \leftarrow \Pi(\theta - C g/\sqrt n)$.
+    r"""This optimizer is projected stochastic gradient descent.
+
+    A step is $\theta \leftarrow \Pi(\theta - C g/\sqrt n)$, for the gradient $g$ and the projection
+    $\Pi$.
 
     Args:
         step: $C$. By default each batch sets it.

@@ -1,4 +1,4 @@
-"""Chen's randomly truncated Robbins–Monro algorithm, as Lelong and Lapeyre (2010) use it."""
+"""Move θ by Chen's randomly truncated Robbins–Monro algorithm (Lelong and Lapeyre 2010)."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
@@ -11,10 +11,16 @@ from qmcpy_ais.parametric.families.domains import Box, Domain
 from qmcpy_ais.parametric.loss import Loss
 from qmcpy_ais.parametric.optimizers.base import Stepper
 
+# The radius r of the first ball, in the units of θ, if the user gives none.
+_DEFAULT_RADIUS = 2.0
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Truncated(Stepper):
-    r"""Steps $\gamma_n = \gamma/n^a$. One that leaves the ball $K$ sends $\theta$ to its start.
+    r"""This optimizer is the randomly truncated Robbins–Monro algorithm.
+
+    Its steps are $\gamma_n = \gamma/n^a$. A step that leaves the ball $K$ sends $\theta$ back to
+    its start, which is called a truncation.
 
     After $\alpha$ truncations $K$ has the radius $r\sqrt{1 + \log(1 + \alpha)}$.
 
@@ -45,11 +51,16 @@ class Truncated(Stepper):
                 as_number(name, getattr(self, name), above=0)
 
     def start(self, theta: Array) -> tuple[Array, Array, float, int]:
-        """The centre of the balls, the latest iterates, the radius r and the truncations."""
+        """Return the first state.
+
+        A state holds the centre of the balls, the latest iterates, the radius r (0 until it is
+        known) and the number of truncations.
+        """
         return theta, theta[None], self.radius or 0.0, 0
 
     def update(self, theta: Array, state: Any, loss: Loss) -> tuple[Array, Any]:
-        (centre, iterates, radius, truncations), project = state, loss.family.domain.project
+        centre, iterates, radius, truncations = state
+        project = loss.family.domain.project
         if self.gradient.upper() == "U1":
             loss = loss.redraw(None, None)
         elif self.window and not self.self_tuned:
@@ -57,20 +68,28 @@ class Truncated(Stepper):
         decay = loss.n**-self.decay
         iterate = self.descend(iterates[-1], loss, decay, lambda at, by: project(at - by))
         distance = float(np.linalg.norm(iterate - centre))
-        radius = radius or max(2.0, 2 * distance * self.self_tuned)
+        if not radius:
+            radius = max(_DEFAULT_RADIUS, 2 * distance) if self.self_tuned else _DEFAULT_RADIUS
         if not distance <= radius * np.sqrt(1 + np.log1p(truncations)):
-            iterate, truncations = centre, truncations + 1
-        iterates = np.vstack([iterates, iterate])[-self._length(loss.n) :]
+            iterate = centre
+            truncations += 1
+        iterates = np.vstack([iterates, iterate])[-self._window_length(loss.n) :]
         return iterates.mean(0), (centre, iterates, radius, truncations)
 
-    def _length(self, n: int) -> int:
-        """How many iterates to average: from the last p with p + τ/γ_p ≤ n, or only the newest."""
+    def _window_length(self, n: int) -> int:
+        """Return the number of the latest iterates to average at update `n`.
+
+        The window starts at the last p with p + τ/γ_p ≤ n. If there is no such p, it holds only the
+        newest iterate.
+        """
         if self.window is None:
             return 1
-        low, high, ratio = 0, n, self.window / (self.step or 1.0)
+        ratio = self.window / (self.step or 1.0)
+        low, high = 0, n  # p is found by bisection
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (
-                (middle, high) if middle + ratio * middle**self.decay <= n else (low, middle)
-            )
+            if middle + ratio * middle**self.decay <= n:
+                low = middle
+            else:
+                high = middle
         return n - low + 1 if low else 1
