@@ -1,1 +1,1 @@
-"""The bottom floor: compiled loops that know nothing of the rest of the package."""
+"""Kernels are the lowest layer: compiled loops that know nothing of the rest of the package."""

@@ -1,4 +1,4 @@
-r"""Generating vectors of lattice rules, by fast component-by-component search.
+r"""Find generating vectors of lattice rules, by fast component-by-component (CBC) search.
 
 With product weights $\gamma_j$ and smoothness $\alpha$, the squared worst-case error of the
 $n$-point rule with vector $z$ in the Korobov space is
@@ -7,7 +7,8 @@ $$e^2 = -1 + \frac1n \sum_{k<n} \prod_j \big(1 + \gamma_j\,\omega(\{k z_j/n\})\b
 \qquad \omega(x) = \sum_{h \ne 0} \frac{e^{2\pi i h x}}{|h|^{2\alpha}}.$$
 
 Write points and candidates as powers of one root, and the errors of all candidates are a cyclic
-correlation, which an FFT gives at once (Nuyens and Cools; Cools, Kuo and Nuyens for powers of 2).
+correlation, which an FFT gives at once. The method is Nuyens and Cools's. For powers of 2 it is
+that of Cools, Kuo and Nuyens (2006).
 """
 
 import functools
@@ -21,21 +22,23 @@ from scipy import fft, special
 
 from qmcpy_ais.arrays import Array, Bits
 
-# Bounds the rounding error of a correlation, in units of one factor's norm and the other's RMS.
+# A bound on the rounding error of a correlation, in units of one factor's norm times the other
+# factor's root mean square.
 _ROUNDING = 32 * math.ulp(1.0)
-# Errors rank the candidates only if the least of them is this far above its rounding error.
-_RESOLVED = 100
-_GOLDEN = (math.sqrt(5) - 1) / 2
+# Errors rank the candidates only if the least error is at least this multiple of its rounding.
+_LEAST_RESOLVED_RATIO = 100
+# The fractional part of the golden ratio. Its multiples modulo 1 give the unsearched digits.
+_GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 
 
 def cbc_vector(
     d: int, m_min: int, m_max: int, weights: ArrayLike | None = None, smoothness: int = 2
 ) -> Bits:
-    r"""A vector that is good for every $n = 2^m$ with `m_min <= m <= m_max`.
+    r"""Return a generating vector that is good for every $n = 2^m$ with `m_min <= m <= m_max`.
 
     Each component minimizes the sum, over these sizes, of the error that it adds divided by the
-    least that any candidate would add. Takes $O(d\,n \log n)$ time and $O(n)$ memory for the
-    largest $n$, and remembers its latest results. The weights default to $1/j^2$.
+    least that any candidate would add. The search takes $O(d\,n \log n)$ time and $O(n)$ memory for
+    the largest $n$, and remembers its latest results. The weights default to $1/j^2$.
 
     Returns:
         Odd numbers below $2^{32}$, shape `(d,)`. Their binary digits past `m_max` are not
@@ -51,15 +54,15 @@ def cbc_vector(
 
 
 def lifted(powers: Sequence[int], n: int) -> Bits:
-    """The components 5^power modulo `n`, with further digits that look random."""
+    """Return the components 5^power modulo `n`, with further digits that look random."""
     # 5 has order n/4 modulo n, so multiples of that in the exponent change only later digits.
-    lifts = (n // 4 * int(j * _GOLDEN % 1 * 2**30) for j in range(len(powers)))
+    lifts = (n // 4 * int(j * _GOLDEN_FRACTION % 1 * 2**30) for j in range(len(powers)))
     vector = [pow(5, power + lift, 2**32) for power, lift in zip(powers, lifts, strict=True)]
     return np.array(vector, dtype=np.uint64)
 
 
 def prime_vector(d: int, n: int, weights: ArrayLike | None = None, smoothness: int = 2) -> Bits:
-    """A vector of shape `(d,)` for the rule whose number of points is the odd prime `n`.
+    """Return a vector of shape `(d,)` for the rule whose number of points is the odd prime `n`.
 
     Examples:
         >>> prime_vector(2, 13)  # the Fibonacci lattice
@@ -71,7 +74,7 @@ def prime_vector(d: int, n: int, weights: ArrayLike | None = None, smoothness: i
 
 
 def next_prime(least: int) -> int:
-    """The first odd prime from `least` on."""
+    """Return the first odd prime from `least` on."""
     n = max(least, 3) | 1
     while _divisors(n) != {1, n}:
         n += 2
@@ -79,6 +82,7 @@ def next_prime(least: int) -> int:
 
 
 def _as_tuple(weights: ArrayLike | None, d: int) -> tuple[float, ...]:
+    """Return `d` positive weights as a tuple, which the cache of `_search` can hash."""
     given = 1 / np.arange(1, d + 1) ** 2 if weights is None else np.broadcast_to(weights, d)
     return tuple(np.maximum(given, 1e-100).tolist())  # a weight of 0 would tie all candidates
 
@@ -87,7 +91,11 @@ def _as_tuple(weights: ArrayLike | None, d: int) -> tuple[float, ...]:
 def _search(
     root: int, moduli: tuple[int, ...], least: int, weights: tuple[float, ...], smoothness: int
 ) -> tuple[int, ...]:
-    """The components as exponents of `root`, for the rules of `moduli` from `least` on."""
+    """Choose the components one by one, and return them as exponents of `root`.
+
+    They suit the rules whose numbers of points are the `moduli` from `least` on.
+    """
+    # The ladder has a rung for each smoothness, from the wanted one down to 1.
     ladder = [
         _Errors(root, moduli, np.power(weights, order / smoothness), order)
         for order in range(smoothness, 0, -1)
@@ -98,14 +106,19 @@ def _search(
         score = functools.reduce(add_cyclically, (ranking.excess for ranking in rankings))
         # A repeated component would put two coordinates on a line. Small weights would allow it.
         score[powers[len(powers) - len(powers) % score.size :]] = np.inf
-        # The first of those that tie within rounding, so that all machines agree.
+        # Take the first of the candidates that tie within rounding, so that all machines agree.
         doubt = sum(ranking.doubt for ranking in rankings)
         powers.append(int(np.argmax(score <= score.min() + doubt)))
     return tuple(powers)
 
 
 class _Ranking(NamedTuple):
-    """How far each candidate's error exceeds the least, as a share of it, at one size."""
+    """A ranking compares the candidates for a component at one number of points.
+
+    Attributes:
+        excess: How far each candidate's error exceeds the least error, as a share of the least.
+        doubt: How much of an excess may be rounding error.
+    """
 
     excess: Array
     doubt: float
@@ -126,10 +139,11 @@ def _rank(ladder: list["_Errors"], powers: list[int], sizes: set[int]) -> list[_
                 continue
             lowest = sums.min()
             least = max(common + lowest, rounding)
-            if least < _RESOLVED * rounding and errors is not ladder[-1]:
+            if least < _LEAST_RESOLVED_RATIO * rounding and errors is not ladder[-1]:
                 break  # larger rules have smaller errors still
             excess = (sums - lowest) / least
-            excess = excess if exponent == 1 else (1 + excess) ** exponent - 1
+            if exponent != 1:
+                excess = (1 + excess) ** exponent - 1
             rankings[n] = _Ranking(excess, exponent * rounding / least)
         if len(rankings) == len(sizes):
             break
@@ -137,26 +151,30 @@ def _rank(ladder: list["_Errors"], powers: list[int], sizes: set[int]) -> list[_
 
 
 class _Errors:
-    """The search's state at one smoothness: the product over the chosen components, less 1.
+    """This is the search's state at one smoothness: the product over chosen components, less 1.
 
     Points are grouped by denominator. Those with denominator `n` are `±root**a / n`, and a
     component `root**b` only rotates them by `b`. The points 0 and 1/2 never move.
     """
 
     def __init__(self, root: int, moduli: tuple[int, ...], weights: Array, smoothness: int):
-        self.root, self.moduli, self.weights, self.smoothness = root, moduli, weights, smoothness
-        self.chosen = 0
+        self.root = root
+        self.moduli = moduli
+        self.weights = weights
+        self.smoothness = smoothness
+        self.chosen = 0  # the number of components that the products hold
 
     def added(self, powers: list[int]) -> Iterator[tuple[int, float, Array, float]]:
-        """For each size `n`: the error that a candidate adds by its interplay with `powers`.
+        """Yield, for each size `n`, the error that a candidate adds by its interplay with `powers`.
 
-        Yields `(n, common, sums, rounding)`. Candidate `root**b` adds, up to a factor and a term
-        that are the same for all, `common + sums[b]`. The common part is kept apart because
-        under large weights it would drown the differences.
+        An item is `(n, common, sums, rounding)`. Candidate `root**b` adds `common + sums[b]`, up to
+        a factor and a term that are the same for all. The common part is kept apart because under
+        large weights it would drown the differences. `rounding` bounds the rounding error.
         """
         self._absorb(powers)
         common = float(self.products[0] @ self.omegas[0]) / 2  # other points stand for two each
-        sums, rounding = np.zeros(1), 0.0
+        sums = np.zeros(1)
+        rounding = 0.0
         for n, product, spectrum in zip(self.moduli, self.products[1:], self.spectra, strict=True):
             correlation = fft.irfft(fft.rfft(product).conj() * spectrum, product.size)
             sums = add_cyclically(sums, correlation)
@@ -164,7 +182,10 @@ class _Errors:
             yield n, common, sums, rounding
 
     def _absorb(self, powers: list[int]) -> None:
-        """Catch up with the search. Lazily, since most components never need a lower rung."""
+        """Multiply the components that have been chosen since the last call into the products.
+
+        This is done on demand, since most components never need a lower rung of the ladder.
+        """
         if not self.chosen:
             still = np.array([0, 0.5] if self.moduli[0] % 2 == 0 else [0.0])
             groups = [still, *(orbit(self.root, n) for n in self.moduli)]
@@ -179,12 +200,12 @@ class _Errors:
 
 
 def add_cyclically(short: Array, long: Array) -> Array:
-    """`long` plus `short` repeated to its length."""
+    """Return `long` plus `short`, which is repeated to the length of `long`."""
     return (long.reshape(-1, short.size) + short).reshape(-1)
 
 
 def orbit(root: int, n: int) -> Array:
-    """`root**a / n` modulo 1: one of each pair ±x of the points whose denominator is `n`."""
+    """Return the points `root**a / n` modulo 1: one of each pair ±x with the denominator `n`."""
     size = (n - 1) // 2 if n % 2 else n // 4
     residues = np.ones(1, dtype=np.int64)
     while residues.size < size:
@@ -194,7 +215,7 @@ def orbit(root: int, n: int) -> Array:
 
 
 def _omega(x: Array, smoothness: int) -> Array:
-    """The kernel, a Bernoulli polynomial, as its Taylor series about 1/2."""
+    """Return ω(x), a Bernoulli polynomial, from its Taylor series about 1/2."""
     square = (2 * np.pi * (x - 0.5)) ** 2
     total = np.zeros_like(x)
     for k in range(smoothness, -1, -1):
@@ -205,6 +226,7 @@ def _omega(x: Array, smoothness: int) -> Array:
 
 
 def _primitive_root(prime: int) -> int:
+    """Return the least number whose powers give all residues but 0 modulo a prime."""
     orders = _divisors(prime - 1) - {prime - 1}
     return next(g for g in range(2, prime) if all(pow(g, order, prime) != 1 for order in orders))
 

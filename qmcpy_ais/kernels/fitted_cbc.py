@@ -1,4 +1,6 @@
-"""A generating vector for a product of measured spectra, where `cbc` has a class of functions.
+"""Find a generating vector for a product of measured spectra.
+
+The module `cbc` does the same for a whole class of functions.
 
 The fast component-by-component search is followed by one successive coordinate search (Ebert,
 Leövey and Nuyens 2018), which chooses each component again beside all the others.
@@ -12,27 +14,34 @@ from qmcpy_ais.kernels.cbc import add_cyclically, lifted, orbit
 
 
 def fitted_vector(spectra: Array, m_min: int) -> Bits:
-    """The vector whose dual lattices of 2^m_min to n points hold the least of ∏ⱼ spectra[j, |hⱼ|].
+    """Return the vector whose dual lattices hold the least of ∏ⱼ spectra[j, |hⱼ|].
+
+    The lattices that count are those of 2^m_min to n points.
 
     Args:
-        spectra: Shape `(d, n/2)`, for the frequencies from 1 on. That of 0 counts as 1.
-        m_min: At least 2.
+        spectra: Shape `(d, n/2)`, for the frequencies from 1 on. At frequency 0 a spectrum is 1.
+        m_min: log₂ of the fewest points; at least 2.
 
     Examples:
         >>> fitted_vector(np.tile(np.arange(1, 17) ** -4.0, (2, 1)), 5) % 32
         array([ 1, 25], dtype=uint64)
     """
-    n, order = 2 * spectra.shape[1], np.argsort(-spectra.sum(1), kind="stable")
+    n = 2 * spectra.shape[1]
+    order = np.argsort(-spectra.sum(1), kind="stable")  # the roughest coordinate comes first
     # As in `cbc`, the points are grouped by their denominators, and 0 and 1/2 never move.
     groups = [np.array([0, 0.5]), *(orbit(5, 2**m) for m in range(2, n.bit_length()))]
     ends = np.cumsum([group.size for group in groups])
     parts = [slice(end - group.size, end) for end, group in zip(ends, groups, strict=True)]
+    # A coordinate's kernel ω is the Fourier series whose coefficients are its spectrum.
     tables = fft.irfft(np.pad(spectra[order], ((0, 0), (1, 0))), norm="forward")
     omegas = tables[:, (np.concatenate(groups) * n).astype(int)]
     transforms = [fft.rfft(omegas[:, part]) for part in parts[1:]]
 
     def best(j: int, others: Array) -> int:
-        common, sums, score = others[:2] @ omegas[j, :2] / 2, np.zeros(1), np.zeros(1)
+        """Return the best exponent of 5 for component j, given the product over the others."""
+        common = others[:2] @ omegas[j, :2] / 2
+        sums = np.zeros(1)
+        score = np.zeros(1)
         for m, (part, transform) in enumerate(zip(parts[1:], transforms, strict=True), 2):
             product = fft.rfft(others[part]).conj() * transform[j]
             sums = add_cyclically(sums, fft.irfft(product, part.stop - part.start))
@@ -43,17 +52,22 @@ def fitted_vector(spectra: Array, m_min: int) -> Bits:
         return int(score.argmin())
 
     def moved(j: int) -> Array:
+        """Return the kernel of coordinate j at all points, under its present component."""
         pieces = [omegas[j, :2]]
         for part in parts[1:]:
             cut = part.start + powers[j] % (part.stop - part.start)
             pieces += [omegas[j, cut : part.stop], omegas[j, part.start : cut]]
         return np.concatenate(pieces)
 
-    # Products are kept less 1, which would drown them.
-    powers, later = [0] * len(order), np.zeros_like(omegas)
-    for again in range(1 + (len(order) > 2)):
-        for j in range(len(order) - 1, 0, -1) if again else ():
-            later[j - 1] = later[j] + moved(j) * (1 + later[j])
+    powers = [0] * len(order)
+    # `later[j]` and `earlier` are the products of 1 + ω over the components after j and before j.
+    # They are kept less 1, since the 1 would drown the rest.
+    later = np.zeros_like(omegas)
+    passes = 2 if len(order) > 2 else 1
+    for again in range(passes):
+        if again:
+            for j in range(len(order) - 1, 0, -1):
+                later[j - 1] = later[j] + moved(j) * (1 + later[j])
         earlier = np.zeros(ends[-1])
         for j in range(len(order)):
             if j or again:

@@ -1,4 +1,4 @@
-"""How this package compiles a function, and the few primitives that Numba lacks."""
+"""This module says how the package compiles a function, and adds a few primitives to Numba."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +12,11 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
 
 
 def kernel(function: Callable[..., Any], fastmath: str = "contract") -> Callable[..., Any]:
-    """Compile on first call, without the GIL, and keep the result on disk where that is possible.
+    """Compile a function on its first call, and keep the result on disk where that is possible.
 
-    Division does not test for zero, and a product may fuse with a sum: both let loops vectorize.
-    Nothing is reordered, so results do not depend on the length of an array.
+    The compiled function runs without the GIL. Division does not test for zero, and a product may
+    fuse with a sum: both let loops vectorize. By default nothing is reordered, so results do not
+    depend on the length of an array.
     """
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return _refuse
@@ -38,19 +39,19 @@ def _refuse(*arguments: Any) -> None:
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel whose sums along a row may be reordered, which is what lets them vectorize."""
+    """Compile a kernel whose sums along a row may be reordered, which lets them vectorize."""
     return kernel(function, "reassoc")
 
 
 @intrinsic
 def to_bits(_context: Any, value: Any) -> Any:
-    """The bits of a double, inside a kernel."""
+    """Return the bits of a double as an unsigned integer. This works only inside a kernel."""
     return types.uint64(types.float64), _reinterpret
 
 
 @intrinsic
 def from_bits(_context: Any, bits: Any) -> Any:
-    """The double with these bits, inside a kernel."""
+    """Return the double that has these bits. This works only inside a kernel."""
     return types.float64(types.uint64), _reinterpret
 
 
@@ -60,7 +61,10 @@ def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> 
 
 @intrinsic
 def polynomial(_context: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule over a tuple, highest power first: unrolled, so that its caller vectorizes."""
+    """Evaluate a polynomial by Horner's rule, from a tuple with the highest power first.
+
+    The loop is unrolled, so that the calling kernel vectorizes.
+    """
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         total = builder.extract_value(arguments[1], 0)

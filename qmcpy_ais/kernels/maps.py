@@ -1,4 +1,4 @@
-"""Maps of the rows of an `(n, d)` array, in place."""
+"""These kernels map the rows of an `(n, d)` array, in place or into a given array."""
 
 import math
 
@@ -7,12 +7,16 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.kernels.jit import from_bits, kernel, polynomial, summing_kernel, to_bits
 
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+# The Taylor coefficients of exp about 0, highest power first.
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+# log₂ e, which turns a natural exponent into a binary one.
 _LOG2_E = 1 / math.log(2)
-# log 2 in two parts, the first so short that its multiples are exact.
-_LOG_2_HEAD, _LOG_2_REST = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+# The leading digits of log 2. They are so few that the whole multiples needed here are exact.
+_LOG_2_HEAD = 6.93147180369123816490e-01
+# The remainder of log 2.
+_LOG_2_REST = 1.90821492927058770002e-10
 # Adding this rounds to a whole number k, and leaves k + 1023 in the lowest bits.
-_ROUND = 1.5 * 2.0**52 + 1023
+_ROUNDER = 1.5 * 2.0**52 + 1023
 
 
 @summing_kernel
@@ -30,7 +34,10 @@ def stretch(loc: Array, scale: Array, points: Array, log_weight: Array) -> None:
 
 @kernel
 def affine(points: Array, factor: Array, offset: Array, cumulative: bool, out: Array) -> None:
-    """`offset + factor * x` for each row x, or with the running sum of that product."""
+    """Write `offset + factor * x` into `out` for each row x.
+
+    If `cumulative`, the running sum of `factor * x` along the row takes the place of that product.
+    """
     for i in range(points.shape[0]):
         if cumulative:
             total = 0.0
@@ -44,7 +51,7 @@ def affine(points: Array, factor: Array, offset: Array, cumulative: bool, out: A
 
 @kernel
 def translate(offset: Array, points: Array) -> None:
-    """Add to each row. NumPy broadcasts short rows slowly."""
+    """Add `offset` to each row, in place. NumPy broadcasts short rows slowly."""
     for i in range(points.shape[0]):
         for j in range(offset.size):
             points[i, j] += offset[j]
@@ -52,7 +59,7 @@ def translate(offset: Array, points: Array) -> None:
 
 @summing_kernel
 def weighted_squares(weights: Array, points: Array, out: Array) -> None:
-    """Σ weights[j] · x[j + 1]² for each row x."""
+    """Write Σ weights[j] · x[j + 1]² into `out` for each row x."""
     for i in range(points.shape[0]):
         total = 0.0
         for j in range(weights.size):
@@ -70,20 +77,33 @@ def sum_quadratics(
     squares: Array,
     along: Array,
 ) -> None:
-    """Turn the leading rows of `along` into the values of `proposals.quadratic.Quadratics`."""
+    """Turn the leading rows of `along` into the values of `proposals.quadratic.Quadratics`.
+
+    On entry `along` holds the products of the `directions` with the points, and `squares` holds the
+    squared lengths of the points. The other arguments are the fields of that class.
+    """
     for k in range(constants.size):
-        row, constant, radial = along[k], constants[k], radials[k]
+        row = along[k]
+        constant = constants[k]
+        radial = radials[k]
         for i in range(row.size):
             row[i] += constant + radial * squares[i]
     for j in range(owners.size):
-        row, term, centre, gain = along[owners[j]], along[constants.size + j], centres[j], gains[j]
+        row = along[owners[j]]
+        term = along[constants.size + j]
+        centre = centres[j]
+        gain = gains[j]
         for i in range(row.size):
             row[i] += gain * (term[i] - centre) * (term[i] - centre)
 
 
 @summing_kernel
 def reflect(vectors: Array, signs: Array, points: Array) -> None:
-    """Flip the leading signs of each row, then reflect it in `vectors` of norm √2, last first."""
+    """Multiply the leading entries of each row by `signs`, and then reflect the row, in place.
+
+    The rows of `vectors` are the normals of the mirrors, each of length √2. The last is applied
+    first.
+    """
     for i in range(points.shape[0]):
         for k in range(signs.size):
             points[i, k] *= signs[k]
@@ -103,17 +123,22 @@ def bend(edge: float, knots: Array, slopes: Array, points: Array, log_weight: Ar
     `slopes[j]`, at even steps from `-edge` to `edge`, and a straight line outside.
     """
     last = knots.shape[1] - 1
-    density = last / (2 * edge)
+    density = last / (2 * edge)  # cells for each unit of the noise
     for i in range(points.shape[0]):
-        total, stretched = 0.0, 1.0
+        total = 0.0
+        stretched = 1.0  # the product of the slopes whose log is not yet in the total
         for j in range(knots.shape[0]):
             old = points[i, j]
             inside = min(max(old, -edge), edge)
             # The lower bound is for NaN, which converts to the least integer.
             k = max(min(int((inside + edge) * density), last - 1), 0)
             t = (inside + edge) * density - k
-            rise, left, right = knots[j, k + 1] - knots[j, k], slopes[j, k], slopes[j, k + 1]
-            mean, both = rise * density, t * (1 - t)
+            rise = knots[j, k + 1] - knots[j, k]
+            # These are the slopes at the two ends of cell k, and the mean slope across it.
+            left = slopes[j, k]
+            right = slopes[j, k + 1]
+            mean = rise * density
+            both = t * (1 - t)
             inverse = 1 / (mean + (left + right - 2 * mean) * both)
             slope = (mean * inverse) ** 2 * (right * t * t + 2 * mean * both + left * (1 - t) ** 2)
             new = knots[j, k] + rise * (mean * t * t + left * both) * inverse
@@ -121,23 +146,29 @@ def bend(edge: float, knots: Array, slopes: Array, points: Array, log_weight: Ar
             total += 0.5 * (old - new) * (old + new)
             stretched *= slope
             if j & 7 == 7:  # one logarithm serves eight columns
-                total, stretched = total + math.log(stretched), 1.0
+                total += math.log(stretched)
+                stretched = 1.0
             points[i, j] = new
         log_weight[i] += total + math.log(stretched)
 
 
 @kernel
 def exponentiate(values: Array) -> None:
-    """exp of a flat array. Several times faster than NumPy's on processors without AVX-512."""
+    """Replace each entry of a flat array by its exponential.
+
+    This is several times faster than NumPy on processors without AVX-512. It writes exp(x) as
+    2^k·exp(x − k log 2) for a whole k, and takes the second factor from its series.
+    """
     for i in range(values.size):
         x = values[i]
+        # Beyond these bounds the result is 0 or infinite anyway.
         x = -750.0 if x < -750.0 else x
         x = 710.0 if x > 710.0 else x
         # 2^k comes as two factors, so that overflow and underflow come out right.
-        whole = x * _LOG2_E + _ROUND
-        k = whole - _ROUND
-        half = 0.5 * k + _ROUND
-        rest = (whole - half) + _ROUND
-        small = polynomial(x - k * _LOG_2_HEAD - k * _LOG_2_REST, _TAYLOR)
+        whole = x * _LOG2_E + _ROUNDER
+        k = whole - _ROUNDER
+        half = 0.5 * k + _ROUNDER
+        rest = (whole - half) + _ROUNDER
+        small = polynomial(x - k * _LOG_2_HEAD - k * _LOG_2_REST, _EXP_SERIES)
         small *= from_bits(to_bits(half) << np.uint64(52))
         values[i] = small * from_bits(to_bits(rest) << np.uint64(52))

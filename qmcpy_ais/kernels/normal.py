@@ -1,4 +1,4 @@
-"""The standard normal quantile: Wichura's algorithm AS 241, arranged so that it vectorizes."""
+"""Compute the standard normal quantile by Wichura's algorithm AS 241, arranged to vectorize."""
 
 import math
 
@@ -7,7 +7,8 @@ import numpy as np
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.kernels.jit import from_bits, kernel, polynomial, to_bits
 
-# Numerators and denominators of the three rational approximations, highest power first.
+# The numerators and denominators of the three rational approximations, highest power first. They
+# serve the centre, the tails, and the far tails.
 # fmt: off
 _CENTRE_TOP = (
     2.5090809287301226727e3, 3.3430575583588128105e4, 6.7265770927008700853e4,
@@ -34,32 +35,49 @@ _FAR_BOTTOM = (
     7.86869131145613259100e-4, 1.48753612908506148525e-2, 1.36929880922735805310e-1,
     5.99832206555887937690e-1, 1.0)
 # fmt: on
-_ARTANH = tuple(2 / power for power in range(19, 0, -2))
+# The series of 2·artanh(s)/s in s², highest power first. For s = (m − 1)/(m + 1), log m is
+# 2·artanh(s).
+_LOG_SERIES = tuple(2 / power for power in range(19, 0, -2))
+# log 2, which turns a binary exponent into a natural one.
 _LOG_2 = math.log(2)
-_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
-_ONE = np.float64(1).view(np.uint64)
-_TWO_52 = np.float64(2**52).view(np.uint64)
-_MANTISSA = np.uint64(2**52 - 1)
-_FAR = math.exp(-25)
-_BLOCK = 1024
+# The bits of √½. A number is split into m·2^e with m from √½ to √2.
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
+# The bits of 1.
+_ONE_BITS = np.float64(1).view(np.uint64)
+# The bits of 2⁵². With a whole number k in its lowest bits, this double is 2⁵² + k.
+_TWO_52_BITS = np.float64(2**52).view(np.uint64)
+# The 52 bits of a double's mantissa.
+_MANTISSA_MASK = np.uint64(2**52 - 1)
+# A tail with less probability than this takes the approximation for the far tails.
+_FAR_PROBABILITY = math.exp(-25)
+# The number of values that pass through the stages of the kernel together.
+_BLOCK_VALUES = 1024
 
 
 def normal_quantile(u: Array, *, overwrite: bool = False) -> Array:
-    """Φ⁻¹(u), with a relative error below 1e-14. The ends 0 and 1 give -37.5 and 8.3.
+    """Return Φ⁻¹(u), with a relative error below 1e-14. The ends 0 and 1 give -37.5 and 8.3.
+
+    With `overwrite`, the result may take the place of `u`.
 
     Examples:
         >>> normal_quantile(np.array([0.5, 0.975])).round(2)
         array([0.  , 1.96])
     """
     z = np.array(u, dtype=float, order="C", copy=None if overwrite else True)
-    _quantiles(z.reshape(-1), np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK, np.uint64))
+    size = _BLOCK_VALUES
+    _quantiles(z.reshape(-1), np.empty(size), np.empty(size), np.empty(size, np.uint64))
     return z
 
 
 @kernel
 def _quantiles(values: Array, tail: Array, depth: Array, place: Array) -> None:
-    for first in range(0, values.size, _BLOCK):
-        block = values[first : first + _BLOCK]
+    """Replace each probability in `values` by its quantile.
+
+    The other arrays are room for a block's values in the tails: for their probabilities, their
+    quantiles, and their indices in the block.
+    """
+    for first in range(0, values.size, _BLOCK_VALUES):
+        block = values[first : first + _BLOCK_VALUES]
         # Set the tails aside without a branch: one value in seven is there, at random.
         count = np.uint64(0)
         for i in range(block.size):
@@ -67,6 +85,7 @@ def _quantiles(values: Array, tail: Array, depth: Array, place: Array) -> None:
             count += np.uint64(abs(block[i] - 0.5) > 0.425)
         for i in range(np.int64(count)):
             tail[i] = block[place[i]]
+        # The centre's formula runs on all values. Those in the tails are overwritten below.
         for i in range(block.size):
             q = block[i] - 0.5
             r = 0.180625 - q * q
@@ -74,16 +93,18 @@ def _quantiles(values: Array, tail: Array, depth: Array, place: Array) -> None:
         for i in range(np.int64(count)):
             # The logarithm by hand, as libm's does not vectorize: p = m 2^e with m near 1.
             p = tail[i] if tail[i] < 0.5 else 1.0 - tail[i]
-            bits = to_bits(p) + (_ONE - _ROOT_HALF)
-            e = from_bits((bits >> np.uint64(52)) | _TWO_52) - (2.0**52 + 1023.0)
-            m = from_bits((bits & _MANTISSA) + _ROOT_HALF)
+            bits = to_bits(p) + (_ONE_BITS - _ROOT_HALF_BITS)
+            e = from_bits((bits >> np.uint64(52)) | _TWO_52_BITS) - (2.0**52 + 1023.0)
+            m = from_bits((bits & _MANTISSA_MASK) + _ROOT_HALF_BITS)
             s = (m - 1.0) / (m + 1.0)
-            r = math.sqrt(-(e * _LOG_2 + s * polynomial(s * s, _ARTANH))) - 1.6
+            r = math.sqrt(-(e * _LOG_2 + s * polynomial(s * s, _LOG_SERIES))) - 1.6
             z = polynomial(r, _TAIL_TOP) / polynomial(r, _TAIL_BOTTOM)
             depth[i] = -z if tail[i] < 0.5 else z
+        # Put the tails back. The far ones are rare, so they can afford a branch and libm.
         for i in range(np.int64(count)):
-            u, z = tail[i], depth[i]
-            if u < _FAR or 1.0 - u < _FAR:
+            u = tail[i]
+            z = depth[i]
+            if u < _FAR_PROBABILITY or 1.0 - u < _FAR_PROBABILITY:
                 p = u if u < 0.5 else 1.0 - u + (u == 1.0) * 2.0**-54
                 r = math.sqrt(-math.log(p if u > 0 else 2.0**-1022)) - 5.0
                 z = math.copysign(polynomial(r, _FAR_TOP) / polynomial(r, _FAR_BOTTOM), u - 0.5)

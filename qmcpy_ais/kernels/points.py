@@ -1,4 +1,7 @@
-"""Randomized low-discrepancy points. Coordinates are 64-bit fractions until the last moment."""
+"""Generate randomized low-discrepancy points.
+
+Coordinates are 64-bit binary fractions until the last moment, when they become doubles.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,9 +9,15 @@ from numpy.typing import NDArray
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.kernels.jit import from_bits, kernel
 
-_ZERO, _LOW, _HIGH = np.uint64(0), np.uint64(1), np.uint64(1 << 63)
-_ONE = np.float64(1).view(np.uint64)
-# 52 bits behind a leading 1, less this, is the middle of a cell: never 0 or 1.
+# A word with no bit set. Subtracting a bit from it gives a mask of all zeros or of all ones.
+_ZERO = np.uint64(0)
+# A word with only its lowest bit set. It also serves as an unsigned 1.
+_LOW_BIT = np.uint64(1)
+# A word with only its highest bit set, which is the first digit of a fraction.
+_HIGH_BIT = np.uint64(1 << 63)
+# The bits of the double 1. With 52 digits of a fraction as its mantissa, it is 1 plus the fraction.
+_ONE_BITS = np.float64(1).view(np.uint64)
+# Subtracting this from such a double gives the middle of the fraction's cell, so never 0 or 1.
 _ALMOST_ONE = 1 - 2.0**-53
 
 
@@ -28,19 +37,21 @@ def scramble(columns: Bits, noise: Bits, out: Bits) -> None:
             used |= columns[c, j]
         for digit in range(noise.shape[0]):
             down = np.uint64(digit)
-            if (used << down) & _HIGH:
+            if (used << down) & _HIGH_BIT:
                 for j in range(out.shape[1]):
                     is_set = _ZERO - ((columns[c, j] << down) >> np.uint64(63))
-                    out[c, j] ^= is_set & ((noise[digit, j] >> _LOW) >> down)
+                    out[c, j] ^= is_set & ((noise[digit, j] >> _LOW_BIT) >> down)
 
 
 @kernel
 def net_points(columns: Bits, state: Bits, start: int, out: Array) -> None:
-    """Points `start`, `start + 1`, ... of a base-2 digital sequence in Gray code order.
+    """Write the points `start`, `start + 1`, ... of a base-2 digital sequence into `out`.
+
+    The points come in Gray code order. `columns` has shape `(m, d)`, and `out` has shape `(n, d)`.
 
     `state` comes in as the digital shift, and is used up.
     """
-    change = start ^ (start >> 1)
+    change = start ^ (start >> 1)  # the bits of the Gray code that the state has yet to take in
     for i in range(out.shape[0]):
         c = 0
         while change:
@@ -50,7 +61,7 @@ def net_points(columns: Bits, state: Bits, start: int, out: Array) -> None:
             change >>= 1
             c += 1
         for j in range(state.size):
-            out[i, j] = from_bits((state[j] >> np.uint64(12)) | _ONE) - _ALMOST_ONE
+            out[i, j] = from_bits((state[j] >> np.uint64(12)) | _ONE_BITS) - _ALMOST_ONE
         change = (start + i + 1) & -(start + i + 1)
 
 
@@ -58,16 +69,18 @@ def net_points(columns: Bits, state: Bits, start: int, out: Array) -> None:
 def net_copies(
     columns: Bits, first: int, words: Bits, scrambled: bool, used: Bits, start: int, out: Array
 ) -> None:
-    """`net_points` for each copy, whose words are a shift and then the noise of a `scramble`.
+    """Run `net_points` for each randomized copy of a net; `out` has shape `(copies, n, d)`.
+
+    The `words` of a copy are its digital shift, followed by the noise of its `scramble`.
 
     The copies are numbered from `first`, and take the sets of `columns` in turn. `used` is room
     for the leading columns that the points need.
     """
     for copy in range(out.shape[0]):
-        own = columns[(first + copy) % columns.shape[0]]
+        matrices = columns[(first + copy) % columns.shape[0]]
         if scrambled:
-            scramble(own, words[copy, 1:], used)
-        net_points(used if scrambled else own, words[copy, 0], start, out[copy])
+            scramble(matrices, words[copy, 1:], used)
+        net_points(used if scrambled else matrices, words[copy, 0], start, out[copy])
 
 
 @kernel
@@ -79,7 +92,7 @@ def interlace(columns: Bits, out: Bits) -> None:
             word = _ZERO
             for digit in range(64):
                 source = columns[c, j * order + digit % order]
-                word = (word << _LOW) | ((source >> np.uint64(63 - digit // order)) & _LOW)
+                word = (word << _LOW_BIT) | ((source >> np.uint64(63 - digit // order)) & _LOW_BIT)
             out[c, j] = word
 
 
@@ -87,7 +100,7 @@ def interlace(columns: Bits, out: Bits) -> None:
 def rank_one_points(
     vector: Bits, shift: Bits, fold: Bits, radical: bool, start: int, out: Array
 ) -> None:
-    """Points `index * vector + shift` modulo 1.
+    """Write the points `index * vector + shift` modulo 1 into `out`, for successive indices.
 
     Args:
         vector: Whole numbers for a lattice, 64-bit fractions for a Kronecker sequence.
@@ -105,38 +118,47 @@ def rank_one_points(
     for i in range(out.shape[0]):
         for j in range(vector.size):
             x = index * vector[j] + shift[j]
+            # The baker transform doubles x, and flips all its bits if x was at least 1/2.
             x = (x << fold[j]) ^ (_ZERO - ((x >> np.uint64(63)) & fold[j]))
-            out[i, j] = from_bits((x >> np.uint64(12)) | _ONE) - _ALMOST_ONE
+            out[i, j] = from_bits((x >> np.uint64(12)) | _ONE_BITS) - _ALMOST_ONE
         if radical:
-            carry = _HIGH
+            # Count up by one, with the digits in reverse order.
+            carry = _HIGH_BIT
             while index & carry:
                 index ^= carry
-                carry >>= _LOW
+                carry >>= _LOW_BIT
             index |= carry
         else:
-            index += _LOW
+            index += _LOW_BIT
 
 
 @kernel
 def halton_points(bases: NDArray[np.int64], noise: Bits, start: int, out: Array) -> None:
-    """Points of the Halton sequence below index 2^32, with a random linear scramble and shift.
+    """Write points of a randomized Halton sequence into `out`, for indices below 2^32.
 
-    The scramble of a coordinate is a lower triangular Toeplitz matrix (Tezuka and Faure's
-    i-binomial scramble), so `noise` of shape `(66, d)` holds all that is random.
+    Each coordinate gets a random linear scramble and a shift. The scramble is a lower triangular
+    Toeplitz matrix (Tezuka and Faure's i-binomial scramble), so `noise` of shape `(66, d)` holds
+    all that is random.
     """
     work = np.zeros((3, 32), np.int64)
-    band, digits, image = work[0], work[1], work[2]
+    band = work[0]  # the first column of the Toeplitz matrix
+    digits = work[1]  # of the index, lowest first
+    image = work[2]  # the digits of the point, after the scramble and the shift
     for j in range(bases.size):
-        base, size, cells = bases[j], 0, 1
+        base = bases[j]
+        size = 0  # the number of digits
+        cells = 1  # base to that power
         while cells < 2**32:
             band[size] = noise[size, j] % np.uint64(base)
             image[size] = noise[32 + size, j] % np.uint64(base)
-            size, cells = size + 1, cells * base
+            size += 1
+            cells *= base
         band[0] = 1 + np.int64(noise[64, j] % np.uint64(base - 1))
-        offset = from_bits((noise[65, j] >> np.uint64(12)) | _ONE) - _ALMOST_ONE
+        offset = from_bits((noise[65, j] >> np.uint64(12)) | _ONE_BITS) - _ALMOST_ONE
         rest = start
         for k in range(size):
-            digits[k], rest = rest % base, rest // base
+            digits[k] = rest % base
+            rest //= base
             for later in range(k, size):
                 image[later] = (image[later] + digits[k] * band[later - k]) % base
         for i in range(out.shape[0]):

@@ -1,6 +1,7 @@
-"""Reductions of a chunk's values. As NumPy calls, their fixed cost would pass a small chunk's own.
+"""These kernels reduce a chunk's values to sums and other statistics.
 
-Arrays of two axes have a row for each output.
+As NumPy calls, their fixed cost would exceed that of a small chunk itself. Arrays of two axes have
+a row for each output.
 """
 
 import math
@@ -8,19 +9,24 @@ import math
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.kernels.jit import kernel, summing_kernel
 
-# Partial sums of so many terms keep the rounding error near that of pairwise summation.
-_RUN = 256
+# The number of terms in a partial sum. Such sums keep the rounding error near that of pairwise
+# summation.
+_PARTIAL_SUM_TERMS = 256
+# The least positive normal number.
 _TINY = 2.0**-1022
 # A difference of two sums of squares has too few digits if it is less than this share of them.
-_CANCELLING = 1e-8
+_CANCELLING_SHARE = 1e-8
+# The number of points in the grid over which Zhang and Stephens' estimate averages.
+_PARETO_GRID_POINTS = 24
 
 
 @summing_kernel
 def total(terms: Array) -> float:
-    """The sum of a flat array."""
+    """Return the sum of a flat array."""
     whole = 0.0
-    for first in range(0, terms.size, _RUN):
-        run, part = terms[first : first + _RUN], 0.0
+    for first in range(0, terms.size, _PARTIAL_SUM_TERMS):
+        run = terms[first : first + _PARTIAL_SUM_TERMS]
+        part = 0.0
         for i in range(run.size):
             part += run[i]
         whole += part
@@ -29,23 +35,31 @@ def total(terms: Array) -> float:
 
 @summing_kernel
 def moments(y: Array, size: Array, out: Array) -> None:
-    """The mean, root, link and rest of `estimation.sums.Moments`, as the rows of `out`."""
+    """Write the mean, root, link and rest of `estimation.sums.Moments` into the rows of `out`.
+
+    The root is the length of an output's deviations from its mean. The link is their part along the
+    deviations of the last output, and the rest is the length of what remains. Each row of `y` is
+    divided by its entry of `size` on the way, so that no square overflows or underflows.
+    """
     last = y.shape[0] - 1
     last_mean = last_scale = last_norm = 0.0
     for k in range(last, -1, -1):
         unit = max(size[k], _TINY)
-        mean, scale = total(y[k]) / y.shape[1], 1 / unit
+        mean = total(y[k]) / y.shape[1]
+        scale = 1 / unit
         if k == last:
-            last_mean, last_scale = mean, scale
+            last_mean = mean
+            last_scale = scale
         squares, products = _products(y[k], mean, scale, y[last], last_mean, last_scale)
         if k == last:
             last_norm = math.sqrt(squares)
-        out[0, k], out[1, k] = mean, math.sqrt(squares) * unit
+        out[0, k] = mean
+        out[1, k] = math.sqrt(squares) * unit
         out[2, k] = products / last_norm * unit if last_norm else 0.0
         left = squares - (products / last_norm) ** 2 if last_norm else squares
         if k == last:
             left = 0.0
-        elif left < _CANCELLING * squares:
+        elif left < _CANCELLING_SHARE * squares:
             slope = products / last_norm**2
             left = _residuals(y[k], mean, scale, y[last], last_mean, last_scale, slope)
         out[3, k] = math.sqrt(left) * unit
@@ -55,7 +69,10 @@ def moments(y: Array, size: Array, out: Array) -> None:
 def _products(
     a: Array, a_mean: float, a_scale: float, b: Array, b_mean: float, b_scale: float
 ) -> tuple[float, float]:
-    """Not reordered, or a product of two scales might overflow."""
+    """Return Σ a² and Σ a·b, after each array has been centred and scaled.
+
+    This is no `summing_kernel`, since after reordering a product of two scales might overflow.
+    """
     squares = products = 0.0
     for i in range(a.size):
         centred = (a[i] - a_mean) * a_scale
@@ -68,7 +85,10 @@ def _products(
 def _residuals(
     a: Array, a_mean: float, a_scale: float, b: Array, b_mean: float, b_scale: float, slope: float
 ) -> float:
-    """The squares that a regression of a on b with this slope leaves."""
+    """Return the sum of squares that a regression of a on b with this slope leaves.
+
+    Both arrays are first centred and scaled, as in `_products`.
+    """
     squares = 0.0
     for i in range(a.size):
         residual = (a[i] - a_mean) * a_scale - slope * ((b[i] - b_mean) * b_scale)
@@ -82,8 +102,10 @@ def keep_largest(sizes: Array, heap: Array) -> None:
     for k in range(heap.size):
         heap[k] = 0.0
     for i in range(sizes.size):
-        size, k, child = sizes[i], 0, 1
+        size = sizes[i]
+        k, child = 0, 1
         if size > heap[0]:
+            # The new size replaces the least, and sinks past the lesser child while that is less.
             while child < heap.size:
                 child += heap[min(child + 1, heap.size - 1)] < heap[child]
                 if heap[child] >= size:
@@ -95,12 +117,16 @@ def keep_largest(sizes: Array, heap: Array) -> None:
 
 @kernel
 def mask_weights(values: Array, log_weight: Array, out: Array) -> tuple[float, float, bool]:
-    """The log-weights, with -inf where every value is 0, since such a point may have any weight.
+    """Copy the log-weights into `out`, with -inf at the points where every value is 0.
+
+    Such a point may have any weight, which must not count as the largest.
 
     Returns:
         The largest |value|, the largest of those log-weights, and whether any weight is not 1.
     """
-    largest, heaviest, weighted = 0.0, -math.inf, False
+    largest = 0.0
+    heaviest = -math.inf
+    weighted = False
     for i in range(out.size):
         out[i] = 0.0
         weighted |= log_weight[i] != 0
@@ -118,20 +144,23 @@ def mask_weights(values: Array, log_weight: Array, out: Array) -> tuple[float, f
 def summarize(
     values: Array, log_weight: Array, y: Array, sizes: Array, totals: Array, top: Array, out: Array
 ) -> None:
-    """Reduce the weighted values `y`, which come copy by copy.
+    """Reduce the weighted values `y`, whose columns come copy by copy.
 
     Args:
-        values: Before weighing.
-        log_weight: Their log-weights.
-        y: Their products.
-        sizes: Room for one row.
-        totals: Gets the sum of each copy.
-        top: Gets the largest |y|, as a heap, if it has room for any.
-        out: Its rows get Σ|y|, Σ|y·log_weight|, the hits, the least y and the greatest.
+        values: The values before weighing, shape `(outputs, n)`.
+        log_weight: The log-weights of the points, shape `(n,)`.
+        y: The values times the weights, shape `(outputs, n)`.
+        sizes: Room for one row of `y`.
+        totals: Gets the sum of each copy, shape `(outputs, copies)`.
+        top: Gets each output's largest |y| as a heap, if it has room for any.
+        out: Its rows get Σ|y|, Σ|y·log_weight|, the number of hits, the least y and the greatest.
     """
     n = y.shape[1] // totals.shape[1]
     for k in range(y.shape[0]):
-        row, hits, blurred, low, high = y[k], 0, 0.0, math.inf, -math.inf
+        row = y[k]
+        hits = 0
+        blurred = 0.0  # Σ|y·log_weight|, which measures the rounding error from the weights
+        low, high = math.inf, -math.inf
         for i in range(row.size):
             sizes[i] = abs(row[i])
             hits += (values[k, i] != 0) & (log_weight[i] > -math.inf)
@@ -142,15 +171,18 @@ def summarize(
             totals[k, copy] = total(row[copy * n : (copy + 1) * n])
         if top.shape[1]:
             keep_largest(sizes, top[k])
-        out[0, k], out[1, k], out[2, k] = total(sizes), blurred, hits
-        out[3, k], out[4, k] = low, high
+        out[0, k] = total(sizes)
+        out[1, k] = blurred
+        out[2, k] = hits
+        out[3, k] = low
+        out[4, k] = high
 
 
 @kernel
 def are_within(values: Array, exponent: Array, low: Array, high: Array) -> bool:
-    """Whether each `values * exp(exponent)` is surely in its row's range. NaN values do not count.
+    """Tell whether each `values * exp(exponent)` surely lies between its row's `low` and `high`.
 
-    A product that overflows or underflows is not.
+    NaN values do not count. A product that overflows or underflows is not surely within the range.
     """
     for i in range(exponent.size):
         weight = math.exp(exponent[i])
@@ -164,11 +196,15 @@ def are_within(values: Array, exponent: Array, low: Array, high: Array) -> bool:
 
 @kernel
 def squared_deviations(y: Array, mean: Array, spread: Array, out: Array) -> None:
-    """(1 + the largest |y − mean| / spread)² at each point. Outputs of no spread do not count."""
+    """Write (1 + the largest |y − mean| / spread)² into `out` for each point.
+
+    The largest is taken over the outputs. Outputs without any spread do not count.
+    """
     for i in range(out.size):
         out[i] = 1.0
     for k in range(y.shape[0]):
-        centre, unit = mean[k], spread[k]
+        centre = mean[k]
+        unit = spread[k]
         if unit > 0:
             for i in range(out.size):
                 size = 1 + abs(y[k, i] - centre) / unit
@@ -179,42 +215,64 @@ def squared_deviations(y: Array, mean: Array, spread: Array, out: Array) -> None
 def sample_by_priority(
     sizes: Array, table: Array, start: int, work: Array, rows: Indices, log_copies: Array
 ) -> int:
-    """Fill `rows` with those of the highest `sizes * table[start:]`, and say how many they are.
+    """Draw a priority sample (Duffield, Lund and Thorup 2007), and return its size.
 
-    `table` wraps around, and its length is a power of 2. `work` has room for both sizes and rows,
-    and one number more.
+    Args:
+        sizes: The size of each item.
+        table: Reciprocals of uniforms. An item's priority is its size times its entry. The table
+            wraps around, and its length is a power of 2.
+        start: The entry of the table that belongs to the first item.
+        work: Room for as many numbers as `sizes` and `rows` have together, and one more.
+        rows: Gets the indices of the items with the highest priorities.
+        log_copies: Gets the log of the number of items that each of those stands for.
     """
-    priorities, heap, count = work[: sizes.size], work[sizes.size :], 0
+    priorities = work[: sizes.size]
+    heap = work[sizes.size :]
+    count = 0
     for i in range(sizes.size):
         priorities[i] = sizes[i] * table[(start + i) & (table.size - 1)]
     keep_largest(priorities, heap)
     for i in range(sizes.size):
         if priorities[i] > heap[0]:
-            rows[count], log_copies[count] = i, math.log(max(heap[0] / sizes[i], 1.0))
+            rows[count] = i
+            log_copies[count] = math.log(max(heap[0] / sizes[i], 1.0))
             count += 1
     return count
 
 
 @kernel
 def pareto_shape(excess: Array, quartile: float) -> float:
-    """Zhang and Stephens' estimate, from excesses in increasing order."""
-    peak, mass, moment = -math.inf, 0.0, 0.0
-    for j in range(24):
-        rate = 1 / excess[-1] + (1 - math.sqrt(24 / (j + 0.5))) / (3 * quartile)
+    """Estimate the shape of a generalized Pareto law, as Zhang and Stephens (2009) do.
+
+    The excesses over a threshold must come in increasing order, and `quartile` is their lower
+    quartile. The law's rate is averaged over a grid, with its profile likelihood as the weight.
+    """
+    peak = -math.inf  # the largest profile log-likelihood so far
+    mass = 0.0  # the sum of the weights, in units of exp(peak)
+    moment = 0.0  # the sum of the weights times the rates, in the same units
+    for j in range(_PARETO_GRID_POINTS):
+        rate = 1 / excess[-1] + (1 - math.sqrt(_PARETO_GRID_POINTS / (j + 0.5))) / (3 * quartile)
         if rate:  # few distinct values can put it at 0, where the profile is 0/0
             shape = _mean_log(excess, rate)
             profile = excess.size * (math.log(-rate / shape) - shape)
-            old, new = math.exp(min(peak - profile, 0)), math.exp(min(profile - peak, 0))
-            peak, mass, moment = max(peak, profile), old * mass + new, old * moment + new * rate
+            old = math.exp(min(peak - profile, 0))
+            new = math.exp(min(profile - peak, 0))
+            peak = max(peak, profile)
+            mass = old * mass + new
+            moment = old * moment + new * rate
     return _mean_log(excess, moment / mass)
 
 
 @kernel
 def _mean_log(excess: Array, rate: float) -> float:
-    """Of 1 − rate·excess. One logarithm serves eight terms, whose product is kept less 1."""
+    """Return the mean of log(1 − rate·excess).
+
+    One logarithm serves eight terms, whose product is kept less 1.
+    """
     whole = product = 0.0
     for i in range(excess.size):
         product -= rate * excess[i] * (1 + product)
         if i & 7 == 7 or product < -0.5 or i == excess.size - 1:
-            whole, product = whole + math.log1p(product), 0.0
+            whole += math.log1p(product)
+            product = 0.0
     return whole / excess.size

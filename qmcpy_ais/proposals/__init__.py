@@ -1,4 +1,4 @@
-"""Proposals: immutable maps from standard normal noise to weighted points."""
+"""A proposal is an immutable map from standard normal noise to weighted points."""
 
 from qmcpy_ais.proposals.base import Chain, Proposal
 from qmcpy_ais.proposals.mixture import Mixture

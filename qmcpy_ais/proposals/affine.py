@@ -1,4 +1,4 @@
-"""Affine maps of independent normal, Laplace or logistic coordinates."""
+"""These proposals are affine maps of independent normal, Laplace or logistic coordinates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,13 +14,13 @@ from qmcpy_ais.proposals.base import Proposal, log_normal_density
 
 
 class Shape(NamedTuple):
-    """A symmetric log-concave law on the line.
+    """A shape is a symmetric log-concave law on the line.
 
     Attributes:
-        quantile: Its quantile at Φ(noise).
-        log_density: Of each row of independent coordinates.
-        slope: The derivative of minus the log-density of one coordinate.
-        information: Fisher's, for its location.
+        quantile: Maps standard normal noise to the law's quantile at Φ(noise).
+        log_density: Gives the joint log-density of each row of independent coordinates.
+        slope: Gives the derivative of minus the log-density of one coordinate.
+        information: The Fisher information for the law's location.
         spread: The mean distance from 0.
     """
 
@@ -31,33 +31,40 @@ class Shape(NamedTuple):
     spread: float
 
 
+# The laws that the coordinates of an `AffineMap` can have, by name.
 SHAPES = {
-    "normal": Shape(lambda noise: noise, log_normal_density, lambda y: y, 1.0, (2 / np.pi) ** 0.5),
+    "normal": Shape(
+        quantile=lambda noise: noise,
+        log_density=log_normal_density,
+        slope=lambda y: y,
+        information=1.0,
+        spread=(2 / np.pi) ** 0.5,
+    ),
     "laplace": Shape(
-        lambda noise: np.copysign(log_ndtr(-abs(noise)) + np.log(2), noise),
-        lambda y: -(abs(y) + np.log(2)).sum(1),
-        np.sign,
-        1.0,
-        1.0,
+        quantile=lambda noise: np.copysign(log_ndtr(-abs(noise)) + np.log(2), noise),
+        log_density=lambda y: -(abs(y) + np.log(2)).sum(1),
+        slope=np.sign,
+        information=1.0,
+        spread=1.0,
     ),
     "logistic": Shape(
-        lambda noise: log_ndtr(noise) - log_ndtr(-noise),
-        lambda y: -(abs(y) + 2 * np.log1p(np.exp(-abs(y)))).sum(1),
-        lambda y: np.tanh(y / 2),
-        1 / 3,
-        np.log(4),
+        quantile=lambda noise: log_ndtr(noise) - log_ndtr(-noise),
+        log_density=lambda y: -(abs(y) + 2 * np.log1p(np.exp(-abs(y)))).sum(1),
+        slope=lambda y: np.tanh(y / 2),
+        information=1 / 3,
+        spread=np.log(4),
     ),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class AffineMap(Proposal):
-    """The law of `loc + y @ factor`, where the coordinates of y are independent.
+    """This proposal is the law of `loc + y @ factor`, where y has independent coordinates.
 
     Args:
         loc: Shape `(d,)`.
         factor: An invertible matrix of shape `(d, d)`.
-        law: That of each coordinate of y: "normal", "laplace" or "logistic".
+        law: The law of each coordinate of y: "normal", "laplace" or "logistic".
 
     Examples:
         >>> z, log_weight = AffineMap([2.0], [[1.0]]).sample(np.array([[0.5]]))
@@ -99,5 +106,6 @@ class AffineMap(Proposal):
         return log_normal_density(z) - SHAPES[self.law].log_density(y) + self._log_volume
 
     def __str__(self) -> str:
-        shift, scale = np.linalg.norm(self.loc), np.exp(self._log_volume / self.d)
+        shift = np.linalg.norm(self.loc)
+        scale = np.exp(self._log_volume / self.d)
         return f"{self.law} map, shift {shift:.3g}, mean scale {scale:.3g}"

@@ -1,4 +1,4 @@
-"""What a proposal is, and how proposals compose."""
+"""This module defines what a proposal is, and how proposals compose."""
 
 import zlib
 from abc import ABC, abstractmethod
@@ -13,11 +13,12 @@ from qmcpy_ais.kernels.normal import normal_quantile
 
 
 class Proposal(ABC):
-    r"""A density $q$ on $\mathbb{R}^d$ that stands in for the standard normal density $\phi$.
+    r"""A proposal is a density $q$ on $\mathbb{R}^d$ that stands in for the standard normal one.
 
-    It maps standard normal noise to points $z \sim q$ with log-weights $\log \phi(z) / q(z)$, so
-    that the weighted mean of any function is its mean under $\phi$. Because such a map takes
-    $\phi$ in and gives a weighted $\phi$ out, proposals compose: see `Chain`.
+    A proposal maps standard normal noise to points $z \sim q$ with log-weights $\log \phi(z) /
+    q(z)$, where $\phi$ is the standard normal density. So the weighted mean of any function is its
+    mean under $\phi$. Because such a map takes $\phi$ in and gives a weighted $\phi$ out, proposals
+    compose: see `Chain`.
 
     Attributes:
         d: The dimension.
@@ -27,59 +28,68 @@ class Proposal(ABC):
 
     @abstractmethod
     def push(self, noise: Array) -> tuple[Array, Array]:
-        """Points `(n, d)` and log-weights `(n,)` from C-ordered noise, which may be overwritten."""
+        """Map noise `(n, d)` to points `(n, d)` and their log-weights `(n,)`.
+
+        The noise must be in C order, and may be overwritten.
+        """
 
     def draw(self, noise: Array) -> Array:
-        """The points of `push` alone, which may take less time."""
+        """Return the points of `push` without their weights, which may take less time."""
         return self.push(noise)[0]
 
     def pull(self, z: Array) -> tuple[Array, Array]:
-        """The noise behind some points, and their log-weights. `z` is left as it is."""
+        """Return the noise behind some points, and their log-weights. `z` is left as it is."""
         raise NotImplementedError(f"{type(self).__name__} cannot be inverted.")
 
     def pull_leading(self, z: Array, count: int) -> tuple[Array, Array]:
-        """As `pull`, but the noise may be cut short after `count` columns."""
+        """Do as `pull` does, except that the noise may be cut short after `count` columns."""
         return self.pull(z)
 
     @property
     def span(self) -> int:
-        """How many leading columns it reads or changes; `pull` needs no more than those."""
+        """This is the number of leading columns that the map reads or changes.
+
+        `pull` needs no more columns than those.
+        """
         return self.d
 
     @quietly
     def log_weight(self, z: Array) -> Array:
-        """log φ(z) − log q(z) for points `(n, d)`."""
+        """Return log φ(z) − log q(z) for points `(n, d)`."""
         return self.pull(z)[1]
 
     @quietly
     def sample(self, u: Array) -> tuple[Array, Array]:
-        """Points `(n, d)` and log-weights `(n,)` from uniforms `(n, d)`."""
+        """Map uniforms `(n, d)` to points `(n, d)` and their log-weights `(n,)`."""
         if np.ndim(u) != 2 or np.shape(u)[1] != self.d:
             raise ParameterError(f"The uniforms have shape {np.shape(u)}. Give (n, {self.d}).")
         return self.push(normal_quantile(u))
 
     @quietly
     def log_density(self, z: Array) -> Array:
-        """log q(z) for points `(n, d)`."""
+        """Return log q(z) for points `(n, d)`."""
         return log_normal_density(z) - self.log_weight(z)
 
     @property
     def periodic(self) -> frozenset[int]:
-        """The input coordinates that this proposal periodizes; a lattice folds the others."""
+        """These are the input coordinates that the map periodizes. A lattice folds the others."""
         return frozenset()
 
     @property
     def steps(self) -> tuple["Proposal", ...]:
-        """The simple maps that this one consists of."""
+        """These are the simple maps that the proposal consists of, in the order of use."""
         return (self,)
 
     def fingerprint(self) -> int:
-        """A number that changes when the map does, but all but never with its rounding."""
+        """Return a number that changes when the map does, but hardly ever with its rounding."""
         z, log_weight = self.sample(np.random.default_rng(0).random((8, self.d)))
         return zlib.crc32(np.column_stack([z, log_weight]).astype(np.float32).tobytes())
 
     def _check_width(self, points: Array) -> None:
-        """Compiled code does not check its indices, so call this before it gets any points."""
+        """Refuse points with too few columns, before compiled code reads past their end.
+
+        Compiled code does not check its indices, so call this before such code gets any points.
+        """
         if points.ndim != 2 or points.shape[1] < self.span:
             raise ParameterError(f"The points have shape {points.shape}. Give (n, {self.d}).")
 
@@ -89,7 +99,10 @@ class Proposal(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Chain(Proposal):
-    """Maps applied in turn; their log-weights add. With none it is the nominal law itself."""
+    """A chain applies the maps `links` in turn, and adds their log-weights.
+
+    A chain without links is the nominal law itself.
+    """
 
     d: int
     links: tuple[Proposal, ...] = ()
@@ -100,7 +113,7 @@ class Chain(Proposal):
 
     @classmethod
     def of(cls, *proposals: Proposal) -> "Chain":
-        """A flat chain of one or more proposals, the first applied first."""
+        """Return a flat chain of one or more proposals, of which the first is applied first."""
         return cls(proposals[0].d, tuple(step for each in proposals for step in each.steps))
 
     def push(self, noise: Array) -> tuple[Array, Array]:
@@ -118,9 +131,11 @@ class Chain(Proposal):
         return z, total
 
     def log_weight(self, z: Array) -> Array:
-        total, spans = np.zeros(len(z)), list(accumulate((m.span for m in self.links[:-1]), max))
+        total = np.zeros(len(z))
+        # Entry k is the number of leading columns that the links up to k need.
+        spans = list(accumulate((link.span for link in self.links[:-1]), max))
+        # The first link is not pulled, since it need not be invertible.
         for k in range(len(self.links) - 1, 0, -1):
-            # The first link need not be invertible.
             z, log_weight = self.links[k].pull_leading(z, spans[k - 1])
             total += log_weight
         return total + self.links[0].log_weight(z) if self.links else total
@@ -138,17 +153,21 @@ class Chain(Proposal):
 
 
 def squared_norms(z: Array) -> Array:
-    """|z|² for each row."""
+    """Return |z|² for each row of `z`."""
     return np.einsum("ij,ij->i", z, z)
 
 
 def log_normal_density(z: Array) -> Array:
-    """log φ(z) for each row."""
+    """Return the standard normal log-density log φ(z) for each row of `z`."""
     return -0.5 * (squared_norms(z) + z.shape[1] * np.log(2 * np.pi))
 
 
 def log_sum_exp(terms: Array, axis: int = 0) -> Array:
-    """As SciPy's `logsumexp`, whose fixed cost of 0.1 ms a call would dominate small fits."""
+    """Return log Σ exp(terms) along an axis.
+
+    SciPy's `logsumexp` does the same, but its fixed cost of 0.1 ms a call would dominate small
+    fits.
+    """
     top = terms.max(axis, keepdims=True)
     top[~np.isfinite(top)] = 0
     shifted = terms - top

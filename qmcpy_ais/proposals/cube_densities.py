@@ -1,4 +1,8 @@
-"""Densities given by a map ψ of the unit interval: Φ(z) = ψ(u) for u = Φ(noise), weight ψ′(u)."""
+"""These densities are given by a map ψ of the unit interval onto itself.
+
+For u = Φ(noise), the point z has Φ(z) = ψ(u), and its weight is ψ′(u). The ends of the interval are
+called its walls.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -15,16 +19,20 @@ from qmcpy_ais.kernels.jit import kernel
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals.density import Density, span
 
+# The highest order of a sine or Korobov transform.
 MOST_ORDER = 8
 # Nearer to a wall than this, ψ is its leading term, and is taken in logs before it underflows.
-_WALL = 1e-20
+_WALL_DISTANCE = 1e-20
+# The number of Newton steps by which ψ is inverted.
 _NEWTON_STEPS = 8
+# The least positive normal number. The log of a probability is kept this far below 0, so that its
+# normal quantile is finite.
 _TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True, eq=False)
 class Power(Density):
-    """The density (p + 1)·xᵖ on the unit interval, for p > −1."""
+    """This is the density (p + 1)·xᵖ on the unit interval, for a `power` p > −1."""
 
     power: Array
 
@@ -44,9 +52,10 @@ class Power(Density):
 
 @dataclass(frozen=True, eq=False)
 class _Flattened(Density):
-    """A symmetric ψ whose slope is c·bump(u)ᵐ, where bump(u) ≈ u at the wall and m is the order.
+    """This is a symmetric ψ with the slope c·bump(u)ᵐ, for the order m.
 
-    Only u ≤ 1/2 is ever computed: the upper half is its mirror image.
+    Near the wall at 0, bump(u) ≈ u. Only u ≤ 1/2 is ever computed, since the upper half is the
+    mirror image of the lower.
     """
 
     order: Array
@@ -58,37 +67,43 @@ class _Flattened(Density):
     @property
     @abstractmethod
     def _log_constant(self) -> Array:
-        """log c."""
+        """This is log c, the constant that makes ψ(1) = 1."""
 
     @abstractmethod
-    def _bump(self, u: Array) -> Array: ...
+    def _bump(self, u: Array) -> Array:
+        """Return bump(u) for u ≤ 1/2."""
 
     @abstractmethod
-    def _psi(self, u: Array) -> Array: ...
+    def _psi(self, u: Array) -> Array:
+        """Return ψ(u) for u ≤ 1/2."""
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         lower = -abs(noise)
-        u = np.maximum(ndtr(lower), _WALL)
-        depth, log_bump = normal_quantile(self._psi(u)), np.log(self._bump(u))
-        if (far := u == _WALL).any():
-            log_bump[far] = log_ndtr(lower[far])
-            depth[far] = ndtri_exp(((self.order + 1) * log_bump + self._log_leading)[far])
-        return np.copysign(depth, noise), self._log_constant + self.order * log_bump
+        u = np.maximum(ndtr(lower), _WALL_DISTANCE)
+        z = normal_quantile(self._psi(u))
+        log_bump = np.log(self._bump(u))
+        at_wall = u == _WALL_DISTANCE
+        if at_wall.any():
+            log_bump[at_wall] = log_ndtr(lower[at_wall])
+            z[at_wall] = ndtri_exp(((self.order + 1) * log_bump + self._log_leading)[at_wall])
+        return np.copysign(z, noise), self._log_constant + self.order * log_bump
 
     def invert(self, z: Array) -> Array:
+        # Solve ψ(u) = v. The leading term gives the first guess, which is exact at the wall.
         log_v = log_ndtr(-abs(z))
         log_u = (log_v - self._log_leading) / (self.order + 1)
-        inner = log_u > np.log(_WALL)
+        off_wall = log_u > np.log(_WALL_DISTANCE)
         # log ψ is concave in log u, so Newton's steps climb to the root and never pass it.
         for _ in range(_NEWTON_STEPS):
-            u = np.maximum(np.exp(log_u), _WALL)
-            psi, slope = self._psi(u), np.exp(self._log_constant) * self._bump(u) ** self.order
-            log_u += inner * (log_v - np.log(psi)) * psi / (u * slope)
+            u = np.maximum(np.exp(log_u), _WALL_DISTANCE)
+            psi = self._psi(u)
+            slope = np.exp(self._log_constant) * self._bump(u) ** self.order
+            log_u += off_wall * (log_v - np.log(psi)) * psi / (u * slope)
         return np.copysign(ndtri_exp(log_u), z)
 
     @property
     def _log_leading(self) -> Array:
-        """The log of the factor of uᵐ⁺¹ in ψ."""
+        """This is the log of the coefficient of uᵐ⁺¹, the leading term of ψ."""
         return self._log_constant - np.log1p(self.order)
 
     def __str__(self) -> str:
@@ -97,7 +112,10 @@ class _Flattened(Density):
 
 @dataclass(frozen=True, eq=False)
 class Sine(_Flattened):
-    """Sidi's ψ′(u) ∝ sinᵐ(πu) for whole m. Order 2 is ψ(u) = u − sin(2πu)/2π."""
+    """This is the sine transform of Sidi (1993), with ψ′(u) ∝ sinᵐ(πu) for a whole order m.
+
+    Order 2 is ψ(u) = u − sin(2πu)/2π.
+    """
 
     _name = "sine"
 
@@ -115,7 +133,7 @@ class Sine(_Flattened):
 
 @dataclass(frozen=True, eq=False)
 class Korobov(_Flattened):
-    """Korobov's ψ′(u) ∝ uᵐ(1 − u)ᵐ. Order 1 is ψ(u) = 3u² − 2u³."""
+    """This is Korobov's transform, with ψ′(u) ∝ uᵐ(1 − u)ᵐ. Order 1 is ψ(u) = 3u² − 2u³."""
 
     _name = "korobov"
 
@@ -132,21 +150,24 @@ class Korobov(_Flattened):
 
 @cache
 def _sine_power(m: int) -> Array:
-    """The series in u² of (sin(πu)/πu)ᵐ, with terms enough for u ≤ 1/2."""
+    """Return the coefficients of (sin(πu)/πu)ᵐ as a series in u², enough for u ≤ 1/2."""
     sinc = [(-(np.pi**2)) ** k / factorial(2 * k + 1) for k in range(9 + 2 * m)]
     return polypow(sinc, m)[: len(sinc)].astype(float)
 
 
 @cache
 def _sine_integral(m: int) -> Array:
-    """The series in u² of ψ(u)/uᵐ⁺¹. Unlike u − sin(2πu)/2π it does not cancel near 0."""
+    """Return the coefficients of the sine transform's ψ(u)/uᵐ⁺¹ as a series in u².
+
+    Unlike a closed form such as u − sin(2πu)/2π, the series does not cancel near 0.
+    """
     series = _sine_power(m)
     constant = np.exp(Sine(np.array(m))._log_constant.item())
     return constant * series / (m + 1 + 2 * np.arange(series.size))
 
 
 def _sum_series(u: Array, rows: list[tuple[int, Array]]) -> Array:
-    """uᵖ·Σ cₖ·u²ᵏ, with one pair (p, c) for each row."""
+    """Return uᵖ·Σ cₖ·u²ᵏ, where `rows` has one pair (p, c) for each row of `u`."""
     total = np.empty(u.shape)
     for j, (power, series) in enumerate(rows):
         _horner(u[j], power, series, total[j])
@@ -155,7 +176,8 @@ def _sum_series(u: Array, rows: list[tuple[int, Array]]) -> Array:
 
 @kernel
 def _horner(u: Array, power: int, series: Array, total: Array) -> None:
-    # The points are the inner loop, so that it vectorizes.
+    """Put u^power · Σ series[k]·u²ᵏ into `total`, by Horner's rule."""
+    # The points are the off_wall loop, so that it vectorizes.
     total[:] = 0.0
     for coefficient in series[::-1]:
         for i in range(u.size):

@@ -1,4 +1,4 @@
-"""Fixed densities by name, as proposals. Their parameters are checked here."""
+"""Make proposals from the names of fixed densities, and check their parameters."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,11 @@ from qmcpy_ais.proposals.density import Coordinatewise, Density, as_dims, span
 from qmcpy_ais.proposals.normal import Normal
 from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
 
+# The default parameter of each periodizing density: an order for the first two, otherwise a scale.
 DEFAULT_SCALES = {"sine": 2, "korobov": 2, "normal": 2, "logistic": 1, "t": 2, "gamma": 4}
+# The number of points of the midpoint rule that gives the second moment of a density's weights.
+_QUADRATURE_POINTS = 512
+# The class of each density but "normal", which is a `Normal` proposal.
 _DENSITIES: dict[str, Callable[[Array], Density]] = {
     "sine": Sine,
     "korobov": Korobov,
@@ -27,7 +31,7 @@ _DENSITIES: dict[str, Callable[[Array], Density]] = {
 
 @dataclass(frozen=True, eq=False)
 class Periodizing(Proposal):
-    """A proposal whose weights vanish at both ends of the coordinates `dims`."""
+    """This marks the proposal `inner` as one whose weights vanish at both ends of `dims`."""
 
     d: int
     dims: tuple[int, ...]
@@ -58,7 +62,7 @@ class Periodizing(Proposal):
 def periodizing(
     name: str, d: int, dims: Sequence[int], scale: float | Array | None = None
 ) -> Proposal:
-    """The proposal that makes an integrand periodic in some coordinates and leaves the others.
+    """Return a proposal that makes an integrand periodic in the coordinates `dims` alone.
 
     Args:
         name: "sine", "korobov", "normal", "logistic", "t" or "gamma".
@@ -72,21 +76,23 @@ def periodizing(
         >>> print(proposal, np.exp(proposal.sample(np.array([[0.25, 0.9, 0.5]]))[1]))
         sine 2 on 2 of 3 [2.]
     """
-    name, dims = as_choice("density", name, DEFAULT_SCALES), as_dims(dims, d)
+    name = as_choice("density", name, DEFAULT_SCALES)
+    dims = as_dims(dims, d)
     if not dims:
         return Chain(d)
     scales = as_scales(name, scale, len(dims))
     if name != "normal":
         return Periodizing(d, dims, Coordinatewise(d, dims, _DENSITIES[name](scales)))
-    every = np.ones(d)
-    every[list(dims)] = scales
-    return Periodizing(d, dims, Normal(d, scale=every))
+    all_scales = np.ones(d)
+    all_scales[list(dims)] = scales
+    return Periodizing(d, dims, Normal(d, scale=all_scales))
 
 
 def log10_second_moment(name: str, scale: Any, count: int) -> float:
-    """log₁₀ E[weight²] for a named density on `count` coordinates, to a digit or two."""
+    """Return log₁₀ E[weight²] for a named density on `count` coordinates, to a digit or two."""
     # The mean of weight² under the density is the mean of the weight under the nominal law.
-    z, total = normal_quantile((np.arange(512)[:, None] + 0.5) / 512), 0.0
+    z = normal_quantile((np.arange(_QUADRATURE_POINTS)[:, None] + 0.5) / _QUADRATURE_POINTS)
+    total = 0.0
     for value, times in zip(*np.unique_counts(as_scales(name, scale, count)), strict=True):
         log_weight = periodizing(name, 1, [0], value).log_weight(z)
         total += times * (log_sum_exp(log_weight) - np.log(len(z)))
@@ -94,7 +100,7 @@ def log10_second_moment(name: str, scale: Any, count: int) -> float:
 
 
 def powered(d: int, power: Any) -> Proposal:
-    """The density ∏ (pⱼ + 1)·xⱼ^pⱼ on the unit cube, for x = Φ(z)."""
+    """Return the proposal with the density ∏ (pⱼ + 1)·xⱼ^pⱼ on the unit cube, for x = Φ(z)."""
     powers = as_vector("power", power, d)
     if powers.min() <= -1:
         raise ParameterError(f"power={power!r} makes no density. Give numbers above -1.")
@@ -102,7 +108,10 @@ def powered(d: int, power: Any) -> Proposal:
 
 
 def as_scales(name: str, scale: Any, count: int, *, label: str = "scale") -> Array:
-    """A named density's parameter for `count` coordinates, from what was typed as `label`."""
+    """Check a named density's parameter, and return it for each of `count` coordinates.
+
+    An error calls the parameter by the name `label`, under which the user has given it.
+    """
     scales = as_vector(label, DEFAULT_SCALES[name] if scale is None else scale, count)
     if name in ("sine", "korobov"):
         if not np.isin(scales, range(1, MOST_ORDER + 1)).all():
@@ -110,7 +119,9 @@ def as_scales(name: str, scale: Any, count: int, *, label: str = "scale") -> Arr
                 f"{label}={scale!r} is no order of the {name} transform. "
                 f"Give whole numbers from 1 to {MOST_ORDER}; 2 is the usual one."
             )
-    elif scales.min() <= (least := 1 if name in ("normal", "gamma") else 0):
+        return scales
+    least = 1 if name in ("normal", "gamma") else 0
+    if scales.min() <= least:
         raise ParameterError(
             f"{label}={scale!r} does not give the {name} density heavier tails than the input's. "
             f"Give numbers above {least}."

@@ -1,4 +1,4 @@
-"""One-dimensional densities, and the proposal that puts one on chosen coordinates."""
+"""A density acts on single coordinates. `Coordinatewise` makes a proposal of one."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,23 +12,23 @@ from qmcpy_ais.proposals.base import Proposal
 
 
 class Density(ABC):
-    """An increasing map of standard normal noise to z, with parameters for k coordinates.
+    """A density is an increasing map of normal noise to z, with parameters for k coordinates.
 
     Arrays have shape `(k, n)` and parameters `(k, 1)`, as NumPy broadcasts long rows fastest.
     """
 
     @abstractmethod
     def push(self, noise: Array) -> tuple[Array, Array]:
-        """z and log φ(z) − log q(z) for each entry."""
+        """Return z and log φ(z) − log q(z) for each entry of the noise."""
 
     @abstractmethod
     def invert(self, z: Array) -> Array:
-        """The noise behind each entry."""
+        """Return the noise behind each entry of `z`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinatewise(Proposal):
-    """A density on the coordinates `dims`. The others stay standard normal."""
+    """This proposal puts a density on the coordinates `dims`. The rest stay standard normal."""
 
     d: int
     dims: tuple[int, ...]
@@ -44,11 +44,13 @@ class Coordinatewise(Proposal):
         return noise, log_weight.sum(0)
 
     def pull(self, z: Array) -> tuple[Array, Array]:
-        noise, rows = z.copy(), self.density.invert(self._rows(z))
+        rows = self.density.invert(self._rows(z))
+        noise = z.copy()
         noise[:, self.dims] = rows.T
         return noise, self.density.push(rows)[1].sum(0)
 
     def _rows(self, points: Array) -> Array:
+        """Return the columns `dims` of some points as rows, the form that a `Density` takes."""
         return np.array([points[:, column] for column in self.dims])
 
     def __str__(self) -> str:
@@ -56,7 +58,7 @@ class Coordinatewise(Proposal):
 
 
 def as_dims(dims: Any, d: int) -> tuple[int, ...]:
-    """Distinct coordinates of `d`."""
+    """Return a user's `dims` as a tuple of distinct coordinates out of `d`, or raise."""
     if isinstance(dims, str) or not np.iterable(dims):
         raise ParameterError(f"dims={dims!r} is not a list. Give coordinates, such as [0, 2].")
     chosen = tuple(as_index("dims", each, d) for each in dims)
@@ -66,6 +68,6 @@ def as_dims(dims: Any, d: int) -> tuple[int, ...]:
 
 
 def span(values: Array) -> str:
-    """A parameter in a few characters: its value, or its least and greatest."""
+    """Describe a parameter in a few characters: by its value, or by its least and greatest."""
     low, high = values.min(), values.max()
-    return f"{low:.3g}" + f"..{high:.3g}" * bool(high > low)
+    return f"{low:.3g}..{high:.3g}" if high > low else f"{low:.3g}"

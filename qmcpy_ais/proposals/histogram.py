@@ -1,4 +1,4 @@
-"""A product of laws that are each the normal one, tilted by a step function."""
+"""This proposal is a product of laws that are each the normal one, tilted by a step function."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,35 +13,39 @@ from qmcpy_ais.kernels.tables import binned_sums, carry_tails
 from qmcpy_ais.proposals.base import Proposal
 from qmcpy_ais.proposals.density import as_dims
 
-# Bins of this width lie on either side of 0, and the outermost are endless.
-WIDTH, BINS = 1 / 16, 256
+# The width of a bin, in nominal standard deviations. The two outermost bins are endless.
+WIDTH = 1 / 16
+# The number of bins of a coordinate. Half of them lie on each side of 0.
+BINS = 256
+# The least positive normal number. A tail's mass counts as at least this.
 _TINY = np.finfo(float).tiny
 
 
 def normal_masses(scale: float) -> Array:
-    """Those of a centred normal in the bins."""
+    """Return the masses in the bins of a centred normal law with this standard deviation."""
     half = np.diff(ndtr(WIDTH * np.arange(1 - BINS // 2, 1) / scale), prepend=0)
     return np.append(half, half[::-1])
 
 
+# The masses of the standard normal law in the bins.
 NOMINAL_MASSES = normal_masses(1)
 
 
 def bins_of(z: Array) -> Indices:
-    """The bin of each entry."""
+    """Return the index of the bin of each entry of `z`."""
     return np.clip(z / WIDTH + BINS // 2, 0, BINS - 1).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
 class Histogram(Proposal):
-    """Each of some coordinates has its own masses in 256 bins, and the normal's shape within them.
+    """This proposal gives some coordinates any masses in 256 bins, with normal shapes inside.
 
-    So it can have two humps or a wall, and a discrete input can have any masses.
+    So a coordinate can have two humps or a wall, and a discrete input can have any masses.
 
     Args:
         d: The dimension.
         dims: The coordinates. The others stay standard normal.
-        masses: Positive, with shape `(len(dims), 256)`. Each row is scaled to sum to 1.
+        masses: Positive numbers of shape `(len(dims), 256)`. Each row is scaled to sum to 1.
     """
 
     d: int
@@ -60,6 +64,7 @@ class Histogram(Proposal):
 
     @cached_property
     def _log_ratios(self) -> Array:
+        """These are the log-weights in the bins of each coordinate."""
         return np.asarray(np.log(NOMINAL_MASSES) - np.log(self._shares))
 
     @cached_property
@@ -68,7 +73,7 @@ class Histogram(Proposal):
 
     @cached_property
     def _edges(self) -> tuple[Array, Array]:
-        """`_tails` of its own masses, and of the nominal ones."""
+        """These are the `_tails` of the histogram's masses, and those of the nominal masses."""
         return _tails(self._shares), _tails(np.tile(NOMINAL_MASSES, (len(self.dims), 1)))
 
     def push(self, noise: Array) -> tuple[Array, Array]:
@@ -88,9 +93,14 @@ class Histogram(Proposal):
         return total
 
     def _carried(self, z: Array, source: Array, target: Array) -> Array:
-        """Normal scores, moved so that bins with one set of masses get the other."""
+        """Move normal scores to the same quantiles, from one table of `_tails` to another.
+
+        A score's tail mass is placed among the bins of `source`. The score then moves to the same
+        place among the bins of `target`. `z` may be overwritten.
+        """
         self._check_width(z)
-        carry_tails(z, self._columns, source, target, tails := np.empty((len(z), len(self.dims))))
+        tails = np.empty((len(z), len(self.dims)))
+        carry_tails(z, self._columns, source, target, tails)
         scores = normal_quantile(np.clip(abs(tails), _TINY, 1 - 1e-16), overwrite=True)
         scores *= np.copysign(1.0, tails)
         if self.dims == tuple(range(z.shape[1])):
@@ -103,6 +113,10 @@ class Histogram(Proposal):
 
 
 def _tails(masses: Array) -> Array:
-    """The mass beyond each edge. Upper tails count as negative, so that both keep their digits."""
+    """Return the mass beyond each edge of the bins, in increasing order along each row.
+
+    The upper tails count as negative and come first. Then come 0 and the lower tails. In this way
+    the tails on both sides keep their digits.
+    """
     lower, upper = masses[:, : BINS // 2], masses[:, : BINS // 2 - 1 : -1]
     return np.hstack([-upper.cumsum(1)[:, ::-1], np.zeros((len(masses), 1)), lower.cumsum(1)])

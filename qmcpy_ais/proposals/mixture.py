@@ -1,4 +1,4 @@
-"""Several proposals that share the points and are weighed as one."""
+"""In a mixture, several proposals share the points and are weighed as one."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,17 +12,19 @@ from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals.base import Proposal, log_sum_exp
 from qmcpy_ais.proposals.quadratic import Quadratic, Quadratics
 
-# Points are weighed so many terms at a time, which the cache holds; and at least so many rows.
-_TILE, _LEAST_ROWS = 2**16, 1024
+# The number of points times components that are weighed at a time. The cache can hold them.
+_TILE_ENTRIES = 2**16
+# The fewest points that are weighed at a time, however many components there are.
+_LEAST_TILE_ROWS = 1024
 
 
 class Stratified(Proposal):
-    """A proposal that gives each of its parts a slab of the first coordinate: see `into_slabs`."""
+    """Such a proposal gives each component a slab of the first coordinate: see `into_slabs`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Stratified):
-    """The density Σ shareₖ·qₖ. Every point is weighed against the whole sum.
+    """A mixture has the density Σ shareₖ·qₖ. Every point is weighed against the whole sum.
 
     The first coordinate is cut into one slab for each component, and each slab is stretched back
     to the whole line. A slab of a net is a union of nets, so each component gets an evenly spread
@@ -30,7 +32,7 @@ class Mixture(Stratified):
 
     Args:
         components: Proposals of one dimension.
-        shares: Their weights, which are scaled to sum to 1.
+        shares: The weights of the components, which are scaled to sum to 1.
     """
 
     components: tuple[Proposal, ...]
@@ -59,24 +61,25 @@ class Mixture(Stratified):
         start = 0
         for component, count in zip(self.components, np.bincount(slab).tolist(), strict=False):
             if count:
-                rows, start = order[start : start + count], start + count
+                rows = order[start : start + count]
+                start += count
                 noise[rows] = component.draw(noise.take(rows, axis=0))
         return noise, self.log_weight(noise)
 
     @cached_property
     def _normals(self) -> tuple[Mask, Quadratics | None]:
-        """Which components are normal laws, and those side by side."""
+        """These are a mask of the components that are normal laws, and their joint form if any."""
         forms = list(map(Quadratic.of, self.components))
         known = [each for each in forms if each]
         return np.array(list(map(bool, forms))), Quadratics.of(known) if known else None
 
     @property
     def normal_count(self) -> int:
-        """How many components are normal laws, which take far less time to weigh than others."""
+        """This is the number of normal components, which take far less time to weigh."""
         return int(self._normals[0].sum())
 
     def log_parts(self, z: Array) -> Array:
-        """log(shareₖ·qₖ/φ), shape `(components, n)`."""
+        """Return log(shareₖ·qₖ/φ) at each point, with shape `(components, n)`."""
         self._check_width(z)
         is_normal, normals = self._normals
         if normals and is_normal.all():
@@ -90,7 +93,7 @@ class Mixture(Stratified):
             return np.subtract(np.log(self.shares)[:, None], log_weights, out=log_weights)
 
     def log_weight(self, z: Array) -> Array:
-        rows = max(_TILE // self.shares.size, _LEAST_ROWS)
+        rows = max(_TILE_ENTRIES // self.shares.size, _LEAST_TILE_ROWS)
         tiles = (z[first : first + rows] for first in range(0, len(z) or 1, rows))
         return -np.concatenate([log_sum_exp(self.log_parts(tile)) for tile in tiles])
 
@@ -99,8 +102,13 @@ class Mixture(Stratified):
 
 
 def into_slabs(noise: Array, shares: Array) -> Indices:
-    """The slab of each row. Its first coordinate becomes standard normal within that."""
-    edges, u = np.concatenate([[0], shares.cumsum()]), ndtr(noise[:, 0])
+    """Cut the first coordinate into slabs with the masses `shares`, and return each row's slab.
+
+    The first column of `noise` is stretched in place, so that it is standard normal within each
+    slab.
+    """
+    edges = np.concatenate([[0], shares.cumsum()])
+    u = ndtr(noise[:, 0])
     slab = np.minimum(edges.searchsorted(u, "right") - 1, np.flatnonzero(shares)[-1])
     within = np.clip((u - edges[slab]) / shares[slab], 2.0**-54, 1.0)
     noise[:, 0] = normal_quantile(within, overwrite=True)

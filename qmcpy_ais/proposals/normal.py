@@ -1,4 +1,4 @@
-"""Independent normal coordinates with their own means and scales."""
+"""This proposal has independent normal coordinates, each with its own mean and scale."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ from qmcpy_ais.proposals.density import span
 
 @dataclass(frozen=True, eq=False, init=False)
 class Normal(Proposal):
-    """Independent coordinates `loc + scale * noise`.
+    """This proposal has the independent normal coordinates `loc + scale * noise`.
 
     Args:
         d: The dimension.
@@ -52,14 +52,17 @@ class Normal(Proposal):
 
     def pull(self, z: Array) -> tuple[Array, Array]:
         self._check_width(z)
-        k, noise = self.span, np.array(z, dtype=float, order="C")
+        k = self.span
+        noise = np.array(z, dtype=float, order="C")
         log_weight = np.full(len(z), -np.log(self.scale[:k]).sum())
         stretch(*self._inverse, noise, log_weight)
         return noise, -log_weight
 
     @cached_property
     def _inverse(self) -> tuple[Array, Array]:
-        loc, scale = -self.loc / self.scale, 1 / self.scale
+        """These are the loc and the scale of the inverse map, for the columns that it changes."""
+        loc = -self.loc / self.scale
+        scale = 1 / self.scale
         loc.flags.writeable = scale.flags.writeable = False  # so that one compiled kernel serves
         return loc[: self.span], scale[: self.span]
 

@@ -1,4 +1,4 @@
-"""The log-weights of many normal laws at once, from one matrix product."""
+"""Compute the log-weights of many normal laws at once, from one matrix product."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,12 +11,16 @@ from qmcpy_ais.proposals.base import Proposal, squared_norms
 from qmcpy_ais.proposals.normal import Normal
 from qmcpy_ais.proposals.turn import Turn
 
-# Under a smaller scale in most directions, the expanded square would cancel.
+# The least standard deviation that a law may have in the directions outside its axes. Under a
+# smaller one, the expanded square would cancel.
 _LEAST_SCALE = 0.1
 
 
 class Quadratic(NamedTuple):
-    """log φ(z)/q(z) = constant + radial·|z|² + slope·z + Σ gainⱼ·(axisⱼ·z − centreⱼ)²."""
+    """This is the log-weight of one normal law q, as a quadratic form in z.
+
+    log φ(z)/q(z) = constant + radial·|z|² + slope·z + Σ gainⱼ·(axisⱼ·z − centreⱼ)²
+    """
 
     constant: float
     radial: float
@@ -27,30 +31,48 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of(cls, proposal: Proposal) -> "Quadratic | None":
-        """If it is a normal law, perhaps turned."""
+        """Return the form of a proposal that is a normal law, perhaps turned, or else `None`."""
         d = proposal.d
         normal, *turns = proposal.steps or (Normal(d),)
         if type(normal) is not Normal or [type(each) for each in turns] not in ([], [Turn]):
             return None
-        own = np.flatnonzero(normal.scale != (rest := normal.scale[-1]))
-        rows = np.vstack([normal.loc, own[:, None] == np.arange(d)])
-        rows = turns[0].draw(rows) if turns else rows
-        return cls.of_normal(rows[0], rows[1:], normal.scale[own], rest)
+        rest = normal.scale[-1]
+        distinct = np.flatnonzero(normal.scale != rest)
+        # The mean is turned together with the axes whose scales are distinct.
+        rows = np.vstack([normal.loc, distinct[:, None] == np.arange(d)])
+        if turns:
+            rows = turns[0].draw(rows)
+        return cls.of_normal(rows[0], rows[1:], normal.scale[distinct], rest)
 
     @classmethod
     def of_normal(cls, mean: Array, axes: Array, scales: Array, rest: float) -> "Quadratic | None":
-        """With these scales along some orthonormal axes, and one scale for all the rest."""
+        """Return the form of a normal law, or `None` if the form would lose its digits.
+
+        The law has the standard deviations `scales` along the orthonormal rows `axes`, and `rest`
+        in all other directions.
+        """
         if rest < _LEAST_SCALE:
             return None
-        precision, own = rest**-2.0, scales != rest
+        precision = rest**-2.0
+        distinct = scales != rest
         constant = np.log(scales / rest).sum() + mean.size * np.log(rest)
         constant += mean @ mean * precision / 2
-        axes, gains = axes[own], (scales[own] ** -2.0 - precision) / 2
+        axes = axes[distinct]
+        gains = (scales[distinct] ** -2.0 - precision) / 2
         return cls(constant, (precision - 1) / 2, -precision * mean, axes, axes @ mean, gains)
 
 
 class Quadratics(NamedTuple):
-    """Several, side by side. The `directions` are their slopes, and then all their axes."""
+    """These are several `Quadratic` forms, side by side.
+
+    Attributes:
+        constants: One for each form.
+        radials: One for each form.
+        directions: The slopes of all forms as rows, followed by the axes of all forms.
+        centres: One for each of those axes.
+        gains: One for each of those axes.
+        owners: For each of those axes, the index of its form.
+    """
 
     constants: Array
     radials: Array
@@ -61,15 +83,22 @@ class Quadratics(NamedTuple):
 
     @classmethod
     def of(cls, parts: Sequence[Quadratic]) -> "Quadratics":
-        """Of one or more."""
+        """Put one or more forms side by side."""
         constants, radials, slopes, axes, centres, gains = zip(*parts, strict=True)
         owners = np.repeat(np.arange(len(parts)), list(map(len, gains)))
-        columns = np.vstack([*slopes, *axes]), np.concatenate(centres), np.concatenate(gains)
-        return cls(np.array(constants), np.array(radials), *columns, owners)
+        return cls(
+            constants=np.array(constants),
+            radials=np.array(radials),
+            directions=np.vstack([*slopes, *axes]),
+            centres=np.concatenate(centres),
+            gains=np.concatenate(gains),
+            owners=owners,
+        )
 
     def log_weights(self, z: Array) -> Array:
-        """Shape `(len(constants), n)`."""
-        along, squares = self.directions @ z.T, squared_norms(z)
+        """Return the value of each form at each row of `z`, with shape `(forms, n)`."""
+        along = self.directions @ z.T
+        squares = squared_norms(z)
         terms = self.constants, self.radials, self.centres, self.gains, self.owners
         sum_quadratics(*terms, squares, along)
         return along[: self.constants.size]

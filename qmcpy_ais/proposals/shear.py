@@ -1,4 +1,4 @@
-"""Bending the first axis to follow a curved boundary."""
+"""A shear bends the first axis so that it follows a curved boundary."""
 
 from dataclasses import dataclass
 
@@ -12,14 +12,14 @@ from qmcpy_ais.proposals.base import Proposal
 
 @dataclass(frozen=True, eq=False)
 class Shear(Proposal):
-    """Adds Σ curvatureⱼ·(yⱼ² − 1)/2 over the next coordinates to the first one.
+    """A shear adds Σ curvatureⱼ·(yⱼ² − 1)/2 to the first coordinate, for the next coordinates yⱼ.
 
     A kink or a jump on that paraboloid then depends on the first coordinate of the noise alone,
     where a point set is at its best. The map keeps volumes.
 
     Args:
         d: The dimension.
-        curvature: For coordinates 1 to k, shape `(k,)` with k < d.
+        curvature: The curvatures along coordinates 1 to k, shape `(k,)` with k < d.
     """
 
     d: int
@@ -37,7 +37,7 @@ class Shear(Proposal):
         return self.curvature.size + 1
 
     def rise(self, y: Array) -> Array:
-        """What is added to the first coordinate of each row."""
+        """Return what the shear adds to the first coordinate of each row of `y`."""
         self._check_width(y)
         total = np.empty(len(y))
         weighted_squares(self.curvature, np.ascontiguousarray(y), total)
@@ -50,7 +50,8 @@ class Shear(Proposal):
         return noise, log_weight
 
     def pull(self, z: Array) -> tuple[Array, Array]:
-        rise, noise = self.rise(z), z.copy()
+        rise = self.rise(z)
+        noise = z.copy()
         noise[:, 0] -= rise
         return noise, -rise * (noise[:, 0] + rise / 2)
 

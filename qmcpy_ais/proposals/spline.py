@@ -1,4 +1,8 @@
-"""A smooth density of any shape on each of the leading axes."""
+"""A spline gives each of the leading axes a smooth density of any shape.
+
+Between its knots the map is Gregory and Delbourgo's rational quadratic, which is monotone and can
+be inverted in closed form.
+"""
 
 from dataclasses import dataclass
 
@@ -18,8 +22,8 @@ class Spline(Proposal):
         d: The dimension.
         edge: The knots stand at even steps of the noise from `-edge` to `edge`. Beyond them the
             map is straight, so the tails are normal.
-        knots: Increasing values of the map there, shape `(k, m)` for k ≤ d coordinates.
-        slopes: Its positive derivatives there, shape `(k, m)`.
+        knots: The increasing values of the map at the knots, shape `(k, m)` for k ≤ d coordinates.
+        slopes: The positive derivatives of the map at the knots, shape `(k, m)`.
     """
 
     d: int
@@ -50,28 +54,34 @@ class Spline(Proposal):
         return noise, log_weight
 
     def pull(self, z: Array) -> tuple[Array, Array]:
-        k, noise = self.span, z.copy()
+        k = self.span
+        noise = z.copy()
         noise[:, :k], slope = self.inverse(z)
         change = squared_norms(noise[:, :k]) - squared_norms(z[:, :k])
         return noise, 0.5 * change + np.log(slope).sum(1)
 
     def inverse(self, z: Array) -> tuple[Array, Array]:
-        """The noise behind the leading columns, and the map's slopes there."""
+        """Return the noise behind the k leading columns and the map's slopes, both `(n, k)`."""
         k, m = self.knots.shape
-        step, axis = 2 * self.edge / (m - 1), np.arange(k)
+        step = 2 * self.edge / (m - 1)  # of the noise, from one knot to the next
+        axis = np.arange(k)
         inside = np.clip(z[:, :k], self.knots[:, 0], self.knots[:, -1])
         cell = np.stack([self.knots[j, 1:-1].searchsorted(inside[:, j]) for j in axis], axis=1)
-        start, left, right = self.knots[axis, cell], *(self.slopes[axis, cell + i] for i in (0, 1))
+        start = self.knots[axis, cell]
         rise = self.knots[axis, cell + 1] - start
-        part, mean = (inside - start) / rise, rise / step
-        # The root of a quadratic, in the form that does not cancel.
+        part = (inside - start) / rise  # the share of the cell's rise that lies below the point
+        # These are the slopes at the two ends of the cell, and the mean slope across it.
+        left = self.slopes[axis, cell]
+        right = self.slopes[axis, cell + 1]
+        mean = rise / step
+        # The place t within the cell is the root of a quadratic, in the form that does not cancel.
         excess = left + right - 2 * mean
         b = left - part * excess
         t = 2 * mean * part / (b + np.sqrt(np.maximum(b * b + 4 * (mean - b) * mean * part, 0)))
         both = t * (1 - t)
-        slope = (right * t * t + 2 * mean * both + left * (1 - t) ** 2) / (
-            1 + excess / mean * both
-        ) ** 2
+        numerator = right * t * t + 2 * mean * both + left * (1 - t) ** 2
+        slope = numerator / (1 + excess / mean * both) ** 2
+        # Beyond the outermost knots the map goes on as a straight line.
         return (cell + t) * step - self.edge + (z[:, :k] - inside) / slope, slope
 
     def __str__(self) -> str:

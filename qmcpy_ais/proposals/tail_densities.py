@@ -1,4 +1,4 @@
-"""Densities whose tails are heavier than those of a normal or an exponential input."""
+"""These densities have heavier tails than those of a normal or an exponential input."""
 
 from dataclasses import dataclass
 
@@ -8,34 +8,40 @@ from scipy.special import betaln, erf, erfinv, log_ndtr, ndtr, ndtri_exp, stdtr,
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.proposals.density import Density, span
 
+# The default degrees of freedom of Student's t density.
 DEGREES_OF_FREEDOM = 5.0
+# log √(2π), the constant of the standard normal log-density.
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
-# Student's tail stops here, where weights are long since 0, so that z² cannot overflow.
+# The least tail probability of Student's law. The weights are long since 0 there, and the limit
+# keeps z² from overflowing.
 _LEAST_TAIL = 1e-100
-# Below the exponential of this, erf(x) and 1 − exp(−x) are linear to the last digit.
+# For log x below this, erf(x) and 1 − exp(−x) are linear in x to the last digit.
 _LOG_SMALL = -40.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Scaled(Density):
+    """This is a density with a scale for each coordinate."""
+
     scale: Array
 
     def __post_init__(self) -> None:
         freeze(self, scale=np.reshape(self.scale, (-1, 1)))
 
     def _log_ratio(self, z: Array, log_unscaled_density: Array) -> Array:
+        """Return log φ(z) − log q(z), given the log-density of z / scale at scale 1."""
         return np.log(self.scale) - _LOG_ROOT_2PI - 0.5 * z * z - log_unscaled_density
 
 
 @dataclass(frozen=True, eq=False)
 class Logistic(_Scaled):
-    """z = scale·log(u / (1 − u)) for u = Φ(noise)."""
+    """This is the logistic density: z = scale·log(u / (1 − u)) for u = Φ(noise)."""
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        near = log_ndtr(-abs(noise))
-        far = np.log1p(-np.exp(near))
-        z = np.copysign(self.scale * (far - near), noise)
-        return z, self._log_ratio(z, near + far)
+        log_tail = log_ndtr(-abs(noise))  # the log of the lesser of u and 1 − u
+        log_rest = np.log1p(-np.exp(log_tail))
+        z = np.copysign(self.scale * (log_rest - log_tail), noise)
+        return z, self._log_ratio(z, log_tail + log_rest)
 
     def invert(self, z: Array) -> Array:
         return np.copysign(ndtri_exp(-np.logaddexp(0, abs(z) / self.scale)), z)
@@ -46,7 +52,7 @@ class Logistic(_Scaled):
 
 @dataclass(frozen=True, eq=False)
 class StudentT(_Scaled):
-    """z = scale·t, where t has `df` degrees of freedom."""
+    """This is Student's density: z = scale·t, where t has `df` degrees of freedom."""
 
     df: float = DEGREES_OF_FREEDOM
 
@@ -72,19 +78,24 @@ class StudentT(_Scaled):
 
 @dataclass(frozen=True, eq=False)
 class Gamma(_Scaled):
-    """Gamma(1/2, scale) for the unit exponential x = −log Φ(−z): x = scale·erfinv(u)².
+    """This density gives the law Gamma(1/2, scale) to the unit exponential x = −log Φ(−z).
 
-    Its pole sends the weight to 0 at x = 0, and a scale above 1 does so at infinity.
+    For u = Φ(noise), x = scale·erfinv(u)². The code calls erfinv(u) the root.
+
+    The density's pole sends the weight to 0 at x = 0, and a scale above 1 does so at infinity.
     """
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        log_tail, upper = log_ndtr(-abs(noise)), noise > 0
+        log_tail = log_ndtr(-abs(noise))
+        upper = noise > 0
+        # To keep its digits, the root has three formulas: for tiny u, for u up to 1/2, and above.
         log_root = log_tail + np.log(np.sqrt(np.pi) / 2)
         middle = ~upper & (log_tail > _LOG_SMALL)
         log_root[middle] = np.log(erfinv(np.exp(log_tail[middle])))
         log_root[upper] = np.log(-ndtri_exp(log_tail[upper] - np.log(2)) / np.sqrt(2))
         log_x = np.log(self.scale) + 2 * log_root
-        x, small = np.exp(log_x), log_x < _LOG_SMALL
+        x = np.exp(log_x)
+        small = log_x < _LOG_SMALL
         z = ndtri_exp(np.where(small, log_x, -x)) * np.where(small, 1, -1)
         return z, 0.5 * (np.log(np.pi * self.scale) + log_x) - x * (1 - 1 / self.scale)
 
@@ -93,7 +104,9 @@ class Gamma(_Scaled):
         plain = log_x > _LOG_SMALL
         log_x[plain] = np.log(-log_ndtr(-z[plain]))
         log_root = 0.5 * (log_x - np.log(self.scale))
-        root, upper = np.exp(log_root), log_root > np.log(0.5)
+        root = np.exp(log_root)
+        upper = log_root > np.log(0.5)
+        # The tail is u = erf(root) for a small root, and 1 − u for a large one.
         log_tail = log_root + np.log(2 / np.sqrt(np.pi))
         middle = ~upper & (log_root > _LOG_SMALL)
         log_tail[middle] = np.log(erf(root[middle]))

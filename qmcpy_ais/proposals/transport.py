@@ -1,4 +1,8 @@
-"""A mixture of triangular maps with Student's tails, in a measure's unconstrained coordinates."""
+"""This proposal mixes triangular maps with Student's tails, in unconstrained coordinates.
+
+The coordinates are those in which a measure's support has no bounds. Maps of this kind are called
+transport maps (Marzouk, Moselhy, Parno and Spantini 2016).
+"""
 
 from dataclasses import dataclass
 
@@ -13,27 +17,32 @@ from qmcpy_ais.proposals.mixture import Stratified, into_slabs
 from qmcpy_ais.proposals.spline import Spline
 from qmcpy_ais.proposals.triangular import Triangular
 
-# This share of each map's noise follows a multivariate t law with so many degrees of freedom.
-TAILED, FREEDOM = 1 / 8, 4.0
+# The share of each map's noise that follows a multivariate t law in place of the normal one.
+TAILED = 1 / 8
+# The degrees of freedom of that t law.
+FREEDOM = 4.0
+# The number of maps whose densities are computed at a time, which bounds the memory.
+_MAPS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """Coordinates w = spline(z) on the axes `dims`, and w = z on the others."""
+    """These are the coordinates w = spline(z) on the axes `dims`, and w = z on the others."""
 
     dims: tuple[int, ...] = ()
     spline: Spline | None = None
 
     def of(self, z: Array) -> tuple[Array, Array | float]:
-        """w, and log |dw/dz|."""
+        """Return w and log |dw/dz| for points `z` of shape `(n, d)`."""
         if not self.spline:
             return z, 0.0
         w = z.copy()
-        w[:, self.dims] = part = self.spline.draw(z.take(self.dims, axis=1))
+        part = self.spline.draw(z.take(self.dims, axis=1))
+        w[:, self.dims] = part
         return w, np.log(self.spline.inverse(part)[1]).sum(1)
 
     def back(self, w: Array) -> tuple[Array, Array | float]:
-        """z, and log |dw/dz|."""
+        """Return z and log |dw/dz| for points `w` of shape `(n, d)`."""
         if not self.spline:
             return w, 0.0
         z = w.copy()
@@ -43,10 +52,10 @@ class Coordinates:
 
 @dataclass(frozen=True, eq=False)
 class Transport(Stratified):
-    """Some `maps` of the `coordinates`, which get these `shares` of the points.
+    """This proposal is a mixture of `maps` into the `coordinates`, with the weights `shares`.
 
-    Its densities are taken in those coordinates. They may be so large that weights against a
-    normal law, as a `Chain` or a `Mixture` sums them, would cancel to nothing.
+    The densities are taken in those coordinates. They may be so large that weights against a normal
+    law, as a `Chain` or a `Mixture` sums them, would cancel to nothing.
     """
 
     coordinates: Coordinates
@@ -55,15 +64,17 @@ class Transport(Stratified):
 
     def __post_init__(self) -> None:
         freeze(self, shares=self.shares)
-        sizes, dims = {each.centre.size for each in self.maps}, self.coordinates.dims
+        sizes = {each.centre.size for each in self.maps}
         if len(sizes) != 1 or self.shares.shape != (len(self.maps),):
             raise ParameterError("Give maps of one dimension, and a share for each.")
         object.__setattr__(self, "d", sizes.pop())
         if abs(self.shares.sum() - 1) > 1e-12 or self.shares.min() <= 0:
             raise ParameterError("The shares are no probabilities. Give positive ones of sum 1.")
         spline = self.coordinates.spline
-        named = len(set(dims) & set(range(self.d)))
-        if {len(dims), named} != ({spline.d, spline.span} if spline else {0}) or named < len(dims):
+        dims = self.coordinates.dims
+        valid = len(set(dims) & set(range(self.d)))  # the number of distinct axes within range
+        spline_sizes = {spline.d, spline.span} if spline else {0}
+        if valid < len(dims) or spline_sizes != {len(dims)}:
             raise ParameterError("The spline does not fit its axes. Give one for each of them.")
 
     def push(self, noise: Array) -> tuple[Array, Array]:
@@ -81,40 +92,52 @@ class Transport(Stratified):
     def log_weight(self, z: Array) -> Array:
         w, log_slope = self.coordinates.of(z)
         total = np.full(len(z), -np.inf)
-        for first in range(0, len(self.maps), 16):  # in bounded memory
-            parts = log_densities(self.maps[first : first + 16], w)
-            parts += np.log(self.shares[first : first + 16, None])
+        for first in range(0, len(self.maps), _MAPS_AT_ONCE):
+            group = slice(first, first + _MAPS_AT_ONCE)
+            parts = log_densities(self.maps[group], w)
+            parts += np.log(self.shares[group, None])
             total = np.logaddexp(total, log_sum_exp(parts))
         return log_normal_density(z) - total - log_slope
 
     def __str__(self) -> str:
         bent = any(each.conditionals for each in self.maps)
-        count, kind = len(self.maps), "triangular map" if bent else "normal"
-        return f"{count} {kind}{'s' * (count > 1)} with t tails"
+        kind = "triangular map" if bent else "normal"
+        plural = "s" if len(self.maps) > 1 else ""
+        return f"{len(self.maps)} {kind}{plural} with t tails"
 
 
 def log_densities(maps: tuple[Triangular, ...], w: Array, tailed: bool = True) -> Array:
-    """Of each map at points of its own coordinates; shape `(len(maps), n)`."""
-    d, squares = w.shape[1], np.empty((len(maps), len(w)))
-    logs, w = np.empty_like(squares), np.asfortranarray(w)
+    """Return the log-density of each map at the points `w`, with shape `(len(maps), n)`.
+
+    The points are in the coordinates of the maps. The noise has its t tails only if `tailed`.
+    """
+    d = w.shape[1]
+    w = np.asfortranarray(w)
+    squares = np.empty((len(maps), len(w)))
+    log_jacobians = np.empty_like(squares)
     for k, each in enumerate(maps):
-        noise, logs[k] = each.pull(w)
+        noise, log_jacobians[k] = each.pull(w)
         squares[k] = squared_norms(noise)
     normal = -(squares + d * np.log(2 * np.pi)) / 2
     if not tailed:
-        return logs + normal
+        return log_jacobians + normal
     half = (FREEDOM + d) / 2
     peak = gammaln(half) - gammaln(FREEDOM / 2) - d / 2 * np.log(FREEDOM * np.pi)
     student = peak - half * np.log1p(squares / FREEDOM)
     # The normal density is never far above Student's, so this cannot overflow.
-    exponentiate((ratio := np.fmax(normal - student, -50)).reshape(-1))
-    return logs + student + np.log(TAILED + (1 - TAILED) * ratio)
+    ratio = np.fmax(normal - student, -50)
+    exponentiate(ratio.reshape(-1))  # in place
+    return log_jacobians + student + np.log(TAILED + (1 - TAILED) * ratio)
 
 
 def _student(noise: Array) -> Array:
-    """Each row's length goes to the same quantile of a t law's, so no coordinate is added."""
-    d, squares = noise.shape[1], squared_norms(noise) + 1e-300
+    """Turn rows of normal noise into rows of a multivariate t law.
+
+    Each row's length goes to the same quantile of the t law's length, so no further coordinate is
+    needed.
+    """
+    d = noise.shape[1]
+    squares = squared_norms(noise) + 1e-300
     tail = gammaincc(d / 2, squares / 2).clip(1e-30)
-    return (
-        noise * np.sqrt(FREEDOM * (1 / betaincinv(FREEDOM / 2, d / 2, tail) - 1) / squares)[:, None]
-    )
+    new_squares = FREEDOM * (1 / betaincinv(FREEDOM / 2, d / 2, tail) - 1)
+    return noise * np.sqrt(new_squares / squares)[:, None]

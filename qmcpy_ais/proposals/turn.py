@@ -1,4 +1,4 @@
-"""Turning the axes, so that the best coordinates of a point set run where they matter."""
+"""Turn the axes, so that the best coordinates of a point set run where they matter."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,15 +11,15 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.kernels.maps import reflect
 from qmcpy_ais.proposals.base import Chain, Proposal
 
-# Up to this many reflections, one pass over the points beats two thin matrix products.
-_FEW = 10
+# Up to this number of reflections, one pass over the points beats two thin matrix products.
+_MOST_REFLECTIONS_IN_ONE_PASS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Turn(Proposal):
-    """An orthogonal map whose leading coordinates run along given directions. Its weights are 1.
+    """A turn is an orthogonal map whose leading coordinates run along given directions.
 
-    Householder reflections supply the other coordinates, so a point costs O(kd).
+    Its weights are 1. Householder reflections supply the other coordinates, so a point costs O(kd).
 
     Args:
         directions: Shape `(k, d)` with k ≤ d. Each is made orthogonal to those before it.
@@ -42,33 +42,43 @@ class Turn(Proposal):
 
     @classmethod
     def bringing_forward(cls, d: int, coordinates: np.ndarray) -> Proposal:
-        """The turn whose leading axes are these coordinates; no turn if they lead already."""
+        """Return a turn whose leading axes are these coordinates, or no turn if they lead."""
         if (coordinates == np.arange(coordinates.size)).all():
             return Chain(d)
         return cls((coordinates[:, None] == np.arange(d)).astype(float))
 
     @cached_property
     def _reflections(self) -> tuple[Array, Array, Array, Array]:
-        """Signs s and factors Y, W that turn a row y into ys − (ys)YW; and the mirrors' normals."""
+        """These are the Householder reflections, in the forms that `_reflect` needs.
+
+        The first three are signs s and factors Y and W, which turn a row y into ys − (ys)YW. The
+        last holds the normals of the mirrors as rows, each of length √2.
+        """
         k = len(self.directions)
         packed, triangle, _ = dgeqrt(k, self.directions.T)
         vectors = np.tril(packed, -1) + np.eye(self.d, k)
         normals = np.ascontiguousarray((vectors * np.sqrt(triangle.diagonal())).T)
-        return np.where(packed.diagonal() < 0, -1.0, 1.0), vectors, triangle.T @ vectors.T, normals
+        signs = np.where(packed.diagonal() < 0, -1.0, 1.0)
+        return signs, vectors, triangle.T @ vectors.T, normals
 
     @cached_property
     def axes(self) -> Array:
-        """All the new axes as the rows of a `(d, d)` matrix."""
+        """These are all the new axes, as the rows of a `(d, d)` matrix."""
         return self._reflect(np.eye(self.d))
 
     @property
     def is_dense(self) -> bool:
-        """Whether one product with `axes` is faster than the reflections."""
+        """Tell whether one product with `axes` is faster than the reflections."""
         return self.d <= 12 + 4 * len(self.directions) and self.d <= 64 + 2 * len(self.directions)
 
     def _reflect(self, y: Array) -> Array:
+        """Turn the rows of `y` in place by the reflections, and return them."""
         signs, vectors, mixed, normals = self._reflections
-        if signs.size <= _FEW and y.shape[1] == self.d and y.flags.c_contiguous:
+        if (
+            signs.size <= _MOST_REFLECTIONS_IN_ONE_PASS
+            and y.shape[1] == self.d
+            and y.flags.c_contiguous
+        ):
             reflect(normals, signs, y)
         else:
             y[:, : signs.size] *= signs
@@ -93,6 +103,7 @@ class Turn(Proposal):
 
     @cached_property
     def _leading(self) -> Array:
+        """These are the new axes as rows: at least those along the given directions."""
         return self.axes if self.is_dense else self._reflect(np.eye(len(self.directions), self.d))
 
     def __str__(self) -> str:
