@@ -153,7 +153,11 @@ class LowRankNormal:
         return LowRankNormal(self.mean, np.eye(d), scales) if loses_little else self
 
     def carrying(self, inner: "LowRankNormal") -> "LowRankNormal":
-        """Return the law of this normal's points if the noise behind them has the law `inner`."""
+        """Return the law of this normal's points if the noise behind them has the law `inner`.
+
+        An `inner` law with mean 0, a single axis and `rest` 1 is taken for the nominal law,
+        whatever its scale along that axis.
+        """
         if not inner.mean.any() and len(inner.axes) == 1 and inner.rest == 1:
             return self
         _, scales, axes = np.linalg.svd(inner.factor @ self.factor)
