@@ -20,15 +20,15 @@ from qmcpy_ais.execution.worker import TimedResponse, TimedResult, points_of
 from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.model.problem import Problem, Response
 
-# Quick tasks travel together, until they hide the cost of the trip.
-_BUNDLE_SECONDS = 0.05
-# Our own threads take longer to wake and fill their caches than they save on less work than this.
+# Work of fewer seconds stays on the calling thread, since our own threads would take longer to
+# wake and to fill their caches than they save.
 _QUICK_SECONDS = 0.015
+# The longest wait for a worker, in seconds, before the monitor is told again.
 _POLL_SECONDS = 0.1
 
 
 class Parallel(Serial):
-    """Sends out bundles of quick tasks, and slices of slow ones. Placing them is the pool's job."""
+    """A runner that sends quick tasks to a pool whole, and slow ones in slices."""
 
     def __init__(
         self,
@@ -39,7 +39,10 @@ class Parallel(Serial):
         pool: WorkerPool,
     ) -> None:
         super().__init__(problem, monitor, cost, picker)
-        self._pool, self._row_seconds = pool, _BUNDLE_SECONDS
+        self._pool = pool
+        # The time for each point of the last whole task. Until there is one, points count as slow.
+        self._row_seconds = CALL_SECONDS
+        # For each call in flight, the call itself and the function that takes its answer.
         self._flying: dict[Future[Any], tuple[Call, Callable[[Any], None]]] = {}
 
     def run(self, batch: Batch, opening: bool) -> None:
@@ -47,6 +50,7 @@ class Parallel(Serial):
         queue: deque[tuple[int, Task]] = deque()
         with self._landing():
             while True:
+                # The queue holds the next tasks, so that their rows can be shared out evenly.
                 reach = 2 * self._pool.width * group
                 queue.extend(islice(pending, max(reach - len(queue), 0)))
                 if not queue:
@@ -61,6 +65,7 @@ class Parallel(Serial):
         self._pool.close()
 
     def _start_next(self, batch: Batch, queue: deque[tuple[int, Task]], opening: bool) -> None:
+        """Start the first task of the queue: on this thread, in slices, or whole on a worker."""
         left, width = sum(task.size for _, task in queue), self._pool.width
         index, task = queue.popleft()
         whole = not batch.is_sliced(index) and task.size <= self.cost.share(left, width)
@@ -72,18 +77,8 @@ class Parallel(Serial):
             finish = partial(self._finish, batch, index, task, lambda *_: split.response())
             self._send_slices(split, left, finish)
         else:
-            bundle = [(index, task)]
-            rows = min(left / (2 * width), _BUNDLE_SECONDS / self._row_seconds)
-            while queue and (len(bundle) + 1) * task.size <= rows:
-                if batch.is_sliced(queue[0][0]):
-                    break
-                bundle.append(queue.popleft())
-            call = self._pool.tasks([(each, self.picker.wants(each)) for _, each in bundle])
-            self._send(call, partial(self._take_bundle, batch, [number for number, _ in bundle]))
-
-    def _take_bundle(self, batch: Batch, indices: list[int], bundle: list[TimedResult]) -> None:
-        for index, done in zip(indices, bundle, strict=True):
-            self._take_task(batch, index, done)
+            call = self._pool.task(task, self.picker.wants(task))
+            self._send(call, partial(self._take_task, batch, index))
 
     def _take_task(self, batch: Batch, index: int, done: TimedResult) -> None:
         super()._take_task(batch, index, done)
@@ -95,6 +90,8 @@ class Parallel(Serial):
         return split.response()
 
     def _send_slices(self, split: SlicedCall, left: int, finish: Callable[[], None]) -> None:
+        """Send the missing slices, and call `finish` once all are in. `left` rows are waiting."""
+
         def rows(start: int) -> int:
             self._make_room()
             # How to cut the rest is not known until the opening slices are in, or prove slow.
@@ -122,12 +119,18 @@ class Parallel(Serial):
         self._flying[self._pool.submit(call)] = call, take
 
     def _make_room(self) -> None:
-        """A second call waits behind each worker's, unless that would delay a stop for long."""
-        while len(self._flying) >= self._pool.width * (1 + (self.cost.latest < 2 * CALL_SECONDS)):
+        """Wait until another call may be sent."""
+        while len(self._flying) >= self._pool.width * self._calls_per_worker:
             self._collect()
 
     @property
+    def _calls_per_worker(self) -> int:
+        """A second call waits behind each worker's, unless that would delay a stop for long."""
+        return 2 if self.cost.latest < 2 * CALL_SECONDS else 1
+
+    @property
     def _patience(self) -> float:
+        """The seconds within which a worker should answer."""
         return 1 + 3 * self.cost.latest
 
     def _collect(self) -> None:
@@ -160,15 +163,14 @@ class Parallel(Serial):
             flying, self._flying = self._flying, {}
             give_up = time.perf_counter() + self._patience
             for future, (_, take) in flying.items():
-                wait([future], max(give_up - time.perf_counter(), 0) * (not future.cancelled()))
+                if not future.cancelled():
+                    wait([future], max(give_up - time.perf_counter(), 0))
                 if not self._pool.cancel(future):
                     wait([future])
                     # Their errors come second to the one that is on its way up.
                     with suppress(Exception, KeyboardInterrupt):
-                        if not _has_errors(answer := self._pool.answer(future)):
+                        answer: TimedResponse | TimedResult = self._pool.answer(future)
+                        # Points without a number are not kept, since what ended the run may have
+                        # caused them: Ctrl-C also kills a solver that the model runs.
+                        if not answer.has_errors:
                             take(answer)
-
-
-def _has_errors(answer: TimedResponse | list[TimedResult]) -> bool:
-    """What ended the run may have caused them: Ctrl-C also kills a solver that the model runs."""
-    return any(each.has_errors for each in (answer if isinstance(answer, list) else [answer]))

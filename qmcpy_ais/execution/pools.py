@@ -1,4 +1,4 @@
-"""Threads, and executors in other processes, behind one face."""
+"""One interface to threads and to executors whose workers are other processes."""
 
 import os
 import pickle
@@ -16,67 +16,69 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.execution import remote
 from qmcpy_ais.execution.remote import Payload, RemoteCall, RemoteError
 from qmcpy_ais.execution.tasks import Chunk, Source, Task
-from qmcpy_ais.execution.worker import run_slice, run_tasks
+from qmcpy_ais.execution.worker import run_slice, run_task
 from qmcpy_ais.model.problem import Problem
 
-# A cluster may grow and shrink in the course of a block.
+# The seconds between counts of the workers, since a cluster may grow and shrink during a block.
 _RECOUNT_SECONDS = 5.0
-# A payload below this size always travels: that is cheaper than risking a second trip.
-_SMALL_BYTES = 2**16
 
 Call = Callable[..., Any]
 
 
 def cores() -> int:
-    """How many cores this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def open_pool(problem: Problem, workers: int, executor: Executor | None) -> "WorkerPool":
-    """The pool for a user's `workers` and `executor`."""
+    """Return the kind of pool that suits a user's `workers` and `executor`."""
     if executor is None or isinstance(executor, ThreadPoolExecutor):
         return WorkerPool(problem, workers, executor)
     if isinstance(executor, ProcessPoolExecutor):
         return _ProcessPool(problem, workers, executor)
-    return (_DaskPool if hasattr(executor, "_client") else _RemotePool)(problem, workers, executor)
+    if hasattr(executor, "_client"):
+        return _DaskPool(problem, workers, executor)
+    return _RemotePool(problem, workers, executor)
 
 
 class WorkerPool:
-    """Threads of this process: the user's executor, or else our own.
+    """A pool of threads in this process. They are those of the user's executor, or else our own.
 
     Attributes:
         is_own: Whether the threads are ours, so that the calling thread may do their work.
     """
 
     def __init__(self, problem: Problem, workers: int, executor: Executor | None) -> None:
-        self.is_own, self._problem, self._workers = executor is None, problem, workers
+        self.is_own = executor is None
+        self._problem, self._workers = problem, workers
         self._executor: Any = executor or ThreadPoolExecutor(workers if workers > 0 else cores())
-        self._width, self._counted = 0, -_RECOUNT_SECONDS
+        self._width = 0
+        self._counted_at = 0.0
 
     @property
     def width(self) -> int:
-        """How many calls can run at once."""
+        """The number of calls that can run at once."""
         if self._workers > 1:
             return self._workers
-        if not self._width or time.perf_counter() - self._counted > _RECOUNT_SECONDS:
-            self._width, self._counted = self._count(), time.perf_counter()
+        if not self._width or time.perf_counter() - self._counted_at > _RECOUNT_SECONDS:
+            self._width, self._counted_at = self._count(), time.perf_counter()
         return self._width
 
     def _count(self) -> int:
-        """`Executor` has no public way to tell, so ask as mpi4py and the standard pools allow."""
+        """Count the workers as mpi4py and the standard pools allow. `Executor` has no way to."""
         named = (getattr(self._executor, name, 0) for name in ("num_workers", "_max_workers"))
         return next(filter(None, named), 0) or cores()
 
-    def tasks(self, bundle: list[tuple[Task, bool]]) -> Call:
-        """The call that runs some tasks of one batch. Each says if it is to bring references."""
-        return partial(run_tasks, bundle)
+    def task(self, task: Task, keep_head: bool) -> Call:
+        """Return the call that runs a whole task, as `run_task` does."""
+        return partial(run_task, task, keep_head)
 
     def slice(self, x: Array, flags: Mask) -> Call:
-        """The call that evaluates some rows."""
+        """Return the call that evaluates some rows, as `run_slice` does."""
         return partial(run_slice, self._problem, x, flags)
 
     def submit(self, call: Call, in_full: bool = False) -> Future[Any]:
-        """Start a call; `in_full` after it has raised `CacheMiss`."""
+        """Start a call. Give `in_full` to start it again after it has raised `CacheMiss`."""
         return self._executor.submit(call)
 
     def cancel(self, future: Future[Any]) -> bool:
@@ -84,54 +86,52 @@ class WorkerPool:
         return future.cancel()
 
     def answer(self, future: Future[Any]) -> Any:
-        """What a finished call returned. It raises what the call raised."""
+        """Return what a finished call returned, or raise what it raised."""
         return future.result()
 
     def close(self) -> None:
-        """A user's executor is left open."""
+        """End our own threads. A user's executor is left open."""
         if self.is_own:
             self._executor.shutdown(wait=False, cancel_futures=True)
 
 
 class _RemotePool(WorkerPool):
-    """Workers that share no memory with us. Cloudpickle lets lambdas and closures reach them."""
+    """A pool of workers that share no memory with this process.
+
+    The problem, and the source that the chunks of a block share, travel apart from each call as
+    payloads that a worker keeps. Cloudpickle packs them, so they may hold lambdas and closures.
+    """
 
     def __init__(self, problem: Problem, workers: int, executor: Executor | None) -> None:
         super().__init__(problem, workers, executor)
         self._run = uuid.uuid4().hex
-        self._payload = Payload.of(problem, "integrand", self._run)
-        self._source: tuple[Source, Payload] | None = None
-        self._trips: dict[str, int] = {}
+        self._problem_payload = Payload.of(problem, "integrand", self._run)
+        self._source: Source | None = None
+        self._source_payload: Payload | None = None
 
-    def tasks(self, bundle: list[tuple[Task, bool]]) -> Any:
-        first: Any = bundle[0][0]
-        payload, shared = None, "problem"
-        if isinstance(first, Chunk):
-            if self._source is None or self._source[0] is not first.source:
-                bare = replace(first.source, problem=None)  # type: ignore[arg-type]
-                self._source = first.source, Payload.of(bare, "proposal", self._run)
-            payload, shared = self._source[1], "source"
-        light = [(replace(task, **{shared: None}), keep_head) for task, keep_head in bundle]  # type: ignore[type-var]
-        return RemoteCall(remote.tasks, payload, (light,))
+    def task(self, task: Any, keep_head: bool) -> Any:
+        if not isinstance(task, Chunk):
+            return RemoteCall(remote.run_probe, None, (replace(task, problem=None), keep_head))
+        if task.source is not self._source:
+            bare_source = replace(task.source, problem=None)  # type: ignore[arg-type]
+            self._source_payload = Payload.of(bare_source, "proposal", self._run)
+            self._source = task.source
+        bare_chunk = replace(task, source=None)  # type: ignore[arg-type]
+        return RemoteCall(remote.run_chunk, self._source_payload, (bare_chunk, keep_head))
 
     def slice(self, x: Array, flags: Mask) -> Any:
-        return RemoteCall(remote.rows, None, (x, flags))
+        return RemoteCall(remote.run_rows, None, (x, flags))
 
     def submit(self, call: Any, in_full: bool = False) -> Future[Any]:
-        problem = self._lighten(self._payload, in_full)
-        order = call._replace(source=call.source and self._lighten(call.source, in_full))
-        # As bytes, which Dask does not search for tasks of its own.
-        return self._send(pickle.dumps((problem, order)))
+        problem = self._problem_payload
+        if not in_full:
+            problem = problem.lightened()
+            call = call._replace(source=call.source and call.source.lightened())
+        # It goes as bytes, which Dask does not search for tasks of its own.
+        return self._send(pickle.dumps((problem, call)))
 
     def _send(self, packed: bytes) -> Future[Any]:
         return self._executor.submit(remote.serve, packed)
-
-    def _lighten(self, payload: Payload, in_full: bool) -> Payload:
-        """Only its key, once it has been sent about as often as there are workers."""
-        if in_full or len(payload.packed or b"") < _SMALL_BYTES:
-            return payload
-        self._trips[payload.key] = trips = self._trips.get(payload.key, 0) + 1
-        return payload if trips <= self.width else replace(payload, packed=None)
 
     def answer(self, future: Future[Any]) -> Any:
         answer = future.result()
@@ -157,7 +157,7 @@ class _ProcessPool(_RemotePool):
 
 
 class _DaskPool(_RemotePool):
-    """A Dask cluster, by the executor of its client."""
+    """A Dask cluster, which is reached through the executor of its client."""
 
     def __init__(self, problem: Problem, workers: int, executor: Executor | None) -> None:
         super().__init__(problem, workers, executor)
@@ -170,11 +170,12 @@ class _DaskPool(_RemotePool):
     def _send(self, packed: bytes) -> Future[Any]:
         # Without a key of its own, Dask would merge equal calls, and so the noise of a model.
         key = f"qmcpy_ais-{uuid.uuid4().hex}"
-        self._keys[future := self._executor.submit(remote.serve, packed, key=key)] = key
+        future = self._executor.submit(remote.serve, packed, key=key)
+        self._keys[future] = key
         return future
 
     def cancel(self, future: Future[Any]) -> bool:
-        """Dask's futures never count as running, so the cluster is asked whether a call is."""
+        """Ask the cluster whether the call has begun, since Dask's futures never say so."""
         if not future.done() and self._client.status == "running":
             key = self._keys[future]
             running = any(self._client.call_stack(keys=[key]).values())

@@ -1,4 +1,10 @@
-"""What travels to a worker in another process, and what that worker does with it."""
+"""What travels to a worker in another process, and what that worker does with it.
+
+A worker unpacks the integrand once and keeps it for the run. A noisy model's generators then go on
+from one call to the next, and a large model crosses the network only once for each worker. No
+executor offers that by itself: a process pool has no shared data, and what Dask scatters is lost
+with the worker that holds it.
+"""
 
 import multiprocessing
 import os
@@ -21,15 +27,19 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.execution import generators
 from qmcpy_ais.execution.blas import one_blas_thread
 from qmcpy_ais.execution.generators import Generators
-from qmcpy_ais.execution.tasks import Source
-from qmcpy_ais.execution.worker import TimedResponse, TimedResult, run_slice, run_tasks
+from qmcpy_ais.execution.tasks import Chunk, Source
+from qmcpy_ais.execution.worker import TimedResponse, TimedResult, run_slice, run_task
 from qmcpy_ais.model.problem import Problem
 
-# The payloads that each thread of a worker keeps. An integrand need not be thread-safe.
+# The number of payloads that each thread of a worker keeps.
 _CACHE_SIZE = 4
-_caches: dict[int, dict[tuple[str, str], Any]] = {}
-# A call that is meant for every worker takes this long, so that no worker takes a second one.
+# A payload of fewer bytes travels with every call, which is cheaper than risking a second trip.
+_SMALL_BYTES = 2**16
+# The seconds that a call lasts if it is meant for every worker, so that none takes a second one.
 _TURN_SECONDS = 0.005
+
+# Each thread has a cache of its own, since an integrand need not be thread-safe.
+_caches: dict[int, dict[tuple[str, str], Any]] = {}
 
 
 class CacheMiss(Exception):
@@ -38,7 +48,14 @@ class CacheMiss(Exception):
 
 @dataclass(frozen=True)
 class Payload:
-    """A value that a worker unpacks once, and then keeps until its `run` has ended."""
+    """A value that a worker unpacks once, and then keeps until its run has ended.
+
+    Attributes:
+        run: The name of the run.
+        key: The name of the value.
+        packed: Its bytes, or `None` if the worker is expected to have it already.
+        sender: The number of the process that packed it.
+    """
 
     run: str
     key: str
@@ -56,8 +73,12 @@ class Payload:
                 "and connections inside the function that uses them, or use threads: workers=."
             ) from error
 
+    def lightened(self) -> "Payload":
+        """Leave out the bytes if they are many. A worker that lacks them raises `CacheMiss`."""
+        return self if len(self.packed or b"") < _SMALL_BYTES else replace(self, packed=None)
+
     def open(self, finish: Callable[[Any, Generators], Any]) -> Any:
-        """What `finish` makes of the value and its generators, on this thread."""
+        """Return what `finish` makes of the value and its generators, once for each thread."""
         cache, key = _caches.setdefault(threading.get_ident(), {}), (self.run, self.key)
         if (value := cache.pop(key, None)) is None:
             if self.packed is None:
@@ -97,21 +118,21 @@ class RemoteCall(NamedTuple):
 
 
 def serve(packed: bytes) -> Any:
-    """The result of a packed problem and `RemoteCall`, or its `RemoteError`."""
+    """Run a packed problem and `RemoteCall`, and return the result or a `RemoteError`."""
     try:
-        payload, order = pickle.loads(packed)
+        payload, call = pickle.loads(packed)
         if os.getpid() != payload.sender:
             ignore_interrupts()
         problem = payload.open(_with_own_noise)
-        source = order.source and order.source.open(lambda bare, _: replace(bare, problem=problem))
+        source = call.source and call.source.open(lambda bare, _: replace(bare, problem=problem))
         with one_blas_thread():
-            return order.function(problem, source, *order.arguments)
+            return call.function(problem, source, *call.arguments)
     except Exception as error:
         return RemoteError.of(error)
 
 
 def _with_own_noise(problem: Problem, copied: Generators) -> Problem:
-    """The problem, but a call that has drawn the same numbers as other workers is made again."""
+    """Make the problem repeat a call that has drawn the same numbers as other workers."""
 
     def repeating(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(x: Array, *more: Any) -> Any:
@@ -124,20 +145,29 @@ def _with_own_noise(problem: Problem, copied: Generators) -> Problem:
     return replace(problem, respond=repeating(problem.respond), point_by_point=each)
 
 
-def tasks(problem: Problem, source: Source | None, light: list[Any]) -> list[TimedResult]:
-    """Run tasks that have travelled without what they share."""
-    shared = {"source": source} if source else {"problem": problem}
-    return run_tasks([(replace(task, **shared), keep_head) for task, keep_head in light])
+def run_chunk(_: Problem, source: Source, chunk: Chunk, keep_head: bool) -> TimedResult:
+    """Run a chunk that has travelled without its source."""
+    return run_task(replace(chunk, source=source), keep_head)
 
 
-def rows(problem: Problem, _: None, x: Array, flags: Mask) -> TimedResponse:
+def run_probe(problem: Problem, _: None, probe: Any, keep_head: bool) -> TimedResult:
+    """Run any other task, which has travelled without its problem."""
+    return run_task(replace(probe, problem=problem), keep_head)
+
+
+def run_rows(problem: Problem, _: None, x: Array, flags: Mask) -> TimedResponse:
     """Evaluate some rows."""
     return run_slice(problem, x, flags)
 
 
 @dataclass(frozen=True)
 class RemoteError:
-    """An exception on its way home. One that a pool cannot unpickle would break the pool."""
+    """An exception on its way to the driver. One that a pool cannot unpickle would break the pool.
+
+    Attributes:
+        packings: Pickled functions that each make the exception again, the most faithful first.
+        text: Its traceback.
+    """
 
     packings: tuple[bytes, ...]
     text: str
@@ -154,7 +184,7 @@ class RemoteError:
         return cls(tuple(packings), "".join(traceback.format_exception(error)))
 
     def error(self) -> Exception:
-        """The exception, with the worker's traceback as a note."""
+        """Return the exception, with the worker's traceback as a note."""
         error = RuntimeError(self.text.strip().splitlines()[-1])
         for packed in self.packings:
             with suppress(Exception):

@@ -17,11 +17,21 @@ from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.model.errors import COMPLAINTS, around_errors, respond_once
 from qmcpy_ais.model.problem import Problem, Response
 
+# The doubles of a block of memory that is larger than any array of a chunk.
+_HEAP_NUMBERS = 2**21
+# The most numbers in the extra call that looks for a mistake in a function's shapes.
+_MOST_TEST_NUMBERS = 2**22
+
 
 class TimedResult(NamedTuple):
-    """A task's result, its seconds in the integrand and in all, its first points if wanted.
+    """A task's result, with what the runner learns from it.
 
-    For `repeats`, see `TimedResponse`.
+    Attributes:
+        result: The result itself.
+        seconds: The time spent in the integrand.
+        total_seconds: The time of the whole task.
+        seen: Its first points, the outputs asked for and the response, if those were wanted.
+        repeats: As in `TimedResponse`.
     """
 
     result: Result
@@ -56,7 +66,7 @@ def _keep_heap() -> None:
     glibc hands freed memory back to the system until it has seen a larger block freed. This one
     is never touched, so it costs nothing.
     """
-    np.empty(2**21)
+    np.empty(_HEAP_NUMBERS)
 
 
 @quietly
@@ -89,19 +99,14 @@ def run_task(task: Task, keep_head: bool) -> TimedResult:
     return TimedResult(result, seconds, time.perf_counter() - began, seen, repeats)
 
 
-def run_tasks(bundle: list[tuple[Task, bool]]) -> list[TimedResult]:
-    """`run_task` for each of several."""
-    return [run_task(task, keep_head) for task, keep_head in bundle]
-
-
 def run_serially(tasks: Iterable[Task]) -> Iterator[Result]:
-    """The simplest `Execute`: it gives the tasks' results in their order."""
+    """Give the tasks' results in their order. This is the simplest `Execute`."""
     return (run_task(task, keep_head=False).result for task in tasks)
 
 
 @quietly
 def run_slice(problem: Problem, x: Array, flags: Mask) -> TimedResponse:
-    """The response to some rows."""
+    """Evaluate the integrand at some rows."""
     began = time.perf_counter()
     try:
         try:
@@ -119,7 +124,7 @@ def run_slice(problem: Problem, x: Array, flags: Mask) -> TimedResponse:
 def _timed(
     problem: Problem, x: Array, flags: Mask, error: Exception | None = None
 ) -> TimedResponse:
-    """Given the `error` that these points raised, it finds those that are to blame."""
+    """Time a response. Given the `error` that these points raised, find those that are to blame."""
     began = time.perf_counter()
     if error is None:
         response, repeats = respond_once(problem, x, flags)
@@ -131,9 +136,12 @@ def _timed(
 
 
 def _complain_of_shapes(problem: Problem, x: Array, flags: Mask) -> None:
-    """A function that mistakes rows for coordinates or outputs shows it only on more rows."""
+    """Raise our own error if the function mistakes rows for coordinates or for outputs.
+
+    A short call cannot show that mistake, so this one has more rows than there are of either.
+    """
     rows = max(x.shape[1], problem.outputs, ALIGNED) + 3
-    if rows * x.shape[1] > 2**22:
+    if rows * x.shape[1] > _MOST_TEST_NUMBERS:
         return
     try:
         problem.respond(np.resize(x, (rows, x.shape[1])), flags)
@@ -144,11 +152,11 @@ def _complain_of_shapes(problem: Problem, x: Array, flags: Mask) -> None:
 
 
 class _Asked(BaseException):
-    """Carries a task's points out of it."""
+    """This exception stops a task as soon as it has asked for its points."""
 
 
 def points_of(task: Task) -> tuple[Array, Mask]:
-    """What a task would ask the integrand."""
+    """Return the points and the outputs that a task would ask the integrand for."""
     asked = []
 
     def intercept(x: Array, flags: Mask) -> Response:

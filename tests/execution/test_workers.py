@@ -144,7 +144,8 @@ def test_a_large_closure_travels_only_to_workers_that_lack_it(forgetful):
     data = run(lambda x: call_option(x) + table[0], executor=executor, workers=2)
     assert bits(data) == bits(run())
     heavy = sum(size > table.nbytes for size in executor.sent)
-    assert heavy > 5 if forgetful else heavy == 2
+    # At most two calls for each worker are in flight before the first miss is answered.
+    assert heavy > 5 if forgetful else 1 <= heavy <= 4
 
 
 def test_a_small_block_of_a_slow_integrand_spreads_over_all_workers():
