@@ -9,15 +9,14 @@ from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.execution.tasks import Chunk, Task
 from qmcpy_ais.model.problem import Response
 
-# A run keeps at most this many of its first points, and as many of its later ones.
-_MOST_POINTS = 512
-_FEWEST_POINTS = 16
-# Within those bounds, each of the two kinds holds at most this many numbers.
-_MOST_NUMBERS = 2**18
-# The points with the largest values are kept for at most this many outputs.
-_OUTPUTS = 4
-# The points of later calls are thinned once they are this many times too many.
-_CROWDED = 4
+# The most points that a run keeps.
+_MOST_POINTS = 1024
+# The points that it keeps however many dimensions and outputs it has.
+_FEWEST_POINTS = 32
+# Between those bounds, the points and their responses hold at most this many numbers.
+_MOST_NUMBERS = 2**19
+# The share of those points that each new stage or pilot replaces with its own.
+_RENEWED_SHARE = 1 / 16
 # Another machine may change a value by this share of its size, from rounding alone.
 _OFFSET_ROUNDING = 1e-13
 
@@ -26,8 +25,9 @@ _OFFSET_ROUNDING = 1e-13
 class ReferencePoints:
     """Points exactly as the integrand got them, shape `(n, d)`, and all that it said there.
 
-    A run's first points come first. They show the bulk of the measure, or the design points of an
-    event. The later ones show its searches, and the regions that it has learned to sample.
+    They stand in the order of their calls. The first ones show the bulk of the measure, or the
+    design points of an event. The last ones show the run's searches, and the regions that it has
+    learned to sample.
     """
 
     x: Array
@@ -38,76 +38,62 @@ class ReferencePoints:
 
     @classmethod
     def join(cls, parts: Sequence["ReferencePoints"]) -> "ReferencePoints":
-        """Several as one."""
+        """Put several sets of points one after another."""
         x = np.concatenate([part.x for part in parts])
         return cls(x, Response.join(part.response for part in parts))
 
     def take(self, rows: Indices | slice) -> "ReferencePoints":
-        """Some of them."""
+        """Return some of the points, with their responses."""
         return ReferencePoints(self.x[rows], self.response.each(lambda part: part[..., rows]))
 
     def sample(self, count: int) -> "ReferencePoints":
-        """At most `count` of them: those with the largest values, and others at random."""
+        """Return at most `count` of the points: half from the start, and half from the end."""
         if len(self) <= count:
             return self
-        values, priority = self.response.values, np.random.default_rng(0).random(len(self))
-        priority[np.nan_to_num(abs(values[:: -(-len(values) // _OUTPUTS)])).argmax(1)] = -1
-        return self.take(np.sort(priority.argsort()[:count]))
-
-    @property
-    def capacity(self) -> int:
-        """How many first points a run keeps, and how many later ones."""
-        return head_rows(self.x.shape[1], len(self.response.values))
+        return self.take(np.r_[: count // 2, count // 2 - count : 0])
 
 
 class ReferencePicker:
-    """Collects a run's reference points from the leading rows of its calls."""
+    """This collects a run's first points, and a few of each of its latest stages and pilots.
+
+    Attributes:
+        references: The points so far, or `None` before the first call.
+    """
 
     def __init__(self, references: ReferencePoints | None) -> None:
-        self._parts = [references] if references else []
+        self.references = references
 
     @property
     def lacks_first(self) -> bool:
-        """Whether the run's first points are still to be completed."""
-        return not self._parts or len(self._parts[0]) < self._parts[0].capacity
+        """Whether there is still room for more of the run's first points."""
+        held = self.references
+        return not held or len(held) < head_rows(held.x.shape[1], len(held.response.values))
 
     def wants(self, task: Task) -> bool:
-        """After its first points, the opening of each stage and of each pilot."""
-        opens = isinstance(task, Chunk) and not (task.index.start or task.copies.start)
-        return opens or self.lacks_first
+        """Say whether `see` should get the leading rows of this task."""
+        opens_stage_or_pilot = isinstance(task, Chunk) and not (
+            task.index.start or task.copies.start
+        )
+        return opens_stage_or_pilot or self.lacks_first
 
     def see(self, x: Array, flags: Mask, response: Response) -> None:
-        """Take the leading rows of a call. Those of `response` that are not in `flags` are NaN."""
-        new = ReferencePoints(x, response)
-        new = new.take(np.arange(min(len(new), new.capacity)))
-        if not flags.all():
-            values = np.where(flags[:, None], new.response.values, np.nan)
-            new = ReferencePoints(new.x, new.response._replace(values=values))
-        if self.lacks_first:
-            self._parts = [ReferencePoints.join([*self._parts, new])]
-        else:
-            self._parts = [*self._parts, new]
-        if sum(map(len, self._parts)) > _CROWDED * new.capacity:
-            self._parts = [self._thinned()]
-
-    @property
-    def references(self) -> ReferencePoints | None:
-        """The run's first points, and a sample of the later ones that leans to the latest."""
-        return self._thinned() if self._parts else None
-
-    def _thinned(self) -> ReferencePoints:
-        whole = ReferencePoints.join(self._parts)
-        first, later = whole.take(slice(whole.capacity)), whole.take(slice(whole.capacity, None))
-        return ReferencePoints.join([first, later.sample(whole.capacity)])
+        """Take the leading rows of a call. Outputs that are not in `flags` are kept as NaN."""
+        held = [self.references] if self.references else []
+        capacity = head_rows(x.shape[1], len(response.values))
+        rows = max(capacity - sum(map(len, held)), int(_RENEWED_SHARE * capacity))
+        values = np.where(flags[:, None], response.values[:, :rows], np.nan)
+        leading = response.each(lambda part: part[..., :rows])._replace(values=values)
+        new = ReferencePoints(x[:rows], leading)
+        self.references = ReferencePoints.join([*held, new]).sample(capacity)
 
 
-def head_rows(d: int, rows: int) -> int:
-    """How many points of a call to keep, for a response of so many `rows` in `d` dimensions."""
-    return min(max(_MOST_NUMBERS // (d + rows), _FEWEST_POINTS), _MOST_POINTS)
+def head_rows(d: int, outputs: int) -> int:
+    """Return how many points a run keeps, and so the most leading rows of a call that it needs."""
+    return min(max(_MOST_NUMBERS // (d + outputs), _FEWEST_POINTS), _MOST_POINTS)
 
 
 def distance(a: Response, b: Response) -> Array:
-    """How far two responses are apart, in the shape of their `table`.
+    """Measure how far two responses are apart, in the shape of their `table`.
 
     The unit is the usual deviation of the values from their median, or the value's own if that
     is larger. So neither a large offset nor a few huge values can hide a change.
@@ -124,5 +110,5 @@ def distance(a: Response, b: Response) -> Array:
 
 
 def table(response: Response) -> Array:
-    """All the numbers of a response, with a column for each point."""
+    """Return all the numbers of a response, with a column for each point."""
     return np.vstack([part for part in response if part is not None], dtype=float)
