@@ -14,12 +14,14 @@ from uuid import uuid4
 
 import numpy as np
 
-_TREE, _ARRAYS = "content.json", "arrays.bin"
-_ARRAY_KEYS = {"dtype", "shape", "order", "offset"}
-NUMERIC = "biufc"
-# No release compresses, but an archiver that a file has passed through may have.
+_TREE = "content.json"  # the member that holds the tree
+_ARRAYS = "arrays.bin"  # the member that holds the bytes of all arrays
+_ARRAY_KEYS = {"dtype", "shape", "order", "offset"}  # an object with these keys describes an array
+NUMERIC = "biufc"  # NumPy's codes for the kinds of arrays that a file may hold
+# The most bytes by which the members may exceed the file. No release compresses, but an archiver
+# that a file has passed through may have.
 _MOST_INFLATION = 2**20
-_MOST_AXES = 64
+_MOST_AXES = 64  # of one array, as in NumPy
 
 
 def write(path: Path, tree: Any, *, locked: bool = False) -> None:
@@ -43,22 +45,18 @@ def write(path: Path, tree: Any, *, locked: bool = False) -> None:
 
 
 def _create(path: Path, like: Path) -> IO[bytes]:
-    """A new file that nobody may read who may not read `like`, if that exists."""
+    """Open a new file. If `like` exists, the file has its permissions from the first byte on."""
     path.unlink(missing_ok=True)
     if not like.exists():
         return path.open("xb")
-    old = like.stat()
     file = open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
-    # Only root may give a file away, and some file systems have no permissions at all.
-    for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
-        with suppress(OSError):
-            os.chown(path, owner, old.st_gid)
-    with suppress(OSError):
+    with suppress(OSError):  # some file systems have no permissions at all
         shutil.copystat(like, path)  # with its access control list
     return file
 
 
 def _flatten(tree: Any) -> tuple[str, bytearray]:
+    """Split a tree into JSON, with a description in place of each array, and the arrays' bytes."""
     numbers = bytearray()
     known: dict[int, dict[str, Any]] = {}
 
@@ -75,7 +73,7 @@ def _flatten(tree: Any) -> tuple[str, bytearray]:
 
 
 def read(file: IO[bytes], check: Callable[[Any], None]) -> tuple[Any, int]:
-    """The tree in a file, and its bytes when unpacked.
+    """Return the tree in a file, and its size in bytes when unpacked.
 
     `check` sees the bare JSON first, since a later format may keep its arrays in another way.
     """
@@ -107,8 +105,9 @@ def _insert_arrays(tree: Any, numbers: bytes) -> None:
 
 
 def _member(archive: zipfile.ZipFile, name: str, room: int) -> bytes:
+    """Read one member of an archive, unless it would take more bytes than there is `room` for."""
     info = archive.getinfo(name)
-    # The other methods cannot be told where to stop.
+    # The other methods of compression cannot be told where to stop.
     bounded = info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
     if not bounded or info.file_size > room:
         raise ValueError(f"{name} is compressed, or claims more bytes than the file has")
@@ -117,6 +116,7 @@ def _member(archive: zipfile.ZipFile, name: str, room: int) -> bytes:
 
 
 def _view(numbers: bytes, dtype: Any, shape: Any, order: Any, offset: Any) -> np.ndarray:
+    """Return the array that a description points to. The file may be damaged, so check it all."""
     if not (type(dtype) is str and len(dtype) < 5 and dtype[1:2] in tuple(NUMERIC)):
         raise ValueError(f"it has arrays of the type {dtype!r}")
     counts = [offset, *shape] if type(shape) is list and len(shape) <= _MOST_AXES else [None]

@@ -179,14 +179,6 @@ def test_rewriting_keeps_the_permissions_from_the_first_byte(write, mode, path, 
     assert (path.stat().st_ino, path.stat().st_mtime_ns) != before
 
 
-@pytest.mark.skipif(getattr(os, "geteuid", lambda: 1)(), reason="only root may give a file away")
-def test_rewriting_keeps_the_owner_and_the_group(path):
-    _save(path)
-    os.chown(path, 1234, 5678)
-    _save(path)
-    assert (path.stat().st_uid, path.stat().st_gid) == (1234, 5678)
-
-
 @posix
 def test_a_link_is_followed_and_a_leftover_part_is_not(path, tmp_path):
     link, notes = tmp_path / "link", tmp_path / "notes"
