@@ -11,40 +11,42 @@ from threadpoolctl import ThreadpoolController
 
 
 @cache
-def _libraries() -> list[Any]:
-    """Finding them takes longer than many a run."""
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _libraries() -> ThreadpoolController:
+    """Find the BLAS libraries once, since that takes longer than many a run."""
+    return ThreadpoolController().select(user_api="blas")
 
 
-class _Hold:
-    """The limit is the whole process's, so the last run to leave restores it."""
+class _SharedLimit:
+    """A limit of one thread, which the first run to come sets and the last to leave lifts.
+
+    The limit holds for the whole process. If each run restored it, the first of two concurrent
+    runs to end would change the bits of the other, which would then leave BLAS on one thread.
+    """
 
     def __init__(self) -> None:
         self._holders = 0
-        self._before: list[tuple[Any, int]] = []
+        self._limit: Any = None
         self.renew_lock()
 
     def renew_lock(self) -> None:
+        """Replace the lock, which another thread may have held at the moment of a fork."""
         self._lock = threading.Lock()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                counts = ((library, library.num_threads) for library in _libraries())
-                self._before = [(library, count) for library, count in counts if count != 1]
-                for library, _ in self._before:
-                    library.set_num_threads(1)
+                self._limit = _libraries().limit(limits=1)
             self._holders += 1
         try:
             yield
         finally:
             with self._lock:
                 self._holders -= 1
-                for library, count in () if self._holders else self._before:
-                    library.set_num_threads(count)
+                if not self._holders:
+                    self._limit.restore_original_limits()
 
 
-one_blas_thread = _Hold()
+one_blas_thread = _SharedLimit()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=one_blas_thread.renew_lock)

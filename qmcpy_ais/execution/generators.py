@@ -31,7 +31,7 @@ class _Collector(cloudpickle.Pickler):
 
 
 def pack(value: Any) -> bytes:
-    """The value as bytes, followed by the generators in it."""
+    """Pickle a value, and after it the list of the generators that it holds."""
     collector = _Collector(file := io.BytesIO())
     collector.dump(value)
     collector.dump(list(collector.generators))
@@ -39,14 +39,19 @@ def pack(value: Any) -> bytes:
 
 
 def unpack(packed: bytes, *, own_process: bool) -> tuple[Any, "Generators"]:
-    """A value and its generators. In a process of its own, those of the modules are copies too."""
+    """Unpickle a value and its generators.
+
+    In a process of its own, the generators that are global variables of modules are copies too.
+    """
     unpickler = pickle.Unpickler(io.BytesIO(packed))
     value, generators = unpickler.load(), unpickler.load()
-    return value, Generators(generators + _in_modules(len(sys.modules)) * own_process)
+    if own_process:
+        generators += _in_modules(len(sys.modules))
+    return value, Generators(generators)
 
 
 class Generators:
-    """Copied generators. Each gets a fresh seed once the model is seen to draw from it.
+    """This gives each copied generator a fresh seed once the model is seen to draw from it.
 
     The others stay as they are, since a model may copy one to use the same numbers in each call.
     """
@@ -55,7 +60,10 @@ class Generators:
         self._unused = [(each, _state(each)) for each in generators]
 
     def reseed_used(self) -> bool:
-        """Whether any has been drawn from for the first time, which spoils the last call."""
+        """Reseed those that the last call was the first to draw from, and say if there were any.
+
+        If so, that call has used the same numbers as other workers, and must be made again.
+        """
         unused = []
         for generator, state in self._unused:
             if _state(generator) == state:
@@ -73,7 +81,10 @@ def _is_generator(value: Any) -> bool:
 
 @lru_cache(maxsize=1)
 def _in_modules(count: int) -> list[Any]:
-    """Those that are global variables, as NumPy's own is, when `count` modules are loaded."""
+    """List the generators that are global variables, as NumPy's own is.
+
+    The `count` of loaded modules only renews the cache after an import.
+    """
     names = (getattr(module, "__dict__", {}) for module in list(sys.modules.values()))
     # Python reseeds its own generator after a fork, and `tempfile` and others draw from that.
     own = random.random.__self__  # type: ignore[attr-defined]

@@ -9,23 +9,28 @@ import numpy as np
 from qmcpy_ais.estimation.tolerance import Tolerance
 from qmcpy_ais.estimation.verdict import Verdict
 
+# A run that is over within this many seconds shows no bar, unless the user has asked for one.
 _DELAY_SECONDS = 2.0
+# The least time between two drawings of the bar, in seconds.
 _REDRAW_SECONDS = 0.1
 
 
 class ProgressBar:
-    """Evaluations, the estimate, and its error against the tolerance, on standard error.
+    """A bar on standard error, with the evaluations, the estimate, its error and the tolerance.
 
     Args:
-        tolerance: That of the run.
-        n_limit: Its budget.
-        wanted: `None` shows it after a delay, and only where someone is watching.
+        tolerance: The tolerance of the run.
+        n_limit: The most evaluations that the run may spend.
+        wanted: Whether to show it. `None` does so after a delay, if someone is watching.
     """
 
     def __init__(self, tolerance: Tolerance, n_limit: int, wanted: bool | None) -> None:
-        self._tolerance, self._n_limit, self._wanted = tolerance, n_limit, wanted
-        self._next = time.perf_counter() + {None: _DELAY_SECONDS, True: 0.0, False: np.inf}[wanted]
+        self._tolerance, self._n_limit = tolerance, n_limit
         self._bar: Any = None
+        if wanted is None:
+            self._next = time.perf_counter() + _DELAY_SECONDS if _is_watched() else np.inf
+        else:
+            self._next = 0.0 if wanted else np.inf
 
     @property
     def is_due(self) -> bool:
@@ -34,9 +39,6 @@ class ProgressBar:
 
     def draw(self, n_total: int, verdict: Verdict | None) -> None:
         """Show where the run stands."""
-        if self._bar is None and not (self._wanted or _is_watched()):
-            self._next = np.inf
-            return
         if self._bar is None:
             self._bar = self._open(n_total, self._describe(verdict))
         self._bar.n = n_total
@@ -62,7 +64,7 @@ class ProgressBar:
         return tqdm(total=total, initial=n_total, postfix=text, **style)
 
     def _describe(self, verdict: Verdict | None) -> str:
-        """Of several solutions, the one that is farthest from its tolerance."""
+        """Describe the solution, or of several the one that is farthest from its tolerance."""
         if verdict is None:
             return "no estimate yet"
         worst, tolerance = verdict.excess.argmax(), self._tolerance
@@ -76,6 +78,6 @@ class ProgressBar:
 
 
 def _is_watched() -> bool:
-    """Whether standard error is a terminal or a notebook's cell."""
+    """Say whether standard error is a terminal or a notebook's cell."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel") or bool(getattr(sys.stderr, "isatty", bool)())

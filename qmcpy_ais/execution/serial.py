@@ -16,7 +16,7 @@ from qmcpy_ais.model.problem import Problem, Response
 
 
 class Monitor(Protocol):
-    """Who is told between calls of the integrand. It stops the run by raising."""
+    """A monitor is told between calls of the integrand. It stops the run by raising."""
 
     def before_call(self) -> None:
         """More work is about to start."""
@@ -42,7 +42,7 @@ class SlicedCall:
     opening: bool
 
     def cuts(self, cost: CostModel, rows: Callable[[int], int]) -> Iterator[slice]:
-        """The slices that are missing. `rows(start)` is asked for each when its turn comes."""
+        """Yield the slices that are missing. `rows(start)` sizes each when its turn comes."""
         start = 0
         for end in [*sorted(self.slices), len(self.x)]:
             while start < end:
@@ -58,15 +58,17 @@ class SlicedCall:
         return rows_in(self.slices) == len(self.x)
 
     def response(self) -> Response:
-        """To all the rows."""
+        """Join the slices into the response to all the rows."""
         return Response.join(self.slices[start] for start in sorted(self.slices))
 
 
 class Serial:
-    """Runs batches, and learns the integrand's cost and reference points as it goes.
+    """A runner of batches, which learns the integrand's cost and reference points as it goes.
 
     Attributes:
-        repeats: The sum of `TimedResponse.repeats`.
+        cost: The model of the time that a call takes.
+        picker: The collector of reference points.
+        repeats: The extra evaluations that it has taken to find the points that raise.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class Serial:
             self._run_here(batch, index, task, opening and not index)
 
     def respond(self, x: Array, flags: Mask) -> Response:
-        """The response to points that belong to no task."""
+        """Evaluate the integrand at points that belong to no task."""
         picker, self.picker = self.picker, ReferencePicker(None)  # they are not the run's own
         try:
             return self._respond(SlicedCall(x, flags, {}, opening=True))

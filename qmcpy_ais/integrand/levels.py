@@ -7,14 +7,16 @@ from qmcpy_ais.checks import ParameterError
 
 
 def has_levels(integrand: Any) -> bool:
-    """Whether it spawns finer paths, as `qp.FinancialOption` does."""
+    """Say whether an integrand spawns finer paths, as `qp.FinancialOption` does."""
     return bool(integrand.dimension_at_level(1) > integrand.dimension_at_level(0))
 
 
 def refuse_if_multilevel(integrand: Any) -> None:
-    """For a `spawn` that gives the same integral on other points, if levels are what is wanted.
+    """Refuse a `spawn` that QMCPy has asked for, of an integrand that has no levels.
 
-    The arguments of `spawn` are the same for both, so only its caller tells them apart.
+    A user's `spawn(0)` asks for the same integral on other points, and a multilevel criterion's
+    asks for the coarsest level. The arguments are the same, so only the caller tells them apart.
+    Unless it is refused here, the criterion fails with an error that names no cause.
     """
     frame = inspect.currentframe()
     while frame and frame.f_code.co_name in ("spawn", "refuse_if_multilevel"):

@@ -13,8 +13,11 @@ from qmcpy.util import CubatureWarning
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.storage import files
 
-# Writing may take this many seconds, and then this share of the run's time.
-_ALLOWANCE, _SHARE = 1.0, 0.05
+# Writing may take this many seconds in all, however short the run is.
+_FREE_SECONDS = 1.0
+# Beyond those, writing may take this share of the run's time.
+_WRITING_SHARE = 0.05
+# The least time between two writes while a step is in progress, in seconds.
 _WITHIN_STEP_SECONDS = 0.5
 
 
@@ -48,12 +51,12 @@ class CheckpointFile:
         except OSError as error:
             raise files.unwritable(path, error) from error
         self._began = self._written = time.perf_counter()
-        self._seconds = 0.0
+        self._seconds = 0.0  # spent on writing so far
 
     def is_due(self, *, step_ended: bool) -> bool:
-        """Whether to write now."""
+        """Say whether to write now."""
         now = time.perf_counter()
-        affordable = self._seconds <= _ALLOWANCE + _SHARE * (now - self._began)
+        affordable = self._seconds <= _FREE_SECONDS + _WRITING_SHARE * (now - self._began)
         return affordable and (step_ended or now - self._written >= _WITHIN_STEP_SECONDS)
 
     def save(self, records: dict[str, Any]) -> None:

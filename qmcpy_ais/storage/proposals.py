@@ -39,16 +39,19 @@ from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
 from qmcpy_ais.proposals.transport import Coordinates, Transport
 from qmcpy_ais.proposals.triangular import Conditional, Triangular
 
+# The largest dimension that a stored proposal may claim.
 MOST_DIMENSIONS = 2**24
-# Python's stack takes little more.
+# The most levels of parts within parts. Python's stack takes little more.
 MOST_DEPTH = 200
-# Parts within parts could double the work of a draw with every few bytes. It may apply so many
-# maps, and so many more for each part that the table names.
-MOST_MAPS, MAPS_PER_PART = 2**16, 16
+# The most maps that drawing one point may apply. Without a limit, parts within parts could double
+# that work with every few bytes of a file.
+MOST_MAPS = 2**16
+# The limit grows by this number of maps for each part that the table names.
+MAPS_PER_PART = 16
 
 
 class ProposalNumber(Field):
-    """A proposal of the table. Its dimension is that of an `axis`, if one is given."""
+    """A field that names a proposal of the table. Its dimension must match any given `axis`."""
 
     def __init__(self, axis: str = "") -> None:
         self._axis = axis
@@ -64,6 +67,8 @@ class ProposalNumber(Field):
 
 
 def _density(kind: type, name: str, bounds: tuple[float, float], **more: Field) -> Any:
+    """Pair a class of densities with its record, in which `name` has a number for each axis."""
+
     def parts(density: Any) -> dict[str, Any]:
         return vars(density) | {name: getattr(density, name).ravel()}
 
@@ -71,11 +76,13 @@ def _density(kind: type, name: str, bounds: tuple[float, float], **more: Field) 
 
 
 def _map(kind: type, make: Callable[..., Proposal] | None = None, **fields: Field) -> Any:
+    """Pair a class of proposals with its record, which holds the dimension and these fields."""
     fields = {"d": Count(1, MOST_DIMENSIONS, axis="d"), **fields}
     return kind, Record(fields, make or kind, local=("d", "k", "m"))
 
 
 def _without_d(kind: type) -> Callable[..., Proposal]:
+    """Adapt a constructor that finds the dimension from its other arguments."""
     return lambda d, **fields: kind(**fields)
 
 
@@ -89,7 +96,9 @@ _DENSITY = by_class(
         "gamma": _density(Gamma, "scale", POSITIVE),
     }
 )
-_PART, _VECTOR, _DIMS = ProposalNumber("d"), Numbers("d", bounds=FINITE), ListOf(COUNT, axis="k")
+_PART = ProposalNumber("d")  # another proposal of the same dimension
+_VECTOR = Numbers("d", bounds=FINITE)  # a number for each coordinate
+_DIMS = ListOf(COUNT, axis="k")  # the coordinates that a map acts on
 _SPLINE = _map(
     Spline,
     edge=Number(POSITIVE),
@@ -174,7 +183,7 @@ class Table:
     """The table of a file that is being written.
 
     Attributes:
-        entries: Its tree.
+        entries: The record of each proposal so far, in the order of their numbers.
     """
 
     def __init__(self) -> None:
@@ -194,12 +203,12 @@ class Table:
 
 
 class _Outline(NamedTuple):
-    """What using a proposal takes, which follows from its parts without using it.
+    """An outline tells the work of using a proposal. It follows from the parts, without a draw.
 
     Attributes:
-        depth: How deep they are nested.
+        depth: How deep its parts are nested.
         weigh: How many maps are applied to weigh a point.
-        draw: How many to draw one.
+        draw: How many maps are applied to draw a point.
         invertible: Whether it has `pull`.
         weighable: Whether it has `log_weight`.
     """
@@ -228,7 +237,7 @@ class _Outline(NamedTuple):
 
 
 def read_table(tree: Any, reading: Reading) -> None:
-    """Fill `reading.proposals`."""
+    """Fill `reading.proposals`, and refuse a proposal that would take too much work to use."""
     if type(tree) is not list:
         raise Misfit("it has no table of proposals")
     outlines: dict[int, _Outline] = {}

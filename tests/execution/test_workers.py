@@ -22,6 +22,7 @@ import qmcpy_ais as qa
 from qmcpy_ais.engine import loop
 from qmcpy_ais.engine.state import State
 from qmcpy_ais.execution import parallel, remote
+from qmcpy_ais.execution.blas import one_blas_thread
 from qmcpy_ais.execution.cost import CALL_SECONDS, CostModel
 from qmcpy_ais.execution.parallel import Parallel
 from qmcpy_ais.execution.worker import run_serially
@@ -224,16 +225,28 @@ def test_the_short_first_call_does_not_hide_a_scalar_function(g, workers):
         run(g, workers=workers)
 
 
-def test_blas_has_one_thread_during_a_run_and_its_own_number_after():
-    def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
+
+def test_blas_has_one_thread_during_a_run_and_its_own_number_after():
     seen = []
     with threadpool_limits(2):
-        before = counts()
-        run(lambda x: seen.append(counts()) or x[:, 0], n_limit=64, workers=2)
-        assert counts() == before
+        before = blas_threads()
+        run(lambda x: seen.append(blas_threads()) or x[:, 0], n_limit=64, workers=2)
+        assert blas_threads() == before
     assert seen and all(each <= {1} for each in seen)
+
+
+def test_a_run_that_ends_leaves_blas_on_one_thread_for_another_that_goes_on():
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2):
+        before = blas_threads()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert blas_threads() <= {1}
+        assert blas_threads() == before
 
 
 @pytest.mark.parametrize(
