@@ -11,14 +11,14 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.model.problem import Response
 
-# BLAS works on blocks of this many rows, and rounds the remaining rows differently.
+# BLAS works on blocks of this number of rows, and rounds the remaining rows differently.
 ALIGNED = 8
 # The fewest points in a call, since many functions drop an axis of length 1.
 FEWEST = 2
 
 # A function that has a wrong idea of its argument raises one of these.
 _MISREADINGS = (TypeError, ValueError, IndexError)
-_VECTORIZE = (
+_HOW_TO_VECTORIZE = (
     "Write x[:, 0] for the first coordinate, a, b = x.T to unpack them, x.sum(-1) for a sum and "
     "np.where for a branch"
 )
@@ -26,7 +26,7 @@ _ALONG_ROWS = "lambda x: np.apply_along_axis(f, -1, x)"
 
 
 def takes_flags(function: Callable[..., Any]) -> bool | None:
-    """Whether a function takes QMCPy's `compute_flags`; `None` if its signature does not say."""
+    """Tell whether a function takes QMCPy's `compute_flags`; `None` if its signature is silent."""
     try:
         parameters = inspect.signature(function, follow_wrapped=False).parameters
     except ValueError:  # compiled code may have no signature
@@ -38,7 +38,13 @@ def takes_flags(function: Callable[..., Any]) -> bool | None:
 
 @dataclass(frozen=True)
 class Flagged:
-    """A QMCPy-style function as `Problem.respond`. For `takes_flags`, see the function so named."""
+    """An adapter that makes a QMCPy-style function serve as `Problem.respond`.
+
+    Attributes:
+        function: The user's function of points `(n, d)`.
+        shape: The shape of its outputs at one point.
+        takes_flags: Whether it takes `compute_flags`; `None` if only a call can show that.
+    """
 
     function: Callable[..., Any]
     shape: tuple[int, ...]
@@ -51,6 +57,7 @@ class Flagged:
         return Response(values if flags.all() else np.where(flags[:, None], values, zero))
 
     def _offer_flags(self, x: Array, flags: Mask) -> Any:
+        """Call the function with `compute_flags` if it takes them, and otherwise without."""
         if self.takes_flags is not False:
             try:
                 return self.function(x, compute_flags=flags.reshape(self.shape).copy())
@@ -64,12 +71,12 @@ class Flagged:
 def call(
     name: str, function: Callable[..., Any], shape: tuple[int, ...], x: Array, *more: Any
 ) -> Array:
-    """A user's function at points `(n, d)`, as real numbers of shape `(*shape, n)`."""
+    """Call a user's function at points `(n, d)`, and return real values of shape `(*shape, n)`."""
     return shaped(name, as_real(name, at_rows(name, function, x, *more)), shape, x)
 
 
 def at_rows(name: str, function: Callable[..., Any], x: Array, *more: Any) -> Any:
-    """A user's function at points `(n, d)`, whatever it returns."""
+    """Call a user's function at points `(n, d)`, and return its result unchecked."""
     try:
         # Non-finite values get a better message than NumPy's, or lie where they cannot matter.
         with np.errstate(all="ignore"):
@@ -86,7 +93,7 @@ def at_rows(name: str, function: Callable[..., Any], x: Array, *more: Any) -> An
 
 
 def shaped(name: str, values: Array, shape: tuple[int, ...], x: Array) -> Array:
-    """A function's values at points `(n, d)`, if they have the shape `(*shape, n)`."""
+    """Check that a function's values at points `(n, d)` have the shape `(*shape, n)`."""
     if len(x) == 1 and values.squeeze().shape == np.empty(shape).squeeze().shape:
         return values.reshape(*shape, 1)  # SciPy's densities, among others, drop an axis of 1
     if values.shape != (*shape, len(x)):
@@ -98,7 +105,7 @@ def shaped(name: str, values: Array, shape: tuple[int, ...], x: Array) -> Array:
 
 
 def at_one_point(name: str, function: Callable[[Array], Any], point: Array) -> Any:
-    """A user's function that is not vectorized, at a point `(d,)`."""
+    """Call a user's function that is not vectorized, at one point of shape `(d,)`."""
     try:
         return function(point)
     except _MISREADINGS as error:
@@ -112,14 +119,14 @@ def at_one_point(name: str, function: Callable[[Array], Any], point: Array) -> A
 
 
 def _note(error: Exception, name: str, given: str) -> None:
-    """Add to a function's own error what it was given, unless that is there already."""
+    """Add a note of what a function was given to its error, unless the error has such a note."""
     opening = f"{name} was given"
     if not any(note.startswith(opening) for note in getattr(error, "__notes__", ())):
         error.add_note(f"{opening} {given}")
 
 
 def as_real(name: str, result: Any) -> Array:
-    """What a user's function returned, as floats. They are a copy, since it may reuse its array."""
+    """Convert a user's result to floats. They are a copy, since the user may reuse the array."""
     if result is None:
         raise ParameterError(f"{name} returned None. Return one value for each point.")
     try:
@@ -143,11 +150,13 @@ def as_real(name: str, result: Any) -> Array:
 
 
 def _vectorize(name: str) -> str:
+    """Say how to vectorize the function `name`, or how to do without."""
     cure = "give vectorized=False" if name == "limit_state" else f"wrap it as {_ALONG_ROWS}"
-    return f"{_VECTORIZE}, or {cure}."
+    return f"{_HOW_TO_VECTORIZE}, or {cure}."
 
 
 def _shape_cure(name: str, got: tuple[int, ...], shape: tuple[int, ...], n: int) -> str:
+    """Say how to mend a function that has returned the shape `got` in place of `(*shape, n)`."""
     if n not in got:
         given = "It gets an array of shape (n, d), a point in each row."
         return f"It is not vectorized. {given} {_vectorize(name)}"
@@ -160,7 +169,7 @@ def _shape_cure(name: str, got: tuple[int, ...], shape: tuple[int, ...], n: int)
         terms = (
             "the log-likelihoods of observations" if name.startswith("log_") else "several terms"
         )
-        order = " In SelfNormalized, g comes before log_weight." * (name == "log_weight")
+        order = " In SelfNormalized, g comes before log_weight." if name == "log_weight" else ""
         return (
             "Return one number for each point: x[:, 0] takes a coordinate, and a sum over the "
             f"last axis joins {terms}.{order}"

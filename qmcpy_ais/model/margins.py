@@ -1,4 +1,8 @@
-"""A user's limit state as `Problem.respond`: its margins in series, against its thresholds."""
+"""A user's limit state as `Problem.respond`.
+
+The limit state gives one margin or several. They act in series: the system fails if the least of
+them is at or below a threshold.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +16,9 @@ from qmcpy_ais.model.calls import as_real, at_one_point, at_rows, shaped
 from qmcpy_ais.model.errors import COMPLAINTS
 from qmcpy_ais.model.problem import Response
 
-_MANY = 256
-_INDICATOR = (
+# It takes at least this number of random points to show that a limit state is an indicator.
+_FEWEST_CHECKED_POINTS = 256
+_INDICATOR_MESSAGE = (
     "limit_state returned only 0 and 1, or False and True, so its zeros would count "
     "as failure. Return a margin that is at most the threshold on failure, such as "
     "5 - x[:, 0] for x[:, 0] > 5. If the zeros are the failures, give threshold=0.5."
@@ -22,9 +27,10 @@ _INDICATOR = (
 
 @dataclass(frozen=True, eq=False)
 class Indicators:
-    """Whether the least margin is at or below each threshold. The lowest sets `safety_margin`.
+    """The indicators of failure: whether the least margin is at or below each threshold.
 
-    A margin that is NaN leaves the answer open, unless another margin has failed.
+    The `safety_margin` is measured from the lowest threshold. A margin that is NaN leaves the
+    answer open, unless another margin has failed.
     """
 
     limit_state: Callable[[Array], Any]
@@ -38,8 +44,9 @@ class Indicators:
             return self._response(_stacked([self._at_point(point) for point in x], x))
 
     def point_by_point(self, x: Array) -> tuple[Response, dict[int, Exception]]:
-        """As `Problem.point_by_point`."""
-        rows, errors = [], {}
+        """Evaluate each point on its own, and collect the errors: see `Problem.point_by_point`."""
+        rows = []
+        errors = {}
         with np.errstate(all="ignore"):
             for row, point in enumerate(x.copy()):
                 try:
@@ -52,9 +59,10 @@ class Indicators:
         return self._response(_stacked(rows, x)), errors
 
     def _response(self, margins: Array) -> Response:
-        """From margins of shape `(n, m)`."""
+        """Turn margins of shape `(n, m)` into an indicator for each threshold."""
         excess = np.fmin.reduce(margins, axis=1).astype(float) - self.thresholds[:, None]
-        if (unknown := np.isnan(margins)).any():
+        unknown = np.isnan(margins)
+        if unknown.any():
             excess[(excess > 0) & unknown.any(1)] = np.nan
         values = np.where(np.isnan(excess), np.nan, excess <= 0)
         return Response(values, safety_margin=excess[self.thresholds.argmin()])
@@ -63,6 +71,7 @@ class Indicators:
         return _as_margins(at_one_point("limit_state", self.limit_state, point))
 
     def _at_rows(self, x: Array) -> Array:
+        """Return the margins of a vectorized limit state, shape `(n, m)`."""
         margins = at_rows("limit_state", lambda x: _as_margins(self.limit_state(x)), x)
         # Many functions drop an axis of length 1.
         margins = margins[None] if len(x) == 1 and margins.ndim == 1 else margins
@@ -71,26 +80,32 @@ class Indicators:
         return shaped("limit_state", margins, (), x)[:, None]
 
     def check_sample(self, safety_margin: Array) -> None:
-        """Refuse many margins that are all 0 or 1, and mostly 0: no rare event has them.
+        """Refuse a large sample whose margins are all 0 or 1, and mostly 0.
 
-        That holds for random points only. Those of a search for roots may all give 0.
+        No rare event has such margins, so the limit state must be an indicator. That holds for
+        random points only: the points of a search for roots may all give 0.
         """
-        zero, one = -self.thresholds.min(), 1 - self.thresholds.min()
-        if len(safety_margin) >= _MANY and safety_margin[0] in (zero, one) and 0 in self.thresholds:
+        # These are the safety margins at which the limit state is 0 and 1.
+        zero = -self.thresholds.min()
+        one = 1 - self.thresholds.min()
+        enough = len(safety_margin) >= _FEWEST_CHECKED_POINTS
+        if enough and safety_margin[0] in (zero, one) and 0 in self.thresholds:
             ones = np.count_nonzero(safety_margin == one)
-            if ones < np.count_nonzero(safety_margin == zero) == len(safety_margin) - ones:
-                raise ParameterError(_INDICATOR)
+            zeros = np.count_nonzero(safety_margin == zero)
+            if ones < zeros and ones + zeros == len(safety_margin):
+                raise ParameterError(_INDICATOR_MESSAGE)
 
 
 def _as_margins(state: Any) -> Array:
+    """Convert a limit state's result to floats, and refuse `True` and `False`."""
     margins = as_real("limit_state", state)
     if np.asarray(state).dtype == np.bool_:
-        raise ParameterError(_INDICATOR)
+        raise ParameterError(_INDICATOR_MESSAGE)
     return margins
 
 
 def _stacked(rows: list[Array], x: Array) -> Array:
-    """The margins of single points, as an array `(n, m)`."""
+    """Stack the margins of single points into an array of shape `(n, m)`."""
     shapes = {row.shape for row in rows}
     if len(shapes) > 1:  # a point that gave no number need not have one NaN for each margin
         shapes = {row.shape for row in rows if not (row.size and np.isnan(row).all())} or {()}
