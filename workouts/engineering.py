@@ -13,9 +13,9 @@ import qmcpy as qp
 
 import qmcpy_ais as qa
 from qmcpy_ais.model.reading import read_integrand
-from qmcpy_ais.problems import RELIABILITY, Example, more_reliability
+from qmcpy_ais.problems import RELIABILITY, Example
 from workouts import harness, peers
-from workouts.field import systems
+from workouts.field import more_reliability, systems
 from workouts.peers import Answer, Method, Task
 
 BUDGETS = (500, 2000, 16384)

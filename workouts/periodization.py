@@ -25,9 +25,9 @@ import qmcpy as qp
 
 import qmcpy_ais as qa
 from qmcpy_ais.kernels.cbc import next_prime
-from qmcpy_ais.problems import periodic
 from qmcpy_ais.proposals import Chain
 from workouts import harness, lattice_rules
+from workouts.field import periodic
 
 PARTS = ("gains", "race", "coverage", "one_lattice", "nets", "rates", "embedded")
 EXAMPLES = {

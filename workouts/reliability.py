@@ -15,8 +15,9 @@ A run of it that fails, or needs six times the budget, counts as an error of 100
 import numpy as np
 import pandas as pd
 
-from qmcpy_ais.problems import EXAMPLES, RELIABILITY, more_reliability
+from qmcpy_ais.problems import EXAMPLES, RELIABILITY
 from workouts import engineering, harness, peers
+from workouts.field import more_reliability
 from workouts.peers import Task
 
 SETS = {"twelve": tuple(RELIABILITY.values()), "held_out": more_reliability.EXAMPLES}

@@ -12,8 +12,9 @@ from qmcpy.util import MaxSamplesWarning, ParameterError, ParameterWarning
 from scipy import stats
 
 import qmcpy_ais as qa
-from qmcpy_ais.problems import EXAMPLES, periodic
+from qmcpy_ais.problems import EXAMPLES
 from qmcpy_ais.proposals import Normal
+from workouts.field import periodic
 
 WRAPPERS = {
     "drift": lambda f: qa.DriftShifted(f, 0.3),

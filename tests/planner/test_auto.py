@@ -12,7 +12,8 @@ from scipy.special import erf, ndtr
 
 import qmcpy_ais as qa
 from qmcpy_ais.model import reading
-from qmcpy_ais.problems import EXAMPLES, RELIABILITY, hard, periodic
+from qmcpy_ais.problems import EXAMPLES, RELIABILITY, hard
+from workouts.field import periodic
 
 KRONECKER = partial(qp.Kronecker, generating_vector="RICHTMYER")
 
