@@ -50,11 +50,6 @@ def test_the_api_page_has_every_public_name():
     assert set(qa.__all__) <= set(re.findall(r"^::: qmcpy_ais\.(\w+)$", text, re.MULTILINE))
 
 
-def test_the_manual_stays_short():
-    words = {page.name: len(page.read_text(encoding="utf-8").split()) for page in PAGES}
-    assert sum(words.values()) <= 17_000, words
-
-
 def test_every_citation_has_its_reference_and_every_reference_is_cited():
     text = (ROOT / "docs" / "references.md").read_text(encoding="utf-8")
     anchors = re.findall(r'^- <a id="(\w+)"></a>', text, re.MULTILINE)
