@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
+from manual import run
 
 import qmcpy_ais as qa
 from qmcpy_ais.stopping_criterion.advice import _DOUBTS
@@ -12,16 +12,6 @@ from qmcpy_ais.stopping_criterion.result import AdaptiveData
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
-
-
-def run(page):
-    """Execute the blocks of a page in one namespace, with the page's own line numbers."""
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "page"}
-    for block in BLOCK.finditer(text):
-        code = re.sub(f"(?m)^{block[1]}", "", block[2])
-        above = "\n" * text.count("\n", 0, block.start(2))
-        exec(compile(above + code, str(page), "exec"), namespace)
 
 
 @pytest.mark.parametrize(
@@ -31,10 +21,7 @@ def run(page):
 )
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    try:
-        run(page)
-    finally:
-        plt.close("all")
+    run(page)
 
 
 def test_a_failing_block_is_reported_at_its_line(tmp_path):

@@ -4,16 +4,33 @@ import ast
 import re
 from pathlib import Path
 
+import manual
 import pytest
-from surface import surface
+from signatures import signatures
 
 import qmcpy_ais as qa
 
-LISTS = sorted(Path(__file__).parent.glob("*/surface.txt"))
+LISTS = sorted(Path(__file__).parent.glob("*/signatures.txt"))
+PAGES = sorted(Path(__file__).parent.glob("*/manual/*.md"))
+# The examples that a later release has broken on purpose. CHANGELOG.md gives the upgrade step.
+BROKEN = {"0.1.0-format": "It reads a new file's JSON without the package, and expects format 1."}
+
+
+def _case(page):
+    name = f"{page.parents[1].name}-{page.stem}"
+    marks = [pytest.mark.xfail(reason=BROKEN[name], strict=True)] if name in BROKEN else []
+    return pytest.param(page, id=name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [_case(page) for page in PAGES])
+def test_the_examples_of_a_released_manual_run(page, tmp_path, monkeypatch):
+    """`--seed-shift` leaves their seeds alone, as it does for all code that this folder calls."""
+    monkeypatch.chdir(tmp_path)
+    manual.run(page)
 
 
 def _parameters(signature):
-    """The names that go by position, and for every name its default."""
+    """Return the names that go by position, and for every name its default."""
     given = ast.parse(f"def f{signature}: pass").body[0].args
     positional = [each.arg for each in given.args]
     defaults = [None] * (len(positional) - len(given.defaults)) + given.defaults + given.kw_defaults
@@ -27,7 +44,7 @@ def _parameters(signature):
 
 
 def serves(then, now):
-    """Whether every call that suited one signature means the same under the other."""
+    """Say whether every call that suited one signature means the same under the other."""
     (order, defaults), (new_order, new_defaults) = _parameters(then), _parameters(now)
     kept = all(
         name in new_defaults and default in (None, new_defaults[name])
@@ -45,8 +62,8 @@ def breaks(released, present):
 
 
 @pytest.mark.parametrize("released", LISTS, ids=lambda path: path.parent.name)
-def test_all_that_was_released_is_still_there(released):
-    assert list(breaks(released.read_text(encoding="utf-8").splitlines(), surface())) == []
+def test_released_names_still_take_their_arguments(released):
+    assert list(breaks(released.read_text(encoding="utf-8").splitlines(), signatures())) == []
 
 
 @pytest.mark.parametrize(
