@@ -28,9 +28,9 @@ METHODS = {
     "RepStudentT": (qp.CubQMCRepStudentT, 16),
 }
 PEERS = list(METHODS)[1:]
-# A peer takes no further seed of a case once it has had so many seconds.
+# The seconds that a peer may spend on a case, after which it takes no further seed of it.
 _PATIENCE = 3.0
-# A peer holds all its points, several times over: so many coordinates take it some 4 GB.
+# The most coordinates for a peer. It holds all its points several times over, here in some 4 GB.
 _MOST_HELD = 2**26
 
 

@@ -46,7 +46,7 @@ _VEGAS = (peers.VEGAS, peers.VEGAS_ON_SOBOL)
 _QUANTLIB = (peers.QUANTLIB, peers.QUANTLIB_SOBOL)
 _PEER_LIMIT, _PEER_SECONDS, _TENTH_SECONDS = 2**21, 1.0, 30.0
 _BY_HAND = replace(peers.NET_G, name=f"{peers.NET_G.name} (PCA, drift)")
-# QMCPy holds all its points, several times over: so many coordinates take it some 8 GB.
+# The most coordinates for QMCPy. It holds all its points several times over, here in some 8 GB.
 _MOST_HELD = 2**28
 
 

@@ -13,7 +13,9 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.integrand.self_normalized import SelfNormalized
 from qmcpy_ais.problems.example import Example, over
 
+# The observations of the posterior, one for each of its three means.
 _OBSERVED = np.array([1, 1.5, 2])
+# The means of the five largest of ten standard normals, in rising order.
 _ORDERED = np.array([0.122667752, 0.375764697, 0.656059105, 1.00135704, 1.53875273])
 
 
@@ -22,6 +24,7 @@ def _singular(z: Array) -> Array:
 
 
 def _misread(z: Array) -> Mask:
+    """Say whether noise has turned an 8-PSK symbol out of its own sector."""
     return abs(np.arctan2(0.1 * z[..., 1], 1 + 0.1 * z[..., 0])) > np.pi / 8
 
 

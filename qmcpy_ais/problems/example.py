@@ -31,12 +31,12 @@ class Example:
     def integrand(
         self, sampler: Callable[..., AbstractDiscreteDistribution] = qp.DigitalNetB2, **options: Any
     ) -> AbstractIntegrand:
-        """The integrand on `sampler(d, **options)`, as in `integrand(qp.Lattice, seed=7)`."""
+        """Build the integrand on `sampler(d, **options)`, as in `integrand(qp.Lattice, seed=7)`."""
         return self.build(sampler(self.d, **options))
 
 
 def over(
     measure: Callable[..., Any], g: Callable[..., Any], **options: Any
 ) -> Callable[[Any], Any]:
-    """The `build` for the mean of `g` over `measure(sampler, **options)`."""
+    """Return the `build` for the mean of `g` over `measure(sampler, **options)`."""
     return lambda sampler: qp.CustomFun(measure(sampler, **options), g)

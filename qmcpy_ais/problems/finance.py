@@ -13,7 +13,8 @@ import qmcpy as qp
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.problems.example import Example, over
 
-_RATE, _VOLATILITY = 0.05, 0.2
+_RATE = 0.05  # the interest for a year, compounded continuously
+_VOLATILITY = 0.2  # of each asset in a basket, for a year
 
 
 def _correlation(assets: int, rho: float) -> Array:
@@ -21,7 +22,7 @@ def _correlation(assets: int, rho: float) -> Array:
 
 
 def _basket(name: str, rho: float, strike: float, value: float) -> Example:
-    """A one-year call on the mean of 40 assets that start at 50."""
+    """Return the example of a one-year call on the mean of 40 assets that start at 50."""
 
     def payoff(log_prices: Array) -> Array:
         return np.exp(-_RATE) * np.maximum(np.exp(log_prices).mean(-1) - strike, 0)
@@ -41,6 +42,9 @@ class BarrierBasket:
     """A two-year down-and-out call on the mean of 5 assets, watched on 24 dates.
 
     It reads 120 independent normals, date by date.
+
+    Attributes:
+        strike: The strike price, for the mean of the assets.
     """
 
     strike: float
@@ -69,6 +73,7 @@ def _asian64(sampler: Any, decomp_type: str) -> Any:
 
 
 def _asian64_of_increments(z: Array) -> Array:
+    """Pay off the same option from its normals, so that the package cannot see its paths."""
     paths = 50 * np.exp(((_RATE - 0.3**2 / 2) / 64 + 0.3 / 8 * z).cumsum(-1))
     return np.exp(-_RATE) * np.maximum(paths.mean(-1) - 70, 0)
 

@@ -17,25 +17,25 @@ from qmcpy_ais.problems.reliability import event
 
 
 def directions(d: int, count: int) -> Array:
-    """Orthonormal rows, shape `(count, d)`: the same on every call."""
+    """Return orthonormal rows of shape `(count, d)`, which are the same on every call."""
     return np.linalg.qr(np.random.default_rng(d).standard_normal((count, d)).T)[0].T
 
 
 def half_spaces(name: str, d: int, betas: Sequence[float]) -> Example:
-    """The union of orthogonal half-spaces at these distances from the origin."""
+    """Return the event that is the union of orthogonal half-spaces at these distances from the origin."""
     normals, distances = directions(d, len(betas)), np.array(betas, dtype=float)[:, None]
     value = -np.expm1(np.log1p(-ndtr(-distances)).sum())
     return event(name, d, float(value), lambda x: (distances - normals @ x).min(0))
 
 
 def opposite_half_spaces(name: str, d: int, beta: float) -> Example:
-    """P(|a·Z| ≥ beta) for a unit vector a."""
+    """Return the event |a·Z| ≥ beta, for a unit vector a."""
     normal = directions(d, 1)[0]
     return event(name, d, 2 * ndtr(-beta), lambda x: beta - abs(normal @ x))
 
 
 def bare(example: Example) -> Example:
-    """A `RareEvent` as a bare indicator, whose limit state cannot guide the search."""
+    """Turn a `RareEvent` into a bare indicator, so that no limit state guides the search."""
 
     def build(sampler: Any) -> Any:
         rare = example.build(sampler)
@@ -45,7 +45,7 @@ def bare(example: Example) -> Example:
 
 
 def peaks(name: str, centres: Sequence[Sequence[float]], sharpness: float = 100) -> Example:
-    """The sum of exp(−sharpness·|x − c|²) over the centres c, on the unit cube."""
+    """Return the sum of exp(−sharpness·|x − c|²) over the centres c, on the unit cube."""
     points, root = np.array(centres), np.sqrt(sharpness)
     sides = np.sqrt(np.pi) / (2 * root) * (erf(root * points) + erf(root * (1 - points)))
 
@@ -56,13 +56,13 @@ def peaks(name: str, centres: Sequence[Sequence[float]], sharpness: float = 100)
 
 
 def exponential(name: str, d: int, rate: float) -> Example:
-    """E[exp(rate·a·Z)] for a unit vector a."""
+    """Return the mean of exp(rate·a·Z), for a unit vector a."""
     slope = rate * directions(d, 1)[0]
     return Example(name, d, np.exp(rate**2 / 2), over(qp.Gaussian, lambda z: np.exp(z @ slope)))
 
 
 def keister(d: int) -> Example:
-    """Keister's integral of cos|x|·exp(−|x|²): smooth, signed, and easy for plain QMC."""
+    """Return Keister's integral of cos|x|·exp(−|x|²). It is smooth, signed, and easy for QMC."""
     return Example(f"keister{d}", d, np.pi ** (d / 2) * hyp1f1(d / 2, 0.5, -0.25), qp.Keister)
 
 

@@ -18,7 +18,7 @@ _ROOT_2 = np.sqrt(2)
 
 
 def lognormal(mean: float, sd: float) -> Any:
-    """The lognormal law with this mean and standard deviation."""
+    """Return the lognormal law with this mean and standard deviation."""
     spread = 1 + (sd / mean) ** 2
     return stats.lognorm(np.sqrt(np.log(spread)), scale=mean / np.sqrt(spread))
 
@@ -26,7 +26,7 @@ def lognormal(mean: float, sd: float) -> Any:
 def event(
     name: str, d: int, value: float, margin: Callable[[Array], Array], laws: Any = None
 ) -> Example:
-    """P(margin(x) ≤ 0), where `x[j]` is coordinate j of all the points."""
+    """Return the example P(margin(x) ≤ 0), where `x[j]` is coordinate j of all the points."""
 
     def build(sampler: Any) -> RareEvent:
         measure = qp.Gaussian(sampler) if laws is None else qp.SciPyWrapper(sampler, laws)
@@ -45,6 +45,7 @@ def _four_branch(x: Array) -> Array:
     return np.minimum(3 + 0.1 * across**2 - abs(along) / _ROOT_2, 7 / _ROOT_2 - abs(across))
 
 
+# The laws of the inputs, for the problems of these names.
 _RP8 = [lognormal(120, 12)] * 4 + [lognormal(50, 10), lognormal(40, 8)]
 _RP28 = [stats.norm(78064, 11710), stats.norm(0.0104, 0.00156)]
 _BEAM = [lognormal(300, 30), stats.norm(75000, 5000)]
