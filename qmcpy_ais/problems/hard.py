@@ -22,7 +22,7 @@ def directions(d: int, count: int) -> Array:
 
 
 def half_spaces(name: str, d: int, betas: Sequence[float]) -> Example:
-    """Return the event that is the union of orthogonal half-spaces at these distances from the origin."""
+    """Return the union of orthogonal half-spaces at these distances from the origin."""
     normals, distances = directions(d, len(betas)), np.array(betas, dtype=float)[:, None]
     value = -np.expm1(np.log1p(-ndtr(-distances)).sum())
     return event(name, d, float(value), lambda x: (distances - normals @ x).min(0))
