@@ -12,6 +12,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.register_profile("long", settings.get_profile("seeded"), max_examples=5000)
 settings.load_profile("seeded")
 
+pytest_plugins = ["judging"]
+
 
 def pytest_addoption(parser):
     parser.addoption(

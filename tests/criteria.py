@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import numpy as np
 import pytest
 import qmcpy as qp
 
@@ -26,15 +25,3 @@ every_criterion = pytest.mark.parametrize(
 def criterion(integrand, **options):
     independent = isinstance(integrand.discrete_distrib, qp.IIDStdUniform)
     return (qa.CubMCAdaptiveIS if independent else qa.CubQMCAdaptiveIS)(integrand, **options)
-
-
-def converge(integrand, value, most, **tolerance):
-    """Both the error and the error bar are within tolerance, in at most `most` evaluations."""
-    solution, data = criterion(integrand, n_limit=2**22, **tolerance).integrate()
-    allowed = np.maximum(tolerance.get("abs_tol", 0), tolerance.get("rel_tol", 0) * np.abs(value))
-    assert data.status == "converged"
-    assert np.all(data.comb_flags)
-    assert np.all(np.abs(solution - value) <= allowed)
-    assert np.all(data.comb_bound_diff <= 2.05 * allowed)
-    assert data.n_total <= most
-    return data

@@ -1,10 +1,10 @@
-"""What the tests of `tests/faults` share: short ways to build a run, and to judge it."""
+"""Short ways to build a run and to carry it out. `judging.py` says how it is judged."""
 
 import warnings
 
-import numpy as np
 import qmcpy as qp
 from criteria import criterion
+from judging import assert_converged
 
 
 def net(d, seed=1, **options):
@@ -25,18 +25,8 @@ def solve(integrand, resume=None, **options):
         return criterion(integrand, **{"n_limit": 2**20, **options}).integrate(resume)[1]
 
 
-def holds(data, exact):
-    return bool(np.all((data.comb_bound_low <= exact) & (exact <= data.comb_bound_high)))
-
-
-def tolerance_of(exact, options):
-    return np.maximum(options.get("abs_tol", 0), options.get("rel_tol", 0) * np.abs(exact))
-
-
 def assert_right(integrand, exact, resume=None, **options):
-    """The run converges, with both its error and its error bar near the tolerance or below it."""
-    data, tolerance = solve(integrand, resume, **options), tolerance_of(exact, options)
-    assert data.status == "converged", data.summary()
-    assert np.all(abs(data.solution - exact) <= 1.5 * tolerance), (data.solution, exact)
-    assert np.all(data.comb_bound_diff <= 2.5 * tolerance)
+    """As `judging.converge`, for a run that may be resumed and may give warnings."""
+    data = solve(integrand, resume, **{"n_limit": 2**22, **options})
+    assert_converged(data, exact, **options)
     return data

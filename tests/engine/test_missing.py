@@ -6,9 +6,12 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge, criterion
+from criteria import criterion
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import (
+    converge,
+)
 from long_runs import Counted
 from qmcpy.util import CubatureWarning, ParameterError
 from scipy import special, stats
@@ -61,7 +64,7 @@ class TestNoNumber:
     @pytest.mark.parametrize("d", [3, 50])
     def test_it_is_passed_over_and_counted_where_it_cannot_matter(self, failing, d):
         event = qa.RareEvent(normals(d), failing(lambda z: (abs(z) > 7).any(1), diagonal(4)))
-        data = converge(event, ndtr(-4), 2**16, rel_tol=0.02)
+        data = converge(event, ndtr(-4), rel_tol=0.02)
         assert 0 < data.n_errors < data.n_total and "gave no number" in data.summary()
         assert (data.n_compared > 0) == (failing is raising_where)
 
@@ -79,7 +82,7 @@ class TestNoNumber:
 
     def test_the_tolerance_decides(self):
         root = qp.CustomFun(normals(10), lambda z: np.sqrt(3.5 + z[:, 0]) ** 2)
-        converge(root, 3.5, 2**15, rel_tol=1e-2)
+        converge(root, 3.5, rel_tol=1e-2)
         with pytest.raises(ParameterError, match="is nan at x"):
             criterion(root, rel_tol=1e-5).integrate()
 
@@ -93,7 +96,7 @@ class TestNoNumber:
             return 200 * np.log(z[:, 0] + 1.5) - 100 * (z[:, 0] + 1.5) + z[:, 0] ** 2 / 2
 
         posterior = qa.SelfNormalized(normals(2), lambda z: z[:, 0], log_weight)
-        data = converge(posterior, 0.51, 2**15, abs_tol=5e-3)
+        data = converge(posterior, 0.51, abs_tol=5e-3)
         points, weights = data.weighted_samples(2**12)
         assert data.n_errors > 50 and weights @ points[:, 0] == pytest.approx(0.51, abs=5e-3)
         cut = nan_where(lambda z: z[:, 0] > 0.7, log_weight)
@@ -103,7 +106,7 @@ class TestNoNumber:
     @pytest.mark.parametrize("family", ["shift", "gaussian"])
     def test_a_named_family_has_the_same_rule(self, family):
         g = nan_where(lambda z: z[:, 0] < -3, lambda z: 2 + np.sin(z[:, 1]))
-        converge(qp.CustomFun(normals(2), g), 2, 2**15, rel_tol=0.1, family=family)
+        converge(qp.CustomFun(normals(2), g), 2, rel_tol=0.1, family=family)
         with pytest.raises(ParameterError, match="is nan at x"):
             criterion(qp.CustomFun(normals(2), g), rel_tol=1e-4, family=family).integrate()
 
@@ -115,7 +118,7 @@ class TestNoNumber:
     def test_on_error_says_what_it_counts_as(self, failing, on_error, value):
         margin = failing(lambda z: z[:, 1] > 4, lambda z: 3.8 - z[:, 0])
         event = qa.RareEvent(normals(3), margin, on_error=on_error)
-        assert converge(event, value, 2**16, rel_tol=0.03).n_errors > 0
+        assert converge(event, value, rel_tol=0.03).n_errors > 0
 
     @either_way
     def test_on_error_holds_for_qmcpys_criteria(self, failing):
@@ -291,7 +294,7 @@ class TestReach:
     @pytest.mark.parametrize("name", WITHIN)
     def test_what_lies_within_converges(self, name):
         measure, g, value = WITHIN[name]
-        converge(qp.CustomFun(measure, g), value, 2**19, rel_tol=2e-3)
+        converge(qp.CustomFun(measure, g), value, rel_tol=2e-3)
 
     @pytest.mark.parametrize("dtype", [np.float32, np.float16])
     def test_values_of_less_precision_raise_the_floor(self, dtype):

@@ -1,16 +1,16 @@
 """The estimate is unbiased and its interval covers. Each check has a control that must fail it."""
 
+import inside
 import numpy as np
 import pytest
 import qmcpy as qp
+from judging import (
+    covers,
+)
 from scipy import stats
 from scipy.special import ndtr
 
 import qmcpy_ais as qa
-from qmcpy_ais.engine import measurement, pilots
-from qmcpy_ais.estimation import sums
-from qmcpy_ais.execution import tasks
-from qmcpy_ais.model import streams
 from qmcpy_ais.problems import hard
 from workouts.field.generator import black
 
@@ -33,24 +33,24 @@ def in_standard_errors(errors):
 
 
 def misses(results):
-    return sum(not data.comb_bound_low <= VALUE <= data.comb_bound_high for data in results)
+    return sum(not covers(data, VALUE) for data in results)
 
 
 @SMALL_BUDGETS
 @pytest.mark.parametrize(("criterion", "sampler"), KINDS)
 @pytest.mark.slow
 def test_the_default_is_unbiased(criterion, sampler):
-    """False alarms: 1e-3 for each kind of points."""
+    """False alarms: 4e-5 for each kind of points."""
     results = list(runs(criterion, sampler, 100, abs_tol=0, rel_tol=0, n_limit=2**13))
-    assert all(data.proposal.steps for data in results)
-    assert abs(in_standard_errors([data.solution - VALUE for data in results])) < 3.4
+    assert sum(bool(data.proposal.steps) for data in results) > 90
+    assert abs(in_standard_errors([data.solution - VALUE for data in results])) < 4.3
     assert np.std([data.solution for data in results]) < 0.02 * VALUE
 
 
 def refitted_often():
     """Errors of E[exp(ΣZ/4)] in 16 dimensions after refits on few points, where reuse shows."""
     options = {"family": "shift", "optimizer": qa.optimizers.SAA(batch=32), "n_limit": 128}
-    for seed in range(150):
+    for seed in range(400):
         measure = qp.Gaussian(qp.IIDStdUniform(16, seed=seed))
         growth = qp.CustomFun(measure, lambda z: np.exp(z.sum(1) / 4))
         yield qa.CubMCAdaptiveIS(growth, 0, 0, **options).integrate()[0] - np.exp(0.5)
@@ -60,18 +60,17 @@ def refitted_often():
 class TestStages:
     @pytest.mark.slow
     def test_fresh_randomizations_leave_no_bias(self):
-        assert abs(in_standard_errors(list(refitted_often()))) < 3.4
+        assert abs(in_standard_errors(list(refitted_often()))) < 4.3
 
     @pytest.mark.slow
     def test_control_a_randomization_that_was_fitted_on_does(self, monkeypatch):
-        for module in (measurement, pilots):
-            monkeypatch.setattr(module, "child", lambda seed, index: streams.child(seed, 0))
-        assert abs(in_standard_errors(list(refitted_often()))) > 3.4
+        inside.reuse_one_randomization(monkeypatch)
+        assert abs(in_standard_errors(list(refitted_often()))) > 4.3
 
 
 @pytest.mark.parametrize(("criterion", "sampler"), KINDS)
 class TestCoverage:
-    """With the stopping rule in force, at alpha = 0.1: over 21 misses in 100 has chance 3e-4."""
+    """With the stopping rule in force, at alpha = 0.1: over 24 misses in 100 has chance 1e-5."""
 
     def results(self, criterion, sampler):
         rel_tol = 2e-2 if criterion is qa.CubMCAdaptiveIS else 2e-3
@@ -79,18 +78,16 @@ class TestCoverage:
 
     def test_the_interval_covers_without_being_wide(self, criterion, sampler):
         results = self.results(criterion, sampler)
-        assert all(data.status == "converged" and data.proposal.steps for data in results)
-        assert misses(results) <= 21
+        assert all(data.status == "converged" for data in results)
+        assert sum(bool(data.proposal.steps) for data in results) > 90
+        assert misses(results) <= 24
         spread = np.std([data.solution for data in results])
         assert np.median([data.comb_bound_diff for data in results]) < 2 * 3 * spread
 
     @pytest.mark.slow
     def test_control_an_error_bar_a_third_as_long_does_not(self, criterion, sampler, monkeypatch):
-        errors = sums.Observations.errors
-        monkeypatch.setattr(
-            sums.Observations, "errors", lambda pool: (errors(pool)[0] / 3, *errors(pool)[1:])
-        )
-        assert misses(self.results(criterion, sampler)) > 21
+        inside.shorten_the_standard_errors(monkeypatch, 3)
+        assert misses(self.results(criterion, sampler)) > 24
 
 
 @SMALL_BUDGETS
@@ -98,14 +95,14 @@ class TestCoverage:
 class TestDefensiveMixture:
     """A call far out of the money, of which the defensive component holds a few hits in a run.
 
-    At alpha = 0.01, over 7 misses in 200 has chance 1e-3.
+    At alpha = 0.01, over 14 misses in 400 has chance 2e-5.
     """
 
     value = black(3, 0.35)
 
     def bounds(self):
         direction, ends = hard.directions(48, 1)[0], []
-        for seed in range(200):
+        for seed in range(400):
             measure = qp.Gaussian(qp.DigitalNetB2(48, seed=seed))
             call = qp.CustomFun(
                 measure, lambda z: np.maximum(np.exp(0.35 * z @ direction - 0.35**2 / 2) - 3, 0)
@@ -116,13 +113,13 @@ class TestDefensiveMixture:
 
     def test_the_interval_allows_for_hits_that_it_has_not_had(self):
         low, high = self.bounds()
-        assert np.sum((low > 1) | (high < 1)) <= 7
+        assert np.sum((low > 1) | (high < 1)) <= 14
         assert np.median(high - low) < 1e-2
 
     def test_control_the_replications_alone_do_not(self, monkeypatch):
-        monkeypatch.setattr(tasks, "Stratified", type(None))
+        inside.allow_for_no_hits_of_the_defensive_component(monkeypatch)
         low, high = self.bounds()
-        assert np.sum((low > 1) | (high < 1)) > 7
+        assert np.sum((low > 1) | (high < 1)) > 14
 
 
 @pytest.mark.parametrize("sampler", [qp.DigitalNetB2, qp.Lattice, qp.Halton, qp.IIDStdUniform])

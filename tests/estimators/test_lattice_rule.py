@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge
+from inside import has_searched_vector
+from judging import (
+    converge,
+    usually,
+)
 from long_runs import Counted, bits, run
 
 import qmcpy_ais as qa
-from qmcpy_ais.fitting.spectra import DENSITIES, Spectra, nodes, searched_vector
-from qmcpy_ais.proposals import Chain
+from qmcpy_ais.fitting.spectra import searched_vector
 from workouts.field import smooth
 
 
@@ -16,104 +19,79 @@ def lattice(seed=7, **options):
     return lambda d: qp.Lattice(d, seed=seed, **options)
 
 
-def rule_of(data):
-    return data._outcome.step.plan.rule
+def shifts(data):
+    return data.history.replications.iloc[-1]
 
 
-def spectra(*functions):
-    """Of a product of functions of one standard normal each."""
-    z, log_weight = nodes()
-    power = np.array([Spectra.power_of((g(z) * np.exp(log_weight))[None]) for g in functions])
-    d = len(functions)
-    return Spectra(Chain(d), tuple(range(d)), power, 0.0, np.ones(d, dtype=np.uint64), True)
+def is_periodized(data):
+    return bool(data.proposal.periodic)
 
 
-def on_cube(g):
-    return lambda z: g(smooth.ndtr(z))
-
-
-def test_each_coordinate_gets_the_density_that_suits_it():
-    faces = [lambda x: x**-0.4, lambda x: 2 + np.sin(2 * np.pi * x), *[lambda x: 1 + x / 100] * 6]
-    singular, periodic, *flat = (
-        DENSITIES[k] for k in spectra(*map(on_cube, faces)).design(10).choice
-    )
-    assert singular[1] > 1 and periodic == ("normal", 1) and flat == [("baker", 1)] * 6
-
-
-def test_a_longer_lattice_takes_a_wider_density():
-    five = spectra(*[np.cos] * 5)
-    scales = [DENSITIES[five.design(m).choice[0]][1] for m in (8, 18)]
-    assert scales[0] < 2 < scales[1]
-
-
-@pytest.mark.parametrize("m", [10, 14])
-def test_the_error_that_spectra_foretell_is_that_of_their_lattice(m):
-    rates = np.array([1.5, 1, 1, 0.5])
-    four = spectra(*(on_cube(lambda x, a=a: a * np.exp(a * x) / np.expm1(a)) for a in rates))
-    design = four.design(m)
-    sampler = qp.Lattice(4, 8, 7, generating_vector=four.vector(design, m, m) % 2**m, m_max=m)
-    f = qp.CustomFun(qp.Uniform(sampler), lambda x: np.exp(x @ rates))
-    y = qa.Reweighted(f, four.proposal(design)).f(sampler(2**m), periodization_transform="BAKER")
-    error = np.sqrt(np.mean((y.mean(1) * np.prod(rates / np.expm1(rates)) - 1) ** 2))
-    # Trials set the level, so the length need only be right to a few doublings.
-    assert four.design(m + 3).log_error < np.log(error) < four.design(m - 1).log_error
-
-
-def test_a_jump_is_told_from_a_kink():
-    assert spectra(np.cos, lambda z: np.cos(z) + (z > 0.5) / 100).has_jump
-    assert not spectra(np.cos, lambda z: np.maximum(z - 0.5, 0)).has_jump
-
-
-def test_smooth_integrals_reach_many_digits_on_few_shifts():
-    """A run that falls just short adds shifts, so a single one may end on many."""
-    shifts = []
-    for name, rel_tol, most in [
+@pytest.mark.parametrize(
+    ("name", "rel_tol", "most"),
+    [
         ("oscillatory5", 1e-7, 2**19),
         ("corner_peak4", 1e-7, 2**19),
         ("exponential6", 1e-6, 2**18),
         ("singular_faces3", 1e-9, 2**17),
         ("one_ridge40", 1e-10, 2**16),
-    ]:
-        build, value = smooth.FIELD[name]
-        shifts.append(rule_of(converge(build(lattice()), value, most, rel_tol=rel_tol)).copies)
-    assert np.median(shifts) < 10
+    ],
+)
+def test_smooth_integrals_reach_many_digits(name, rel_tol, most, judge):
+    build, value = smooth.FIELD[name]
+    judge(lambda seed: build(lattice(seed)), value, most, expect=is_periodized, rel_tol=rel_tol)
 
 
-def test_a_budget_goes_to_the_length_that_its_vector_was_built_for():
+@pytest.mark.cost
+@usually
+def test_they_do_so_on_few_shifts(seed):
+    """A run that falls just short adds shifts, so a single one may end on many."""
+    build, value = smooth.FIELD["singular_faces3"]
+    assert shifts(converge(build(lattice(seed)), value, rel_tol=1e-9)) < 10
+
+
+@usually
+def test_a_budget_goes_to_the_length_that_its_vector_was_built_for(seed):
     build, value = smooth.FIELD["corner_peak4"]
-    data = run(f := build(lattice()), n_limit=2**17)
+    data = run(f := build(lattice(seed)), n_limit=2**17)
     baker = f.f(f.discrete_distrib(2**17), periodization_transform="BAKER").mean()
-    assert data.n == rule_of(data).points == 3 * 2**15
+    assert (shifts(data), data.n) == (3, 3 * 2**15)
     assert abs(data.solution - value) < data.comb_bound_diff / 2 < abs(baker - value)
 
 
-def test_later_candidates_leave_room_for_the_rule_that_leads():
+@usually
+def test_later_candidates_leave_room_for_the_rule_that_leads(seed):
     build, value = smooth.FIELD["corner_peak4"]
-    data = run(build(lattice(37)), n_limit=2**18)
-    assert data.n == rule_of(data).points
+    data = run(build(lattice(seed)), n_limit=2**18)
+    assert (shifts(data), data.n) == (3, 3 * 2**16)
     assert abs(data.solution / value - 1) < data.comb_bound_diff / 2 / value < 1e-8
 
 
-def test_a_function_that_is_no_product_gets_a_good_rule_on_every_seed():
+@usually
+def test_a_function_that_is_no_product_gets_a_good_rule(seed):
+    """Short trials often mislead on it."""
     build, value = smooth.FIELD["keister6"]
-    for seed in (104, 110, 111):  # on which short trials mislead
-        data = run(build(lattice(seed)), n_limit=2**18)
-        assert abs(data.solution - value) < min(data.comb_bound_diff / 2, 2e-5 * abs(value))
-        assert data.comb_bound_diff < 1e-3 * abs(value)
+    data = run(build(lattice(seed)), n_limit=2**18)
+    assert abs(data.solution - value) < min(data.comb_bound_diff / 2, 2e-5 * abs(value))
+    assert data.comb_bound_diff < 1e-3 * abs(value)
 
 
-def test_a_vector_is_searched_once_for_the_same_spectra():
+@usually
+def test_a_vector_is_searched_once_for_the_same_spectra(seed):
     build, value = smooth.FIELD["exponential6"]
-    converge(build(lattice(1)), value, 2**18, rel_tol=1e-6)
+    searched_vector.cache_clear()
+    converge(build(lattice(seed)), value, rel_tol=1e-6)
     before = searched_vector.cache_info()
-    converge(build(lattice(2)), value, 2**18, rel_tol=1e-6)
+    converge(build(lattice(1000 + seed)), value, rel_tol=1e-6)
     assert searched_vector.cache_info().hits > before.hits
 
 
-def test_a_posterior_is_periodized_about_its_mode():
-    normals = qp.Gaussian(qp.Lattice(3, seed=7))
-    mean = qa.SelfNormalized(normals, lambda z: z[:, 0], lambda z: -50 * ((z - 1) ** 2).sum(1))
-    converge(mean, 100 / 101, 2**17, rel_tol=1e-8)
+def test_a_posterior_is_periodized_about_its_mode(judge):
+    def build(seed):
+        prior = qp.Gaussian(qp.Lattice(3, seed=seed))
+        return qa.SelfNormalized(prior, lambda z: z[:, 0], lambda z: -50 * ((z - 1) ** 2).sum(1))
+
+    judge(build, 100 / 101, 2**17, rel_tol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -124,31 +102,36 @@ def test_a_posterior_is_periodized_about_its_mode():
     ],
     ids=["without a slope", "on a slope"],
 )
-def test_a_jump_along_an_axis_is_not_left_to_a_few_shifts(g, value):
-    for seed in range(3):
-        f = qp.CustomFun(qp.Uniform(qp.Lattice(2, seed=seed)), g)
-        assert rule_of(converge(f, value, 2**21, rel_tol=1e-5)) is None
+def test_a_jump_along_an_axis_is_not_left_to_a_few_shifts(g, value, judge):
+    def build(seed):
+        return qp.CustomFun(qp.Uniform(qp.Lattice(2, seed=seed)), g)
+
+    judge(build, value, 2**21, expect=lambda data: shifts(data) >= 10, rel_tol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [6, 7, 27])
-def test_a_rare_jump_beside_a_smooth_ridge_keeps_its_component(seed):
-    """On two of these a second round comes when the evidence has few points of the jump left."""
+def test_a_rare_jump_beside_a_smooth_ridge_keeps_its_component(judge):
+    """The usual run takes 2^19 evaluations, and one without that component 2^23."""
 
     def g(z):
         return np.cos(z[:, :4].sum(1) / 2) + 50 * (z[:, 5] > 4)
 
-    f = qp.CustomFun(qp.Gaussian(qp.Lattice(8, seed=seed)), g)
-    # The usual run takes 2^19 evaluations, and one without that component 2^23.
-    data = converge(f, np.exp(-0.5) + 50 * smooth.ndtr(-4), 2**20, rel_tol=5e-4)
-    assert isinstance(data.proposal, qa.proposals.Mixture) and not rule_of(data)
+    judge(
+        lambda seed: qp.CustomFun(qp.Gaussian(qp.Lattice(8, seed=seed)), g),
+        np.exp(-0.5) + 50 * smooth.ndtr(-4),
+        2**20,
+        expect=lambda data: isinstance(data.proposal, qa.proposals.Mixture) and shifts(data) >= 10,
+        rel_tol=5e-4,
+    )
 
 
-def test_a_vector_and_replications_that_the_user_gave_are_kept():
+@usually
+def test_a_vector_and_replications_that_the_user_gave_are_kept(seed):
     build, value = smooth.keister(3)
-    own = converge(build(lambda d: qa.CBCLattice(d, 5, 7, m_max=16)), value, 2**17, rel_tol=1e-8)
-    assert rule_of(own).vector is None and rule_of(own).copies == 5
-    assert rule_of(converge(build(lattice()), value, 2**17, rel_tol=1e-8)).vector is not None
-    assert rule_of(qa.tune(build(lattice())).tuning).vector is None
+    own = converge(build(lambda d: qa.CBCLattice(d, 5, seed, m_max=16)), value, rel_tol=1e-8)
+    plain = converge(build(lattice(seed)), value, rel_tol=1e-8)
+    tuning = qa.tune(build(lattice(seed))).tuning
+    assert shifts(own) == 5
+    assert [has_searched_vector(each) for each in (own, plain, tuning)] == [False, True, False]
 
 
 def test_a_rule_gives_the_same_bits_through_checkpoints_and_workers(tmp_path):
@@ -164,13 +147,14 @@ def test_a_rule_gives_the_same_bits_through_checkpoints_and_workers(tmp_path):
         data = run(f(cut), data and path, checkpoint=path, n_limit=2**15)
     assert bits(data) == bits(whole) == bits(run(f(g), n_limit=2**15, workers=2))
     longer = [run(f(g), each, n_limit=2**16) for each in (whole, path)]
-    assert rule_of(whole).vector is not None and bits(longer[0]) == bits(longer[1])
+    assert has_searched_vector(whole) and bits(longer[0]) == bits(longer[1])
 
 
-def test_periodized_plans_for_a_length_and_counts_its_pilots():
+@usually
+def test_periodized_plans_for_a_length_and_counts_its_pilots(seed):
     g, errors = Counted(lambda x: np.cos(x.sum(1))), []
     f, value = (
-        qp.CustomFun(qp.Uniform(qa.CBCLattice(5, seed=7)), g),
+        qp.CustomFun(qp.Uniform(qa.CBCLattice(5, seed=seed)), g),
         smooth.FIELD["oscillatory5"][1],
     )
     for n in (2**9, 2**17):

@@ -5,8 +5,18 @@ import warnings
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge, criterion
+from criteria import criterion
+from judging import (
+    STRETCH,
+    assert_holds,
+    converge,
+    covers,
+    holds,
+    require,
+    usually,
+)
 from long_runs import Counted, bits
+from ordinary import net
 from qmcpy.util import MaxSamplesWarning
 from scipy import integrate, stats
 from scipy.special import ndtr
@@ -31,7 +41,7 @@ def spend(integrand, n, resume=None, **options):
 
 
 def on_lines(data):
-    return data._outcome.step.plan.lines
+    return "lines in the estimate" in data.summary()
 
 
 def bowl(z):
@@ -44,34 +54,47 @@ BOWL = integrate.quad(lambda s: stats.chi2(4).pdf(s) * ndtr(-4 - 0.05 * s), 0, 2
 
 @pytest.mark.parametrize("case", SMOOTH, ids=lambda case: case.name)
 @pytest.mark.parametrize(("n", "width"), [(500, 0.1), (2000, 0.03), (16384, 0.003)])
-def test_a_small_budget_gives_digits_and_a_true_interval(case, n, width):
-    data = spend(case.build(lambda d: qp.DigitalNetB2(d, seed=7)), n)
-    error, slack = abs(data.solution / case.reference - 1), 2e-4  # the reference's own
-    assert data.n_total <= n
-    assert error - slack < data.comb_bound_diff / 2 / case.reference < width
+@usually
+def test_a_small_budget_gives_digits_and_a_true_interval(case, n, width, seed):
+    data = spend(case.build(lambda d: net(d, seed)), n)
+    error = abs(data.solution / case.reference - 1) - 2e-4  # The reference may be off by that.
+    half_width = data.comb_bound_diff / 2 / case.reference
+    require(data.n_total <= n and error < STRETCH * half_width, data.summary())
+    assert error < half_width < width
 
 
 @pytest.mark.parametrize("case", SMOOTH, ids=lambda case: case.name)
-def test_five_percent_take_at_most_2000_evaluations(case):
-    f = case.build(lambda d: qp.DigitalNetB2(d, seed=7))
-    assert "caveat" not in converge(f, case.reference, 2000, rel_tol=0.05).summary()
+def test_five_percent_take_at_most_2000_evaluations(case, judge):
+    judge(
+        lambda seed: case.build(lambda d: net(d, seed)),
+        case.reference,
+        2000,
+        expect=lambda data: "caveat" not in data.summary(),
+        rel_tol=0.05,
+    )
 
 
 @pytest.mark.parametrize("sampler", [qp.DigitalNetB2, qp.Lattice, qp.IIDStdUniform])
-def test_every_evaluation_of_a_line_is_counted(sampler):
-    f = event(counted := Counted(bowl), sampler=sampler)
-    data = converge(f, BOWL, 2**15, rel_tol=2e-3)
-    assert on_lines(data) and data.n_total == counted.rows
+@usually
+def test_every_evaluation_of_a_line_is_counted(sampler, seed):
+    f = event(counted := Counted(bowl), seed=seed, sampler=sampler)
+    data = converge(f, BOWL, rel_tol=2e-3)
+    require(data.n_total == counted.rows, f"{counted.rows} were made.\n{data.summary()}")
+    assert on_lines(data) and data.n_total <= 2**15
 
 
-def test_the_roots_are_as_exact_as_the_tolerance_needs():
-    assert on_lines(converge(event(bowl), BOWL, 2**19, rel_tol=2e-5))
+def test_the_roots_are_as_exact_as_the_tolerance_needs(judge):
+    judge(lambda seed: event(bowl, seed=seed), BOWL, 2**19, expect=on_lines, rel_tol=2e-5)
 
 
-def test_the_cost_of_a_half_space_is_linear_in_the_dimension():
+def test_the_cost_of_a_half_space_is_linear_in_the_dimension(judge):
     direction = np.random.default_rng(7).standard_normal(800)
     direction /= np.linalg.norm(direction)
-    converge(event(lambda z: 4 - z @ direction, 800), ndtr(-4), 2 * 800 + 1500, rel_tol=1e-3)
+
+    def build(seed):
+        return event(lambda z: 4 - z @ direction, 800, seed)
+
+    judge(build, ndtr(-4), 2 * 800 + 1500, rel_tol=1e-3)
 
 
 def noisy(z):
@@ -95,9 +118,9 @@ NOT_ONE_SMOOTH_REGION = {
 
 
 @pytest.mark.parametrize("name", NOT_ONE_SMOOTH_REGION)
-def test_what_is_not_one_smooth_region_still_comes_out_right(name):
+def test_what_is_not_one_smooth_region_still_comes_out_right(name, judge):
     limit_state, value = NOT_ONE_SMOOTH_REGION[name]
-    converge(event(limit_state), value, 2**18, rel_tol=0.02)
+    judge(lambda seed: event(limit_state, seed=seed), value, 2**18, rel_tol=0.02)
 
 
 def test_points_that_all_land_on_their_roots_are_not_taken_for_an_indicator():
@@ -106,40 +129,45 @@ def test_points_that_all_land_on_their_roots_are_not_taken_for_an_indicator():
     assert not result.sample.safety_margin.any() and result.tally.hits == 512
 
 
-def test_a_second_root_far_along_the_lines_costs_no_bias():
-    value = ndtr(-3) - ndtr(-4.5)
-    data = converge(event(lambda z: (3 - z[:, 0]) * (4.5 - z[:, 0])), value, 2**17, rel_tol=3e-4)
-    assert on_lines(data) and data.comb_bound_low < value < data.comb_bound_high
+def test_a_second_root_far_along_the_lines_costs_no_bias(judge):
+    def build(seed):
+        return event(lambda z: (3 - z[:, 0]) * (4.5 - z[:, 0]), seed=seed)
+
+    judge(build, ndtr(-3) - ndtr(-4.5), 2**17, expect=on_lines, rel_tol=3e-4)
 
 
 @pytest.mark.parametrize("n", [32, 60, 100])
 def test_the_least_budgets_leave_room_for_an_estimate(n):
     data = spend(event(bowl), n)
-    assert data.n and data.comb_bound_low <= BOWL <= data.comb_bound_high
+    assert data.n and holds(data, BOWL)
 
 
-def test_a_small_budget_samples_all_the_design_points_that_it_finds():
+@usually
+def test_a_small_budget_samples_all_the_design_points_that_it_finds(seed):
     limit_state, value = NOT_ONE_SMOOTH_REGION["another margin, in larger units"]
-    data = spend(event(limit_state), 2000)
+    data = spend(event(limit_state, seed=seed), 2000)
+    assert_holds(data, value)
     assert abs(data.solution - value) < data.comb_bound_diff / 2 < 0.2 * value
     assert np.allclose(data.design_points, [[0, 0, 0, 4, 0], [4.5, 0, 0, 0, 0]], atol=1e-4)
 
 
 @pytest.mark.parametrize("n_limit", [4000, 8000, 12_000])
-def test_a_budget_with_little_room_to_learn_keeps_the_regions_that_form_found(n_limit):
+@usually
+def test_a_budget_with_little_room_to_learn_keeps_the_regions_that_form_found(n_limit, seed):
     depths = np.array([4.5, 4.6, 4.7])
     value, margins = ndtr(-depths).sum(), lambda z: (depths - z[:, :3]) * [1, 1e3, 1e-3]
-    runs = [spend(event(margins, seed=seed), n_limit) for seed in range(7, 11)]
-    assert all(data.comb_bound_low < value < data.comb_bound_high for data in runs)
-    assert all(abs(data.solution / value - 1) < 0.1 for data in runs)
-    assert np.median([data.comb_bound_diff for data in runs]) < 0.4 * value
+    data = spend(event(margins, seed=seed), n_limit)
+    assert_holds(data, value)
+    assert covers(data, value) and abs(data.solution / value - 1) < 0.1
+    assert data.comb_bound_diff < 0.4 * value
 
 
-def test_a_region_too_slight_to_sample_is_in_the_interval():
-    data = converge(
-        event(lambda z: np.column_stack([3 - z[:, 0], 5.5 - z[:, 1]])), ndtr(-3), 2000, rel_tol=0.05
-    )
-    assert data.comb_bound_low < 1 - ndtr(3) * ndtr(5.5) < data.comb_bound_high < 1.001 * ndtr(-3)
+@usually
+def test_a_region_too_slight_to_sample_is_in_the_interval(seed):
+    both = event(lambda z: np.column_stack([3 - z[:, 0], 5.5 - z[:, 1]]), seed=seed)
+    data = converge(both, ndtr(-3), rel_tol=0.05)
+    assert covers(data, 1 - ndtr(3) * ndtr(5.5)) and data.comb_bound_high < 1.001 * ndtr(-3)
+    assert data.n_total <= 2000
 
 
 def test_what_a_small_budget_cannot_rule_out_is_said():
@@ -159,8 +187,12 @@ def test_lines_give_the_same_bits_through_checkpoints_and_workers(tmp_path):
     assert np.array_equal(data.design_points, whole.design_points)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_the_flank_of_a_curved_region_is_no_second_one(seed):
+def test_the_flank_of_a_curved_region_is_no_second_one(judge):
     (case,) = (each for each in more_systems.CASES if each.name == "footing")
-    event = case.build(lambda d: qp.DigitalNetB2(d, seed=seed))
-    assert len(converge(event, case.reference, 2**12, rel_tol=0.05).design_points) == 1
+    judge(
+        lambda seed: case.build(lambda d: net(d, seed)),
+        case.reference,
+        2**12,
+        expect=lambda data: len(data.design_points) == 1,
+        rel_tol=0.05,
+    )

@@ -1,9 +1,14 @@
 """Replicated populations, for events that no proposal fits."""
 
+import inside
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge, criterion
+from criteria import criterion
+from judging import (
+    converge,
+    usually,
+)
 from long_runs import bits
 from scipy import stats
 from scipy.special import ndtr
@@ -11,71 +16,71 @@ from scipy.special import ndtr
 import qmcpy_ais as qa
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimators.splitting import Splitting
-from qmcpy_ais.planner.rounds import Learned, Learning
-from qmcpy_ais.planner.selection import Choice
 from qmcpy_ais.proposals import Normal
-from qmcpy_ais.recipes import populations
 
 
 def two_sides(z, unit=1):
     return np.minimum(4 - z[:, 0], unit * (4 + z[:, 0]))
 
 
-def event(limit_state=two_sides, sampler=qp.DigitalNetB2, **options):
-    return qa.RareEvent(qp.Gaussian(sampler(3, seed=7)), limit_state, **options)
+def event(limit_state=two_sides, sampler=qp.DigitalNetB2, seed=7, **options):
+    return qa.RareEvent(qp.Gaussian(sampler(3, seed=seed)), limit_state, **options)
 
 
 @pytest.fixture
 def one_side(monkeypatch):
     """Learning ends on a proposal for the upper side alone, after pilots on both."""
-
-    def learn(self, new):
-        self.budget.pilots.sample(Normal(3, scale=2.5), 2048)
-        return Learned((), True, Choice(Normal(3, loc=[4, 0, 0]), 1024, np.inf, efficient=False))
-
-    monkeypatch.setattr(Learning, "run", learn)
+    inside.learn_only(monkeypatch, Normal(3, loc=[4, 0, 0]), after_pilots_from=Normal(3, scale=2.5))
 
 
 @pytest.mark.parametrize(("levels", "dead"), [([3.0, 2.0, 1.0, 0.4], 0), ([1.2], 0.4)])
 def test_a_population_is_unbiased_even_if_it_often_dies_out(levels, dead):
+    """False alarms: nominally 7e-6, and some more since the estimates are skewed."""
+
     def probe(z):
         none = np.zeros(len(z))
         return Sample(z, none, 1.0 * (z[:, 0] >= 4)[None], none, 4 - z[:, 0])
 
     splitting = Splitting(np.array(levels), np.full((len(levels), 2), 0.5), 0.0)
-    found, whole = np.zeros((2, count := 4000))
+    found, whole = np.zeros((2, count := 16_000))
     for owners, points in splitting.run(probe, count, 2, np.random.default_rng(7)):
         found += np.bincount(owners, points.values[0] * np.exp(points.log_weight), count)
         whole += np.bincount(owners, np.exp(points.log_weight), count)
     assert np.allclose(whole, 1)
     assert (found == 0).mean() > dead
-    assert abs(found.mean() - ndtr(-4)) < 3 * stats.sem(found) < 0.15 * ndtr(-4)
+    assert abs(found.mean() - ndtr(-4)) < 4.5 * stats.sem(found) < 0.2 * ndtr(-4)
 
 
 @pytest.mark.parametrize("sampler", [qp.DigitalNetB2, qp.Lattice, qp.IIDStdUniform])
-def test_populations_estimate_what_the_proposal_leaves_out(one_side, sampler):
-    data = converge(event(sampler=sampler), 2 * ndtr(-4), 2**21, rel_tol=0.2)
-    assert f"for {data.n:,} populations" in data.summary()
-    assert data.proposal.loc[0] == 4
+def test_populations_estimate_what_the_proposal_leaves_out(one_side, sampler, judge):
+    def on_populations(data):
+        return f"for {data.n:,} populations" in data.summary() and data.proposal.loc[0] == 4
+
+    def build(seed):
+        return event(sampler=sampler, seed=seed)
+
+    judge(build, 2 * ndtr(-4), 2**21, expect=on_populations, rel_tol=0.2)
 
 
 def test_they_give_every_threshold(one_side):
     thresholds = np.array([0.5, 0, 2])
-    converge(event(threshold=thresholds), 2 * ndtr(thresholds - 4), 2**21, rel_tol=0.2)
+    converge(event(threshold=thresholds), 2 * ndtr(thresholds - 4), rel_tol=0.2)
 
 
-def test_they_are_not_trusted_where_the_levels_do_not_lead(one_side):
-    unled = event(lambda z: two_sides(z, unit=1e6))
+@usually
+def test_they_are_not_trusted_where_the_levels_do_not_lead(one_side, seed):
+    unled = event(lambda z: two_sides(z, unit=1e6), seed=seed)
     with pytest.warns(qp.util.MaxSamplesWarning, match="has not sampled"):
         _, data = criterion(unled, rel_tol=0.2, n_limit=2**19).integrate()
     assert "populations" not in data.summary()
     assert data.comb_bound_low < 2 * ndtr(-4) < data.comb_bound_high < 40 * ndtr(-4)
 
 
-def test_without_that_check_the_same_run_is_wrong(one_side, monkeypatch):
-    monkeypatch.setattr(populations, "_leads_to", lambda *_: True)
-    solution, _ = criterion(event(lambda z: two_sides(z, unit=1e6)), rel_tol=0.2).integrate()
-    assert solution < 1.5 * ndtr(-4)
+@usually
+def test_without_that_check_the_same_run_is_wrong(one_side, monkeypatch, seed):
+    inside.trust_populations_wherever_their_levels_lead(monkeypatch)
+    unled = event(lambda z: two_sides(z, unit=1e6), seed=seed)
+    assert criterion(unled, rel_tol=0.2).integrate()[0] < 1.5 * ndtr(-4)
 
 
 def test_a_run_that_stops_within_a_block_goes_on_from_its_file(one_side, tmp_path):
@@ -83,7 +88,7 @@ def test_a_run_that_stops_within_a_block_goes_on_from_its_file(one_side, tmp_pat
 
     def stopping(z):
         calls.append(len(z))
-        if stop and sum(calls) > 100_000:
+        if stop and sum(calls) > 0.7 * whole.n_total:
             raise KeyboardInterrupt
         return two_sides(z)
 
@@ -100,8 +105,9 @@ def test_a_run_that_stops_within_a_block_goes_on_from_its_file(one_side, tmp_pat
     assert sum(calls) < 1.1 * whole.n_total
 
 
-def test_tune_gives_the_proposal_beside_them(one_side):
-    tuned = qa.tune(event(), n_limit=2**19)
+@usually
+def test_tune_gives_the_proposal_beside_them(one_side, seed):
+    tuned = qa.tune(event(seed=seed), n_limit=2**19)
     assert "populations" in tuned.tuning.summary()
     assert tuned.proposal is tuned.tuning.proposal
 
@@ -114,4 +120,4 @@ def test_the_largest_of_many_chi_squares_needs_no_help():
         qp.Gaussian(qp.DigitalNetB2(48, seed=7)),
         lambda z: 7.2 - np.linalg.norm((z @ axes).reshape(-1, 6, 8), axis=2),
     )
-    converge(spheres, 6 * stats.chi(8).sf(7.2), 2**22, rel_tol=0.15)
+    converge(spheres, 6 * stats.chi(8).sf(7.2), rel_tol=0.15)

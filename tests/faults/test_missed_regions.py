@@ -9,7 +9,11 @@ import warnings
 import numpy as np
 import pytest
 import qmcpy as qp
-from ordinary import assert_right, holds, net, normals, solve, tolerance_of
+from judging import (
+    holds,
+    tolerance_of,
+)
+from ordinary import assert_right, net, normals, solve
 from scipy import integrate, special, stats
 
 import qmcpy_ais as qa

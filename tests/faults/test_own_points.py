@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from criteria import criterion
-from ordinary import assert_right, holds, iid, net, normals, solve
+from judging import (
+    holds,
+)
+from ordinary import assert_right, iid, net, normals, solve
 from qmcpy.util import CubatureWarning, ParameterError
 from scipy import stats
 

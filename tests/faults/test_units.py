@@ -6,7 +6,10 @@ import qmcpy as qp
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from ordinary import assert_right, holds, iid, net, normals, solve
+from judging import (
+    holds,
+)
+from ordinary import assert_right, iid, net, normals, solve
 from qmcpy.util import ParameterError
 from scipy import stats
 from scipy.special import gammaln, ndtr, ndtri

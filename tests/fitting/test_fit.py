@@ -2,10 +2,15 @@
 
 import numpy as np
 import pytest
+from judging import (
+    usually,
+)
+from scipy import stats
 
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.components import Component
-from qmcpy_ais.fitting.normal import LowRankNormal
+from qmcpy_ais.fitting.histograms import fit_products
+from qmcpy_ais.fitting.normal import LowRankNormal, fit_slab
 from qmcpy_ais.fitting.paraboloid import Paraboloid, fit_paraboloid
 from qmcpy_ais.fitting.shapes import Shapes
 from qmcpy_ais.searches.active_subspace import Directions
@@ -35,3 +40,40 @@ def test_a_shear_follows_a_shift_off_its_axis():
     shapes = Shapes(Component(LowRankNormal.round(mean), cloud=cloud), None, directions)
     centre = shapes.sheared().push(np.zeros((1, 3)))[0][0]
     assert centre == pytest.approx(mean, abs=0.05)
+
+
+def _covers_a_slab(d, rng):
+    normal, z = stats.uniform_direction(d).rvs(random_state=rng), rng.standard_normal((d + 8, d))
+    assert fit_slab(z) is None
+    slab = fit_slab(z + np.outer(0.4 + 1e-5 * rng.standard_normal(d + 8) - z @ normal, normal))
+    draws = slab.proposal.sample(rng.random((2000, d)))[0]
+    others = rng.standard_normal((2000, d))
+    others += np.outer(0.4 - others @ normal, normal)
+    # Enough of its draws must hit the slab for a step, and it must reach all of the slab.
+    hits = (abs(draws @ normal - 0.4) < 2e-5).mean() > 8 / 256
+    return hits and (abs((others - slab.mean) @ slab.axes[0]) < 3 * slab.scales[0]).mean() > 0.9
+
+
+def test_a_slab_is_fitted_from_a_few_more_points_than_dimensions():
+    """Its width has 8 degrees of freedom, so a rare sample makes it too thin."""
+    rng = np.random.default_rng(7)
+    assert np.mean([_covers_a_slab(d, rng) for d in range(2, 41) for _ in range(3)]) > 0.92
+
+
+def failing(groups, rng):
+    """Nominal points in 8 dimensions, each with all of one group of coordinates above 2."""
+    z = rng.standard_normal((2000, 8))
+    for row, k in zip(z, rng.integers(len(groups), size=len(z)), strict=True):
+        row[groups[k]] = stats.norm.isf(rng.random(len(groups[k])) * stats.norm.sf(2))
+    return Cloud.even(z)
+
+
+@pytest.mark.parametrize("groups", [[[0, 1, 2]], [[0, 1, 2], [5, 6, 7]]])
+@usually
+def test_products_of_histograms_find_the_thresholds_and_the_groups(groups, seed):
+    rng = np.random.default_rng(seed)
+    *products, _ = fit_products(failing(groups, rng)).defended(0.01).components
+    # The three bins below an edge keep a part of its tilt.
+    above = [(each.sample(rng.random((4000, 8)))[0] > 1.8).mean(0) for each in products]
+    assert sorted(np.flatnonzero(each > 0.95).tolist() for each in above) == groups
+    assert all(((each > 0.95) | (each < 0.05)).all() for each in above)

@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge, criterion
+from criteria import criterion
+from judging import (
+    converge,
+)
 from qmcpy.util import CubatureWarning, MaxSamplesWarning, ParameterError
 from scipy import stats
 
@@ -39,7 +42,7 @@ def funnel(x):
     ],
 )
 def test_the_tolerance_applies_to_the_log_evidence(sampler, tolerance):
-    data = converge(evidence(sampler), LOG_EVIDENCE, 70_000, **tolerance)
+    data = converge(evidence(sampler), LOG_EVIDENCE, **tolerance)
     assert np.shape(data.solution) == ()
     assert (data.solution, data.comb_bound_low) == (data.log_evidence, data.log_evidence_bound_low)
 
@@ -64,7 +67,7 @@ def test_qmcpys_own_criteria_take_both():
 def test_a_posterior_finds_its_own_location_and_scales():
     mean, sd = np.array([1e6, -3, 1e-4]), np.array([1, 1e-3, 1e-6])
     far = posterior(3, lambda x: log_normal(x, mean, sd).sum(1) + 5)
-    data = converge(far, mean, 30_000, abs_tol=0.03 * sd)
+    data = converge(far, mean, abs_tol=0.03 * sd)
     assert data.log_evidence == pytest.approx(5, abs=0.03)
     table = data.describe()
     assert table["sd"].to_numpy() == pytest.approx(sd, rel=0.06)
@@ -75,11 +78,11 @@ def test_a_posterior_finds_a_second_mode():
     def log_density(x):
         return np.logaddexp(log_normal(x, -20, 1).sum(1), log_normal(x, 30, 0.5).sum(1))
 
-    converge(posterior(2, log_density, g=lambda x: x[:, 0] > 0), 0.5, 60_000, abs_tol=0.02)
+    converge(posterior(2, log_density, g=lambda x: x[:, 0] > 0), 0.5, abs_tol=0.02)
 
 
 def test_the_draws_of_a_funnel_go_down_its_neck_and_its_proposal_is_stored(tmp_path):
-    data = converge(posterior(4, funnel, g=lambda x: x[:, 0]), 0, 80_000, abs_tol=0.1)
+    data = converge(posterior(4, funnel, g=lambda x: x[:, 0]), 0, abs_tol=0.1)
     x = data.draws(2000)
     assert stats.kstest(x[:, 0] / 3, "norm").pvalue > 0.01
     assert stats.kstest(x[:, 3] / np.exp(x[:, 0] / 2), "norm").pvalue > 0.01
@@ -102,7 +105,7 @@ def test_a_small_support_is_found_from_a_start_and_named_without_one():
     def log_density(x):
         return np.where((abs(x - 7) < [1e-2, 1e-5]).all(1), 0, -np.inf)
 
-    data = converge(posterior(2, log_density, start=[7, 7]), 7, 60_000, abs_tol=[3e-4, 3e-7])
+    data = converge(posterior(2, log_density, start=[7, 7]), 7, abs_tol=[3e-4, 3e-7])
     assert data.log_evidence == pytest.approx(np.log(4e-7), abs=0.05)
     with pytest.warns(CubatureWarning, match=r"-inf at all .* a start where it is finite"):
         assert (

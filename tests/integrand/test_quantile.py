@@ -4,12 +4,20 @@ import pickle
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+import inside
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge, criterion
+from criteria import criterion
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import (
+    assert_holds,
+    converge,
+    covers,
+    holds,
+    usually,
+)
 from long_runs import Counted, run
 from qmcpy.util import MaxSamplesWarning, ParameterError
 from scipy import stats
@@ -19,10 +27,6 @@ from qmcpy_ais.estimands.exceedances import BINS_BELOW, Exceedances
 from qmcpy_ais.estimands.inversion import BinnedTail
 from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.sample import Sample
-from qmcpy_ais.estimators.splitting import Splitting
-from qmcpy_ais.planner.memory import AutoMemory
-from qmcpy_ais.planner.policy import Auto
-from qmcpy_ais.proposals import Chain
 from workouts.field.losses import LOSSES
 
 KINDS = {"quantile": qa.Quantile, "shortfall": qa.ExpectedShortfall}
@@ -42,54 +46,54 @@ def of_normal(kind, level, mean=0.0, sd=1.0):
     return mean + sd * (z if kind == "quantile" else stats.norm.pdf(z) / (1 - np.array(level)))
 
 
-def holds(data, value):
-    return np.all((data.comb_bound_low <= value) & (value <= data.comb_bound_high))
-
-
 @both_kinds
 @pytest.mark.parametrize(
     ("name", "rel_tol", "most"),
     [("linear", 1e-3, 40_000), ("delta_gamma", 3e-3, 150_000), ("loans", 3e-2, 300_000)],
 )
-def test_portfolios_at_three_in_ten_thousand(kind, name, rel_tol, most):
-    case, counts = LOSSES[name], []
+def test_portfolios_at_three_in_ten_thousand(kind, name, rel_tol, most, judge):
+    case = LOSSES[name]
+
+    def build(seed):
+        return KINDS[kind](normals(case.d, seed=seed), case.loss, 0.9997)
+
     value = getattr(case, kind)(0.9997)
-    # One run in twenty on the loans takes several times the usual evaluations.
-    for seed in (7, 8, 9):
-        risk = KINDS[kind](normals(case.d, seed=seed), case.loss, 0.9997)
-        data = converge(risk, value, 2**22, rel_tol=rel_tol)
-        assert holds(data, value)
-        counts.append(data.n_total)
-    assert np.median(counts) <= most
+    judge(build, value, most, expect=lambda data: covers(data, value), rel_tol=rel_tol)
 
 
 @pytest.mark.slow
-def test_a_loan_book_gets_its_whole_number():
+@usually
+def test_a_loan_book_gets_its_whole_number(seed):
     case = LOSSES["loans"]
     value, data = criterion(
-        qa.Quantile(normals(case.d), case.loss, 0.999), rel_tol=1e-3
+        qa.Quantile(normals(case.d, seed=seed), case.loss, 0.999), rel_tol=1e-3
     ).integrate()
     assert value == data.comb_bound_low == data.comb_bound_high == case.quantile(0.999)
 
 
 @both_kinds
 @pytest.mark.parametrize("sampler", [qp.IIDStdUniform, qp.Lattice, qp.Halton])
-def test_other_points(kind, sampler):
-    risk = KINDS[kind](normals(4, sampler), total, 0.999)
-    converge(risk, of_normal(kind, 0.999, sd=2), 60_000, abs_tol=0.02)
+def test_other_points(kind, sampler, judge):
+    def build(seed):
+        return KINDS[kind](normals(4, sampler, seed), total, 0.999)
+
+    judge(build, of_normal(kind, 0.999, sd=2), 60_000, abs_tol=0.02)
 
 
 @both_kinds
-def test_levels_on_both_sides_come_from_one_run(kind):
+def test_levels_on_both_sides_come_from_one_run(kind, judge):
     levels = [[0.01, 0.5], [0.95, 0.9999]]
-    risk = KINDS[kind](normals(4), total, levels)
-    data = converge(risk, of_normal(kind, levels, sd=2), 200_000, abs_tol=0.02)
+
+    def build(seed):
+        return KINDS[kind](normals(4, seed=seed), total, levels)
+
+    data = judge(build, of_normal(kind, levels, sd=2), 200_000, abs_tol=0.02)
     assert data.solution.shape == data.ess.shape == (2, 2)
 
 
-def test_a_far_lower_tail():
-    converge(
-        qa.Quantile(normals(4), total, 1e-20),
+def test_a_far_lower_tail(judge):
+    judge(
+        lambda seed: qa.Quantile(normals(4, seed=seed), total, 1e-20),
         of_normal("quantile", 1e-20, sd=2),
         60_000,
         rel_tol=1e-3,
@@ -107,21 +111,26 @@ def test_a_far_lower_tail():
     ],
     ids=["capped", "constant", "mostly zero", "one default", "lower tail"],
 )
-def test_atoms_are_found_exactly(loss, level, quantile, shortfall):
-    value, data = criterion(qa.Quantile(normals(2), loss, level), rel_tol=1e-3).integrate()
-    assert (value, data.comb_bound_low, data.comb_bound_high) == (quantile,) * 3
-    assert data.status == "converged" and data.n_total < 50_000
+def test_atoms_are_found_exactly(loss, level, quantile, shortfall, judge):
+    def build(seed):
+        return qa.Quantile(normals(2, seed=seed), loss, level)
+
+    data = judge(build, quantile, 50_000, rel_tol=1e-3)
+    assert (data.solution, data.comb_bound_low, data.comb_bound_high) == (quantile,) * 3
     if shortfall:
-        converge(qa.ExpectedShortfall(normals(2), loss, level), shortfall, 100_000, rel_tol=1e-2)
+        converge(qa.ExpectedShortfall(normals(2), loss, level), shortfall, rel_tol=1e-2)
 
 
-def test_a_loss_beyond_a_plateau_is_found():
-    risk = qa.Quantile(normals(3), lambda z: np.maximum(z[:, 0] - 4.5, 0), 1 - 1e-8)
-    converge(risk, stats.norm.isf(1e-8) - 4.5, 100_000, rel_tol=1e-2)
+def test_a_loss_beyond_a_plateau_is_found(judge):
+    def build(seed):
+        return qa.Quantile(normals(3, seed=seed), lambda z: np.maximum(z[:, 0] - 4.5, 0), 1 - 1e-8)
+
+    judge(build, stats.norm.isf(1e-8) - 4.5, 100_000, rel_tol=1e-2)
 
 
-def test_a_level_on_a_flat_part_of_the_law_keeps_both_ends():
-    coin = qa.Quantile(normals(1), lambda z: 1.0 * (z[:, 0] > 0), 0.5)
+@usually
+def test_a_level_on_a_flat_part_of_the_law_keeps_both_ends(seed):
+    coin = qa.Quantile(normals(1, seed=seed), lambda z: 1.0 * (z[:, 0] > 0), 0.5)
     with pytest.warns(MaxSamplesWarning):
         data = criterion(coin, abs_tol=0.1, n_limit=2**14).integrate()[1]
     assert (data.comb_bound_low, data.comb_bound_high) == (0, 1)
@@ -132,17 +141,18 @@ def test_a_heavy_tail_has_a_shortfall_only_if_it_has_a_mean():
         claims = qp.SciPyWrapper(qp.DigitalNetB2(1, seed=7), [stats.pareto(shape)])
         return kind(claims, total, 0.99)
 
-    converge(risk(qa.ExpectedShortfall, 2.5), 100**0.4 / 0.6, 100_000, rel_tol=1e-2)
-    converge(risk(qa.Quantile, 0.8), 100**1.25, 100_000, rel_tol=1e-2)
+    converge(risk(qa.ExpectedShortfall, 2.5), 100**0.4 / 0.6, rel_tol=1e-2)
+    converge(risk(qa.Quantile, 0.8), 100**1.25, rel_tol=1e-2)
     with pytest.warns(Warning, match="infinite"):
         data = criterion(risk(qa.ExpectedShortfall, 0.8), rel_tol=0.1, n_limit=2**16).integrate()[1]
     assert data.status != "converged" and data.comb_bound_high == np.inf
 
 
 @both_kinds
-def test_a_budget_is_spent_well(kind):
-    data = run(KINDS[kind](normals(4), total, 0.999), n_limit=2**16)
-    assert holds(data, of_normal(kind, 0.999, sd=2))
+@usually
+def test_a_budget_is_spent_well(kind, seed):
+    data = run(KINDS[kind](normals(4, seed=seed), total, 0.999), n_limit=2**16)
+    assert_holds(data, of_normal(kind, 0.999, sd=2))
     assert data.comb_bound_diff < 4e-3 and 2**15 < data.n_total <= 2**16
 
 
@@ -157,15 +167,9 @@ def test_a_small_budget_gives_a_wide_interval(kind, n_limit):
     ("kind", "sampler"), [("quantile", qp.DigitalNetB2), ("shortfall", qp.IIDStdUniform)]
 )
 def test_populations_give_a_tail_too(kind, sampler, monkeypatch):
-    def start(self, pilots):
-        splitting = Splitting(np.array([3.0, 1.5]), np.full((2, 2), 0.5), -3.0)
-        return AutoMemory(
-            Chain(4), points=64, splitting=splitting, learned_at=2**30, searched_at=2**30
-        )
-
-    monkeypatch.setattr(Auto, "start", start)
+    inside.start_on_populations(monkeypatch, 4, levels=[3.0, 1.5], last_level=-3.0)
     risk = KINDS[kind](normals(4, sampler), total, 0.999)
-    data = converge(risk, of_normal(kind, 0.999, sd=2), 2**21, abs_tol=0.05)
+    data = converge(risk, of_normal(kind, 0.999, sd=2), abs_tol=0.05)
     assert "populations" in data.summary()
 
 
@@ -218,7 +222,7 @@ def test_an_infinite_loss_has_quantiles_and_no_shortfall():
         return np.where(z[:, 0] > 1, np.inf, z[:, 1])
 
     median = stats.norm.ppf(0.5 / stats.norm.cdf(1))
-    converge(qa.Quantile(normals(2), lifetime, 0.5), median, 50_000, abs_tol=0.01)
+    converge(qa.Quantile(normals(2), lifetime, 0.5), median, abs_tol=0.01)
     value, data = criterion(qa.Quantile(normals(2), lifetime, 0.99), abs_tol=0.01).integrate()
     assert (value, data.comb_bound_low, data.status) == (np.inf, np.inf, "converged")
     with pytest.raises(ParameterError, match="shortfall is infinite"):

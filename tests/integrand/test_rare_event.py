@@ -5,7 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge
+from judging import (
+    converge,
+)
 from long_runs import bits
 from matplotlib.figure import Figure
 from qmcpy.util import ParameterError
@@ -52,7 +54,7 @@ def test_a_column_is_one_margin(half_space):
 @pytest.mark.parametrize("vectorized", [True, False])
 def test_margins_are_in_series_whatever_their_units(vectorized):
     event = qa.RareEvent(normals(), lambda x: (4 - x) * [1e-3, 1, 1e6], vectorized=vectorized)
-    data = converge(event, 1 - ndtr(4) ** 3, 2**16, rel_tol=0.05)
+    data = converge(event, 1 - ndtr(4) ** 3, rel_tol=0.05)
     assert np.allclose(sorted(data.design_points.tolist()), 4 * np.eye(3)[::-1], atol=1e-4)
     assert np.allclose(data.importance_factors, 1 / 3, atol=1e-3)
 
@@ -64,14 +66,12 @@ def test_a_point_that_raises_counts_as_the_user_says():
         return [plane(x), 1.0]
 
     event = qa.RareEvent(normals(), fragile, vectorized=False, on_error="failure")
-    assert converge(event, 1 - ndtr(3) * ndtr(4), 2**17, rel_tol=0.05).n_errors
+    assert converge(event, 1 - ndtr(3) * ndtr(4), rel_tol=0.05).n_errors
 
 
 def test_an_array_of_thresholds_gives_a_curve_from_one_run():
     thresholds = np.array([3.0, -1, 0, 1.5])
-    data = converge(
-        qa.RareEvent(normals(), plane, thresholds), ndtr(thresholds - 4), 2**17, rel_tol=0.03
-    )
+    data = converge(qa.RareEvent(normals(), plane, thresholds), ndtr(thresholds - 4), rel_tol=0.03)
     assert np.allclose(data.reliability_index, 4 - thresholds, atol=0.03)
     assert np.allclose(data.design_points[0], 5 * SLOPES, atol=1e-4)
     (curve,) = qa.plots.exceedance(data, Figure().subplots()).lines
@@ -145,7 +145,7 @@ def test_draws_follow_the_inputs_given_failure(half_space):
 
 def test_draws_follow_a_posterior():
     mean = qa.SelfNormalized(normals(1), lambda x: x[:, 0], lambda x: -12 * (x[:, 0] - 2) ** 2)
-    data = converge(mean, 48 / 25, 2**15, rel_tol=1e-3)
+    data = converge(mean, 48 / 25, rel_tol=1e-3)
     assert stats.kstest(data.draws(3000)[:, 0], stats.norm(48 / 25, 0.2).cdf).statistic < 0.04
     with pytest.raises(AttributeError, match="RareEvent"):
         _ = data.design_points

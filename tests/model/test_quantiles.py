@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import qmcpy as qp
 import scipy
-from criteria import converge, criterion
+from criteria import criterion
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import (
+    converge,
+)
 from qmcpy.util import CubatureWarning, ParameterError
 from scipy import stats
 from scipy.special import log_ndtr, logsumexp, ndtr, zeta
@@ -133,7 +136,7 @@ def exceedance(law, level):
     ],
 )
 def test_a_far_exceedance(law, level, value):
-    converge(exceedance(law, level), value, 2**17, rel_tol=0.02)
+    converge(exceedance(law, level), value, rel_tol=0.02)
 
 
 @pytest.mark.parametrize("more", [{}, {"sf": lambda x: 1 - stats.expon.cdf(x)}])

@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge, criterion
+from criteria import criterion
+from judging import (
+    converge,
+)
 from scipy import stats
 from scipy.special import ndtr
 
@@ -97,7 +100,7 @@ MEASURES = {
 @pytest.mark.parametrize("name", MEASURES)
 def test_a_measure_integrates_as_in_qmcpy(name):
     integrand = qp.CustomFun(MEASURES[name](), moments)
-    converge(integrand, integrand(2**13).mean(), 2**17, rel_tol=0.01)
+    converge(integrand, integrand(2**13).mean(), rel_tol=0.01)
 
 
 @pytest.mark.parametrize("kind", [qp.BrownianMotion, qp.GeometricBrownianMotion])
@@ -117,7 +120,7 @@ def test_a_gaussian_of_very_different_units_keeps_its_density(variance):
     variances = np.array([1, variance])
     sampler = qp.Gaussian(net(2), covariance=variances)
     bell = qp.CustomFun(qp.Lebesgue(sampler), lambda x: np.exp(-(x**2 / variances).sum(1)))
-    converge(bell, np.pi * variance**0.5, 2**15, rel_tol=1e-3)
+    converge(bell, np.pi * variance**0.5, rel_tol=1e-3)
 
 
 def halved(kind, method):
@@ -131,7 +134,7 @@ def halved(kind, method):
 @pytest.mark.parametrize("kind", [qp.CustomFun, qa.RareEvent])
 def test_any_overridden_method_of_an_integrand_counts(kind, method):
     integrand = halved(kind, method)(qp.Gaussian(net(2)), lambda x: x[..., 0] ** 2 - 2)
-    converge(integrand, -0.5 if kind is qp.CustomFun else ndtr(2**0.5) - 0.5, 2**16, rel_tol=0.01)
+    converge(integrand, -0.5 if kind is qp.CustomFun else ndtr(2**0.5) - 0.5, rel_tol=0.01)
 
 
 def test_a_subclass_that_overrides_nothing_keeps_its_limit_state():
@@ -143,7 +146,7 @@ def test_a_subclass_that_overrides_nothing_keeps_its_limit_state():
             return 9 - z[:, 7]
 
     plain = qa.RareEvent(qp.Gaussian(net(30)), lambda z: 9 - z[:, 7])
-    ours, its = (converge(each, ndtr(-9), 2**22, rel_tol=0.01) for each in (Beam(), plain))
+    ours, its = (converge(each, ndtr(-9), rel_tol=0.01) for each in (Beam(), plain))
     assert (ours.solution, ours.n_total) == (its.solution, its.n_total)
 
 

@@ -1,25 +1,29 @@
 """The default strategy, end to end, against values that are known without it."""
 
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge, criterion
+from criteria import criterion
+from judging import (
+    assert_log_evidence_holds,
+    assert_near,
+    converge,
+    holds,
+    require,
+    usually,
+)
+from long_runs import Counted
+from ordinary import net, normals, solve
 from scipy import stats
 from scipy.special import erf, ndtr
 
 import qmcpy_ais as qa
-from qmcpy_ais.model import reading
 from qmcpy_ais.problems import EXAMPLES, RELIABILITY, hard
 from workouts.field import periodic
 
 KRONECKER = partial(qp.Kronecker, generating_vector="RICHTMYER")
-
-
-def net(d, **options):
-    return qp.DigitalNetB2(d, seed=7, **options)
 
 
 @pytest.mark.parametrize(
@@ -48,26 +52,35 @@ def net(d, **options):
         ("half_space_d200_bare", 2e-2, 2**19),
     ],
 )
-def test_examples_converge_with_nothing_tuned(name, rel_tol, most):
-    converge(EXAMPLES[name].integrand(seed=7), EXAMPLES[name].value, most, rel_tol=rel_tol)
+def test_examples_converge_with_nothing_tuned(name, rel_tol, most, judge):
+    example = EXAMPLES[name]
+    judge(lambda seed: example.integrand(seed=seed), example.value, most, rel_tol=rel_tol)
 
 
 @pytest.mark.parametrize("name", RELIABILITY)
-def test_reliability_benchmarks_on_a_fixed_budget(name):
+@usually
+def test_reliability_benchmarks_on_a_fixed_budget(name, seed):
     example = RELIABILITY[name]
-    run = criterion(example.integrand(seed=7), abs_tol=0, rel_tol=0, n_limit=2**16)
-    solution, data = run.integrate()
-    assert solution == pytest.approx(example.value, rel=0.03)
-    assert data.comb_bound_diff / 2 < 0.06 * example.value
-    assert 0.8 * 2**16 < data.n_total <= 2**16
+    data = solve(example.integrand(seed=seed), abs_tol=0, rel_tol=0, n_limit=2**16)
+    require(data.n_total <= 2**16, "The run has passed its limit.")
+    # Some of the published values have only three digits.
+    error, rounding = abs(data.solution - example.value), 5e-3 * example.value
+    require(holds(data, example.value) or error < rounding, data.summary())
+    assert error < 0.03 * example.value and data.comb_bound_diff / 2 < 0.06 * example.value
+    assert not data.doubts and data.n_total > 0.8 * 2**16
 
 
 @pytest.mark.parametrize("sampler", [qp.Lattice, qp.Halton, KRONECKER, qp.IIDStdUniform])
 @pytest.mark.parametrize("name", ["asian16", "8psk"])
-def test_every_kind_of_points_adapts(name, sampler):
+def test_every_kind_of_points_adapts(name, sampler, judge):
     example = EXAMPLES[name]
-    data = converge(example.integrand(sampler, seed=7), example.value, 2**19, rel_tol=1e-2)
-    assert data.proposal.steps or data.n_total < 2**14
+    judge(
+        lambda seed: example.integrand(sampler, seed=seed),
+        example.value,
+        2**19,
+        expect=lambda data: data.proposal.steps or data.n_total < 2**14,
+        rel_tol=1e-2,
+    )
 
 
 FEATURES = np.array([[-1.0, 0.5], [0.3, 1.2], [1.5, -0.7], [0.2, 0.1], [-0.8, -1.1]])
@@ -96,31 +109,41 @@ BUILT_IN = {
 }
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
-def test_built_in_integrands_agree_with_a_long_plain_run_of_their_own_f(name):
-    d, build, abs_tol = BUILT_IN[name]
-    plain = build(qp.DigitalNetB2(d, seed=11))
+@cache
+def long_plain_run(name):
+    d, build, _ = BUILT_IN[name]
+    plain = build(net(d))
     mean = plain(2**18).mean(-1)
-    value = plain.bound_fun(mean, mean)[0]
-    converge(build(net(d)), value, 2**21, abs_tol=abs_tol)
+    return plain.bound_fun(mean, mean)[0]
 
 
-def test_a_copula_and_skewed_marginals_in_a_rare_event():
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_built_in_integrands_agree_with_a_long_plain_run_of_their_own_f(name, judge):
+    d, build, abs_tol = BUILT_IN[name]
+    judge(lambda seed: build(net(d, seed)), long_plain_run(name), 2**21, abs_tol=abs_tol)
+
+
+def test_a_copula_and_skewed_marginals_in_a_rare_event(judge):
     # Lognormals under a Gaussian copula: the log of their product is normal with variance 3.
-    laws = [stats.lognorm(1)] * 2
-    measure = qp.GaussianCopula(net(2), laws, [[1, 0.5], [0.5, 1]])
-    event = qa.RareEvent(measure, lambda x: -x.prod(1), -np.exp(10 * np.sqrt(3)))
-    converge(event, ndtr(-10), 2**17, rel_tol=1e-2)
+    def build(seed):
+        measure = qp.GaussianCopula(net(2, seed), [stats.lognorm(1)] * 2, [[1, 0.5], [0.5, 1]])
+        return qa.RareEvent(measure, lambda x: -x.prod(1), -np.exp(10 * np.sqrt(3)))
+
+    judge(build, ndtr(-10), 2**17, rel_tol=1e-2)
 
 
-def test_a_copula_by_the_cube_route():
-    measure = qp.ClaytonCopula(net(2), [stats.uniform()] * 2, theta=2)
-    event = qa.RareEvent(measure, lambda u: u.max(1), 1e-5)
-    converge(event, (2 * 1e-5**-2 - 1) ** -0.5, 2**17, rel_tol=1e-2)
+def test_a_copula_by_the_cube_route(judge):
+    def build(seed):
+        measure = qp.ClaytonCopula(net(2, seed), [stats.uniform()] * 2, theta=2)
+        return qa.RareEvent(measure, lambda u: u.max(1), 1e-5)
+
+    judge(build, (2 * 1e-5**-2 - 1) ** -0.5, 2**17, rel_tol=1e-2)
 
 
-def test_a_rare_event_under_a_stock_criterion():
-    event = qa.RareEvent(qp.Gaussian(net(2, replications=8)), lambda z: 1 - z[:, 0])
+@usually
+def test_a_rare_event_under_a_stock_criterion(seed):
+    """QMCPy's criterion stops early if its few replications happen to agree on a step."""
+    event = qa.RareEvent(qp.Gaussian(net(2, seed, replications=8)), lambda z: 1 - z[:, 0])
     solution, _ = qp.CubQMCRepStudentT(event, abs_tol=1e-4).integrate()
     assert solution == pytest.approx(ndtr(-1), abs=1e-4)
 
@@ -130,66 +153,83 @@ def test_a_limit_state_of_true_and_false_is_refused():
         criterion(qa.RareEvent(qp.Gaussian(net(1)), lambda z: z[:, 0] > 3)).integrate()
 
 
-def test_a_region_that_the_starting_proposal_misses_is_found_and_added():
+@usually
+def test_a_region_that_the_starting_proposal_misses_is_found_and_added(seed):
     both = EXAMPLES["8psk"]
-    one_side = qp.CustomFun(qp.Gaussian(net(2)), lambda z: both.integrand().g(z) * (z[:, 1] > 0))
+    one_side = qp.CustomFun(normals(2, seed), lambda z: both.integrand().g(z) * (z[:, 1] > 0))
     blind = criterion(one_side, rel_tol=1e-2, family="auto").integrate()[1].proposal
     core = getattr(blind, "components", [blind])[0]
-    solution, data = criterion(both.integrand(seed=7), rel_tol=1e-2, proposal=core).integrate()
+    data = converge(both.integrand(seed=seed), both.value, rel_tol=1e-2, proposal=core)
     assert data.history.solution[0] == pytest.approx(both.value / 2, rel=0.2)
-    assert solution == pytest.approx(both.value, rel=1e-2)
 
 
-def test_a_surprise_that_the_budget_cannot_follow_up_widens_the_interval():
+@usually
+def test_a_surprise_that_the_budget_cannot_follow_up_widens_the_interval(seed):
     both = EXAMPLES["8psk"]
     core = qa.proposals.Normal(2, loc=[-1.5, 3.5])
-    run = criterion(both.integrand(seed=7), rel_tol=0.2, proposal=core, n_limit=1600)
+    run = criterion(both.integrand(seed=seed), rel_tol=0.2, proposal=core, n_limit=1600)
     with pytest.warns(qp.util.MaxSamplesWarning, match="has not sampled"):
         solution, data = run.integrate()
     assert solution < 0.6 * both.value < data.comb_bound_high
 
 
-def test_the_axis_family_fits_a_peak_that_no_shift_can():
-    peak = qp.CustomFun(qp.Uniform(net(6)), lambda u: np.exp(-100 * ((u - 0.5) ** 2).sum(1)))
-    value = (np.sqrt(np.pi) / 10 * erf(5)) ** 6
-    solution, data = criterion(peak, rel_tol=1e-3, family="axis").integrate()
-    assert solution == pytest.approx(value, rel=1e-3)
-    assert str(data.proposal) == "spline 6"
-    assert data.n_total < 2**18
+def test_the_axis_family_fits_a_peak_that_no_shift_can(judge):
+    def peak(u):
+        return np.exp(-100 * ((u - 0.5) ** 2).sum(1))
+
+    judge(
+        lambda seed: qp.CustomFun(qp.Uniform(net(6, seed)), peak),
+        (np.sqrt(np.pi) / 10 * erf(5)) ** 6,
+        2**18,
+        expect=lambda data: str(data.proposal) == "spline 6",
+        rel_tol=1e-3,
+        family="axis",
+    )
 
 
-def test_a_drift_that_the_user_gave_costs_little():
+def test_a_drift_that_the_user_gave_costs_little(judge):
     """Its weights vary across the payoff's level sets, and a short shift must cancel them."""
     example = EXAMPLES["asian16"]
-    options = [qa.DriftShifted(example.integrand(seed=seed), 1) for seed in range(3)]
-    counts = [converge(each, example.value, 2**18, abs_tol=5e-4).n_total for each in options]
-    assert np.median(counts) < 2**16
+
+    def build(seed):
+        return qa.DriftShifted(example.integrand(seed=seed), 1)
+
+    judge(build, example.value, 2**16, abs_tol=5e-4)
 
 
-def test_the_untouched_integrand_is_kept_where_nothing_helps():
-    example = EXAMPLES["smooth_product"]
-    assert not converge(example.integrand(seed=7), 1, 2**20, rel_tol=1e-6).proposal.steps
+def test_the_untouched_integrand_is_kept_where_nothing_helps(judge):
+    judge(
+        lambda seed: EXAMPLES["smooth_product"].integrand(seed=seed),
+        1,
+        2**20,
+        expect=lambda data: not data.proposal.steps,
+        rel_tol=1e-6,
+    )
 
 
 @pytest.mark.parametrize(
     "example", [periodic.keister(4), periodic.covariance(12), periodic.exponential(3)]
 )
-def test_a_lattice_is_periodized_where_that_pays(example):
-    integrand = example.integrand(qp.Lattice, seed=7)
-    assert converge(integrand, example.value, 2**20, rel_tol=1e-8).proposal.periodic
+def test_a_lattice_is_periodized_where_that_pays(example, judge):
+    judge(
+        lambda seed: example.integrand(qp.Lattice, seed=seed),
+        example.value,
+        2**20,
+        expect=lambda data: data.proposal.periodic,
+        rel_tol=1e-8,
+    )
 
 
-@pytest.mark.parametrize("seed", [7, 8, 9])
-def test_a_lattice_loses_little_where_no_density_helps(seed):
+def test_a_lattice_loses_little_where_no_density_helps(judge):
     """Mild densities tie with none there, so which of them a run takes is chance."""
     example = hard.keister(12)
-    converge(example.integrand(qp.Lattice, seed=seed), example.value, 2**18, rel_tol=1e-3)
+    judge(lambda seed: example.integrand(qp.Lattice, seed=seed), example.value, 2**18, rel_tol=1e-3)
 
 
-def test_the_posterior_of_the_thesis():
+def test_the_posterior_of_the_thesis(judge):
     example = EXAMPLES["posterior"]
-    data = converge(example.integrand(seed=7), example.value, 2**17, abs_tol=1e-3)
-    assert data.log_evidence_bound_low < np.log(0.0290829736) < data.log_evidence_bound_high
+    data = judge(lambda seed: example.integrand(seed=seed), example.value, 2**17, abs_tol=1e-3)
+    assert_log_evidence_holds(data, np.log(0.0290829736))
 
 
 def narrow_posterior(correlation):
@@ -199,15 +239,19 @@ def narrow_posterior(correlation):
     likelihood = stats.multivariate_normal(centre, noise)
     gain = np.linalg.inv(np.eye(8) + noise)
     log_evidence = stats.multivariate_normal(cov=np.eye(8) + noise).logpdf(centre)
-    posterior = qa.SelfNormalized(qp.Gaussian(net(8)), lambda x: x, likelihood.logpdf)
-    return posterior, gain @ centre, np.eye(8) - gain, log_evidence
+
+    def build(seed):
+        return qa.SelfNormalized(normals(8, seed), lambda x: x, likelihood.logpdf)
+
+    return build, gain @ centre, np.eye(8) - gain, log_evidence
 
 
 @pytest.mark.parametrize("correlation", [0, 0.95])
-def test_a_posterior_far_narrower_than_its_prior(correlation):
-    posterior, mean, covariance, log_evidence = narrow_posterior(correlation)
-    data = converge(posterior, mean, 2**17, abs_tol=1e-3)
-    assert data.log_evidence == pytest.approx(log_evidence, abs=0.03)
+def test_a_posterior_far_narrower_than_its_prior(correlation, judge):
+    build, mean, covariance, log_evidence = narrow_posterior(correlation)
+    data = judge(build, mean, 2**17, abs_tol=1e-3)
+    assert_log_evidence_holds(data, log_evidence)
+    assert data.log_evidence_bound_high - data.log_evidence_bound_low < 0.2
     x, weights = data.weighted_samples(2**14)
     np.testing.assert_allclose(np.cov(x.T, aweights=weights), covariance, atol=5e-6)
 
@@ -215,7 +259,7 @@ def test_a_posterior_far_narrower_than_its_prior(correlation):
 def test_a_posterior_under_a_stock_criterion():
     posterior = qa.SelfNormalized(qp.Gaussian(net(2)), lambda x: x, lambda x: -((x[:, 0] - 1) ** 2))
     solution, _ = qp.CubQMCNetG(posterior, abs_tol=1e-3).integrate()
-    np.testing.assert_allclose(solution, [2 / 3, 0], atol=1e-3)
+    assert_near(solution, [2 / 3, 0], abs_tol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -226,9 +270,10 @@ def test_a_posterior_under_a_stock_criterion():
         (qp.CubMCCLT, qp.IIDStdUniform, 2e-3),
     ],
 )
-def test_a_tuned_integrand_serves_stock_criteria(stock, sampler, abs_tol):
+@usually
+def test_a_tuned_integrand_serves_stock_criteria(stock, sampler, abs_tol, seed):
     example = EXAMPLES["asian64_cholesky"]
-    tuned = qa.tune(example.integrand(sampler, seed=7))
+    tuned = qa.tune(example.integrand(sampler, seed=seed))
     solution, data = stock(tuned, abs_tol=abs_tol, n_limit=2**20).integrate()
     assert solution == pytest.approx(example.value, abs=abs_tol)
     # The plain integrand has variance 1.81, and hardly gains from a net in this order.
@@ -236,21 +281,20 @@ def test_a_tuned_integrand_serves_stock_criteria(stock, sampler, abs_tol):
     assert tuned.tuning.n_total <= 2**16
 
 
-def test_tuning_keeps_the_baseline_of_an_almost_constant_integrand():
-    tuned = qa.tune(qp.CustomFun(qp.Gaussian(net(2)), lambda z: 3 - (z[:, 0] > 5)))
+@usually
+def test_tuning_keeps_the_baseline_of_an_almost_constant_integrand(seed):
+    tuned = qa.tune(qp.CustomFun(normals(2, seed), lambda z: 3 - (z[:, 0] > 5)))
     assert 3 - tuned(2**14).mean() == pytest.approx(ndtr(-5), rel=1e-2)
 
 
-@pytest.mark.parametrize("name", ["asian32", "RP110", "posterior"])
-def test_every_evaluation_is_counted_and_the_limit_is_kept(name, monkeypatch):
-    run = criterion(EXAMPLES[name].integrand(seed=7), abs_tol=0, rel_tol=0, n_limit=30_000)
-    calls, problem = [], run._job().problem
-    counting = lambda x, flags: calls.append(len(x)) or problem.respond(x, flags)  # noqa: E731
-    monkeypatch.setattr(
-        reading, "read_integrand", lambda *_, **options: replace(problem, respond=counting)
-    )
-    _, data = run.integrate()
-    assert data.n < sum(calls) == data.n_total <= 30_000
+@pytest.mark.parametrize(
+    ("name", "function"), [("asian32", "g"), ("RP110", "limit_state"), ("posterior", "log_weight")]
+)
+def test_every_evaluation_is_counted_and_the_limit_is_kept(name, function):
+    integrand = EXAMPLES[name].integrand(seed=7)
+    setattr(integrand, function, counted := Counted(getattr(integrand, function)))
+    data = solve(integrand, abs_tol=0, rel_tol=0, n_limit=30_000)
+    assert data.n < counted.rows == data.n_total <= 30_000
 
 
 def test_outputs_that_are_done_are_still_computed():
@@ -259,11 +303,12 @@ def test_outputs_that_are_done_are_still_computed():
         return [np.cos(z[:, 0] / 10), np.maximum(z.sum(1), 0)]
 
     values = [np.exp(-1 / 200), np.sqrt(4 / (2 * np.pi))]
-    converge(qp.CustomFun(qp.Gaussian(net(4)), g, (2,)), values, 2**19, rel_tol=3e-4)
+    converge(qp.CustomFun(qp.Gaussian(net(4)), g, (2,)), values, rel_tol=3e-4)
 
 
-def test_the_data_tell_the_story_of_the_run():
-    solution, data = criterion(EXAMPLES["asian32"].integrand(seed=7), rel_tol=3e-4).integrate()
+@usually
+def test_the_data_tell_the_story_of_the_run(seed):
+    solution, data = criterion(EXAMPLES["asian32"].integrand(seed=seed), rel_tol=3e-4).integrate()
     history = data.history
     assert history.proposal[0] == "nominal" != history.proposal.iloc[-1]
     assert history.solution.iloc[-1] == solution

@@ -3,14 +3,10 @@
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge
+from ordinary import normals
 from scipy import stats
 
 import qmcpy_ais as qa
-
-
-def normals(d):
-    return qp.Gaussian(qp.DigitalNetB2(d, seed=7))
 
 
 @pytest.mark.parametrize(
@@ -21,30 +17,34 @@ def normals(d):
     ],
     ids=["tail probability", "exponential moment"],
 )
-def test_a_posterior_mean_that_lies_in_its_tail(g, value):
-    model = qa.SelfNormalized(normals(5), g, lambda z: -((z - 0.5) ** 2).sum(1))
-    converge(model, value, 80_000, rel_tol=2e-2)
+def test_a_posterior_mean_that_lies_in_its_tail(g, value, judge):
+    def build(seed):
+        return qa.SelfNormalized(normals(5, seed), g, lambda z: -((z - 0.5) ** 2).sum(1))
+
+    judge(build, value, 80_000, rel_tol=2e-2)
 
 
 class Book(qp.CustomFun):
     """The sum of two outputs."""
 
-    def __init__(self, g):
-        super().__init__(normals(8), g, 2)
+    def __init__(self, g, seed):
+        super().__init__(normals(8, seed), g, 2)
         self.d_comb = ()
 
     def bound_fun(self, low, high):
         return low.sum(0), high.sum(0)
 
 
-def test_an_output_that_hardly_moves_the_solution_gets_no_share_of_the_proposal():
+def test_an_output_that_hardly_moves_the_solution_gets_no_share_of_the_proposal(judge):
     def g(z):
         return np.maximum([z.sum(1) / 8**0.5 - 2, 1e-6 * (z[:, 0] - z[:, 1]) / 2**0.5], 0)
 
     value = stats.norm.pdf(2) - 2 * stats.norm.sf(2) + 1e-6 * stats.norm.pdf(0)
-    converge(Book(g), value, 100_000, rel_tol=1e-4)
+    judge(lambda seed: Book(g, seed), value, 100_000, rel_tol=1e-4)
 
 
-def test_sensitivity_indices():
-    indices = qp.SensitivityIndices(qp.CustomFun(normals(3), lambda z: z @ [3, 2, 0.1]))
-    converge(indices, np.array([[9, 4, 0.01]] * 2) / 13.01, 300_000, abs_tol=5e-3)
+def test_sensitivity_indices(judge):
+    def build(seed):
+        return qp.SensitivityIndices(qp.CustomFun(normals(3, seed), lambda z: z @ [3, 2, 0.1]))
+
+    judge(build, np.array([[9, 4, 0.01]] * 2) / 13.01, 300_000, abs_tol=5e-3)

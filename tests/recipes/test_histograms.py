@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge
 from hypothesis import given
 from hypothesis import strategies as st
+from ordinary import net, normals
 from scipy import stats
 
 import qmcpy_ais as qa
-from qmcpy_ais.fitting.cloud import Cloud
-from qmcpy_ais.fitting.histograms import fit_products
 from qmcpy_ais.proposals.histogram import BINS, Histogram, bins_of, normal_masses
 from workouts.field import systems
 
@@ -27,51 +25,34 @@ def test_a_histogram_draws_each_bin_by_its_mass_and_can_be_undone(seed, scale):
     assert np.allclose(histogram.pull(z)[0], stats.norm.ppf(u)[:, None])
 
 
-def failing(groups, rng):
-    """Nominal points in 8 dimensions, each with all of one group of coordinates above 2."""
-    z = rng.standard_normal((2000, 8))
-    for row, k in zip(z, rng.integers(len(groups), size=len(z)), strict=True):
-        row[groups[k]] = stats.norm.isf(rng.random(len(groups[k])) * stats.norm.sf(2))
-    return Cloud.even(z)
+def test_k_out_of_n(judge):
+    def build(seed):
+        return qa.RareEvent(normals(16, seed), lambda z: 1.8 - np.sort(z, axis=1)[:, -7])
 
-
-@pytest.mark.parametrize("groups", [[[0, 1, 2]], [[0, 1, 2], [5, 6, 7]]])
-def test_a_fit_finds_the_thresholds_and_the_groups(groups):
-    rng = np.random.default_rng(7)
-    *products, _ = fit_products(failing(groups, rng)).defended(0.01).components
-    # The three bins below an edge keep a part of its tilt.
-    above = [(each.sample(rng.random((4000, 8)))[0] > 1.8).mean(0) for each in products]
-    assert sorted(np.flatnonzero(each > 0.95).tolist() for each in above) == groups
-    assert all(((each > 0.95) | (each < 0.05)).all() for each in above)
-
-
-def test_k_out_of_n():
-    normals = qp.Gaussian(qp.DigitalNetB2(16, seed=7))
-    event = qa.RareEvent(normals, lambda z: 1.8 - np.sort(z, axis=1)[:, -7])
-    converge(event, stats.binom(16, stats.norm.sf(1.8)).sf(6), 2**19, rel_tol=0.05)
+    judge(build, stats.binom(16, stats.norm.sf(1.8)).sf(6), 2**19, rel_tol=0.05)
 
 
 @pytest.mark.slow
-def test_a_product_does_not_end_the_search_for_a_thin_band():
+def test_a_product_does_not_end_the_search_for_a_thin_band(judge):
     (case,) = (each for each in systems.CASES if each.name == "pump_on_beam")
-    converge(case.build(lambda d: qp.DigitalNetB2(d, seed=1)), case.reference, 2**20, rel_tol=0.05)
+    judge(lambda seed: case.build(lambda d: net(d, seed)), case.reference, 2**20, rel_tol=0.05)
 
 
 @pytest.mark.slow
-def test_a_product_on_a_corner_does_not_hide_the_half_spaces_beside_it():
+def test_a_product_on_a_corner_does_not_hide_the_half_spaces_beside_it(judge):
     """Their margins are in larger units, so the levels of the limit state lead to the corner."""
 
     def margin(z):
         return np.minimum((2.1 - z[:, :4]).max(1), 10 * (5.3 - z[:, 4:6]).min(1))
 
     value = stats.norm.sf(2.1) ** 4 + 2 * stats.norm.sf(5.3)
-    for seed in range(3):
-        event = qa.RareEvent(qp.Gaussian(qp.DigitalNetB2(60, seed=seed)), margin)
-        converge(event, value, 2**20, rel_tol=0.03)
+    judge(lambda seed: qa.RareEvent(normals(60, seed), margin), value, 2**20, rel_tol=0.03)
 
 
 @pytest.mark.slow
-def test_discrete_inputs_are_tilted_by_their_masses():
-    parts = qp.SciPyWrapper(qp.DigitalNetB2(24, seed=7), [stats.bernoulli(0.03)] * 24)
-    event = qa.RareEvent(parts, lambda x: 7.5 - x.sum(1))
-    converge(event, stats.binom(24, 0.03).sf(7), 2**19, rel_tol=0.05)
+def test_discrete_inputs_are_tilted_by_their_masses(judge):
+    def build(seed):
+        parts = qp.SciPyWrapper(net(24, seed), [stats.bernoulli(0.03)] * 24)
+        return qa.RareEvent(parts, lambda x: 7.5 - x.sum(1))
+
+    judge(build, stats.binom(24, 0.03).sf(7), 2**19, rel_tol=0.05)

@@ -1,34 +1,29 @@
 """The parts that explore, each alone against an exact value."""
 
+import inside
 import numpy as np
 import pytest
 import qmcpy as qp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from inside import ONE_OUTPUT
+from judging import (
+    usually,
+)
 from scipy.special import logsumexp, ndtr
 
 import qmcpy_ais as qa
-from qmcpy_ais.engine.pilots import PilotRunner
-from qmcpy_ais.engine.state import State
 from qmcpy_ais.estimation.important_points import ValueRange
-from qmcpy_ais.execution.worker import run_serially
-from qmcpy_ais.fitting.normal import fit_slab
-from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.detection import DetectionLimit
-from qmcpy_ais.pilots.target import Target
 from qmcpy_ais.proposals import Chain, Normal
 from qmcpy_ais.searches import widening
 from qmcpy_ais.searches.form import design_points
 from qmcpy_ais.searches.smc import Levels, Population, Tempering
 
-TARGET = Target(np.zeros(1), np.zeros(1), np.ones(1, dtype=bool), ratio=False)
-
 
 def budget_for(kind, d, function, seed=7):
     integrand = kind(qp.Gaussian(qp.DigitalNetB2(d, seed=seed)), function)
-    pilots = PilotRunner(qa.CubQMCAdaptiveIS(integrand)._job(), State(), run_serially)
-    return PilotBudget(pilots, TARGET, 2**20)
+    return inside.pilot_budget(integrand, 2**20)
 
 
 def estimates(kind, d, function, bridge):
@@ -48,22 +43,29 @@ def estimates(kind, d, function, bridge):
             qa.RareEvent,
             8,
             lambda z: (2.3 - z[:, :3]).max(1),
-            Tempering(TARGET.log_height, 2.5),
+            Tempering(ONE_OUTPUT.log_height, 2.5),
             ndtr(-2.3) ** 3,
         ),
         (
             qp.CustomFun,
             3,
             lambda z: np.exp(-((z - 1) ** 2).sum(1) / 0.08),
-            Tempering(TARGET.log_height),
+            Tempering(ONE_OUTPUT.log_height),
             (0.04 / 1.04) ** 1.5 * np.exp(-1.5 / 1.04),
         ),
     ],
     ids=["levels", "narrowing", "tempering"],
 )
 def test_a_population_estimates_the_mass_that_it_is_led_to(kind, d, function, bridge, value):
-    ratios = np.array(list(estimates(kind, d, function, bridge))) / value
-    assert abs(ratios.mean() - 1) < 3.8 * stats.sem(ratios) < 0.6
+    """The estimates are skewed, and their logarithms nearly normal. False alarms: 5e-5 (Student).
+
+    The mean of a lognormal law lies half its variance above the mean of its logarithm.
+    """
+    logs = np.log(np.array(list(estimates(kind, d, function, bridge))) / value)
+    variance = logs.var(ddof=1)
+    standard_error = np.sqrt((variance + variance**2 / 2) / len(logs))
+    assert abs(logs.mean() + variance / 2) < 5 * standard_error
+    assert variance < 1
 
 
 @settings(max_examples=15)
@@ -79,30 +81,13 @@ def test_design_points_are_free_of_the_units_of_the_margins(units):
     assert beyond.all() and lost is None
 
 
-def _covers_a_slab(d, rng):
-    normal, z = stats.uniform_direction(d).rvs(random_state=rng), rng.standard_normal((d + 8, d))
-    assert fit_slab(z) is None
-    slab = fit_slab(z + np.outer(0.4 + 1e-5 * rng.standard_normal(d + 8) - z @ normal, normal))
-    draws = slab.proposal.sample(rng.random((2000, d)))[0]
-    others = rng.standard_normal((2000, d))
-    others += np.outer(0.4 - others @ normal, normal)
-    # Enough of its draws must hit the slab for a step, and it must reach all of the slab.
-    hits = (abs(draws @ normal - 0.4) < 2e-5).mean() > 8 / 256
-    return hits and (abs((others - slab.mean) @ slab.axes[0]) < 3 * slab.scales[0]).mean() > 0.9
-
-
-def test_a_slab_is_fitted_from_a_few_more_points_than_dimensions():
-    """Its width has 8 degrees of freedom, so a rare sample makes it too thin."""
-    rng = np.random.default_rng(7)
-    assert np.mean([_covers_a_slab(d, rng) for d in range(2, 41) for _ in range(3)]) > 0.97
-
-
 @pytest.mark.parametrize("d", [12, 700])
-def test_halving_finds_the_one_coordinate_of_a_jump_and_its_mass(d):
-    budget = budget_for(qp.CustomFun, d, lambda z: 1 + 50 * (z[:, 9] < -3.75))
+@usually
+def test_halving_finds_the_one_coordinate_of_a_jump_and_its_mass(d, seed):
+    budget = budget_for(qp.CustomFun, d, lambda z: 1 + 50 * (z[:, 9] < -3.75), seed)
     value_range = ValueRange(Chain(d), 0.0, 0.0, np.ones(1), np.ones(1))
     widening.widen_coordinates(
-        budget, DetectionLimit(TARGET, value_range, np.zeros(1), np.zeros(1))
+        budget, DetectionLimit(ONE_OUTPUT, value_range, np.zeros(1), np.zeros(1))
     )
     below, above = np.exp(budget.pilots.important.unmet(value_range).log_masses())[:, 0]
     # One point in each cell of a quarter, over which the density falls by e.

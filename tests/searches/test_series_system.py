@@ -3,20 +3,23 @@
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import (
+    covers,
+    require,
+    usually,
+)
 from scipy import integrate, stats
 from scipy.special import ndtr
 
 import qmcpy_ais as qa
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.proposals.half_spaces import HalfSpaces
-from qmcpy_ais.searches import series_system as series
 from qmcpy_ais.searches.tangents import Tangents
 
 
-def event(d, limit_state, seed=7):
+def event(d, limit_state, seed):
     return qa.RareEvent(qp.Gaussian(qp.DigitalNetB2(d, seed=seed)), limit_state)
 
 
@@ -96,38 +99,50 @@ def test_tangent_planes_are_exact_and_cheap_where_their_form_allows(form, most):
     assert budget.spent <= most * len(z)
 
 
-def test_more_design_points_than_components():
-    cells = event(160, lambda z: 5.5 - abs(z).max(1))
-    data = converge(cells, -np.expm1(160 * np.log1p(-2 * ndtr(-5.5))), 2**17, rel_tol=0.05)
-    assert np.allclose(np.sort(abs(data.design_points))[:, -2:], [0, 5.5], atol=1e-3)
+def test_more_design_points_than_components(judge):
+    judge(
+        lambda seed: event(160, lambda z: 5.5 - abs(z).max(1), seed),
+        -np.expm1(160 * np.log1p(-2 * ndtr(-5.5))),
+        2**17,
+        expect=lambda data: np.allclose(
+            np.sort(abs(data.design_points))[:, -2:], [0, 5.5], 0, 1e-3
+        ),
+        rel_tol=0.05,
+    )
 
 
-def test_design_points_that_overlap():
+def uses_a_list(data):
+    return isinstance(getattr(data.proposal, "components", [data.proposal])[0], HalfSpaces)
+
+
+def test_design_points_that_overlap(judge):
     """A polygon of 200 sides in one plane, beside 20 single inputs."""
     angles = 2 * np.pi * np.arange(200) / 200
     sides = np.array([np.cos(angles), np.sin(angles)])
-    system = event(22, lambda z: 5 - np.hstack([z[:, :2] @ sides, z[:, 2:]]).max(1))
+
+    def build(seed):
+        return event(22, lambda z: 5 - np.hstack([z[:, :2] @ sides, z[:, 2:]]).max(1), seed)
+
     polygon = (
         integrate.quad(lambda t: np.exp(-12.5 / np.cos(t) ** 2), 0, np.pi / 200)[0] * 200 / np.pi
     )
-    data = converge(system, polygon + 20 * ndtr(-5), 2**17, rel_tol=0.05)
-    assert isinstance(getattr(data.proposal, "components", [data.proposal])[0], HalfSpaces)
+    judge(build, polygon + 20 * ndtr(-5), 2**17, expect=uses_a_list, rel_tol=0.05)
 
 
-def test_a_corner_in_other_units_gets_a_component_beside_the_list():
+def test_a_corner_in_other_units_gets_a_component_beside_the_list(judge):
     def margins(z):
         return np.column_stack([5.3 - z[:, :40], 1000 * (2.2 - z[:, 40:].min(1))])
 
-    converge(event(43, margins), 40 * ndtr(-5.3) + ndtr(-2.2) ** 3, 2**17, rel_tol=0.05)
+    value = 40 * ndtr(-5.3) + ndtr(-2.2) ** 3
+    judge(lambda seed: event(43, margins, seed), value, 2**17, rel_tol=0.05)
 
 
-def test_a_list_that_has_no_room_to_prove_complete_is_not_used(monkeypatch):
-    lists, learn = [], series._List.explaining
-    monkeypatch.setattr(series._List, "explaining", lambda *a: lists.append(a[0]) or learn(*a))
+@usually
+def test_a_list_that_has_no_room_to_prove_complete_is_not_used(seed):
+    """Its 400 design points would take 200 evaluations each."""
     axes = np.linalg.qr(np.random.default_rng(7).normal(size=(200, 200)))[0]
-    system = event(200, lambda z: 5 - abs(z @ axes).max(1))
+    system = event(200, lambda z: 5 - abs(z @ axes).max(1), seed)
     with pytest.warns(qp.util.MaxSamplesWarning):
         _, data = qa.CubQMCAdaptiveIS(system, rel_tol=0.05, n_limit=2**16).integrate()
-    assert 0 < len(lists[0].points) < 400
-    assert "half-spaces" not in str(getattr(data.proposal, "components", [data.proposal])[0])
-    assert data.comb_bound_low < 400 * ndtr(-5) < data.comb_bound_high
+    require(not uses_a_list(data), data.summary())
+    assert covers(data, 400 * ndtr(-5))

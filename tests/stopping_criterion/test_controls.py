@@ -3,7 +3,11 @@
 import numpy as np
 import pytest
 import qmcpy as qp
-from criteria import converge, criterion
+from criteria import criterion
+from judging import (
+    converge,
+    usually,
+)
 from long_runs import Counted, run
 from qmcpy.util import ParameterError
 from scipy import stats
@@ -21,48 +25,53 @@ def noisy(x):
     return x[:, 1] + 3 * noise(x)
 
 
-def on_square(g, sampler=qp.DigitalNetB2, shape=()):
-    return qp.CustomFun(qp.Uniform(sampler(2, seed=7)), g, shape)
+def on_square(g, sampler=qp.DigitalNetB2, shape=(), seed=7):
+    return qp.CustomFun(qp.Uniform(sampler(2, seed=seed)), g, shape)
 
 
 def controls(variates, means):
     return {"control_variates": variates, "control_variate_means": means}
 
 
-def asian(mean, sampler=qp.DigitalNetB2, **terms):
+def asian(mean, sampler=qp.DigitalNetB2, seed=7, **terms):
     return qp.FinancialOption(
-        sampler(32, seed=7), asian_mean=mean, asian_mean_quadrature_rule="RIGHT", **terms
+        sampler(32, seed=seed), asian_mean=mean, asian_mean_quadrature_rule="RIGHT", **terms
     )
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_a_control_takes_its_noise_away(sampler):
-    control = on_square(lambda x: noise(x) + 5, sampler)
-    converge(on_square(noisy, sampler), 0.5, 30_000, abs_tol=0.01, **controls(control, 5))
+def test_a_control_takes_its_noise_away(sampler, judge):
+    """Without it, IID points would need some three billion evaluations."""
+    given = controls(on_square(lambda x: noise(x) + 5, sampler), 5)
+    judge(lambda seed: on_square(noisy, sampler, seed=seed), 0.5, 30_000, abs_tol=0.01, **given)
 
 
 def test_a_named_family_takes_controls_too():
     given = controls([on_square(noise)], [0])
-    converge(on_square(noisy), 0.5, 30_000, abs_tol=0.01, family="shift", **given)
+    converge(on_square(noisy), 0.5, abs_tol=0.01, family="shift", **given)
 
 
 @pytest.mark.parametrize(
     ("sampler", "rel_tol", "share"), [(qp.IIDStdUniform, 5e-4, 1 / 4), (qp.DigitalNetB2, 1e-4, 2)]
 )
 @pytest.mark.slow
-def test_the_geometric_option_helps_iid_points_and_does_a_net_no_harm(sampler, rel_tol, share):
+@pytest.mark.cost
+@usually
+def test_the_geometric_option_helps_iid_points_and_does_a_net_no_harm(
+    sampler, rel_tol, share, seed
+):
     """At a looser tolerance, learning costs both runs as much as the control saves."""
-    geometric, option = asian("GEOMETRIC", sampler), asian("ARITHMETIC", sampler)
+    geometric, option = (asian(mean, sampler, seed) for mean in ("GEOMETRIC", "ARITHMETIC"))
     price = qp.CubQMCNetG(asian("ARITHMETIC"), abs_tol=1e-4).integrate()[0]
-    alone = converge(option, price, 2**22, rel_tol=rel_tol)
+    alone = converge(option, price, rel_tol=rel_tol)
     given = controls(geometric, geometric.get_exact_value())
-    converge(option, price, share * alone.n_total, rel_tol=rel_tol, **given)
+    assert converge(option, price, rel_tol=rel_tol, **given).n_total <= share * alone.n_total
 
 
 def test_a_control_on_another_measure_meets_the_same_points():
     sampler = qp.DigitalNetB2(2, seed=7)
     f = qp.CustomFun(qp.Gaussian(sampler, mean=3), lambda x: noisy(stats.norm.cdf(x - 3)))
-    data = converge(f, 0.5, 30_000, abs_tol=0.01, **controls([on_square(noise)], [0]))
+    data = converge(f, 0.5, abs_tol=0.01, **controls([on_square(noise)], [0]))
     assert data.draws(500).mean() == pytest.approx(3, abs=0.2)
 
 
@@ -71,32 +80,35 @@ def test_each_output_has_its_own_coefficients_and_means():
     first = on_square(lambda x: np.stack([noise(x) + 1, x[:, 1] ** 2]), shape=2)
     second = on_square(lambda x: np.stack([0 * x[:, 0], noise(x) + 2]), shape=2)
     given = controls([first, second], [[1, 1 / 3], [0, 2]])
-    converge(f, [0.5, 0.5], 30_000, abs_tol=0.01, **given)
+    converge(f, [0.5, 0.5], abs_tol=0.01, **given)
 
 
-def test_a_useless_control_is_evaluated_in_pilots_alone():
+@pytest.mark.cost
+@usually
+def test_a_useless_control_is_evaluated_in_pilots_alone(seed):
     """Luck passes about one fit in 200 (F above 9 on 1 and 30 degrees), and a run has several."""
-    alone, beside, shares = [], [], []
-    for seed in (7, 8, 9):
-        square, useless = qp.Uniform(qp.DigitalNetB2(2, seed=seed)), Counted(noise)
-        f, control = (qp.CustomFun(square, g) for g in (lambda x: 1.0 * (x.sum(1) > 1.2), useless))
-        alone.append(converge(f, 0.32, 2**20, abs_tol=2e-4).n_total)
-        beside.append(converge(f, 0.32, 2**20, abs_tol=2e-4, **controls(control, 0)).n_total)
-        shares.append(useless.rows / beside[-1])
-    assert sum(beside) < 2 * sum(alone) and np.median(shares) < 0.1
+    square, useless = qp.Uniform(qp.DigitalNetB2(2, seed=seed)), Counted(noise)
+    f, control = (qp.CustomFun(square, g) for g in (lambda x: 1.0 * (x.sum(1) > 1.2), useless))
+    alone = converge(f, 0.32, abs_tol=2e-4)
+    beside = converge(f, 0.32, abs_tol=2e-4, **controls(control, 0))
+    assert beside.n_total < 2 * alone.n_total and useless.rows < 0.1 * beside.n_total
 
 
-def test_a_perfect_control_gives_its_mean():
-    f = on_square(lambda x: 2 * np.exp(x[:, 0]))
+def test_a_perfect_control_gives_its_mean(judge):
+    def build(seed):
+        return on_square(lambda x: 2 * np.exp(x[:, 0]), seed=seed)
+
     given = controls(on_square(lambda x: np.exp(x[:, 0])), np.e - 1)
-    converge(f, 2 * (np.e - 1), 100_000, rel_tol=1e-12, **given)
+    judge(build, 2 * (np.e - 1), 100_000, rel_tol=1e-12, **given)
 
 
-def test_what_a_control_leaves_over_may_be_rare():
-    measure = qp.Gaussian(qp.DigitalNetB2(4, seed=7))
+@usually
+def test_what_a_control_leaves_over_may_be_rare(seed):
+    measure = qp.Gaussian(qp.DigitalNetB2(4, seed=seed))
     f = qp.CustomFun(measure, lambda z: np.exp(z[:, 0]) + 1e4 * (z[:, 1] > 4.5))
     given = controls(qp.CustomFun(measure, lambda z: np.exp(z[:, 0])), np.exp(0.5))
-    converge(f, np.exp(0.5) + 1e4 * stats.norm.sf(4.5), 100_000, rel_tol=1e-4, **given)
+    data = converge(f, np.exp(0.5) + 1e4 * stats.norm.sf(4.5), rel_tol=1e-4, **given)
+    assert data.n_total <= 100_000
 
 
 def test_a_run_resumes_to_the_same_bits_and_with_the_same_controls_only(tmp_path):
