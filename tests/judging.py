@@ -146,8 +146,8 @@ def judge(request, runs_of_judged_tests):
     that the median run takes at most `most` evaluations, and that `expect(data)` is true of it.
     The call returns the `data` of the first run.
     """
-    others = {name: k for name, k in request.node.callspec.indices.items() if name != "judge"}
-    runs = runs_of_judged_tests.setdefault((request.function, *sorted(others.items())), {})
+    other_parameters = request.node.callspec.id.replace(request.param, "", 1)
+    runs = runs_of_judged_tests.setdefault((request.function, other_parameters), {})
     calls = itertools.count()
 
     def judge_problem(build, exact, most, expect=lambda data: True, **options):

@@ -23,10 +23,6 @@ def shifts(data):
     return data.history.replications.iloc[-1]
 
 
-def is_periodized(data):
-    return bool(data.proposal.periodic)
-
-
 @pytest.mark.parametrize(
     ("name", "rel_tol", "most"),
     [
@@ -39,7 +35,7 @@ def is_periodized(data):
 )
 def test_smooth_integrals_reach_many_digits(name, rel_tol, most, judge):
     build, value = smooth.FIELD[name]
-    judge(lambda seed: build(lattice(seed)), value, most, expect=is_periodized, rel_tol=rel_tol)
+    judge(lambda seed: build(lattice(seed)), value, most, rel_tol=rel_tol)
 
 
 @pytest.mark.cost

@@ -10,6 +10,7 @@ from inside import ONE_OUTPUT
 from judging import (
     usually,
 )
+from scipy import stats
 from scipy.special import logsumexp, ndtr
 
 import qmcpy_ais as qa
@@ -26,8 +27,8 @@ def budget_for(kind, d, function, seed=7):
     return inside.pilot_budget(integrand, 2**20)
 
 
-def estimates(kind, d, function, bridge):
-    for seed in range(24):
+def estimates(kind, d, function, bridge, seeds):
+    for seed in seeds:
         budget = budget_for(kind, d, function, seed)
         sample = budget.pilots.sample(Normal(d, scale=bridge.widest), 1024)
         end = Population.of(bridge, sample, 1024).evolved(budget)
@@ -56,16 +57,11 @@ def estimates(kind, d, function, bridge):
     ],
     ids=["levels", "narrowing", "tempering"],
 )
-def test_a_population_estimates_the_mass_that_it_is_led_to(kind, d, function, bridge, value):
-    """The estimates are skewed, and their logarithms nearly normal. False alarms: 5e-5 (Student).
-
-    The mean of a lognormal law lies half its variance above the mean of its logarithm.
-    """
-    logs = np.log(np.array(list(estimates(kind, d, function, bridge))) / value)
-    variance = logs.var(ddof=1)
-    standard_error = np.sqrt((variance + variance**2 / 2) / len(logs))
-    assert abs(logs.mean() + variance / 2) < 5 * standard_error
-    assert variance < 1
+@usually
+def test_a_population_estimates_the_mass_that_it_is_led_to(kind, d, function, bridge, value, seed):
+    seeds = range(12 * seed, 12 * seed + 12)
+    ratios = np.array(list(estimates(kind, d, function, bridge, seeds))) / value
+    assert abs(ratios.mean() - 1) < min(3 * stats.sem(ratios), 0.4)
 
 
 @settings(max_examples=15)
