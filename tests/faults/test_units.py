@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from judging import (
-    assert_holds,
     holds,
 )
 from ordinary import assert_right, iid, net, normals, solve
@@ -155,10 +154,10 @@ def test_a_weight_that_is_1_nearly_everywhere_still_counts():
 
     tail = np.expm1(10) * ndtr(-4)
     posterior = qa.SelfNormalized(normals(2), lambda z: 5.0 + (z[:, 0] > 4), log_weight)
-    # The run learns no proposal, and seldom converges. Without the tail, its answer would be 5.
-    data = solve(posterior, abs_tol=0.01)
-    assert_holds(data, 5 + (tail + ndtr(-4)) / (1 + tail))
-    assert data.solution > 5.2
+    # Without the tail, the answer would be 5. The run learns no proposal for it, and its interval
+    # cannot be trusted: test_missed_regions.py has that as an expected failure.
+    solution = solve(posterior, abs_tol=0.01).solution
+    assert solution == pytest.approx(5 + (tail + ndtr(-4)) / (1 + tail), abs=0.1)
 
 
 def variance_model(law):
