@@ -32,3 +32,11 @@ def in_one_line(numbers: np.ndarray, *, digits: int, most: int) -> str:
     return np.array2string(
         numbers, precision=digits, threshold=most, separator=", ", max_line_width=200
     )
+
+
+def in_brief(values: Any, digits: int) -> str:
+    """Show a number or an array for a summary, with this many significant digits."""
+    show = f"{{:.{digits}g}}".format
+    return np.array2string(
+        np.asarray(values), threshold=12, max_line_width=200, formatter={"float_kind": show}
+    )

@@ -309,6 +309,22 @@ class OneOf(Field):
             return self.fields[tag].read(body, reading)
 
 
+class ProposalNumber(Field):
+    """A proposal of the table. Its dimension is that of an `axis`, if one is given."""
+
+    def __init__(self, axis: str = "") -> None:
+        self._axis = axis
+
+    def write(self, value: Any, number: Numbering) -> int:
+        return number(value)
+
+    def read(self, tree: Any, reading: Reading) -> Any:
+        proposal = reading.proposals[Count(most=len(reading.proposals) - 1).read(tree, reading)]
+        if self._axis:
+            reading.match(self._axis, proposal.d)
+        return proposal
+
+
 def unstorable(value: Any) -> Misfit:
     """The error for a value that no field is made for."""
     return Misfit(f"holds a {type(value).__name__}")

@@ -13,23 +13,27 @@ from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import State
 from qmcpy_ais.estimation import sums
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimators.splitting import Splitting
+from qmcpy_ais.estimators.points import Points
+from qmcpy_ais.estimators.subset_simulation import SubsetSimulation
 from qmcpy_ais.execution import tasks
 from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.fitting import components
 from qmcpy_ais.model import streams
 from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.pilots.target import Target
-from qmcpy_ais.planner.memory import AutoMemory
-from qmcpy_ais.planner.policy import Auto
-from qmcpy_ais.planner.rounds import Learned, Learning
-from qmcpy_ais.planner.selection import Choice, Selection
+from qmcpy_ais.pilots.trials import Trials
+from qmcpy_ais.planner import tables
+from qmcpy_ais.planner.memory import Memory
+from qmcpy_ais.planner.policy import Planner
+from qmcpy_ais.planner.tables import Phase, Row
 from qmcpy_ais.proposals import Chain
-from qmcpy_ais.recipes import candidates, populations
+from qmcpy_ais.recipes import populations
 from qmcpy_ais.searches import form, series_system
 
 # What the pilots aim at when the integrand has one output and no baseline.
-ONE_OUTPUT = Target(np.zeros(1), np.zeros(1), np.ones(1, dtype=bool), ratio=False)
+ONE_OUTPUT = Target.of_all(1)
 
 
 # Calling one part alone
@@ -46,8 +50,7 @@ def pilot_budget(integrand, room, runner=PilotRunner, **options):
 
 def has_searched_vector(data):
     """Whether the last stage is a lattice rule whose vector was searched for this integrand."""
-    rule = data._outcome.step.plan.rule
-    return rule is not None and rule.vector is not None
+    return getattr(data._outcome.step.plan.estimator, "vector", None) is not None
 
 
 def stored_important_points(path):
@@ -56,13 +59,11 @@ def stored_important_points(path):
 
 def before_each_choice(monkeypatch, look):
     """Call `look(important_points)` whenever a round of learning comes to choose a proposal."""
-    choose = Selection.choose
 
-    def looking_first(learning, *arguments):
-        look(learning.budget.pilots.important)
-        return choose(learning, *arguments)
+    def recipe(incumbent, findings, budget):
+        look(budget.pilots.important)
 
-    monkeypatch.setattr(Selection, "choose", looking_first)
+    monkeypatch.setattr(tables, "ROWS", (Row("look", Phase.FORECAST, recipe), *tables.ROWS))
 
 
 # Forcing a method
@@ -71,29 +72,34 @@ def before_each_choice(monkeypatch, look):
 def learn_only(monkeypatch, proposal, after_pilots_from):
     """Each round of learning draws some pilots, and ends on `proposal` as an inefficient one."""
 
-    def learn(self, new):
-        self.budget.pilots.sample(after_pilots_from, 2048)
-        return Learned((), True, Choice(proposal, 1024, np.inf, efficient=False))
+    def learn(incumbent, findings, budget):
+        budget.pilots.sample(after_pilots_from, 2048)
+        choice = Choice(Points(proposal), 1024, efficient=False)
+        findings = Findings(rare=True, checked=True, trials=Trials(128, 8, spending=False))
+        return Offer(choice=choice, is_final=True, findings=findings)
 
-    monkeypatch.setattr(Learning, "run", learn)
+    rescues = [row for row in tables.ROWS if row.phase == Phase.RESCUE]
+    monkeypatch.setattr(tables, "ROWS", (Row("learn", Phase.SHORTCUT, learn), *rescues))
 
 
 def start_on_populations(monkeypatch, d, levels, last_level):
     """A run starts on populations that pass these levels of its margin, and never learns."""
 
     def start(self, pilots):
-        splitting = Splitting(np.array(levels), np.full((len(levels), 2), 0.5), last_level)
+        steps = np.full((len(levels), 2), 0.5)
+        estimator = SubsetSimulation(Chain(d), np.array(levels), steps, last_level)
         never = 2**30
-        return AutoMemory(
-            Chain(d), points=64, splitting=splitting, learned_at=never, searched_at=never
-        )
+        findings = Findings(checked=True)
+        return Memory(estimator, points=64, findings=findings, learned_at=never, searched_at=never)
 
-    monkeypatch.setattr(Auto, "start", start)
+    monkeypatch.setattr(Planner, "start", start)
 
 
 def offer_only(monkeypatch, proposal):
     """Learning has this one candidate beside the proposal in use."""
-    monkeypatch.setattr(candidates, "CANDIDATES", ((lambda found: proposal, 1.0),))
+    others = [row for row in tables.ROWS if row.phase != Phase.CANDIDATE]
+    only = Row("only", Phase.CANDIDATE, lambda *_: Offer(proposal))
+    monkeypatch.setattr(tables, "ROWS", (*others, only))
 
 
 def limit_the_regions(monkeypatch, most):

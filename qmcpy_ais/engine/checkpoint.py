@@ -11,25 +11,24 @@ from qmcpy_ais.engine import identity
 from qmcpy_ais.engine.history import Row
 from qmcpy_ais.engine.identity import Settings
 from qmcpy_ais.engine.state import Job, Stage, State
-from qmcpy_ais.estimands.exceedances import Exceedances
 from qmcpy_ais.execution.references import ReferencePoints, distance
 from qmcpy_ais.execution.replay import JournalEntry
 from qmcpy_ais.model.calls import ALIGNED, FEWEST
-from qmcpy_ais.model.problem import Readout
 from qmcpy_ais.storage import files, strategies
+from qmcpy_ais.storage.scratch import Scratch
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """How far a run has come.
+    """A snapshot says how far a run has come.
 
     Attributes:
-        state: After its last finished step.
+        state: The state after its last finished step.
         history: A row for each block.
         journal: What the next step has evaluated.
         references: Some of its integrand's values.
-        rows_per_call: `CostModel.rows`.
-        n_compared: Evaluations that stay out of `n_total`: see `AdaptiveData`.
+        rows_per_call: See `CostModel.rows`.
+        n_compared: The evaluations that stay out of `n_total`: see `AdaptiveData`.
         seconds: The wall time so far.
     """
 
@@ -48,114 +47,115 @@ class Snapshot:
 
 
 def as_records(settings: Settings, snapshot: Snapshot) -> dict[str, Any]:
-    """The contents of a checkpoint, as `storage.records` has them."""
-    state, stage, outputs = snapshot.state, snapshot.state.stage, settings["outputs"]
+    """Return the contents of a checkpoint: the facts of `storage.records`, and the scratch."""
+    state, outputs = snapshot.state, settings["outputs"]
+    sums = {"stage": state.stage, "estimate": state.estimate, "unreviewed": state.unreviewed}
     return {
         "settings": settings,
         "integrand": snapshot.references,
         "counts": {
-            "n_total": state.n_total,
+            "n_total": snapshot.n_total,
             "draws": state.draws,
             "n_compared": snapshot.n_compared,
             "rows_per_call": snapshot.rows_per_call,
             "n_errors": state.n_errors,
             "seconds": snapshot.seconds,
         },
-        "strategy": strategies.as_record(state.memory, outputs),
+        "strategy": strategies.facts_of(state.memory, outputs),
         "readout": state.readout,
         "found": np.broadcast_to(state.found, outputs),
-        "evidence": state.important,
-        "sums": stage
-        and {"stage": stage, "estimate": state.estimate, "unreviewed": state.unreviewed},
+        "important_points": state.important,
+        "sums": sums if state.stage else None,
         "history": snapshot.history,
-        "journal": snapshot.journal,
+        "scratch": Scratch(strategies.scratch_of(state.memory), snapshot.journal),
     }
 
 
 def load(path: Path) -> tuple[Settings, Snapshot]:
-    """The contents of a checkpoint."""
+    """Return the contents of a checkpoint. The evaluations of any dropped scratch still count."""
     records = files.read(path, "checkpoint")
-    try:
-        state = _state(records)
-    except ValueError as error:
-        raise files.damaged(path, str(error)) from None
-    parts = (records[name] for name in ("history", "journal", "integrand"))
-    counts = (records["counts"][name] for name in ("rows_per_call", "n_compared", "seconds"))
-    return records["settings"], Snapshot(state, *parts, *counts)
+    counts, sums, memory = records["counts"], records["sums"], records["strategy"]
+    # A run whose model was mended may have a history and no sums.
+    measured = bool((sums or counts["n_errors"]) and records["history"] and memory)
+    lacks_points = memory and not records["important_points"]
+    if lacks_points or (not measured and (sums or records["history"])):
+        raise files.damaged(path, "a part of its last block is missing")
+    scratch = records["scratch"] or Scratch(None, ())
+    state = State(
+        scratch.memory or strategies.resumed(memory, records["history"], counts["n_total"]),
+        stage=sums and Stage(**sums["stage"]),
+        estimate=sums and sums["estimate"],
+        unreviewed=sums and sums["unreviewed"],
+        n_total=counts["n_total"] - sum(entry.spent for entry in scratch.journal),
+        draws=counts["draws"],
+        found=records["found"],
+        important=records["important_points"],
+        n_errors=counts["n_errors"],
+        readout=records["readout"],
+    )
+    snapshot = Snapshot(
+        state,
+        records["history"],
+        scratch.journal,
+        references=records["integrand"],
+        rows_per_call=counts["rows_per_call"],
+        n_compared=counts["n_compared"],
+        seconds=counts["seconds"],
+    )
+    return records["settings"], snapshot
 
 
 def load_for(path: Path, job: Job) -> tuple[Settings, Snapshot]:
-    """The same, for a job whose sampler may now give other points: see `Stream.is_revised`."""
+    """Load a checkpoint for a job, whose sampler may now give other points: `Stream.is_revised`."""
     then, snapshot = load(path)
     if not (then["migrated"] and job.stream.is_revised):
         return then, snapshot
     stage = snapshot.state.stage and replace(snapshot.state.stage, closed=True)
-    state = replace(snapshot.state, n_total=snapshot.n_total, stage=stage)
     sampler = identity.settings(job)["sampler"]
-    return then | {"sampler": sampler}, replace(snapshot, state=state, journal=())
-
-
-def _state(records: dict[str, Any]) -> State:
-    important, sums, counts = (records[name] for name in ("evidence", "sums", "counts"))
-    memory = strategies.as_memory(records["strategy"])
-    # A run whose model was mended may have a history and no sums.
-    measured = bool((sums or counts["n_errors"]) and records["history"] and memory)
-    if (memory and not important) or (not measured and (sums or records["history"])):
-        raise ValueError("a part of its last block is missing")
-    return State(
-        memory,
-        sums and Stage(**sums["stage"]),
-        sums and sums["estimate"],
-        sums and sums["unreviewed"],
-        counts["n_total"],
-        counts["draws"],
-        records["found"],
-        important,
-        counts["n_errors"],
-        records["readout"],
+    return then | {"sampler": sampler}, replace(
+        snapshot, state=replace(snapshot.state, stage=stage)
     )
 
 
 def check_fit(path: Path, snapshot: Snapshot, job: Job) -> None:
     """Refuse a checkpoint that has this job's settings, but holds what no run of it could."""
-    state, references = snapshot.state, snapshot.references
-    if (stage := state.stage) and (tally := stage.tally):
-        copies = tally.totals.shape[1]
-        n, rest = divmod(tally.count, copies)
-        # The kernels trust that a point set is no longer than its sampler allows.
-        whole = not rest and n <= job.stream.limit and (copies == 1) == job.independent
-        if not (whole and tally.count <= state.n_total):
-            raise files.damaged(path, "its sums are not those of whole point sets")
-        if not (stage.weight or (stage.earlier and stage.earlier.first.weight)):
-            raise files.damaged(path, "its sums have no weight")
-        control_rows = job.problem.every_row.size - job.problem.outputs
-        if tally.controls and len(tally.controls.totals) != control_rows:
-            raise files.damaged(path, "its sums are not those of the control variates")
-    point = job.problem.space.points(np.zeros((2, job.problem.d)))[0]
-    if references and references.x.shape[1:] != point.shape[1:]:
-        raise files.damaged(path, "its points are not those of the measure")
-    if references and len(references.response.values) != job.problem.every_row.size:
-        raise files.damaged(path, "its values are not those of the integrand")
-    if state.memory is not None and not _is_read_alike(state, job.problem.readout):
-        raise files.damaged(path, "its thresholds or coefficients are not those of the integrand")
+    state = snapshot.state
     try:
+        _check_stage(state, job)
+        _check_references(snapshot.references, job)
         if state.memory is not None:
+            job.estimand.check_stored(state.readout, state.stage.tally if state.stage else None)
             job.strategy.check(state.memory, job.problem)
     except (ValueError, ParameterError) as error:
         raise files.damaged(path, str(error)) from error
 
 
-def _is_read_alike(state: State, asked: Readout | None) -> bool:
-    stored, tally = state.readout, state.stage.tally if state.stage else None
-    if tally and bool(tally.curve) != isinstance(asked, Exceedances):
-        return False
-    if not (stored and asked and type(stored) is type(asked)):
-        return stored is asked
-    return all(np.array_equal(each, stored.fixed[name]) for name, each in asked.fixed.items())
+def _check_stage(state: State, job: Job) -> None:
+    stage = state.stage
+    if not (stage and stage.tally):
+        return
+    copies = stage.tally.totals.shape[1]
+    n, rest = divmod(stage.tally.count, copies)
+    # The kernels trust that a point set is no longer than its sampler allows.
+    whole = not rest and n <= job.stream.limit and (copies == 1) == job.independent
+    if not (whole and stage.tally.count <= state.n_total):
+        raise ValueError("its sums are not those of whole point sets")
+    if not (stage.weight or (stage.earlier and stage.earlier.first.weight)):
+        raise ValueError("its sums have no weight")
+
+
+def _check_references(references: ReferencePoints | None, job: Job) -> None:
+    if not references:
+        return
+    point = job.problem.space.points(np.zeros((2, job.problem.d)))[0]
+    if references.x.shape[1:] != point.shape[1:]:
+        raise ValueError("its points are not those of the measure")
+    if len(references.response.values) != job.problem.every_row.size:
+        raise ValueError("its values are not those of the integrand")
 
 
 def check_replaceable(path: Path, job: Job, snapshot: Snapshot) -> None:
-    """Only a run that has all the work in a file may replace it."""
+    """Refuse to write over a file, unless this run has all the work that is in it."""
     if not files.is_taken(path):
         return
     then, old = load_for(path, job)

@@ -37,7 +37,6 @@ _WORDS = {
     "d": "the dimension",
     "outputs": "the number of outputs",
     "shape": "the shape of the outputs",
-    "ratio": "self-normalization",
     "measure": "the true measure",
     "sampler": "the sampler",
     "spawn_key": "the seed's spawn key (which proposal= changes too)",
@@ -59,12 +58,11 @@ def settings(job: Job) -> Settings:
         item for name, value in job.strategy.arguments.items() for item in _describe(name, value)
     )
     method |= problem.question
-    method |= problem.readout.fixed if problem.readout else {}
+    method |= job.estimand.settings
     return {
         "d": problem.d,
         "outputs": problem.outputs,
         "shape": tuple(map(int, problem.shape)),
-        "ratio": problem.ratio,
         "measure": np.append(x, log_factor),
         "sampler": points.ravel(),
         "seed": tuple(map(int, np.ravel(np.asarray(job.seed.entropy)))),

@@ -19,67 +19,84 @@ from qmcpy_ais.pilots.protocol import Plan
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A run after one step.
+    """This is a run after one step: a block, or one search or recipe of the block's review.
 
     Attributes:
         state: All that is needed to go on.
         plan: What the strategy wants sampled.
-        verdict: On the latest estimate, if there is one.
+        verdict: That on the latest estimate, if there is one.
         status: Why the run ends here, if it does.
+        measured: Whether the step was a block of the estimate.
     """
 
     state: State
     plan: Plan
     verdict: Verdict | None
     status: str | None = None
-
-    @property
-    def measured(self) -> bool:
-        """Whether the step was a block of the estimate, rather than a review."""
-        return self.state.unreviewed is not None
+    measured: bool = False
 
 
 def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
-    """Yield the state as given and then after each step. The last step has a status.
+    """Yield the state as given, and then after each step. The last step has a status.
 
-    A step is a pure function of the job and the state before it, so a run can be left after any
+    A step is a pure function of the job and the state before it. So a run can be left after any
     step, or in the middle of one, and taken up again with the same result.
     """
     if state.memory is None:
-        pilots = PilotRunner(job, readouts.started(job, state, execute), execute)
-        state = pilots.close(job.strategy.start(pilots))
-        state = missing.settled(job, state, pilots.missing, pilots.followed, execute)
-    plan = job.strategy.plan(state.memory)
-    verdict = judge(job, state, plan)
+        state = _started(job, state, execute)
+    step = step_at(job, state)
     while True:
-        block = status = None
-        if state.unreviewed is None and not (status := ending(job, state, plan, verdict)):
+        state, plan, verdict = step.state, step.plan, step.verdict
+        if state.unreviewed is not None:
+            yield step
+            step = _review(job, step, execute)
+            continue
+        if not (status := ending(job, state, plan, verdict)):
             stage = next_stage(job, state, plan, verdict)
             block = block_of(job, state, stage, plan, verdict)
             status = None if block else out_of_room(job, state)
         yield Step(state, plan, verdict, status)
-        if status:
+        if status or not block:
             return
-        if block:
-            state = measured(job, state, stage, plan, block, execute)
-            verdict = judge(job, state, plan)
-        elif verdict and (moved := readouts.moved_thresholds(job, state, plan, verdict, execute)):
-            state, plan = moved, job.strategy.plan(moved.memory)
-            verdict = judge(job, state, plan)
-        else:
-            assert verdict is not None
-            before, unchecked = state, plan.unchecked
-            state = readouts.with_floors(job, state, verdict)
-            state, plan = reviewed(job, state, plan, verdict, execute)
-            if unchecked or plan.unchecked or _has_news(before, state, plan):
-                verdict = judge(job, state, plan)
-            if refitted := readouts.refitted_coefficients(job, state, plan, verdict, execute):
-                state, plan = refitted, job.strategy.plan(refitted.memory)
-                verdict = judge(job, state, plan)
+        state = measured(job, state, stage, plan, block, execute)
+        step = Step(state, plan, judge(job, state, plan), measured=True)
+
+
+def step_at(job: Job, state: State) -> Step:
+    """Return a state that has a memory, with its plan and its verdict."""
+    plan = job.strategy.plan(state.memory)
+    return Step(state, plan, judge(job, state, plan))
+
+
+def _started(job: Job, state: State, execute: Execute) -> State:
+    """Fit the first readout, and let the strategy choose its first stage."""
+    pilots = PilotRunner(job, readouts.started(job, state, execute), execute)
+    state = pilots.close(job.strategy.start(pilots))
+    return missing.settled(job, state, pilots.missing, pilots.followed, execute)
+
+
+def _review(job: Job, step: Step, execute: Execute) -> Step:
+    """Take one step of a review. The estimand may refit its readout at either end."""
+    state, plan, verdict = step.state, step.plan, step.verdict
+    assert verdict
+    if not job.strategy.is_reviewing(state.memory):
+        refit = job.estimand.refit_before_review
+        if refitted := readouts.refitted(refit, job, state, plan, verdict, execute):
+            return step_at(job, refitted)
+        state = readouts.noted(job, state, plan, verdict)
+    state, plan = reviewed(job, state, plan, verdict, execute)
+    if step.plan.unchecked or plan.unchecked or _has_news(step.state, state, plan):
+        verdict = judge(job, state, plan)
+    if verdict and not job.strategy.is_reviewing(state.memory):
+        refit = job.estimand.refit_after_review
+        if refitted := readouts.refitted(refit, job, state, plan, verdict, execute):
+            return step_at(job, refitted)
+    return Step(state, plan, verdict)
 
 
 def _has_news(before: State, after: State, plan: Plan) -> bool:
-    """Whether the pilots of a review may have changed the verdict."""
-    missing = after.important and after.important.missing
+    """Whether the pilots of a step may have changed the verdict."""
+    has_missing = after.important and after.important.missing
     same = after.estimate is before.estimate and np.array_equal(after.found, before.found)
-    return after.n_total > before.n_total and bool(missing or not same or np.any(plan.floor))
+    changed = has_missing or not same or np.any(plan.noise_level)
+    return after.n_total > before.n_total and bool(changed)

@@ -21,8 +21,9 @@ from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.important_points import LOG_HARMLESS
 from qmcpy_ais.estimation.missing import INFINITE, NO_NUMBER, MissingPoints
+from qmcpy_ais.estimation.results import MOST_MISSING
 from qmcpy_ais.estimation.subsample import Subsample
-from qmcpy_ais.execution.tasks import MOST_MISSING, Execute, Probe
+from qmcpy_ais.execution.tasks import Execute, Probe
 from qmcpy_ais.model.errors import Respond
 
 # Held points are dropped if at the worst they lack less than this share of the tolerance.
@@ -44,7 +45,11 @@ def settled(
         new = new.take((new.kind <= INFINITE) | ~slight.all(1))
     if new:
         pilots = PilotRunner(job, state, execute)
-        new = _with_trends(pilots, new.thinned(MOST_MISSING), known)
+        new = new.thinned(MOST_MISSING)
+        if job.estimand.has_trends(new.kind):
+            new = _with_trends(pilots, new, known)
+        else:
+            new = replace(new, kind=np.full_like(new.kind, NO_NUMBER))
         state = replace(state, n_total=pilots.spent, n_errors=pilots.errors)
     if not (points := MissingPoints.join([known, new])):
         return state
@@ -64,12 +69,6 @@ def _with_trends(
 ) -> MissingPoints:
     important, errors = pilots.important, new.kind <= INFINITE
     sound = important.kept.points
-    if (
-        sound.safety_margin is not None
-        and errors.all()
-        and not (pilots.binned and (new.kind == INFINITE).any())
-    ):
-        return replace(new, kind=np.full_like(new.kind, NO_NUMBER))  # an event has no trend
     if len(sound) and pilots.remaining >= trend.COST * len(new):
         order = np.argsort(
             -np.fmax(sound.log_sizes()[-1] + sound.log_weight, -np.inf), kind="stable"

@@ -10,26 +10,18 @@ from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.estimands.exceedances import Exceedances
-from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.forecast import HALF_WIDTH
 from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
 from qmcpy_ais.estimation.missing import NO_NUMBER, MissingPoints
+from qmcpy_ais.estimation.readout import Readout
+from qmcpy_ais.estimation.results import Result, chunk_rows, gather, missing_of
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Observations
-from qmcpy_ais.execution.tasks import (
-    Execute,
-    Probe,
-    Result,
-    Source,
-    Task,
-    chunk_rows,
-    gather,
-    missing_of,
-)
-from qmcpy_ais.model.problem import Readout, Response
+from qmcpy_ais.execution.tasks import Execute, Probe, Source, Task
+from qmcpy_ais.model.problem import Response
 from qmcpy_ais.model.streams import IID, RankOne, child
-from qmcpy_ais.pilots.protocol import HALF_WIDTH, USUAL_RATE, Trial
+from qmcpy_ais.pilots.protocol import USUAL_RATE, Trial
 from qmcpy_ais.proposals import Proposal
 
 # In more dimensions than this, a short point set has pairs of coordinates that move together, and
@@ -66,19 +58,18 @@ class PilotRunner:
         self.followed = missing.followed if (missing := self._important.missing) else 0
         self._missing: list[MissingPoints] = []
         self._drawn: list[tuple[Proposal, float]] = []
-        self.d, self.outputs, self.ratio = problem.d, problem.outputs, problem.ratio
-        self.space, self.has_limit_state = problem.space, problem.has_limit_state
-        self._readout, self.binned = state.readout, isinstance(state.readout, Exceedances)
+        self.d, self.outputs, self.space = problem.d, problem.outputs, problem.space
+        self._readout = state.readout
         self.independent, self.replications = job.independent, job.replications
         stream, self.overhead = job.stream, job.overhead
         self.lattice = stream if isinstance(stream, RankOne) and stream.radical else None
 
-    def close(self, memory: Any) -> State:
+    def close(self, memory: Any, unreviewed: Sample | None = None) -> State:
         """The state after the step."""
         stage, estimate = self._state.stage, self._state.estimate
         counts = self.spent, self._draws, self._found
         return State(
-            memory, stage, estimate, None, *counts, self.important, self.errors, self._readout
+            memory, stage, estimate, unreviewed, *counts, self.important, self.errors, self._readout
         )
 
     def adopt(self, readout: Readout) -> None:
@@ -183,16 +174,15 @@ class PilotRunner:
             self._important = important.thinned(log_weight, baseline, 2 * important.capacity)
         pool = Observations.of(result.tally, self.independent)
         constant = baseline + (self._readout.offset if self._readout else 0.0)
-        estimate = Estimate.of(pool, pool.count - 1, constant, self.ratio, tails=False)
+        estimate = self._job.estimand.estimate(pool, pool.count - 1, constant, tails=False)
         # As in the verdict, a jump limits the accuracy even if all replications agree.
         error = np.maximum(estimate.error, 1.5 * estimate.grain)
-        if self.ratio:
-            error = np.append(estimate.ratio_spread(error), error[-1])
+        error = self._job.estimand.telling_errors(estimate, error)
         goal = self._job.goal_at(State(readout=self._readout))
         sizes = [error + estimate.rounding / 4, goal.allowed(estimate, HALF_WIDTH * error)]
         sizes.append(abs(estimate.mean))
         top = result.tally.top[:, -1 - int(USUAL_RATE * result.tally.count) :][:, 0]
-        value_range = ValueRange.of(result.tally, proposal, baseline, self.ratio)
+        value_range = self._job.estimand.value_range(result.tally, proposal, baseline)
         with np.errstate(divide="ignore"):
             log_error, log_tolerance, log_mean = np.log(sizes) + estimate.log_scale
             log_usual = np.log(top) + value_range.log_scale

@@ -43,14 +43,11 @@ def refuse(job: Job, state: State) -> None:
     row = log_masses[:, output].argmax()
     what, cause = _fault(problem, points.z[row])
     chance = min(np.exp(np.logaddexp.reduce(log_chances_of(important, points))), 1)
-    held = f"{unknown[output]:.2g}, beside an estimate of {estimate.mean[output]:.2g}"
-    if problem.ratio:
-        held = f"{unknown[-1] / (estimate.mean[-1] + unknown[-1]):.2g} of the weight"
-    counting = " Or say what it counts as: RareEvent(..., on_error='failure') or 'safe'."
+    held = job.estimand.describe_mass(unknown, estimate, int(output))
     raise NoNumberError(
         f"{what}. It gives no number with a probability of about {chance:.2g}, "
         f"and that may hold {held}: too much for this tolerance. Make it finite there (np.where "
-        f"helps), or restrict the measure.{counting * problem.is_event}"
+        f"helps), or restrict the measure.{job.estimand.cure_for_errors}"
     ) from cause
 
 

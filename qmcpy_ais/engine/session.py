@@ -17,7 +17,7 @@ from qmcpy_ais.engine.checkpoint import Snapshot
 from qmcpy_ais.engine.options import Options
 from qmcpy_ais.engine.refusal import NoNumberError
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.engine.stopping import judge
+from qmcpy_ais.estimation.results import Result
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.blas import one_blas_thread
 from qmcpy_ais.execution.cost import CALL_SECONDS, CostModel
@@ -27,11 +27,10 @@ from qmcpy_ais.execution.pools import open_pool
 from qmcpy_ais.execution.progress import ProgressBar
 from qmcpy_ais.execution.references import ReferencePicker
 from qmcpy_ais.execution.serial import Serial
-from qmcpy_ais.execution.tasks import Result, Task
+from qmcpy_ais.execution.tasks import Task
 from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.model.streams import FIRST_DRAW
 from qmcpy_ais.pilots.protocol import Plan
-from qmcpy_ais.proposals import Chain
 from qmcpy_ais.storage.checkpoints import CheckpointFile, reserved
 from qmcpy_ais.storage.files import as_path, is_taken
 
@@ -309,6 +308,5 @@ class _Session:
         if self._step and self._step.state is state:
             return self._step
         if state.memory is None:
-            return loop.Step(state, Plan(0, Chain(job.problem.d)), None)
-        plan = job.strategy.plan(state.memory)
-        return loop.Step(state, plan, judge(job, state, plan))
+            return loop.Step(state, Plan.untouched(job.problem.d), None)
+        return loop.step_at(job, state)

@@ -1,6 +1,6 @@
 """What a run is asked to do, and how far it has come. Both are values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,21 +9,21 @@ from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.estimands.exceedances import Exceedances
-from qmcpy_ais.estimands.inversion import TailGoal
+from qmcpy_ais.estimands.base import Estimand, Terms
+from qmcpy_ais.estimands.mean import estimand_of
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.important_points import ImportantPoints
+from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import Goal
-from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem, Readout
+from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.model.streams import FIRST_DRAW, IID, Stream
+from qmcpy_ais.pilots.cost import call_overhead
 from qmcpy_ais.pilots.protocol import Strategy
 
-# A block or a pilot takes as long as so many coordinates, and a point as so many more than its own.
-_CALL, _POINT = 2**16, 8
 # A user who allows fewer evaluations than this is counting them.
-_AMPLE = 2**18
+_AMPLE_LIMIT = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,22 +63,28 @@ class Job:
         return isinstance(self.stream, IID)
 
     @cached_property
-    def overhead(self) -> int:
-        """`Pilots.overhead`. A clock would know better, but a seed must fix every bit of a run.
+    def estimand(self) -> Estimand:
+        """What is asked for."""
+        return estimand_of(self.problem)
 
-        So a point is taken to be cheap, unless its model is of a kind that seldom is, or the user
-        has made points scarce.
+    @cached_property
+    def overhead(self) -> int:
+        """See `Pilots.overhead`.
+
+        A point is taken to be cheap, unless its model is of a kind that seldom is, or the user has
+        made points scarce.
         """
-        if not self.problem.is_plain or self.goal.tolerance.is_zero or self.n_limit < _AMPLE:
-            return 0
-        return _CALL // (self.problem.d + _POINT)
+        scarce = self.goal.tolerance.is_zero or self.n_limit < _AMPLE_LIMIT
+        return call_overhead(self.problem.d) if self.estimand.is_usually_cheap and not scarce else 0
 
     def goal_at(self, state: "State") -> Goal:
-        """The goal, with whatever it must know of a state to judge that."""
-        if not (isinstance(self.goal, TailGoal) and isinstance(state.readout, Exceedances)):
-            return self.goal
-        tally = state.stage.tally if state.stage else None
-        return replace(self.goal, tails=state.readout, curve=tally.curve if tally else None)
+        """Return the goal, with whatever it must know of a state to judge that."""
+        return self.goal.under(state.readout, state.stage.tally if state.stage else None)
+
+    def terms_at(self, state: "State") -> Terms:
+        """Return what the estimand may know of the job."""
+        goal = self.goal_at(state)
+        return Terms(goal, self.independent, self.strategy.pools, self.n_init, self.n_limit)
 
 
 @dataclass(frozen=True, eq=False)

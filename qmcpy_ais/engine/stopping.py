@@ -7,7 +7,6 @@ from operator import or_
 import numpy as np
 
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.estimands.inversion import TailGoal
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.pilots.protocol import Plan
 
@@ -26,12 +25,12 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
     estimate = state.estimate
     if plan.unchecked:
         # A constant is then as sure as with a jump of its own size. Nothing bounds further regions.
-        constant = (estimate.error <= estimate.rounding) & (not plan.lines)
+        constant = (estimate.error <= estimate.rounding) & plan.estimator.averages_values
         size = np.where(estimate.peak > 0, estimate.peak, estimate.peak.max())
         estimate = replace(estimate, grain=np.where(constant, size, estimate.grain))
         if not np.any(plan.baseline) and not constant.any():
             estimate = replace(estimate, above=np.full_like(size, np.inf))
-    noise = (estimate.peak * estimate.count < plan.floor) & (state.n_total < _ZEROS_LIMIT)
+    noise = (estimate.peak * estimate.count < plan.noise_level) & (state.n_total < _ZEROS_LIMIT)
     known = state.important and state.important.missing
     masses = known.masses(estimate.log_scale) if known else None
     early = state.stage.blocks < _PROBATION
@@ -39,8 +38,8 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
 
 
 def out_of_room(job: Job, state: State) -> str:
-    """The status of a run that has no room for a block. No tail of a loss is ever empty."""
-    return "n_limit" if np.any(state.found) or isinstance(job.goal, TailGoal) else "all_zero"
+    """Return the status of a run that has no room for a block."""
+    return "all_zero" if job.estimand.may_be_all_zero and not np.any(state.found) else "n_limit"
 
 
 def ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str | None:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.engine.pilots import PilotRunner
-from qmcpy_ais.engine.state import Job
+from qmcpy_ais.estimands.base import Terms
 from qmcpy_ais.estimands.control_means import check_means
 from qmcpy_ais.estimands.residuals import Residuals
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.problem import Response
+from qmcpy_ais.pilots.protocol import ReadoutPilots
 from qmcpy_ais.proposals import Proposal
 
 # A pilot has so many point sets, and so many more for each control; within this share of the room.
@@ -38,7 +38,7 @@ class Regression(NamedTuple):
 
 
 def regression(
-    job: Job, old: Residuals, pilots: PilotRunner, proposal: Proposal, points: float
+    terms: Terms, old: Residuals, pilots: ReadoutPilots, proposal: Proposal, points: float
 ) -> Regression | None:
     """On about so many points of a proposal; `None` if there is no room."""
     count, outputs = old.means.shape
@@ -54,7 +54,7 @@ def regression(
     y = y.reshape(count + 1, outputs, len(sample) if pilots.independent else sets, -1)
     long, short = y.mean(3), y[..., : max(y.shape[3] // _SHORTER, 1)].mean(3)
     coefficients = np.array([_worthwhile(long[:, k], short[:, k]) for k in range(outputs)]).T
-    check_means(job, every, result.tally, coefficients)
+    check_means(terms, every, result.tally, coefficients)
     new = replace(old, coefficients=coefficients)
     left = new(Response(long)).values
     unit = np.maximum(abs(left).max(1), _TINY)

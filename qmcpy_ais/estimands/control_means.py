@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.engine.state import Job
+from qmcpy_ais.estimands.base import Terms
 from qmcpy_ais.estimands.residuals import Residuals
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.sums import Observations, Tally
@@ -18,7 +18,7 @@ from qmcpy_ais.estimation.verdict import LEAST_ESS
 _FALSE_ALARM = 1e-8
 
 
-def check_means(job: Job, sampled: Residuals, tally: Tally, coefficients: Array) -> None:
+def check_means(terms: Terms, sampled: Residuals, tally: Tally, coefficients: Array) -> None:
     """Raise if a mean is wrong by more than a user's rounding of it.
 
     It is if these `coefficients` would pass half a tolerance of its error to a solution, or if
@@ -27,7 +27,7 @@ def check_means(job: Job, sampled: Residuals, tally: Tally, coefficients: Array)
     """
     if tally.controls is None:
         return
-    seen = _estimate(job, tally.controls, 0.0)
+    seen = _estimate(terms, tally.controls, 0.0)
     error = -stdtrit(seen.freedom, _FALSE_ALARM / 2) * seen.error
     # All randomizations may agree on which side of a jump their points fall, or miss a far tail.
     chance = -math.log(_FALSE_ALARM) * (seen.grain + np.where(seen.pareto_k > 0, seen.rise, 0))
@@ -35,20 +35,21 @@ def check_means(job: Job, sampled: Residuals, tally: Tally, coefficients: Array)
     trusted = (seen.ess >= 2 * LEAST_ESS) & ~(seen.pareto_k > 0.5)
     if not (refuted := trusted & (abs(seen.mean - given) > margin)).any():
         return
-    own = _estimate(job, tally, sampled.offset)
-    allowed = job.goal.allowed(own, own.error + own.rounding)
+    own = _estimate(terms, tally, sampled.offset)
+    allowed = terms.goal.allowed(own, own.error + own.rounding)
     gap = abs(seen.mean - given)
     harmful = abs(coefficients) * gap.reshape(coefficients.shape) > allowed / 2
     gross = gap > tally.controls.points.root / math.sqrt(tally.count) / 2
     for row in np.flatnonzero(refuted & (harmful.ravel() | gross)):
+        control = row // sampled.means.shape[1]
         raise ParameterError(
-            f"control_variates[{row // job.problem.outputs}] has the mean {seen.mean[row]:.8g} on "
+            f"control_variates[{control}] has the mean {seen.mean[row]:.8g} on "
             f"{tally.count:,} points, with a standard error of {seen.error[row]:.2g}, but "
             f"control_variate_means gives {given[row]:.8g}. An error in that passes into the "
             "solution. Correct that mean; or if rare values make it up, leave the control out."
         )
 
 
-def _estimate(job: Job, tally: Tally, constant: Array | float) -> Estimate:
-    pool = Observations.of(tally, job.independent)
-    return Estimate.of(pool, pool.count - 1, constant, ratio=False)
+def _estimate(terms: Terms, tally: Tally, constant: Array | float) -> Estimate:
+    pool = Observations.of(tally, terms.independent)
+    return Estimate.of(pool, pool.count - 1, constant, in_logs=False)

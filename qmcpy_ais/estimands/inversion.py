@@ -7,15 +7,16 @@ Fuller 1991). The shortfall is the least value of x + E(loss − x)⁺ / p, with
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimands.exceedances import BINS_BELOW, Exceedances
 from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.estimate import INFLATION, Estimate
-from qmcpy_ais.estimation.verdict import Goal, Verdict
+from qmcpy_ais.estimation.sums import Tally
+from qmcpy_ais.estimation.verdict import Goal, Widths
 
 
 class BinnedTail(NamedTuple):
@@ -29,7 +30,7 @@ class BinnedTail(NamedTuple):
         high: Its upper bound.
         chance: The probability to be inverted.
         threshold: No proposal need cover what lies below it, so `high` does not hold there.
-        floor: The quantile is known not to lie below it.
+        lower_bound: The quantile is known not to lie below it.
     """
 
     least: Array
@@ -39,7 +40,7 @@ class BinnedTail(NamedTuple):
     high: Array
     chance: float
     threshold: float
-    floor: float = -np.inf
+    lower_bound: float = -np.inf
 
     def crossings(self) -> tuple[int, int, int]:
         """The bins of the quantile and of its bounds; −1 for one below them all."""
@@ -72,7 +73,7 @@ class BinnedTail(NamedTuple):
     def _area(self, ends: Array, mass: Array, side: int) -> float:
         """By which a step function passes the chance above the threshold, or lacks it below."""
         edges = (np.maximum if side > 0 else np.minimum)(np.append(-np.inf, ends), self.threshold)
-        edges = edges if side > 0 else np.maximum(edges, self.floor)
+        edges = edges if side > 0 else np.maximum(edges, self.lower_bound)
         heights = side * (mass / self.chance - 1)
         rows = np.flatnonzero((heights > 0) & (edges[1:] > edges[:-1]))
         return float((edges[rows + 1] - edges[rows]) @ heights[rows])
@@ -95,15 +96,22 @@ class TailGoal(Goal):
 
     tails: Exceedances = field(kw_only=True)
     curve: TailCurve | None = field(kw_only=True, default=None)
+    is_joint: ClassVar[bool] = True
 
-    @property
-    def is_joint(self) -> bool:
-        return True
+    def under(self, readout: Any, tally: Tally | None) -> "TailGoal":
+        return replace(self, tails=readout or self.tails, curve=tally.curve if tally else None)
 
-    def judge(self, estimate: Estimate, *args: Any, **known: Any) -> Verdict:
+    def quantiles(self, estimate: Estimate, margin: Array) -> Array:
+        """Return the quantile of each level with its sign, and its bounds: three rows in all."""
+        levels = range(len(self.tails.levels))
+        return np.transpose([self.tail(k, estimate, margin).quantile() for k in levels])
+
+    def _rounded(
+        self, estimate: Estimate, error: Array, rounding: Array, excess: Array, allowed: Array
+    ) -> Mask:
         # An output may be constant, and more points still narrow the interval.
-        verdict = super().judge(estimate, *args, **known)
-        return replace(verdict, rounded=verdict.rounded & (estimate.rounding > verdict.allowed))
+        rounded = super()._rounded(estimate, error, rounding, excess, allowed)
+        return rounded & (estimate.rounding > allowed)
 
     def tail(self, level: int, estimate: Estimate, margin: Array) -> BinnedTail:
         """That of a level. What its output's `margin` holds beside its error is added to all."""
@@ -128,10 +136,11 @@ class TailGoal(Goal):
         least, most = (np.append(each[level, rows], np.inf) for each in (curve.least, curve.most))
         # At a tie the quantile is the lesser loss, which is the greater one in a lower tail.
         chance = self.tails.chances[level] * (1 + 1e-12 * self.tails.signs[level])
-        known = curve.thresholds[level], self.tails.floors[level]
+        known = curve.thresholds[level], self.tails.lower_bounds[level]
         return BinnedTail(least, most, mass, mass - below, mass + above, chance, *known)
 
-    def _bounds(self, estimate: Estimate, margin: Array) -> tuple[Array, Array, Array]:
+    def _bounds(self, estimate: Estimate, widths: Widths) -> tuple[Array, Array, Array]:
+        margin = widths.margin
         ends = np.empty((3, len(self.tails.levels)))
         for k, sign in enumerate(self.tails.signs):
             tail = self.tail(k, estimate, margin)
@@ -146,13 +155,11 @@ class TailGoal(Goal):
         solution, low, high = ends.reshape(3, *self.combination.solutions)
         return solution, low, high
 
-    def allowed(self, estimate: Estimate, margin: Array) -> Array:
+    def _tolerated(self, estimate: Estimate, margin: Array) -> Array:
         tails, chances = self.tails, self.tails.chances
-        if self.tolerance.is_zero:
-            return margin
         if tails.shortfall:
-            return chances * self.tolerated(tails.thresholds + estimate.mean / chances)
-        tolerated = self.tolerated(tails.signs * tails.thresholds)
+            return chances * self.tolerance_at(tails.thresholds + estimate.mean / chances)
+        tolerated = self.tolerance_at(tails.signs * tails.thresholds)
         with np.errstate(all="ignore"):
             allowed = chances * np.fmin(tolerated / tails.slopes, 1 / 2)
         if self.curve is not None:
@@ -162,6 +169,6 @@ class TailGoal(Goal):
                 allowed[k] = max(allowed[k], tail.slack(tail.quantile()[0], tolerated[k]))
         return allowed
 
-    def tolerated(self, values: Array) -> Array:
+    def tolerance_at(self, values: Array) -> Array:
         """The error allowed at a flat array of solutions."""
         return np.ravel(self.tolerance.at(values.reshape(self.combination.solutions)))

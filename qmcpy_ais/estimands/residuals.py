@@ -3,12 +3,17 @@
 For their use with QMC, see Hickernell, Lemieux and Owen (2005).
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimation.diagnostics import largest_jump
+from qmcpy_ais.estimation.readout import Readout
+from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.sums import tally
+from qmcpy_ais.fields import FINITE, Numbers, Record
 from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.problem import Problem, Response, weighed
 from qmcpy_ais.model.spaces import Held, Limits, Linear, Space, UniformBox
@@ -17,7 +22,7 @@ _ROUNDING = 8 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
+class Residuals(Readout):
     """The `Readout` g − Σ βh. Both arrays have a row for each control h, and a column an output.
 
     The constant Σ βμ stays out of it, so that it is 0 wherever g and h are.
@@ -53,20 +58,25 @@ class Residuals:
         values[abs(values) < _ROUNDING * sizes] = 0
         return Response(values)
 
+    def further_sums(
+        self, points: Sample, copies: range, index: range, pilot: bool
+    ) -> dict[str, Any]:
+        """Sum the controls too, so that their given means can be checked."""
+        assert points.raw is not None
+        values = points.raw[self.means.shape[1] :]
+        log_weight = points.log_weight + points.log_factor
+        if points.missing is not None or log_weight.min() == -np.inf:
+            values = np.where(log_weight > -np.inf, values, 0)
+        jump = largest_jump(values) if copies.start == index.start == 0 else np.zeros(len(values))
+        return {"controls": tally(values, log_weight, copies, jump)[0]}
 
-def controlled(problem: Problem, controls: Sequence[Problem], means: Array) -> Problem:
-    """A problem whose response holds that of each control too, at the same normal points."""
-    parts, space = (problem, *controls), problem.space
-    shared = all(_is_same(space, each.space) for each in controls)
-    return replace(
-        problem,
-        space=space if shared else Unmapped(space),
-        respond=_JointResponse(parts, shared),
-        readout=Residuals(means, np.ones_like(means)),
-    )
+
+_OF_CONTROLS = Numbers("controls", "outputs", bounds=FINITE)
+RECORD = Record({"means": _OF_CONTROLS, "coefficients": _OF_CONTROLS}, Residuals)
 
 
-def _is_same(a: Space, b: Space) -> bool:
+def is_same_space(a: Space, b: Space) -> bool:
+    """Whether two measures are known to map standard normal space alike."""
     if type(a) is not type(b) or not isinstance(a, Linear | UniformBox):
         return a is b
     return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in a.__match_args__)
@@ -93,7 +103,9 @@ class Unmapped(Space):
 
 
 @dataclass(frozen=True, eq=False)
-class _JointResponse:
+class JointResponse:
+    """This is the response of an integrand and its controls, which may have a `shared` measure."""
+
     parts: tuple[Problem, ...]
     shared: bool
 

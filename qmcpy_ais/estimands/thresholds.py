@@ -7,7 +7,6 @@ from scipy import stats
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.estimands.exceedances import ATOM_GAP, Exceedances
 from qmcpy_ais.estimands.inversion import BinnedTail, TailGoal
 from qmcpy_ais.estimation.estimate import Estimate
@@ -15,6 +14,7 @@ from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.estimation.weights import systematic
 from qmcpy_ais.estimators.moves import KEPT, LEVEL_MOVES, moved
+from qmcpy_ais.pilots.protocol import Pilots
 from qmcpy_ais.proposals import Normal
 
 # Subset simulation has so many particles, and so many moves at each level, within this share of
@@ -32,14 +32,14 @@ _HUGE = 1e300
 _FLOOR_MISS = 1e-6
 
 
-def first_thresholds(tails: Exceedances, pilots: PilotRunner) -> Exceedances:
+def first_thresholds(tails: Exceedances, pilots: Pilots) -> Exceedances:
     """From a rough look at each side that has a level."""
     room = int(_SHARE * pilots.remaining) // len(tails.deepest)
     for deepest in tails.deepest:
         sign = tails.signs[deepest]
         y, masses, first = _particles(pilots, sign, tails.chances[deepest], room, tails.shortfall)
         if tails.shortfall:
-            tails = replace(tails, floors=_floors(first, tails.chances))
+            tails = replace(tails, lower_bounds=_lower_bounds(first, tails.chances))
         if tails.shortfall and y.max() == np.inf:
             raise ParameterError(
                 f"loss is inf with a probability of about {masses[y == np.inf].sum():.2g}, so its "
@@ -56,14 +56,14 @@ def first_thresholds(tails: Exceedances, pilots: PilotRunner) -> Exceedances:
     return tails
 
 
-def _floors(losses: Array, chances: Array) -> Array:
+def _lower_bounds(losses: Array, chances: Array) -> Array:
     """Lower bounds on the quantiles, from the order statistics of independent losses."""
     beyond = stats.binom.isf(_FLOOR_MISS, len(losses), chances).astype(int)
     return np.append(np.sort(losses)[::-1], -np.inf)[beyond]
 
 
 def _particles(
-    pilots: PilotRunner, sign: float, chance: float, room: int, shortfall: bool
+    pilots: Pilots, sign: float, chance: float, room: int, shortfall: bool
 ) -> tuple[Array, Array, Array]:
     """Losses down to a tail of that chance, with the probability of each (Au and Beck 2001).
 
@@ -99,7 +99,7 @@ def _losses(points: Sample, sign: float) -> Array:
     return np.fmax(sign * np.asarray(points.raw)[0], -np.inf)
 
 
-def _beyond(pilots: PilotRunner, sign: float, level: float, n: int) -> Array:
+def _beyond(pilots: Pilots, sign: float, level: float, n: int) -> Array:
     """One loss beyond a level, if it is a plateau and not the greatest."""
     for width in _WIDTHS:
         y = _losses(pilots.sample(Normal(pilots.d, scale=width), n), sign)
@@ -115,7 +115,9 @@ def better_thresholds(
     tails, count = goal.tails, estimate.count.max()
     with np.errstate(invalid="ignore"):
         reached = np.ravel(verdict.high - verdict.low) / 2 * np.sqrt(count / (count + remaining))
-        blurs = _BLUR * np.fmax(goal.tolerated(np.nan_to_num(np.ravel(verdict.solution))), reached)
+        blurs = _BLUR * np.fmax(
+            goal.tolerance_at(np.nan_to_num(np.ravel(verdict.solution))), reached
+        )
     each = [goal.tail(k, estimate, verdict.margin) for k in range(len(blurs))]
     unmet = np.flatnonzero(np.ravel(verdict.excess) > 1)
     if not any(_is_stale(each[k], blurs[k], tails.shortfall) for k in unmet):

@@ -1,13 +1,14 @@
 """The weight beyond each edge of some bins: an empirical tail function in level memory."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices
-from qmcpy_ais.estimands.exceedances import BINS, Exceedances
-from qmcpy_ais.estimation.sample import Sample
 
+# The number of bins for each threshold.
+BINS = 512
 # Far from its tail a proposal's weights may be of any size, and their squares must stay finite.
 _LOG_HEAVIEST = 300.0
 
@@ -17,7 +18,7 @@ class TailCurve:
     """Sums of weighted losses. Arrays have an axis of levels, and then one of bins.
 
     Attributes:
-        thresholds: Those of the `Exceedances` that gave the bins.
+        thresholds: Those about which the bins lie.
         totals: The weight in a bin and all above it, with a last axis of randomizations.
         squares: The same for the squares of independent observations.
         heaviest: The largest weight in a bin.
@@ -33,23 +34,30 @@ class TailCurve:
     most: Array
 
     @classmethod
-    def of(cls, tails: Exceedances, points: Sample, owners: Indices, copies: int) -> "TailCurve":
-        """Of weighted points, each of which belongs to one of so many randomizations."""
-        assert points.raw is not None
-        log_weight, m = points.log_weight + points.log_factor, len(tails.levels)
-        rows = np.flatnonzero(log_weight > -np.inf)
-        weights, owners = np.exp(np.minimum(log_weight[rows], _LOG_HEAVIEST)), owners[rows]
+    def of(
+        cls,
+        thresholds: Array,
+        binned: Iterable[tuple[Array, Indices]],
+        log_weight: Array,
+        owners: Indices,
+        copies: int,
+    ) -> "TailCurve":
+        """Sum weighted points, each of which belongs to one of `copies` randomizations.
+
+        `binned` gives their losses and the bins of those, for one threshold after another.
+        """
+        m = len(thresholds)
+        weights = np.exp(np.minimum(log_weight, _LOG_HEAVIEST))
         masses, (squares, heaviest) = np.zeros((m, BINS * copies)), np.zeros((2, m, BINS))
         least, most = np.full((m, BINS), np.inf), np.full((m, BINS), -np.inf)
-        for k, sign in enumerate(tails.signs):
-            bins = tails.bins(k, y := sign * points.raw[0, rows])
+        for k, (y, bins) in enumerate(binned):
             masses[k] = np.bincount(bins * copies + owners, weights, BINS * copies)
             squares[k] = np.bincount(bins, weights**2, BINS)
             np.maximum.at(heaviest[k], bins, weights)
             np.minimum.at(least[k], bins, y)
             np.maximum.at(most[k], bins, y)
         totals = _from_above(masses.reshape(m, BINS, copies))
-        return cls(tails.thresholds, totals, _from_above(squares), heaviest, least, most)
+        return cls(thresholds, totals, _from_above(squares), heaviest, least, most)
 
     def grouped(self, copies: range) -> "TailCurve":
         """If its randomizations are single observations, which come copy by copy."""

@@ -36,7 +36,7 @@ def periodic_quantile(shifts: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One entry for each output. Sizes are in units of `exp(log_scale)`, 1 except for ratios.
+    """One entry for each output. Sizes are in units of `exp(log_scale)`.
 
     Attributes:
         log_scale: See above.
@@ -86,15 +86,18 @@ class Estimate:
         pool: Observations,
         freedom: float,
         baseline: Array | float,
-        ratio: bool,
+        in_logs: bool,
         *,
         tails: bool = True,
     ) -> "Estimate":
-        """The estimate from a pool of observations. Fitting their `tails` takes the most time."""
+        """The estimate from a pool of observations. Fitting their `tails` takes the most time.
+
+        Its `log_scale` is 0 unless it may stay `in_logs`.
+        """
         tally, n = pool.tally, pool.tally.count
         log_scale = tally.log_scale if math.isfinite(tally.log_scale) else 0.0
-        # Only a ratio can stay in logs. Two half steps reach the ends of the floating point range.
-        half = 1.0 if ratio else math.exp(min(log_scale / 2, 700))
+        # Two half steps reach the ends of the floating point range.
+        half = 1.0 if in_logs else math.exp(min(log_scale / 2, 700))
         error, correlation, alienation = pool.errors()
         norm = np.hypot(tally.points.root, math.sqrt(n) * tally.points.mean)
         largest = tally.top[:, -1]
@@ -105,7 +108,7 @@ class Estimate:
         zero, seen = np.zeros(len(peak)), norm > 0
         unknown = zero + np.nan
         return cls(
-            log_scale if ratio else 0.0,
+            log_scale if in_logs else 0.0,
             pool.first.mean * half * half + baseline,
             error * half * half,
             zero + max(freedom, 1),
@@ -130,12 +133,6 @@ class Estimate:
     def is_blank(self) -> bool:
         """Whether it rests on zeros alone, which are never convergence."""
         return not (self.hits.any() or self.mean.any())
-
-    def ratio_spread(self, errors: Array) -> Array:
-        """The error of numerator − ratio × denominator, from the errors of all the outputs."""
-        rho, alienation = np.clip(self.correlation[:-1], -1, 1), self.alienation[:-1]
-        shared = self.mean[:-1] * (errors[-1] / (self.mean[-1] or 1))
-        return np.hypot(errors[:-1] - rho * shared, alienation * shared)
 
     def against(self, before: "Estimate", trusted: Mask) -> "Estimate":
         """With its distance to an independent estimate of the same outputs."""

@@ -6,7 +6,7 @@ less only when more sampling near it has not found its like.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +40,8 @@ class ValueRange:
         log_scale: The log of the unit of `low` and `high`.
         low: The least weighted value.
         high: The greatest.
-        ratios: If the last output is a denominator, the others' ratios to it.
+        quotients: The multiple of the last output that moves no solution, for each of the others.
+            It is empty unless they are divided by that one.
     """
 
     proposal: Proposal
@@ -48,16 +49,13 @@ class ValueRange:
     log_scale: float
     low: Array
     high: Array
-    ratios: Array | None = None
+    quotients: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def of(
-        cls, tally: Tally, proposal: Proposal, baseline: Array | float, ratio: bool
-    ) -> "ValueRange":
-        """Of the points in a tally."""
-        mean, log_scale = tally.points.mean, tally.log_scale if tally.hits.any() else 0.0
-        ratios = mean[:-1] / (mean[-1] or 1) if ratio else None
-        return cls(proposal, baseline, log_scale, tally.low, tally.high, ratios)
+    def of(cls, tally: Tally, proposal: Proposal, baseline: Array | float) -> "ValueRange":
+        """Return the range of the points in a tally."""
+        log_scale = tally.log_scale if tally.hits.any() else 0.0
+        return cls(proposal, baseline, log_scale, tally.low, tally.high)
 
     def excess(self, points: Sample, log_weight: Array) -> tuple[Array, Mask]:
         """log of how far each weighted value lies outside the range, and whether above it.
@@ -76,8 +74,7 @@ class ValueRange:
             y = values * (half := np.exp(held / 2)) * half
             nearest = np.minimum(np.maximum(y, low[:, None]), high[:, None])
             excess = y - nearest
-            if self.ratios is not None:
-                excess[:-1] -= self.ratios[:, None] * excess[-1]
+            excess[: self.quotients.size] -= self.quotients[:, None] * excess[-1]
             rest = np.where((exponent > held) | (nearest == 0), exponent - held, 0.0)
             log_excess = np.log(abs(excess)) + rest + self.log_scale
         # NaN marks an output that was not computed, in evidence from a file before format 3.

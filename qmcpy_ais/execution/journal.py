@@ -9,19 +9,18 @@ from itertools import chain, islice
 
 import numpy as np
 
-from qmcpy_ais.estimands.exceedances import BINS, Exceedances
+from qmcpy_ais.estimation.results import Result, gather
 from qmcpy_ais.execution.replay import (
     JournalEntry,
     Slices,
     at_points,
     digest_of,
-    has_sizes_of,
     matches,
     trail_after,
     with_points,
 )
-from qmcpy_ais.execution.tasks import Chunk, Result, Task, gather
-from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.execution.tasks import Chunk, Task
+from qmcpy_ais.model.problem import Response
 
 # Above so many numbers, the points of a finished batch are made again rather than kept.
 _BULKY = 2**17
@@ -45,7 +44,7 @@ class Batch:
         self._begun, self._head = (entry.begun, entry.trail), (entry.merged, entry.results)
         self._ahead = dict(entry.ahead)
         self._slices = {index: dict(slices) for index, slices in entry.slices}
-        self._group = group_size(self.first.problem)
+        self._group = group_size(self.first)
         self.before_error: JournalEntry | None = None
 
     def pending(self) -> Iterator[tuple[int, Task]]:
@@ -125,7 +124,7 @@ class Journal:
             # Only the last batch can have been cut short.
             last = position == len(self._items) - 1
             seen = list(islice(tasks, entry.begun + (not last)))
-            if not (matches(entry, seen) and has_sizes_of(entry, seen)):
+            if not matches(entry, seen):
                 raise Stale
             self._items[position] = batch = Batch(chain(seen, tasks), with_points(entry, seen))
         self._opened += 1
@@ -189,7 +188,7 @@ def _spent(items: list[Batch | JournalEntry]) -> int:
     return sum(entry.spent for entry in entries)
 
 
-def group_size(problem: Problem) -> int:
+def group_size(task: Task) -> int:
     """How many results may wait to be merged. Their size grows with the outputs."""
-    rows = problem.outputs * (BINS if isinstance(problem.readout, Exceedances) else 1)
+    rows = task.problem.outputs * (task.readout.sums_per_output if task.readout else 1)
     return min(max(2**11 // rows, 1), 32)

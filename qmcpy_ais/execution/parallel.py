@@ -46,7 +46,7 @@ class Parallel(Serial):
         self._flying: dict[Future[Any], tuple[Call, Callable[[Any], None]]] = {}
 
     def run(self, batch: Batch, opening: bool) -> None:
-        pending, group = batch.pending(), group_size(self._problem)
+        pending, group = batch.pending(), group_size(batch.first)
         queue: deque[tuple[int, Task]] = deque()
         with self._landing():
             while True:

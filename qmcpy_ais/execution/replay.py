@@ -2,16 +2,16 @@
 
 import hashlib
 import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.estimands.exceedances import Exceedances
-from qmcpy_ais.execution.tasks import Chunk, Probe, Result, Task
-from qmcpy_ais.model.problem import Readout, Response
+from qmcpy_ais.estimation.readout import Readout
+from qmcpy_ais.estimation.results import Result
+from qmcpy_ais.execution.tasks import Chunk, Probe, Task
+from qmcpy_ais.model.problem import Response
 
 Slices = dict[int, Response]
 
@@ -84,35 +84,6 @@ def matches(entry: JournalEntry, tasks: list[Task]) -> bool:
     return same and digest_of(tasks[0]) == entry.digest
 
 
-def has_sizes_of(entry: JournalEntry, tasks: list[Task]) -> bool:
-    """Whether what an entry holds has the sizes of its tasks. One from a file need not."""
-    groups = [(entry.results, tasks[: entry.merged])]
-    groups += [((result,), [tasks[index]]) for index, result in entry.ahead]
-    if not all(_are_results(*group) for group in groups):
-        return False
-    for index, slices in entry.slices:
-        ends = [0]
-        for start in sorted(slices):
-            ends += [start, start + slices[start].values.shape[1]]
-        if ends != sorted(ends) or ends[-1] > tasks[index].size:
-            return False
-    return True
-
-
-def _are_results(results: Sequence[Result], tasks: Sequence[Task]) -> bool:
-    asked = [task.copies.stop if isinstance(task, Chunk) else 1 for task in tasks]
-    copies = [result.tally.totals.shape[1] for result in results]
-    source = tasks[0].source if tasks and isinstance(tasks[0], Chunk) else None
-    binned = bool(source and isinstance(source.readout, Exceedances) and not source.pilot)
-    return (
-        all(bool(result.tally.curve) == binned for result in results)
-        and all((each.sample.raw is None) == (not tasks[0].problem.readout) for each in results)
-        and sum(result.tally.count for result in results) == sum(task.size for task in tasks)
-        and sum(len(result.sample) for result in results) == sum(task.kept for task in tasks)
-        and max(copies, default=0) == max(asked, default=0)
-    )
-
-
 def trail_after(task: Task, before: int) -> int:
     """`JournalEntry.trail` with one more task."""
     if isinstance(task, Probe):
@@ -129,8 +100,7 @@ def digest_of(task: Task) -> str:
     assert isinstance(task, Chunk)
     source = task.source
     numbers = [source.proposal.fingerprint(), source.pilot, *source.seed.spawn_key]
-    ones = np.ones(source.problem.outputs)  # stored digests have a 1 for each output
-    facts = np.concatenate([numbers, ones, ones * source.baseline]).astype("<f8")
+    facts = np.append(numbers, np.zeros(source.problem.outputs) + source.baseline).astype("<f8")
     built = b"" if source.vector is None else source.vector.astype("<u8").tobytes()
     return hashlib.sha256(facts.tobytes() + built + _bytes(source.readout)).hexdigest()
 

@@ -9,50 +9,26 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Bits, Indices
-from qmcpy_ais.estimands.exceedances import Exceedances
-from qmcpy_ais.estimands.residuals import Residuals
-from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.diagnostics import largest_jump
-from qmcpy_ais.estimation.missing import AT_WALL, BEYOND_REACH, INFINITE, NO_NUMBER, MissingPoints
+from qmcpy_ais.estimation.missing import INFINITE, NO_NUMBER
+from qmcpy_ais.estimation.readout import Readout
+from qmcpy_ais.estimation.results import LEAST_NOTED, MOST_NOTED, Result, chunk_rows, missing_of
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.estimation.subsample import Subsample, by_priority
 from qmcpy_ais.estimation.sums import Tally, tally
 from qmcpy_ais.kernels.normal import normal_quantile
-from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.kernels.sums import squared_deviations
 from qmcpy_ais.model.errors import Respond, counted
-from qmcpy_ais.model.problem import Problem, Readout, Response
-from qmcpy_ais.model.spaces import Held, Pushforward, Space, UniformBox, fold
+from qmcpy_ais.model.problem import Problem, Response
+from qmcpy_ais.model.spaces import Pushforward, Space, UniformBox, fold
 from qmcpy_ais.model.streams import RankOne, Stream
 from qmcpy_ais.proposals import Proposal, Turn
 from qmcpy_ais.proposals.mixture import Stratified
 
-# Numbers in a chunk: few enough for the cache, and enough to hide the cost of Python.
-_CHUNK = 2**18
-_MOST_ROWS = 2**14
-# A chunk leaves one point in so many as evidence, within these bounds; a block, at most the last.
-_THINNING, _LEAST_NOTED, _MOST_NOTED = 32, 4, 128
-# Of the points that cannot be counted, a chunk and a block leave so many.
-MOST_MISSING = 16
+# A chunk leaves one point in this many as an important point.
+_NOTED_ONE_IN = 32
 # The rounding error of floats that are shorter than a double, by their bytes.
 _PRECISION = {2: 2.0**-10, 4: 2.0**-23}
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """What a task or a whole block leaves behind.
-
-    Attributes:
-        tally: The sums.
-        sample: The points that were asked for.
-        noted: A few points that stand for all, for the evidence.
-        missing: A few that stand for those which the sums cannot count.
-    """
-
-    tally: Tally
-    sample: Sample
-    noted: Subsample
-    missing: MissingPoints | None = None
 
 
 class Task(Protocol):
@@ -69,6 +45,10 @@ class Task(Protocol):
     @property
     def problem(self) -> Problem:
         """What it evaluates."""
+
+    @property
+    def readout(self) -> Readout | None:
+        """What turns the response into the outputs, if anything."""
 
     def run(self, respond: Respond) -> Result:
         """Do the work. `respond` is `problem.respond`, or spreads its rows over workers."""
@@ -129,12 +109,6 @@ class Source:
                 yield Chunk(self, copies[first : first + together], part, wanted)
 
 
-def chunk_rows(problem: Problem) -> int:
-    """Points in a full chunk: a power of 2."""
-    rows = _CHUNK // max(problem.d, problem.outputs)
-    return power_below(min(max(rows, 64), _MOST_ROWS))
-
-
 @dataclass(frozen=True, eq=False)
 class Chunk:
     """Points `index` of the randomizations `copies`, of which the first `keep` are kept."""
@@ -155,6 +129,10 @@ class Chunk:
     @property
     def problem(self) -> Problem:
         return self.source.problem
+
+    @property
+    def readout(self) -> Readout | None:
+        return self.source.readout
 
     def run(self, respond: Respond) -> Result:
         source = self.source
@@ -182,9 +160,8 @@ class Chunk:
         )
         if source.problem.check_sample and points.safety_margin is not None:
             source.problem.check_sample(points.safety_margin)
-        if isinstance(source.readout, Exceedances) and not source.pilot:
-            owners = np.repeat(self.copies, len(self.index))
-            facts["curve"] = TailCurve.of(source.readout, points, owners, self.copies.stop)
+        if source.readout:
+            facts |= source.readout.further_sums(points, self.copies, self.index, source.pilot)
         values = points.values
         if source.has_baseline:
             values = values - np.reshape(source.baseline, (-1, 1))
@@ -200,8 +177,6 @@ class Chunk:
             # that no replication has, although the weights leave a part of the integral to it.
             jump = np.ones(len(values))
         sums, weighted = tally(values, log_weight, self.copies, jump, blurred)
-        if isinstance(source.readout, Residuals):
-            facts["controls"] = self._tally_of_controls(points, log_weight)
         rows, log_copies = _notable(weighted, sums, y[-1, 0])
         noted, sample = points.take(rows), points
         if self.kept < self.size:
@@ -214,15 +189,6 @@ class Chunk:
             Subsample(replace(noted, z=located(noted.z), missing=None, raw=None), log_copies),
             missing and replace(missing, z=located(missing.z)),
         )
-
-    def _tally_of_controls(self, points: Sample, log_weight: Array) -> Tally:
-        assert points.raw is not None
-        values = points.raw[self.problem.outputs :]
-        if points.missing is not None or log_weight.min() == -np.inf:
-            values = np.where(log_weight > -np.inf, values, 0)
-        first = self.copies.start == self.index.start == 0
-        jump = largest_jump(values) if first else np.zeros(len(values))
-        return tally(values, log_weight, self.copies, jump)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,7 +222,7 @@ def _notable(weighted: Array, sums: Tally, salt: float) -> tuple[Indices, Array]
     n, sizes = weighted.shape[1], np.empty(weighted.shape[1])
     spread = np.minimum(sums.points.root / n**0.5, sums.absolute / n)
     squared_deviations(weighted, sums.points.mean, spread, sizes)
-    return by_priority(sizes, min(max(n // _THINNING, _LEAST_NOTED), _MOST_NOTED // 2), salt)
+    return by_priority(sizes, min(max(n // _NOTED_ONE_IN, LEAST_NOTED), MOST_NOTED // 2), salt)
 
 
 def _evaluated(
@@ -294,43 +260,3 @@ def _evaluated(
     )
     errors = missing > 0 if errors is None else errors | (missing > 0)
     return points, facts | {"errors": int(errors.sum())}
-
-
-def missing_of(points: Sample, held: Held | None = None) -> MissingPoints | None:
-    """A few points that stand for those which gave no number, or were held back."""
-    if points.missing is None and held is None:
-        return None
-    kinds, log_gain = points.kinds.copy(), np.zeros(len(points))
-    if held:
-        own = kinds[held.rows]
-        kinds[held.rows] = np.where(held.exact, np.where(own, own, AT_WALL), BEYOND_REACH)
-        log_gain[held.rows] = held.log_gain
-    some = points.take(rows := np.flatnonzero(kinds))
-    log_sizes = (some.log_sizes() + log_gain[rows]).T
-    return MissingPoints.of(some.z, kinds[rows], some.log_weight, log_sizes).thinned(MOST_MISSING)
-
-
-def gather(results: Iterable[Result], baseline: Array | float = 0.0, slack: int = 1) -> Result:
-    """Merge the results of a block in their order, in bounded memory.
-
-    The noted points are thinned only if they are `slack` times too many.
-    """
-    total, samples, noted, missing = None, [], [], None
-    for result in results:
-        if total is None or len(result.sample):
-            samples.append(result.sample)
-        total = result.tally if total is None else total + result.tally
-        noted.append(result.noted)
-        if len(noted) > 32:
-            noted = [_thinned(noted, baseline)]
-        if result.missing and (both := MissingPoints.join([missing, result.missing])):
-            missing = both.thinned(MOST_MISSING)
-    assert total is not None
-    return Result(total, Sample.join(samples), _thinned(noted, baseline, slack), missing)
-
-
-def _thinned(parts: list[Subsample], baseline: Array | float, slack: int = 1) -> Subsample:
-    noted = Subsample.join(parts)
-    width = noted.points.z.shape[1] + len(noted.points.values)
-    most = min(max(_CHUNK // width, 2 * _LEAST_NOTED), _MOST_NOTED)
-    return noted if len(noted) <= slack * most else noted.thinned(most, baseline)

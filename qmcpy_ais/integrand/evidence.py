@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from qmcpy import AbstractTrueMeasure
 
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.estimands.ratio import Ratio
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.integrand.self_normalized import LogWeight
 from qmcpy_ais.model.measures import read_measure
@@ -38,7 +39,7 @@ class Evidence(ProblemIntegrand):
         self, true_measure: AbstractTrueMeasure, log_weight: Callable[[Array], ArrayLike]
     ) -> None:
         space, self.log_weight = read_measure(true_measure), log_weight
-        problem = Problem(true_measure.d, space, self._respond(), (1,), ratio=True)
+        problem = Problem(true_measure.d, space, self._respond(), (1,), Ratio())
         super().__init__(true_measure, problem, ())
 
     def _respond(self) -> "_Likelihood":

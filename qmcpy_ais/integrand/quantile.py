@@ -15,6 +15,7 @@ from qmcpy import AbstractTrueMeasure
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_function, as_numbers
 from qmcpy_ais.estimands.exceedances import Exceedances
+from qmcpy_ais.estimands.tail import Tail
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.calls import call
 from qmcpy_ais.model.measures import read_measure
@@ -52,7 +53,7 @@ class _RiskMeasure(ProblemIntegrand):
         self._check_shape("level", level)
         tails = Exceedances.before_any_point(np.ravel(level), self._shortfall)
         respond = _Loss(as_function("loss", self.loss))
-        return Problem(d, space, respond, np.shape(level), has_limit_state=True, readout=tails)
+        return Problem(d, space, respond, np.shape(level), Tail(tails), rows=1)
 
     def _read(self) -> Problem:
         return self._as_problem(self.d, measure_of(self))

@@ -9,6 +9,7 @@ from qmcpy import AbstractTrueMeasure
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_choice, as_function, as_numbers
+from qmcpy_ais.estimands.event import Event
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.margins import Indicators
@@ -76,8 +77,8 @@ class RareEvent(ProblemIntegrand):
             space,
             respond,
             np.shape(threshold),
+            Event(),
             on_error=on_error,
-            has_limit_state=True,
             check_sample=respond.check_sample,
             point_by_point=None if self.vectorized else respond.point_by_point,
             question={"threshold": respond.thresholds, "on_error": on_error},

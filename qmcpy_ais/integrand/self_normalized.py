@@ -13,6 +13,7 @@ from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_function
+from qmcpy_ais.estimands.ratio import Ratio
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.model.calls import call
 from qmcpy_ais.model.measures import read_measure
@@ -58,7 +59,7 @@ class SelfNormalized(ProblemIntegrand):
     ) -> None:
         shape, points_first = _layout(g, space, measure.d)
         self._weighted = _Weighted(g, logs, shape, points_first)
-        problem = Problem(measure.d, space, self._weighted, (math.prod(shape) + 1,), ratio=True)
+        problem = Problem(measure.d, space, self._weighted, (math.prod(shape) + 1,), Ratio())
         super().__init__(measure, problem, shape)
 
     def _read(self) -> Problem:

@@ -52,8 +52,8 @@ class Quantiles:
     If a law gives no number, the error says which column it is.
 
     Attributes:
-        reach: `Tail.reach` for each side of each column, shape `(2, d)`.
-        exact: `Tail.exact`, in the same shape.
+        reach: `CheckedTail.reach` for each side of each column, shape `(2, d)`.
+        exact: `CheckedTail.exact`, in the same shape.
     """
 
     def __init__(self, laws: Sequence[Any]) -> None:

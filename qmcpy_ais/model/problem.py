@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -50,27 +50,10 @@ def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:
         return np.where((response.values == 0) | (weight == 0), 0.0, response.values * weight)
 
 
-class Readout(Protocol):
-    """How the outputs follow from a response, by numbers that a run fits between its stages."""
+class Question(Protocol):
+    """This is all that the model knows of an `estimands.base.Estimand`."""
 
-    @property
-    def fixed(self) -> dict[str, Array | str]:
-        """What the user has asked for, by name."""
-
-    @property
-    def fitted(self) -> Array:
-        """The numbers that its results depend on."""
-
-    @property
-    def offset(self) -> Array | float:
-        """What the means of the outputs lack."""
-
-    @property
-    def wanted(self) -> Mask:
-        """The rows of the response that the outputs need."""
-
-    def __call__(self, response: Response) -> Response:
-        """The outputs."""
+    is_integral: ClassVar[bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +65,9 @@ class Problem:
         space: The measure.
         respond: The integrand. The flat mask `flags` says which outputs are wanted.
         shape: The shape of the outputs, QMCPy's `d_indv`.
-        ratio: Whether the last output is a denominator for all the others.
+        estimand: What is asked for, unless that is the plain mean of each output.
         on_error: What the user wants a NaN or an exception to count as, if anything.
-        has_limit_state: Whether its outputs come with a `safety_margin`.
-        readout: If the response is not the outputs themselves, one that wants all its rows.
+        rows: The number of rows in a response, if those are not the outputs themselves.
         check_sample: Sees safety margins at random points, and raises if they cannot be meant.
         point_by_point: For a model that takes one point at a time, a `respond` that goes on past
             those that raise. They give NaN, and their exceptions come with it, by row.
@@ -96,10 +78,9 @@ class Problem:
     space: Space
     respond: Callable[[Array, Mask], Response]
     shape: tuple[int, ...] = ()
-    ratio: bool = False
+    estimand: Question | None = None
     on_error: str = "raise"
-    has_limit_state: bool = False
-    readout: Readout | None = None
+    rows: int | None = None
     check_sample: Callable[[Array], None] | None = None
     point_by_point: Callable[[Array], tuple[Response, dict[int, Exception]]] | None = None
     question: Mapping[str, Array | str] = field(default_factory=dict)
@@ -112,14 +93,4 @@ class Problem:
     @property
     def every_row(self) -> Mask:
         """The flags that ask for the whole response."""
-        return self.readout.wanted if self.readout else np.ones(self.outputs, dtype=bool)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is neither an event, a tail nor a posterior."""
-        return not (self.has_limit_state or self.ratio)
-
-    @property
-    def is_event(self) -> bool:
-        """Whether the solutions are probabilities of failure."""
-        return self.has_limit_state and not self.readout
+        return np.ones(self.rows or self.outputs, dtype=bool)

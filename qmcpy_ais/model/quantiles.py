@@ -16,12 +16,12 @@ from scipy.special import ndtr
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.model.silence import silenced
 from qmcpy_ais.model.tabulated import Tabulated
-from qmcpy_ais.model.tail_checks import BULK, Tail, TailCheck
+from qmcpy_ais.model.tail_checks import BULK, CheckedTail, TailCheck
 
 # The checked tails and the tables of SciPy's own laws are cached. A cache is emptied when it holds
 # this number of laws.
 _MOST_CACHED_LAWS = 256
-_checked: dict[Any, tuple[Tail, Tail]] = {}
+_checked: dict[Any, tuple[CheckedTail, CheckedTail]] = {}
 _tabulated: dict[Any, Tabulated] = {}
 # A call for fewer values than this is not worth building a table for.
 _FEWEST_FOR_TABLE = 32
@@ -40,8 +40,8 @@ class LawQuantile:
     """
 
     law: Any
-    lower: Tail
-    upper: Tail
+    lower: CheckedTail
+    upper: CheckedTail
     line: Array | None = None
     key: Any = None
 
@@ -51,7 +51,7 @@ class LawQuantile:
         key = _identity(law)
         if key and law.dist.name == "norm":
             loc, scale = _normal(*law.args, **law.kwds)
-            whole = Tail(np.inf, None, np.inf, True)
+            whole = CheckedTail(np.inf, None, np.inf, True)
             return cls(law, whole, whole, np.array([loc, scale if scale >= 0 else np.nan], float))
         pair = _checked.get(key)
         if not pair:

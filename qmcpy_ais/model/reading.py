@@ -28,7 +28,7 @@ def read_integrand(
     ours = [kind for kind in type(integrand).__mro__ if kind.__module__.startswith("qmcpy_ais.")]
     if ours and hasattr(ours[0], "_read") and not _overridden(integrand, ours[0]):
         problem: Problem = integrand._read() if compare else integrand._problem
-        if problem.readout and not tails:
+        if not (tails or problem.estimand is None or problem.estimand.is_integral):
             raise refuse_tails(integrand)
         return problem
     d, shape = integrand.d, tuple(integrand.d_indv)

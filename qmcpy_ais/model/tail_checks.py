@@ -46,7 +46,7 @@ _LARGEST_QUANTILE = 1e300
 _SEARCHING_PPFS = (stats.rv_continuous._ppf, stats.rv_discrete._ppf)
 
 
-class Tail(NamedTuple):
+class CheckedTail(NamedTuple):
     """How to find the quantiles on one side of a law.
 
     Attributes:
@@ -94,7 +94,7 @@ class TailCheck:
     law: Any
     sign: int
 
-    def tail(self, confirm: bool = False) -> Tail:
+    def tail(self, confirm: bool = False) -> CheckedTail:
         """Check the law's quantiles at each depth, and decide how to compute them.
 
         With `confirm`, the law's other functions are used only if they agree with its `ppf`. They
@@ -127,7 +127,7 @@ class TailCheck:
         last = float(np.nextafter(wall, -np.inf)) if wall < np.inf else wall
         if passed == _DEPTHS.size:
             reach = TAIL_REACH if inside.all() else self._depth_of_wall(x, _count_leading(inside))
-            return Tail(TAIL_REACH, None, reach, not inside.all(), by_isf, last)
+            return CheckedTail(TAIL_REACH, None, reach, not inside.all(), by_isf, last)
         passed = min(passed, _count_leading(inside))
         # Build a table for the depths that failed. Start it as deep as possible, since the law's
         # own quantiles are better nearer the bulk, and a density may have kinks there.
@@ -135,12 +135,12 @@ class TailCheck:
             table = self._table(x, max(k, 0))
             if table and (table.ends_at_wall or table.reach > _DEPTHS[max(passed - 1, 0)]):
                 own = max(_DEPTHS[max(k, 0)], BULK)
-                return Tail(own, table, table.reach, table.ends_at_wall, by_isf, last)
+                return CheckedTail(own, table, table.reach, table.ends_at_wall, by_isf, last)
         if passed > _CUBE_DEPTHS:
             own = _DEPTHS[passed - 1]
             # With no tail function, a quantile that stops rising has come to its wall.
             exact = self._log_tail is None and x[-1] == x[passed - 1]
-            return Tail(own, None, own, bool(exact), by_isf, last)
+            return CheckedTail(own, None, own, bool(exact), by_isf, last)
         return self._unchecked()
 
     @cached_property
@@ -148,7 +148,7 @@ class TailCheck:
         """The quantiles of sign·X that `ppf` gives at the depths within the cube's reach."""
         return self.sign * _at_depths(self.law.ppf, ndtr(self.sign * _DEPTHS[:_CUBE_DEPTHS]))
 
-    def _before_overflow(self) -> Tail | None:
+    def _before_overflow(self) -> CheckedTail | None:
         """End the tail at the depth where the quantiles overflow, if that is within the cube.
 
         This serves a law so vague that much of it lies beyond the range of floats.
@@ -157,9 +157,9 @@ class TailCheck:
         if log_tail is None:
             return None
         depth = -ndtri_exp(_at_depths(log_tail, np.array([_LARGEST_QUANTILE]))[0])
-        return Tail(depth, None, depth, False) if depth < CUBE_REACH else None
+        return CheckedTail(depth, None, depth, False) if depth < CUBE_REACH else None
 
-    def _unchecked(self) -> Tail:
+    def _unchecked(self) -> CheckedTail:
         """Trust `ppf` when there is nothing to check it by.
 
         It is used as far out as QMCPy's own points go, or as far as its quantiles keep rising.
@@ -169,7 +169,7 @@ class TailCheck:
         # A law that fails in its bulk is not clipped, but refused at the first point that shows it.
         depth = _DEPTHS[max(_count_leading(sound), _BULK_DEPTHS) - 1]
         # A law that has stopped rising has an atom at its end, or a cap.
-        return Tail(depth, None, depth, bool(sound.all() and x[-1] == x[-3]))
+        return CheckedTail(depth, None, depth, bool(sound.all() and x[-1] == x[-3]))
 
     def _log(self, name: str) -> tails.LogFunction | None:
         """Return the log of the law's function `name` as a function of sign·X, if it has one."""
@@ -257,18 +257,18 @@ class TailCheck:
                 return tails.from_tail(log_tail, *place, abs(x[max(k, 1)] - x[max(k, 1) - 1]))
         return None
 
-    def _discrete(self, x: Array, k: int) -> Tail | None:
+    def _discrete(self, x: Array, k: int) -> CheckedTail | None:
         """Build the tail of a discrete law beyond the quantile `x[k]`, or return `None`."""
         start = x[k]
         own = _DEPTHS[: x.size][k]
         log_mass = self._log("pmf")
         log_tail = self._log_tail
         if start == self._wall:
-            return Tail(own, None, np.inf, True)
+            return CheckedTail(own, None, np.inf, True)
         with suppress(Exception):
             assert log_mass and log_tail
             # The distribution function includes its argument, and the survival function does not.
             behind = log_tail(np.array([start + (self.sign < 0)]))[0]
             if table := tails.from_masses(log_mass, start, self._wall, behind):
-                return Tail(own, table, table.reach, False)
+                return CheckedTail(own, table, table.reach, False)
         return None

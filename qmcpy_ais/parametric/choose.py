@@ -1,9 +1,9 @@
-"""From the names or objects that a user gives to a strategy."""
+"""From the names or objects that a user gives to a named method."""
 
 from typing import Any
 
 from qmcpy_ais.checks import ParameterError, as_choice
-from qmcpy_ais.estimands.exceedances import Exceedances
+from qmcpy_ais.estimands.mean import estimand_of
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.parametric.families.base import Family
 from qmcpy_ais.parametric.families.exponential import Exponential
@@ -15,12 +15,9 @@ from qmcpy_ais.parametric.optimizers.descent import SGD, Mirror
 from qmcpy_ais.parametric.optimizers.robust import Robust
 from qmcpy_ais.parametric.optimizers.saa import SAA
 from qmcpy_ais.parametric.optimizers.truncated import Truncated
-from qmcpy_ais.parametric.strategy import Method, fitted_outputs
-from qmcpy_ais.pilots.protocol import Strategy
-from qmcpy_ais.planner.policy import Auto
+from qmcpy_ais.parametric.strategy import Method
 from qmcpy_ais.proposals import Proposal
 
-AUTOMATIC = ("auto", "axis", "mixture")
 FAMILIES = {"shift": Shift, "gaussian": Gaussian, "exponential": Exponential, "affine": Affine}
 OBJECTIVES = {"variance": Variance, "cross_entropy": CrossEntropy, "minimax": Minimax}
 OPTIMIZERS: dict[str, type[Optimizer]] = {
@@ -32,27 +29,11 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
 }
 
 
-def choose_strategy(
-    family: Any, objective: Any, optimizer: Any, start: Proposal | None, problem: Problem
-) -> Strategy:
-    """The strategy for a combination, or an error that lists those that make sense."""
-    objective = _part("objective", objective, Objective, OBJECTIVES)
-    optimizer = _part("optimizer", optimizer, Optimizer, OPTIMIZERS)
-    if isinstance(family, str) and family.lower() in AUTOMATIC:
-        _check_automatic(family, objective, optimizer)
-        return Auto(family.lower(), start)
-    family = _part("family", family, Family, {**dict.fromkeys(AUTOMATIC), **FAMILIES})
-    name, d = type(family).__name__, problem.d
-    if isinstance(problem.readout, Exceedances):
-        raise ParameterError(
-            f"The family {name} pools its stages, and a quantile is read off a single one. "
-            f"Choose from {_listed(AUTOMATIC)}."
-        )
-    if start is not None:
-        raise ParameterError(
-            f"proposal= starts the family 'auto', and {name} starts from a parameter. "
-            f"Give {name}(initial=data.history.parameter.iloc[-1]) instead."
-        )
+def choose_method(
+    family: Family, objective: Objective, optimizer: Optimizer, problem: Problem
+) -> Method:
+    """Return the method for a combination, or raise an error that lists those that make sense."""
+    name, d, estimand = type(family).__name__, problem.d, estimand_of(problem)
     if d > family.most_dimensions:
         raise ParameterError(
             f"The family {name} takes at most {family.most_dimensions} dimensions, and the "
@@ -60,13 +41,14 @@ def choose_strategy(
         )
     bound = family.bind(d, problem.space)
     _check_optimizer(bound, objective, optimizer)
-    goal = objective.bind(fitted_outputs(problem))
-    method = Method(family, objective, optimizer, d, (bound, goal))
+    goal = objective.bind(estimand.fitted_outputs(problem.outputs))
+    method = Method(family, objective, optimizer, d, (bound, goal), estimand)
     _check_family(bound, method)
     return method
 
 
-def _part(role: str, given: Any, base: type, names: dict[str, Any]) -> Any:
+def as_part(role: str, given: Any, base: type, names: dict[str, Any]) -> Any:
+    """Return the instance of `base` that a user has given, or has named."""
     if isinstance(given, base):
         return given
     if isinstance(given, str):
@@ -74,19 +56,9 @@ def _part(role: str, given: Any, base: type, names: dict[str, Any]) -> Any:
     if isinstance(given, type) and issubclass(given, base):
         raise ParameterError(f"{role}={given.__name__} is a class. Give {given.__name__}().")
     raise ParameterError(
-        f"{role}={given!r} is unknown. Choose from {_listed(names)}, or give an instance of a "
+        f"{role}={given!r} is unknown. Choose from {listed(names)}, or give an instance of a "
         f"subclass of {base.__name__}."
     )
-
-
-def _check_automatic(family: str, objective: Objective, optimizer: Optimizer) -> None:
-    plain = type(optimizer) is SAA and all(each is None for each in vars(optimizer).values())
-    if type(objective) is not Variance or not plain:
-        raise ParameterError(
-            f"family={family!r} has its own way of fitting, so it takes no other objective or "
-            f"optimizer. Those go with the families {_listed(FAMILIES)} and "
-            "qmcpy_ais.families.Mixture(components)."
-        )
 
 
 def _check_optimizer(family: Family, objective: Objective, optimizer: Optimizer) -> None:
@@ -96,7 +68,7 @@ def _check_optimizer(family: Family, objective: Objective, optimizer: Optimizer)
         ]
         raise ParameterError(
             f"{type(optimizer).__name__} cannot keep the parameter of {type(family).__name__} "
-            f"within its domain. The optimizers that can are {_listed(able)}."
+            f"within its domain. The optimizers that can are {listed(able)}."
         )
     optimizer.check(family.domain)
     if getattr(objective, "step", None) and (
@@ -117,5 +89,6 @@ def _check_family(family: Family, method: Method) -> None:
         )
 
 
-def _listed(names: Any) -> str:
+def listed(names: Any) -> str:
+    """Return some names in quotes, for a message."""
     return ", ".join(map(repr, names))

@@ -9,8 +9,10 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.estimands.base import Estimand
+from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Hits
-from qmcpy_ais.estimation.weights import normalized
+from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.parametric import search
 from qmcpy_ais.parametric.batches import LEAST_BATCH, BatchSchedule
@@ -23,7 +25,7 @@ from qmcpy_ais.parametric.objectives import Minimax, Objective
 from qmcpy_ais.parametric.optimizers.base import Optimizer
 from qmcpy_ais.parametric.optimizers.descent import Mirror
 from qmcpy_ais.parametric.search import ENOUGH
-from qmcpy_ais.pilots.protocol import Pilots, Plan, Review
+from qmcpy_ais.pilots.protocol import Pilots, Plan
 from qmcpy_ais.proposals import Chain
 
 # The warm-up ends when an update gains less than this in the log of the objective, or at last.
@@ -31,8 +33,6 @@ _SETTLED = 0.1
 _MOST_WARM_UPS = 40
 # Above this dimension a limit state is a far better guide than a wider proposal.
 _MOST_WIDENED = 16
-# The denominator of a ratio is fitted at this multiple of the numerators' size.
-_DENOMINATOR = 0.3
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Method:
         family: As the user gave it; so are `objective` and `optimizer`.
         d: The dimension.
         bound: The family and the objective made ready for the problem. It follows from the rest.
+        estimand: What is asked for.
     """
 
     family: Family
@@ -53,6 +54,7 @@ class Method:
     optimizer: Optimizer
     d: int
     bound: tuple[Family, Objective] = field(compare=False, repr=False)
+    estimand: Estimand = field(compare=False, repr=False)
     # A user's family may make proposals that no file can hold.
     most_draws: ClassVar[int] = 0
     pools: ClassVar[bool] = True
@@ -86,7 +88,10 @@ class Method:
         return {"family": self.family, "objective": self.objective, "optimizer": self.optimizer}
 
     def check(self, memory: Any, problem: Problem) -> None:
-        theta, dual = self.first_theta, self._first_dual(fitted_outputs(problem))
+        theta, dual = (
+            self.first_theta,
+            self._first_dual(self.estimand.fitted_outputs(problem.outputs)),
+        )
         if not isinstance(memory, MethodMemory) or memory.theta.shape != theta.shape:
             raise ValueError("it was learned by another family")
         if getattr(memory.dual, "shape", None) != getattr(dual, "shape", None):
@@ -105,7 +110,7 @@ class Method:
 
     def start(self, pilots: Pilots) -> MethodMemory:
         theta, optimizer = self.first_theta, self.optimizer
-        dual = self._first_dual(fitted_outputs(pilots))
+        dual = self._first_dual(self.estimand.fitted_outputs(pilots.outputs))
         phase = "warm-up" if optimizer.warms_up else "learning"
         memory = MethodMemory(
             theta, optimizer.start(theta), dual, phase, turned=not pilots.independent
@@ -118,7 +123,7 @@ class Method:
         family = self.bound[0]
         return Plan(
             memory.stage,
-            (family.turned if memory.turned else family.proposal)(memory.theta, self.d),
+            Points((family.turned if memory.turned else family.proposal)(memory.theta, self.d)),
             points=memory.points,
             keep=0 if memory.phase == "frozen" else memory.points or SAMPLE_LIMIT,
             pooled=memory.pooled,
@@ -138,6 +143,9 @@ class Method:
         memory = self._batches.frozen_if_due(memory, review, pilots)
         return replace(memory, points=self._batches.size(memory, pilots))
 
+    def is_reviewing(self, memory: MethodMemory) -> bool:
+        return False
+
     def restarted(self, memory: MethodMemory, points: int) -> MethodMemory:
         return replace(memory, stage=memory.stage + 1, points=points, pooled=False)
 
@@ -145,7 +153,7 @@ class Method:
         self, memory: MethodMemory, review: Review, pilots: Pilots
     ) -> MethodMemory:
         """With the last block's hits among the first, if those are few."""
-        if memory.phase == "warm-up" or pilots.ratio:
+        if memory.phase == "warm-up" or not self.estimand.keeps_first_hits:
             return memory
         hits, known = Hits.of(review.sample), memory.first_hits
         if not (known or hits.drawn):
@@ -181,7 +189,7 @@ class Method:
         memory = memory.adding(hits, self._batches.most_kept(pilots))
         if memory.first_hits or memory.waiting >= ENOUGH:
             return memory, self._hits_to_fit(memory)
-        level = search.next_level(review.sample)
+        level = self.estimand.near_hits(review.sample)
         # Without a limit state, look again whenever the batches have doubled in number.
         again = level is None and (memory.stage + 1).bit_count() == 1
         if again or (memory.stage == 0 and self.d <= _MOST_WIDENED):
@@ -224,8 +232,7 @@ class Method:
             sample = pilots.sample(proposal, size) if size else review.sample.take(slice(0))
             return self._loss(Hits.of(sample), memory, review, pilots, n)
 
-        if pilots.ratio and pilots.outputs > 1:
-            hits = _residuals(hits, review.mean, guarded=self.optimizer.self_tuned)
+        hits = self.estimand.fitted_hits(hits, review.mean, guarded=self.optimizer.self_tuned)
         return Loss.of(
             hits,
             memory.theta,
@@ -259,11 +266,6 @@ class Method:
         return optimizer.move(Simplex(), dual, -step)
 
 
-def fitted_outputs(source: Problem | Pilots) -> int:
-    """How many outputs an objective sees: a ratio's denominator is folded into the others."""
-    return max(source.outputs - source.ratio, 1)
-
-
 def _has_same_form(state: Any, first: Any) -> bool:
     """Whether a state has the form of the first. An array may gain rows, and `None` a value."""
     if isinstance(first, tuple):
@@ -274,19 +276,3 @@ def _has_same_form(state: Any, first: Any) -> bool:
         return alike and state.size > 0 and state.shape[-1] == first.shape[-1]
     number = isinstance(state, int | float | np.integer | np.floating)
     return state is first or (number and 0 <= state <= sys.float_info.max)
-
-
-def _residuals(hits: Hits, mean: Array, *, guarded: bool) -> Hits:
-    """The outputs whose variances are those of the ratios: (g − Î)·w.
-
-    Where g is near Î the denominator still needs points, so a guarded fit pads each residual.
-    """
-    sample = hits.sample
-    with np.errstate(all="ignore"):
-        ratios = np.nan_to_num(mean[:-1] / mean[-1], posinf=0.0, neginf=0.0)
-    values = sample.values[:-1] - ratios[:, None]
-    if guarded and len(sample):
-        logs = sample.log_factor + sample.log_weight
-        pad = _DENOMINATOR * abs(values) @ normalized(logs)
-        values = np.copysign(np.hypot(values, np.where(pad > 0, pad, 1.0)[:, None]), values)
-    return replace(hits, sample=replace(sample, values=values))

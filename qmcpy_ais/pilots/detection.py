@@ -8,31 +8,40 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.forecast import HALF_WIDTH
 from qmcpy_ais.estimation.important_points import ValueRange, log_harm
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.weights import tempered
 from qmcpy_ais.fitting.cloud import Cloud
-from qmcpy_ais.pilots.protocol import HALF_WIDTH, USUAL_RATE, Pilots
+from qmcpy_ais.pilots.protocol import USUAL_RATE, Pilots
 from qmcpy_ais.pilots.target import Target
 
-# A point is an outlier if its weighted value would be so many times the usual ones.
+# A point is an outlier if the log of its weighted value would pass the usual ones by this much.
 LOG_APART = np.log(4)
-# Outliers are left to sampling if that takes less than so many times the evaluations so far.
-_TAMED = 3
-# Fits read so many at most.
+# Outliers are left to sampling if that takes less than this multiple of the evaluations so far.
+_TAMING_FACTOR = 3
+# The most outliers that a fit reads.
 _MOST_OUTLIERS = 1024
-# Finite, and beyond any log of a float. It makes every hit of a blank output matter.
-_FAR = 1e4
+# This log is finite, and beyond that of any float. It makes every hit of a blank output matter.
+_LOG_HUGE = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class DetectionLimit:
-    """What sampling from a proposal can be trusted to see. Arrays have an entry for each output."""
+    """A detection limit says what sampling from a proposal can be trusted to see.
 
-    target: Target  # the outputs that count
-    value_range: ValueRange  # the proposal, and the values that it has met
-    log_usual: Array  # log of its large but usual weighted values; -inf if it has had no hit
-    log_tolerance: Array  # log of the error allowed
+    Attributes:
+        target: The outputs that count.
+        value_range: The proposal, and the weighted values that it has met.
+        log_usual: The log of each output's large but usual weighted values. It is -inf for a blank
+            output: one that has had no hit.
+        log_tolerance: The log of the error that each output is allowed.
+    """
+
+    target: Target
+    value_range: ValueRange
+    log_usual: Array
+    log_tolerance: Array
 
     @cached_property
     def is_blank(self) -> bool:
@@ -40,7 +49,7 @@ class DetectionLimit:
         return not np.isfinite(self.log_usual[self.target.counted]).any()
 
     def parts(self) -> Iterator["DetectionLimit"]:
-        """One for the outputs that have shown no value, and one for the others."""
+        """Yield one limit for the blank outputs, and one for the others."""
         blank = ~np.isfinite(self.log_usual)
         if not blank.any():
             yield self
@@ -50,18 +59,19 @@ class DetectionLimit:
                 yield replace(self, target=replace(self.target, counted=counted))
 
     def widened(self, width: float) -> "DetectionLimit":
-        """For points of a widened normal, which magnify the noise of a fit in its log-weights."""
+        """Relax the limit for a widened normal, whose points magnify the noise of a fit."""
         return replace(self, log_usual=self.log_usual + (width - 1) * LOG_APART)
 
     def log_outliers(self, points: Sample) -> Array:
-        """log of the integrand in tolerances at the outliers, and -inf elsewhere."""
+        """Return the log of the integrand in tolerances at the outliers, and -inf elsewhere."""
         return self._judged(points)[0]
 
     def outliers(self, pilots: Pilots) -> "Outliers | None":
-        """Those in the evidence, unless sampling tames them sooner than learning would."""
+        """Return the outliers among the important points, unless sampling would soon tame them."""
         for part in self.parts():
             log_sizes, log_weight = part._judged(pilots.important.kept.points)
-            if not (rows := np.flatnonzero(log_sizes > -np.inf)).size:
+            rows = np.flatnonzero(log_sizes > -np.inf)
+            if not rows.size:
                 continue
             points = pilots.important.weighed(rows)
             log_masses = log_sizes[rows] + points.log_weight
@@ -71,49 +81,53 @@ class DetectionLimit:
         return None
 
     def tames(self, points: Sample, log_caution: float, spent: int) -> bool:
-        """Whether sampling would, even if these weighted points held so many times more."""
+        """Whether sampling would tame some weighted points, even with more mass than they show."""
         log_sizes, log_weight = self._judged(points)
         log_masses = log_sizes + points.log_weight + log_caution
         return self._are_tame(log_masses, log_sizes + log_weight, spent)
 
     def _are_tame(self, log_masses: Array, log_values: Array, spent: int) -> bool:
         log_variance = log_harm(log_masses[None], log_values[None])[0]
-        # They are no trouble either if the usual values give more variance.
-        log_usual = (self.log_usual - np.maximum(self.log_tolerance, -_FAR))[self.target.counted]
-        log_work = np.log(_TAMED * spent / HALF_WIDTH**2)
-        log_most = max(log_work, 2 * log_usual.max() + np.log(USUAL_RATE))
-        return not log_variance > min(log_most, _FAR / 2)
+        log_affordable = np.log(_TAMING_FACTOR * spent / HALF_WIDTH**2)
+        # Outliers are no trouble either if the usual values give more variance than they do.
+        log_usual = self.log_usual - np.maximum(self.log_tolerance, -_LOG_HUGE)
+        log_usual_variance = 2 * log_usual[self.target.counted].max() + np.log(USUAL_RATE)
+        return not log_variance > min(max(log_affordable, log_usual_variance), _LOG_HUGE / 2)
 
     def _judged(self, points: Sample) -> tuple[Array, Array]:
-        """`log_outliers`, and the log-weights under the proposal."""
-        target, ratios, counted = self.target, self.value_range.ratios, self.target.counted
-        sizes = target.log_sizes(points)[counted]
+        """Return `log_outliers`, and the points' log-weights under the proposal."""
+        counted = self.target.counted
+        sizes = self.target.log_sizes(points)[counted]
         if self.is_blank or not len(points):
-            log_tolerance = np.where(target.floor > 0, self.log_tolerance, -_FAR)[counted, None]
-            return (sizes - log_tolerance).max(0), np.full(len(points), _FAR)
+            log_tolerance = np.where(self.target.noise_level > 0, self.log_tolerance, -_LOG_HUGE)
+            return (sizes - log_tolerance[counted, None]).max(0), np.full(len(points), _LOG_HUGE)
         with np.errstate(all="ignore"):
             log_weight = self.value_range.proposal.log_weight(points.z)
             far = sizes + log_weight > self.log_usual[counted, None] + LOG_APART
-            sizes = sizes - np.maximum(self.log_tolerance[counted, None], -_FAR)
-            if ratios is not None:
-                moved = np.log(abs(points.values[:-1] - ratios[:, None])) + points.log_factor
-                sizes = np.fmax(
-                    sizes, (moved - self.log_tolerance[:-1, None]).max(0, initial=-np.inf)
-                )
+            sizes = sizes - np.maximum(self.log_tolerance[counted, None], -_LOG_HUGE)
+            if (quotients := self.value_range.quotients).size:
+                moved = np.log(abs(points.values[:-1] - quotients[:, None])) + points.log_factor
+                sizes = np.fmax(sizes, (moved - self.log_tolerance[:-1, None]).max(0))
         return np.where(far, sizes, -np.inf).max(0), log_weight
 
 
 class Outliers(NamedTuple):
-    """Points that a proposal leaves out, the heaviest first, and their masses in tolerances."""
+    """These are points that a proposal leaves out, the heaviest first.
+
+    Attributes:
+        limit: The part of the detection limit that they pass.
+        points: The points.
+        log_masses: The log of the mass that each stands for, in tolerances.
+    """
 
     limit: DetectionLimit
     points: Sample
     log_masses: Array
 
     def take(self, rows: np.ndarray) -> "Outliers":
-        """Some of them."""
+        """Return some of them."""
         return Outliers(self.limit, self.points.take(rows), self.log_masses[rows])
 
     def cloud(self) -> Cloud:
-        """With their weights tempered, as those are rough."""
+        """Return them as a cloud. Their weights are rough, and so are tempered."""
         return Cloud(self.points.z, tempered(self.log_masses, len(self.points) / 2)[0])

@@ -1,148 +1,195 @@
-"""Fitting the candidates that are worth their cost, and choosing one."""
+"""The second half of a round: try the candidates that are worth their cost, and choose one."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from qmcpy_ais.fitting.components import Components, shares_of
-from qmcpy_ais.fitting.shapes import Shapes
+from qmcpy_ais.estimation.forecast import forecast
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.detection import Outliers
-from qmcpy_ais.pilots.protocol import HALF_WIDTH, LatticeRule
-from qmcpy_ais.pilots.trials import Trials
-from qmcpy_ais.planner.memory import Outlook
-from qmcpy_ais.proposals import Mixture, Proposal
-from qmcpy_ais.recipes import candidates
-from qmcpy_ais.recipes.cauchy_tails import power_tail
-from qmcpy_ais.recipes.periodization import LatticeSearch
-from qmcpy_ais.searches.active_subspace import Directions, learn_directions
+from qmcpy_ais.pilots.cost import slowness
+from qmcpy_ais.pilots.findings import Choice
+from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.pilots.trials import LOG_LARGEST_EXCESS, Trials, handicap_of
+from qmcpy_ais.planner.agenda import CLOSING
+from qmcpy_ais.planner.memory import Round
+from qmcpy_ais.planner.tables import Row, Table
+from qmcpy_ais.recipes.cauchy_tails import _fitted
+from qmcpy_ais.searches.active_subspace import learn_directions
 from qmcpy_ais.searches.cross_entropy import polish
-from qmcpy_ais.searches.lattice_trials import LatticeCandidate
+from qmcpy_ais.searches.exploration import Effort
 
-# Better fits and more candidates may cost this share of the work that is still foreseen.
-_INVESTMENT = 0.25
-# A first block takes up to this share of that work: forecasts err on the low side. It is
-# at most so many times as long as a trial.
-_FIRST, _LONGER = 2 / 3, 8
-# Gradients at so many points show a few directions; more dimensions get one point more each.
-_GRADIENTS = 24
-# The nominal law gets a trial unless it needs so many times the work.
-_CLOSE = 8
+# Better fits and more candidates may cost this share of the work that is still foreseen. These are
+# the funds of a round.
+_INVESTMENT_SHARE = 1 / 4
+# The share of the funds for refitting the components.
+_POLISH_SHARE = 1 / 8
+# The gradients may take one in this many of the evaluations in the funds.
+_GRADIENT_DIVISOR = 3
+# Gradients at this many points show a few directions. More dimensions get one point more each.
+_GRADIENT_POINTS = 24
+# The untouched integrand gets a trial unless it needs this many times the work of the best.
+_CLOSE_FACTOR = 8
+# The most candidates that meet again in a play-off.
+_MOST_FINALISTS = 3
+# A candidate is a finalist if the log of its error is within this much of the best.
+_LOG_CLOSE = np.log(1.8)
+# A play-off may take this share of the work that is foreseen, and of the round's room.
+_PLAY_OFF_SHARE = 1 / 8
+# Its trials are at most this many times as long as the others.
+_LONGEST_PLAY_OFF = 16
+# A new stage must save this share of the work, since forecasts are rough.
+_LEAST_SAVING = 0.15
 
 
-class Choice(NamedTuple):
-    """The best candidate."""
-
-    proposal: Proposal
-    points: int  # its first block
-    lead: float  # log of the error in use over its own
-    rule: LatticeRule | None = None
-    efficient: bool = True  # see `Trials.is_efficient`
+def taking(current: Round, offer: Offer) -> Round:
+    """Take over the findings and the choice of an offer. A final one closes the round."""
+    findings = offer.findings or current.findings
+    if offer.choice:
+        findings = replace(findings, choice=offer.choice)
+    return replace(current, findings=findings, agenda=CLOSING if offer.is_final else current.agenda)
 
 
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """That of one round. `family` and `dims` are those of `Auto`, and `rare` that of its memory."""
+def survey(current: Round, table: Table, budget: PilotBudget) -> Round:
+    """Make the components ready for the recipes: polish them, and measure their gradients."""
+    pilots, covering, trials = budget.pilots, current.covering, _trials_of(current)
+    searched_hard = covering and covering.effort > Effort.CHEAP
+    outliers = covering.limit.outliers(pilots) if covering and searched_hard else None
+    for proposal in current.waiting:
+        if trials.cost <= budget.room:
+            trials = trials.entering(budget, proposal)
+    effort = pilots.effort
 
-    outlook: Outlook
-    budget: PilotBudget
-    family: str
-    dims: tuple[int, ...] | None
-    rare: bool
+    components = current.findings.components
+    each = min(_funds(trials, 0, budget) * _POLISH_SHARE / len(components), trials.cost)
+    if current.findings.rare:
+        each *= 2  # its error falls more slowly than is foreseen, so its fit is worth more
+    components = polish(budget, components, budget.affordable(each))
 
-    def choose(self, known: Components, trials: Trials, outliers: Outliers | None) -> Choice | None:
-        """Go on from some first trials; `None` if no candidate has shown a value."""
-        budget, pilots, incumbent = self.budget, self.budget.pilots, self.outlook.memory.proposal
-        effort = pilots.effort
+    count = 0  # IID points gain nothing from the order of their axes
+    if not pilots.independent:
+        funds = _funds(trials, pilots.effort - effort, budget) / _GRADIENT_DIVISOR
+        useful = min(max(trials.n / 4, _GRADIENT_POINTS), _GRADIENT_POINTS + pilots.d)
+        count = int(min(funds / (pilots.d + 2) / len(components), useful))
+    directions = [learn_directions(budget, component.cloud, count) for component in components]
 
-        def funds() -> float:
-            used = pilots.effort - effort
-            return min(_INVESTMENT * trials.work(trials.best) - used, budget.room)
+    polished = replace(current.findings, components=components)
+    cloud = outliers.cloud() if outliers else None
+    regions = polished.as_regions(budget, directions, cloud, table.defensive)
+    regions = replace(regions, power_tail=_fitted(budget))
+    findings = replace(current.findings, regions=regions, trials=trials)
+    invested = pilots.effort - effort
+    return replace(current, findings=findings, covering=None, waiting=(), invested=invested)
 
-        # The error of a rare event falls more slowly than foreseen, so its fit is worth more.
-        each = min(funds() / 8 / len(known), trials.cost) * (2 if self.rare else 1)
-        known = polish(budget, known, budget.affordable(each))
-        count = funds() / 3 / (pilots.d + 2) / len(known) * (not pilots.independent)
-        count = int(min(count, max(trials.n / 4, _GRADIENTS), _GRADIENTS + pilots.d))
-        directions = [learn_directions(budget, each.cloud, count) for each in known]
-        found = replace(self.findings(known, directions), outliers=outliers and outliers.cloud())
-        found = replace(found, power_tail=power_tail(budget))
-        before = pilots.effort
-        candidate = LatticeSearch(found, self.family, self.dims, incumbent).best(trials)
-        effort += pilots.effort - before
-        if candidate and candidate.is_decisive(trials):
-            return self._on_rule(candidate, trials)
-        trials = candidate.sparing(trials) if candidate else trials
-        budget = trials.budget
-        rival = incumbent.steps or self.outlook.horizon < _CLOSE * trials.work(trials.best)
-        rival = rival and not (self._rule or self.outlook.memory.lines)
-        if rival and not trials.entry_of(incumbent) and trials.cost <= budget.room:
-            trials = trials.entering(incumbent, self._handicap, doubted=self.outlook.is_doubted)
-        owed = len(trials.entries) + 1
-        for fit, handicap in candidates.CANDIDATES if self.family in ("auto", "mixture") else ():
-            if trials.cost > (budget.room if len(trials.entries) < owed else funds()):
-                break
-            allowed = Mixture if self.family == "mixture" else Proposal
-            if isinstance(new := fit(found), allowed) and not trials.entry_of(new):
-                trials = trials.entering(new, handicap)
-        trials = trials.played_off()
-        best = trials.best
-        if candidate and (candidate.log_excess < best.log_excess or self.dims):
-            return self._on_rule(candidate, trials)
-        if best.log_excess == np.inf:
-            return None
-        return self.taking(trials, self.first_block(trials))
 
-    def first_block(self, trials: Trials) -> int:
-        """The points that the best of some trials starts with."""
-        points = power_below(_FIRST * trials.work(trials.best))
-        return int(np.clip(points, trials.cost, _LONGER * trials.cost))
+def ask_forecast(current: Round, row: Row, budget: PilotBudget) -> Round:
+    """Let a recipe measure an estimator of its own. Further trials must leave room for that."""
+    if not (offer := row.offer(current.incumbent, current.findings, budget)):
+        return current
+    return taking(replace(current, until=budget.leaving(offer.reserved).until), offer)
 
-    def taking(self, trials: Trials, points: int) -> Choice:
-        """The best of some trials, with a first block of so many points."""
-        lead = self._rival(trials) - (best := trials.best).log_excess
-        return Choice(best.proposal, points, lead, efficient=trials.is_efficient(best))
 
-    def findings(self, known: Components, slopes: list[Directions | None]) -> candidates.Findings:
-        """What the candidates are fitted on."""
-        budget, defensive = self.budget, self.rare or self.family == "mixture"
-        shapes = [Shapes(each, budget.basis, *slopes[k : k + 1]) for k, each in enumerate(known)]
-        shares = shares_of(known, budget.target.counted)
-        others = not (budget.target.ratio or budget.target.counted.all())
-        return candidates.Findings(
-            shapes, shares, None, defensive, budget.pilots.has_errors, has_bystanders=others
-        )
+def try_incumbent(current: Round, table: Table, budget: PilotBudget) -> Round:
+    """Give the proposal in use a trial, if that speaks for its stage and it has a chance."""
+    incumbent, trials, pilots = current.incumbent, _trials_of(current), budget.pilots
+    proposal = incumbent.proposal
+    has_chance = proposal.steps or incumbent.horizon < _CLOSE_FACTOR * trials.work(pilots)
+    telling = incumbent.estimator.averages_values and not incumbent.foreseen_rate
+    if not (has_chance and telling) or trials.entry_of(proposal) or trials.cost > budget.room:
+        return current
+    effort = pilots.effort
+    trials = trials.entering(budget, proposal, handicap_of(proposal), doubted=incumbent.is_doubted)
+    return _with_trials(current, trials, pilots.effort - effort)
 
-    @property
-    def _handicap(self) -> float:
-        """That of the proposal in use."""
-        return 1.0 if self.outlook.memory.proposal.steps else candidates.PLAIN
 
-    @property
-    def _rule(self) -> LatticeRule | None:
-        """That of the stage, unless it is in doubt."""
-        return None if self.outlook.is_doubted else self.outlook.memory.rule
+def ask_candidate(current: Round, row: Row, budget: PilotBudget) -> Round:
+    """Try a recipe's proposal, if the funds last."""
+    trials, pilots = _trials_of(current), budget.pilots
+    funds = budget.room if current.owes_trial else _funds(trials, current.invested, budget)
+    if trials.cost > funds:
+        return current
+    effort = pilots.effort
+    offer = row.offer(current.incumbent, current.findings, budget) or Offer()
+    current = taking(current, offer)
+    if offer.proposal and not trials.entry_of(offer.proposal) and trials.cost <= budget.room:
+        trials = trials.entering(budget, offer.proposal, offer.handicap)
+        current = replace(current, owes_trial=False)
+    return _with_trials(current, trials, pilots.effort - effort)
 
-    def _on_rule(self, candidate: LatticeCandidate, trials: Trials) -> Choice:
-        proposal, rule = candidate.built(trials.spending)
-        # Forecasts are rough, so a run may stop a doubling early. A budget gets two looks before.
-        points = rule.points // (4 if trials.spending else 2)
-        lead = self._rival(trials) - candidate.log_excess
-        return Choice(proposal, points, lead, rule)
 
-    def _rival(self, trials: Trials) -> float:
-        """The `log_excess` that the proposal in use has, or would have, in these trials."""
-        outlook, review = self.outlook, self.outlook.review
-        with np.errstate(divide="ignore"):
-            error = np.log(np.where(outlook.blank, np.inf, review.error)) + review.log_scale
-        if self._rule:
-            end = review.count + outlook.ahead
-            error -= outlook.rate * np.log(end / review.count)
-            return trials.log_equivalent(trials.log_measured(error, 1 / HALF_WIDTH), end)
-        if entry := trials.entry_of(outlook.memory.proposal):
-            return entry.log_excess
-        # Without a trial its stage must do. On fewer points its error would be at least as for IID.
-        shorter = np.log(review.count / trials.cost)
-        return trials.log_measured(error + min(shorter / 2, shorter), self._handicap / HALF_WIDTH)
+def play_off(current: Round, table: Table, budget: PilotBudget) -> Round:
+    """Settle the ranking, and choose its best entry unless a forecast beats that."""
+    trials = played_off(_trials_of(current), budget)
+    choice = current.findings.choice
+    if trials.best.log_excess < np.inf and not (
+        choice and choice.log_excess < trials.best.log_excess
+    ):
+        choice = Choice.of(trials, budget.pilots)
+    return replace(current, findings=replace(current.findings, trials=trials, choice=choice))
+
+
+def decide(current: Round, table: Table, budget: PilotBudget) -> Round:
+    """Settle whether starting afresh under the choice beats going on with the points in hand."""
+    incumbent, pilots = current.incumbent, budget.pilots
+    current = replace(current, decided_at=pilots.spent)
+    if not (choice := current.findings.choice):
+        return current
+    # Once a search has found what the stage lacks, its error says nothing of the work ahead.
+    ahead = incumbent.ahead(pilots)
+    share_left = 1 if current.prompted else ahead / (ahead + incumbent.review.count)
+    log_lead = incumbent.log_excess_in(_trials_of(current), pilots) - choice.log_excess
+    share_needed = forecast(1, np.exp(min(-log_lead, LOG_LARGEST_EXCESS)), pilots.independent)
+    choice = choice._replace(wins=bool(share_needed <= (1 - _LEAST_SAVING) * share_left))
+    return replace(current, findings=replace(current.findings, choice=choice))
+
+
+def ask_rescue(current: Round, row: Row, budget: PilotBudget) -> Round:
+    """Let a recipe overrule the choice."""
+    offer = row.offer(current.incumbent, current.findings, budget)
+    return taking(current, offer) if offer else current
+
+
+def _trials_of(current: Round) -> Trials:
+    assert current.findings.trials, "the integral is covered, and so a yardstick has been tried"
+    return current.findings.trials
+
+
+def _with_trials(current: Round, trials: Trials, effort: int) -> Round:
+    findings = replace(current.findings, trials=trials)
+    return replace(current, findings=findings, invested=current.invested + effort)
+
+
+def _funds(trials: Trials, invested: int, budget: PilotBudget) -> float:
+    """Return the effort that may still go into better fits and more candidates."""
+    return min(_INVESTMENT_SHARE * trials.work(budget.pilots) - invested, budget.room)
+
+
+def played_off(trials: Trials, budget: PilotBudget) -> Trials:
+    """Rank the few best anew by longer trials, if the run is long enough to pay for that.
+
+    The error of a trial is itself in error by a quarter, and its rate by as much.
+    """
+    pilots, best = budget.pilots, trials.best
+    ranked = sorted(trials.entries, key=lambda entry: entry.log_excess)
+    close = [each for each in ranked if each.log_excess < best.log_excess + _LOG_CLOSE]
+    finalists = close[:_MOST_FINALISTS]
+    if len(finalists) < 2 or trials.spending:
+        return trials
+    funds = _PLAY_OFF_SHARE * min(trials.likely_work(pilots), budget.room)
+    n = power_below(funds / len(finalists) / trials.copies)
+    if n < 2 * trials.n:
+        return trials
+    final = replace(trials, n=min(n, _LONGEST_PLAY_OFF * trials.n), entries=())
+    for each in finalists:
+        # A new entry is charged for its slowness again.
+        handicap = each.handicap / slowness(each.proposal, pilots)
+        final = final.entering(budget, each.proposal, handicap)
+    if final.best.log_excess == np.inf:
+        return trials
+    # The winner takes the place of the best, so that all stay in the units of these trials.
+    offset = best.log_excess - final.best.log_excess
+    moved = [
+        old._replace(log_excess=new.log_excess + offset)
+        for old, new in zip(finalists, final.entries, strict=True)
+    ]
+    return replace(trials, entries=(*moved, *ranked[len(finalists) :]))

@@ -76,7 +76,7 @@ def exceedance(data: AdaptiveResult, ax: Axes | None = None) -> Axes:
 
 def _event(data: Any) -> Any:
     """Return `data` if it is the result of a `RareEvent`, and raise an error otherwise."""
-    if not (isinstance(data, AdaptiveResult) and data._job.problem.is_event):
+    if not (isinstance(data, AdaptiveResult) and hasattr(data, "reliability_index")):
         raise ParameterError(
             f"This {type(data).__name__} is not the result of a RareEvent. Give the data of "
             "solution, data = qa.CubQMCAdaptiveIS(qa.RareEvent(...)).integrate()."

@@ -1,66 +1,130 @@
-"""Cross-entropy steps of a product of histograms, for integrals with too many regions to list."""
+"""A product of histograms, fitted by cross-entropy steps (Rubinstein 1999).
 
-from typing import NamedTuple
+It can cover more regions than any list of components, such as all the ways in which k parts of n
+can fail.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
+from qmcpy_ais.estimation.forecast import forecast
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.weights import tempered
 from qmcpy_ais.fitting.cloud import Cloud
-from qmcpy_ais.fitting.histograms import fit_products
-from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.fitting.histograms import Products, fit_products, is_product
+from qmcpy_ais.pilots.budget import COVERING_SHARE, PilotBudget
+from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.incumbent import Incumbent
+from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.pilots.target import LEAST_HITS
+from qmcpy_ais.pilots.trials import LOG_LARGEST_EXCESS, Trials
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
+from qmcpy_ais.searches.cross_entropy import refine
+from qmcpy_ais.searches.exploration import ROUND_SWEEP, Effort, Exploration
 
-# Each step: its points in units, and how many coordinates of a point come from a wide law. Without
-# those, a coordinate that one step happens to miss would never be met again.
+# Components that have cost this many evaluations may be a few of very many. The checks of a product
+# may cost about as much again.
+_COSTLY_EVALUATIONS = 2**15
+# This many components stay, for later searches, if a product ends the round.
+_KEPT_COMPONENTS = 2
+# A product ends the round if it needs at most this many times the evaluations of the run so far.
+_SUFFICIENT_FACTOR = 6
+# For each step: its points in units, and how many coordinates of a point come from a wide law.
+# Without those, a coordinate that one step happens to miss would never be met again.
 _STEPS = ((1, 4), (1, 4), (1, 2), (1, 2), (2, 1), (2, 1), (4, 1))
-# A unit has at least so many points, or this share of the run so far.
-_UNIT, _UNIT_SHARE = 2**12, 1 / 48
-# So many wide coordinates stay in the result.
-_DEFENCE = 0.5
-# A fit reads the hits of so many steps, and keeps this share of them as effective.
-_POOLED, _KEPT = 4, 0.1
+# The fewest points in a unit.
+_LEAST_UNIT = 2**12
+# A unit has this share of the run's evaluations so far, where that makes more.
+_UNIT_SHARE = 1 / 48
+# In the end, this many coordinates of a point come from a wide law, on average.
+_FINAL_WIDE_COORDINATES = 0.5
+# A fit reads the hits of this many steps.
+_POOLED_STEPS = 4
+# Tempering keeps this share of those hits as their effective sample size.
+_KEPT_SHARE = 0.1
 # The first points keep this share of each fit, so that no way to fail that they show is lost.
-_START = 0.02
-# So many effective hits make a good fit. If their weights must still be tempered below this power
-# once the pool is full, products are of no use.
-_AMPLE, _LEAST_POWER = 1000, 0.25
+_START_SHARE = 0.02
+# This many effective hits make a good fit.
+_AMPLE_HITS = 1000
+# Products are of no use if a full pool's weights must still be tempered below this power.
+_LEAST_POWER = 0.25
 
 
-class Product(NamedTuple):
-    """What the steps have ended on."""
+def histograms(
+    incumbent: Incumbent, findings: Findings, budget: PilotBudget, search: type[Exploration]
+) -> Offer | None:
+    """Fit a product once the components have proved costly, and end on it if it suffices.
 
-    proposal: Proposal
-    undefended: Proposal  # what a search may take it to cover
+    Returns `None` until then. `search` is the kind of exploration that checks the product.
+    """
+    in_use = is_product(incumbent.proposal)
+    if not findings.trials or budget.used <= (0 if in_use else _COSTLY_EVALUATIONS):
+        return None
+    own = budget.part_of_phase(COVERING_SHARE).part(1 / 2)
+    if not findings.rare or own.room < _COSTLY_EVALUATIONS / 2:
+        return Offer()
+    cloud = findings.as_regions(budget).cloud()
+    products = cloud and _learned(own, cloud, incumbent.proposal if in_use else None)
+    if not products:
+        return Offer()
+    proposal = products.defended(_FINAL_WIDE_COORDINATES)
+    if not (first := _sufficing(budget, proposal, findings.trials)):
+        return Offer(proposal)
+
+    # Only its own steps show whether a new component leads to a region that the product lacks.
+    limit = first.detection_limit(budget, reach=products.undefended())
+    checked = replace(findings, components=findings.components[:_KEPT_COMPONENTS])
+    part = budget.part(1 / 4, _COSTLY_EVALUATIONS / 2)
+    checked = search(part, checked).beyond(limit, ROUND_SWEEP, Effort.CHEAP)
+    for leads in (findings.leads, checked.leads):
+        refine(budget.part(1 / 4, _COSTLY_EVALUATIONS), leads[:_KEPT_COMPONENTS])
+    part = budget.part(1 / 2, _COSTLY_EVALUATIONS)
+    checked = search(part, checked).beyond(limit, ROUND_SWEEP, Effort.LAST)
+    if not (second := _sufficing(budget, proposal, replace(first, n=4 * first.n))):
+        return Offer(proposal, findings=replace(findings, design_points=checked.design_points))
+    choice = Choice.of(second, budget.pilots, points=2 * second.cost)
+    return Offer(choice=choice, is_final=True, findings=replace(checked, trials=second))
 
 
-def learn_product(budget: PilotBudget, start: Cloud, first: Proposal | None) -> Product | None:
-    """From some points of the integral, and any `first` product; `None` if no product suits it."""
-    target, unit = budget.target, max(_UNIT, _UNIT_SHARE * budget.pilots.spent)
-    draws, cloud = list[tuple[Proposal, int, Sample]](), start
+def _sufficing(budget: PilotBudget, product: Proposal, like: Trials) -> Trials | None:
+    """Give a product a trial of its own, and return that if it foretells little work.
+
+    Components that miss most of the integral have set the other trials too fine a yardstick.
+    """
+    if like.spending or like.cost > budget.room:
+        return None
+    trials = Trials(like.n, like.copies, spending=False).entering(budget, product)
+    excess = np.exp(min(trials.best.log_excess, LOG_LARGEST_EXCESS))
+    needed = forecast(trials.cost, excess, independent=True)
+    return trials if needed <= _SUFFICIENT_FACTOR * budget.pilots.spent else None
+
+
+def _learned(budget: PilotBudget, start: Cloud, first: Proposal | None) -> Products | None:
+    """Step from some points of the integral, or from a `first` product. `None` if none suits."""
+    target = budget.target
+    unit = max(_LEAST_UNIT, _UNIT_SHARE * budget.pilots.spent)
+    draws: list[tuple[Proposal, int, Sample]] = []
+    cloud = start
     for step, (units, wide) in enumerate(_STEPS):
-        if budget.room < _UNIT:
+        if budget.room < _LEAST_UNIT:
             break
         count = budget.affordable(units * unit)
         proposal = first if first and not draws else fit_products(cloud).defended(wide)
         sample = budget.pilots.sample(proposal, count)
-        if len(hits := sample.take(target.is_hit(sample))) < LEAST_HITS:
+        hits = sample.take(target.is_hit(sample))
+        if len(hits) < LEAST_HITS:
             return None
-        draws = [*draws[1 - _POOLED :], (proposal, count, hits)]
-        hits = Sample.join([draw[2] for draw in draws])
-        # The balance heuristic: a point that one step seldom gives, another may give often.
+        draws = [*draws, (proposal, count, hits)][-_POOLED_STEPS:]
+        hits = Sample.join([own for _, _, own in draws])
+        # This is the balance heuristic: a point that one step seldom gives, another may give often.
         log_density = log_sum_exp(np.array([np.log(n) - q.log_weight(hits.z) for q, n, _ in draws]))
-        log_weights = target.log_height(hits) - log_density
-        weights, power = tempered(log_weights, _KEPT * len(hits))
+        weights, power = tempered(target.log_height(hits) - log_density, _KEPT_SHARE * len(hits))
         latest = Cloud(hits.z, weights)
-        cloud = Cloud.join([latest, start], np.array([1 - _START, _START]))
-        if step >= _POOLED - 1 and power < _LEAST_POWER:
+        cloud = Cloud.join([latest, start], np.array([1 - _START_SHARE, _START_SHARE]))
+        if step >= _POOLED_STEPS - 1 and power < _LEAST_POWER:
             return None
-        if power == 1 and latest.size > _AMPLE:
+        if power == 1 and latest.size > _AMPLE_HITS:
             break
-    if not draws:
-        return None
-    products = fit_products(cloud)
-    return Product(products.defended(_DEFENCE), products.undefended())
+    return fit_products(cloud) if draws else None

@@ -1,122 +1,203 @@
-"""Which proposals and coordinates get a lattice rule of their own."""
+"""Periodization by importance sampling (Hörmann and Leydold 2007), with a lattice rule to match.
 
-from dataclasses import dataclass
+This file chooses the proposal and the coordinates that get one. `fitting.spectra` chooses their
+densities and the generating vector, and `searches.lattice_trials` the length.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qmcpy_ais.fitting.regions import Regions
+from qmcpy_ais.fitting.shapes import Directions
 from qmcpy_ais.fitting.spectra import DENSITIES, NODES, Spectra
+from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.incumbent import Incumbent
+from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.pilots.trials import Trials
 from qmcpy_ais.proposals import Chain, Mixture, Proposal, Turn
-from qmcpy_ais.recipes.candidates import Findings
-from qmcpy_ais.searches.active_subspace import INERT, Directions, learn_directions
-from qmcpy_ais.searches.lattice_trials import COPIES, FIRST, Forecast, LatticeCandidate
+from qmcpy_ais.searches.active_subspace import INERT, learn_directions
+from qmcpy_ais.searches.lattice_trials import (
+    FIRST_M,
+    TRIAL_SHIFTS,
+    LatticeCandidate,
+    LatticeForecast,
+)
 from qmcpy_ais.searches.line_spectra import PAIRS, power_along, rest_beside
 
-# Lines are drawn along so many coordinates at most, and at least along those with this share of
-# the gradients.
-_MOST_COORDINATES, _MAIN = 16, 0.97
-# Each gets up to so many lines in this share of the work; one line or a trial may take that.
-_MOST_LINES, _LINE_SHARE, _MOST_SHARE = 4, 1 / 20, 1 / 4
-_LINE = len(DENSITIES) * NODES
-# A built vector ignores the other coordinates, which may hold this share of the variance. They
-# have a jump if they hold more, and so many times what their gradients say.
-_MOST_REST, _UNEXPLAINED = 1e-6, 30
-# A forecast reaches so many doublings past its last trial. Fewer than that between two trials
-# would show nothing but noise.
-_REACH, _LEAST_STEP = 4, 2
-# So large a lead is more than the noise of trials.
-_LOG_CLEAR = np.log(3)
+# The most coordinates that are periodized.
+_MOST_COORDINATES = 16
+# At least the leading coordinates with this share of the squared gradients are periodized.
+_MAIN_SHARE = 0.97
+# The evaluations of one line along a coordinate: a period under each density.
+_LINE_COST = len(DENSITIES) * NODES
+# The most lines along each coordinate.
+_MOST_LINES = 4
+# The share of the foreseen work that lines may take, beyond the first along each main coordinate.
+_LINES_SHARE = 1 / 20
+# The share of the foreseen work that those first lines may take, and again any one trial.
+_LARGEST_SHARE = 1 / 4
+# A built vector ignores the other coordinates, so they may hold at most this share of the variance.
+_MOST_REST = 1e-6
+# The other coordinates have a jump if they hold this many times what their gradients say.
+_UNEXPLAINED_FACTOR = 30
+# A forecast reaches this many doublings past its last trial.
+_FORECAST_DOUBLINGS = 4
+# Fewer doublings than this between two trials would show nothing but noise.
+_LEAST_DOUBLINGS = 2
+# A lead of this much in the log of the error is more than the noise of trials.
+_LOG_CLEAR_LEAD = np.log(3)
+# No further candidate would make up for a lead of this much.
+_LOG_DECISIVE_LEAD = np.log(100)
 
 
-def _better(*candidates: LatticeCandidate | None) -> LatticeCandidate | None:
-    return min(filter(None, candidates), key=lambda each: each.log_excess, default=None)
+def of_peak_or_whole(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer the better rule of two: one for a single peak, and one for the integrand as it is."""
+    regions = findings.regions
+    main, *others = regions.shapes
+    if not (main.directions and budget.pilots.lattice):
+        return None
+    search = _LatticeSearch.of(findings, budget)
+    peak = None
+    if not others and (main.normal.is_peak or regions.defensive):
+        peak = search.on(main.scaled(), main.directions)
+    # The important points hold few of a small region that a mixture has sampled well. So they
+    # could not charge a rule that ignores the components for leaving that region out.
+    needs_components = regions.defensive or (others and isinstance(incumbent.proposal, Mixture))
+    if needs_components or (peak and search.is_decisive(peak)):
+        return search.offer(peak)
+    if peak and search.leads(peak):
+        search = replace(search, budget=budget.leaving(peak.needed))
+    candidates = filter(None, [peak, search.as_it_is(main.directions)])
+    return search.offer(min(candidates, key=lambda each: each.log_excess, default=None))
+
+
+def of_whole(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer a rule for the integrand as it is."""
+    directions = findings.regions.shapes[0].directions
+    if not (directions and budget.pilots.lattice):
+        return None
+    search = _LatticeSearch.of(findings, budget)
+    return search.offer(search.as_it_is(directions))
+
+
+def of_coordinates(
+    incumbent: Incumbent, findings: Findings, budget: PilotBudget, dims: tuple[int, ...]
+) -> Offer | None:
+    """Offer a rule that periodizes the coordinates which the user has named. It has no rival."""
+    search = _LatticeSearch.of(findings, budget)
+    candidate = search.measured(Chain(budget.pilots.d), dims, np.inf, free=False)
+    return Offer(choice=search.choice(candidate), is_final=True) if candidate else None
 
 
 @dataclass(frozen=True, eq=False)
-class LatticeSearch:
-    """The lattice rules for some findings. `family` and `dims` are those of `Auto`."""
+class _LatticeSearch:
+    """This measures lattice rules for some regions, against the round's ordinary trials."""
 
-    found: Findings
-    family: str
-    dims: tuple[int, ...] | None
-    incumbent: Proposal
+    regions: Regions
+    trials: Trials
+    budget: PilotBudget
 
-    def best(self, trials: Trials) -> LatticeCandidate | None:
-        """The better of those for a single peak, and for the integrand as it is."""
-        (main, *others), candidate = self.found.shapes, None
-        if self.dims is not None:
-            return self._measured(trials, Chain(main.mean.size), self.dims, np.inf)
-        if not (main.directions and self._is_wanted(trials)):
+    @classmethod
+    def of(cls, findings: Findings, budget: PilotBudget) -> "_LatticeSearch":
+        assert findings.trials
+        return cls(findings.regions, findings.trials, budget)
+
+    @property
+    def _work(self) -> float:
+        return self.trials.work(self.budget.pilots)
+
+    def leads(self, candidate: LatticeCandidate) -> bool:
+        return candidate.log_excess < self.trials.best.log_excess
+
+    def is_decisive(self, candidate: LatticeCandidate) -> bool:
+        return candidate.log_excess < self.trials.best.log_excess - _LOG_DECISIVE_LEAD
+
+    def offer(self, candidate: LatticeCandidate | None) -> Offer | None:
+        if not (candidate and self.leads(candidate)):
             return None
-        if self.family == "auto" and not others and (main.normal.is_peak or self.found.defensive):
-            candidate = self._on(trials, main.scaled(), main.directions)
-        decisive = candidate and candidate.is_decisive(trials)
-        # The evidence keeps few points of a small region that a mixture has sampled well. So it
-        # could not charge a rule that ignores the components for leaving that region out.
-        needs_components = self.found.defensive or (others and isinstance(self.incumbent, Mixture))
-        if decisive or (self.family == "auto" and needs_components):
-            return candidate
-        trials = candidate.sparing(trials) if candidate else trials
-        return _better(candidate, self._plain(trials, main.directions))
+        final = self.is_decisive(candidate)
+        return Offer(choice=self.choice(candidate), is_final=final, reserved=candidate.needed)
 
-    def _plain(self, trials: Trials, directions: Directions) -> LatticeCandidate | None:
-        """For the integrand's own coordinates, or the directions of its gradients if fewer."""
-        shares, rank = directions.by_coordinate, len(directions.axes)
-        if rank >= (active := (shares > INERT).sum()):
+    def choice(self, candidate: LatticeCandidate) -> Choice:
+        rule = candidate.rule(self.trials.spending)
+        # Forecasts are rough, so a run may stop a doubling early. A budget gets two looks before.
+        return Choice(rule, rule.points // (4 if self.trials.spending else 2), candidate.log_excess)
+
+    def as_it_is(self, directions: Directions) -> LatticeCandidate | None:
+        """Measure a rule on the integrand's own coordinates, or on its gradients if fewer."""
+        shares = directions.by_coordinate
+        rank = len(directions.axes)
+        active = (shares > INERT).sum()
+        if rank >= active:
             # The leading coordinates of a given lattice are its best.
             order = np.sort(np.argsort(-shares, kind="stable")[: min(active, _MOST_COORDINATES)])
-            return self._on(trials, Turn.bringing_forward(shares.size, order), directions)
-        count, cheap = 2 * rank + 2, _LINE_SHARE * trials.work(trials.best)
-        if rank <= _MOST_COORDINATES and 2 * count * shares.size <= min(cheap, trials.budget.room):
+            return self.on(Turn.bringing_forward(shares.size, order), directions)
+        count = 2 * rank + 2
+        funds = min(_LINES_SHARE * self._work, self.budget.room)
+        if rank <= _MOST_COORDINATES and 2 * count * shares.size <= funds:
             # Any error in these axes leaks into coordinates that no density smooths.
-            exact = learn_directions(trials.budget, self.found.cloud(), count, central=True)
+            exact = learn_directions(self.budget, self.regions.cloud(), count, central=True)
             directions = exact if exact and len(exact.axes) == rank else directions
-        return self._on(trials, Turn(directions.axes), directions)
+        return self.on(Turn(directions.axes), directions)
 
-    def _is_wanted(self, trials: Trials) -> bool:
-        pilots = trials.budget.pilots
-        # An event is not smooth, whatever its limit state is.
-        event = pilots.important.kept.points.safety_margin is not None
-        return bool(pilots.lattice) and not event and self.family in ("auto", "periodic")
-
-    def _on(
-        self, trials: Trials, base: Proposal, directions: Directions
-    ) -> LatticeCandidate | None:
-        """For the input coordinates of a proposal that matter most, if they are few."""
+    def on(self, base: Proposal, directions: Directions) -> LatticeCandidate | None:
+        """Measure a rule on the input coordinates of a proposal that matter, if they are few."""
         shares = directions.by_coordinate
         if base.steps and isinstance(turn := base.steps[-1], Turn):
             shares = directions.shares @ turn.pull(directions.axes)[0] ** 2
         order = np.argsort(-shares, kind="stable")
-        if (main := (shares[order].cumsum() < _MAIN).sum() + 1) > _MOST_COORDINATES:
+        main = (shares[order].cumsum() < _MAIN_SHARE).sum() + 1
+        if main > _MOST_COORDINATES:
             return None
-        cheap = int(_LINE_SHARE * trials.work(trials.best) / _LINE)
-        count = max(main, min(cheap, (shares > INERT).sum(), _MOST_COORDINATES))
-        most = max(_UNEXPLAINED * shares[order[count:]].sum(), _MOST_REST)
-        return self._measured(trials, base, tuple(np.sort(order[:count]).tolist()), most)
+        affordable = int(_LINES_SHARE * self._work / _LINE_COST)
+        count = max(main, min(affordable, (shares > INERT).sum(), _MOST_COORDINATES))
+        most_rest = max(_UNEXPLAINED_FACTOR * shares[order[count:]].sum(), _MOST_REST)
+        return self.measured(base, tuple(np.sort(order[:count]).tolist()), most_rest, free=True)
 
-    def _measured(
-        self, trials: Trials, base: Proposal, dims: tuple[int, ...], most_rest: float
+    def measured(
+        self, base: Proposal, dims: tuple[int, ...], most_rest: float, free: bool
     ) -> LatticeCandidate | None:
-        """By lines and trials; `None` if the run is too short for them, or if there are jumps."""
-        budget, work, cloud = trials.budget, trials.work(trials.best), self.found.cloud()
-        lattice, free = budget.pilots.lattice, self.dims is None
-        each, others = len(dims) * _LINE, 2 * PAIRS + (COPIES << FIRST)
-        lines = int(np.clip(_LINE_SHARE * work / each, 1, _MOST_LINES))
-        cramped = each + others > _MOST_SHARE * work or lines * each + others > budget.room
-        if cramped or not (cloud and lattice) or lattice.limit <= 2**FIRST:
+        """Measure a rule by lines and trials. Return `None` if there is no room, or a jump.
+
+        Args:
+            base: The proposal whose input coordinates are periodized.
+            dims: Those coordinates.
+            most_rest: The share of the variance that the other coordinates may hold.
+            free: Whether a coordinate may do without a density, and a jump may rule the rule out.
+        """
+        budget, work = self.budget, self._work
+        lattice = budget.pilots.lattice
+        cloud = self.regions.cloud()
+        one_line_each = len(dims) * _LINE_COST
+        other_costs = 2 * PAIRS + (TRIAL_SHIFTS << FIRST_M)
+        lines = int(np.clip(_LINES_SHARE * work / one_line_each, 1, _MOST_LINES))
+        too_dear = one_line_each + other_costs > _LARGEST_SHARE * work
+        cramped = lines * one_line_each + other_costs > budget.room
+        if too_dear or cramped or not (cloud and lattice) or lattice.limit <= 2**FIRST_M:
             return None
         # The error from a jump along an axis takes two values, on which a few shifts may agree.
-        if (rest := rest_beside(budget, base, dims, cloud)) > most_rest:
+        rest = rest_beside(budget, base, dims, cloud)
+        if rest > most_rest:
             return None
         vector = None if lattice.named or rest > _MOST_REST else lattice.vector
         power = power_along(budget, base, dims, cloud, lines)
-        if (spectra := Spectra(base, dims, power, rest, vector, free)).has_jump and free:
+        spectra = Spectra(base, dims, power, rest, vector, free)
+        if free and spectra.has_jump:
             return None
-        forecast, m = Forecast(trials, spectra, lattice.limit), FIRST
+        return self._by_trials(LatticeForecast(budget, self.trials, spectra, lattice.limit), work)
+
+    def _by_trials(self, forecast: LatticeForecast, work: float) -> LatticeCandidate:
+        """Try ever longer rules, until the forecast reaches its candidate or that has lost."""
+        m = FIRST_M
         while True:
-            candidate, last = (forecast := forecast.tried(m)).candidate, m
+            forecast = forecast.tried(m)
+            candidate = forecast.candidate
             # A forecast from far below is rough, so a trial goes only part of the way to it.
-            m = min(candidate.m - _REACH, last + _REACH)
-            lost = candidate.log_excess > trials.best.log_excess + _LOG_CLEAR
-            if lost or m < last + _LEAST_STEP or COPIES << m > min(budget.room, _MOST_SHARE * work):
+            m = min(candidate.m - _FORECAST_DOUBLINGS, forecast.m + _FORECAST_DOUBLINGS)
+            lost = candidate.log_excess > self.trials.best.log_excess + _LOG_CLEAR_LEAD
+            if lost or m < forecast.m + _LEAST_DOUBLINGS:
+                return candidate
+            if TRIAL_SHIFTS << m > min(self.budget.room, _LARGEST_SHARE * work):
                 return candidate

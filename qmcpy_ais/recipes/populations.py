@@ -1,4 +1,4 @@
-"""Whether populations should estimate the part of an event that a proposal fits poorly."""
+"""Subset simulation (Au and Beck 2001) for the part of an event that every proposal fits poorly."""
 
 from itertools import islice
 
@@ -8,57 +8,95 @@ from qmcpy_ais.estimation.important_points import log_weights
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.verdict import LEAST_ESS
 from qmcpy_ais.estimation.weights import normalized, systematic
+from qmcpy_ais.estimators.line_sampling import LineSampling
 from qmcpy_ais.estimators.moves import MOVES
-from qmcpy_ais.estimators.splitting import COST, Splitting, draws_for
+from qmcpy_ais.estimators.points import Points
+from qmcpy_ais.estimators.subset_simulation import (
+    COST_FACTOR,
+    FIRST_POPULATIONS,
+    SubsetSimulation,
+    draws_for,
+)
 from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.incumbent import Incumbent
+from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.searches.smc import Levels, Population, chains
 
-# The relative variance of one population, about.
-_VARIANCE = 1.5
-# At the cut, a point of the proposal adds this share of the probability to its population.
-_CUT = 1 / 4
-# With less room than this, no pilot could be followed by enough of them.
+# The share of the run's remaining evaluations that its pilots may take.
+_PILOT_SHARE = 1 / 8
+# With fewer evaluations for pilots than this, the run could not afford enough populations.
 _LEAST_ROOM = 2**13
-# So many chains of so many moves check that the levels lead to the evidence.
-_CHECKS, _CHECK_MOVES = 128, 4 * MOVES
+# The relative variance of one population is about this.
+_POPULATION_VARIANCE = 1.5
+# At the cut, one point of the proposal adds this share of the probability to its population.
+_SHARE_AT_CUT = 1 / 4
+# The chains that check whether the levels lead to the important points.
+_CHECKING_CHAINS = 128
+# The moves of each of those chains.
+_CHECKING_MOVES = 4 * MOVES
 
 
-def splitting_for(budget: PilotBudget, proposal: Proposal, failed: bool) -> Splitting | None:
-    """`None` if the proposal does as well alone, or if there is no room or no safety in levels.
+def populations(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Put populations beside the round's winner if it needs them, and take them away if not."""
+    choice = findings.choice
+    winner = choice.estimator if choice and choice.wins else incumbent.estimator
+    has_populations = isinstance(winner, SubsetSimulation)
+    if not has_populations and (isinstance(winner, LineSampling) or (choice and choice.efficient)):
+        return None
+    had_populations = isinstance(incumbent.estimator, SubsetSimulation)
+    fits_have_failed = had_populations or (incumbent.was_learned and incumbent.is_doubted)
+    budget = PilotBudget.of_run(budget.pilots, budget.target).part(_PILOT_SHARE)
+    scheduled = _scheduled(budget, winner.proposal, fits_have_failed)
+    if bool(scheduled) == has_populations:
+        return None
+    if scheduled:
+        return Offer(choice=Choice(scheduled, FIRST_POPULATIONS, wins=True))
+    return Offer(choice=Choice(Points(winner.proposal), None, wins=True))
 
-    A pilot seldom shows how heavy a tail is. So it has no say once fits have `failed` in a stage.
+
+def _scheduled(
+    budget: PilotBudget, proposal: Proposal, fits_have_failed: bool
+) -> SubsetSimulation | None:
+    """Fix the levels by a pilot population.
+
+    Returns `None` if the proposal does as well alone, if there is no room, or if the levels do not
+    lead to every known region.
     """
     pilots = budget.pilots
     if budget.room < _LEAST_ROOM:
         return None
     n = budget.affordable(chains(budget) * MOVES)
     path = list(Population.of(Levels(), pilots.sample(Chain(pilots.d), n), n).stages(budget))
-    if len(path) < 2 or (end := path.pop()).t:
+    if len(path) < 2 or path[-1].t:
         return None
-    log_cut = end.log_mass + np.log(_CUT * draws_for(len(path)))
-    levels, steps = np.array([each.t for each in path]), np.array([each.steps for each in path])
-    splitting = Splitting(levels, steps, float(log_cut))
-    seen = pilots.important.weighed(np.flatnonzero(pilots.important.kept.points.values.all(0)))
-    beyond = seen.take(log_weights(proposal, seen.z) > log_cut)
-    worth = failed or _gains(splitting, end, proposal)
-    worth &= LEAST_ESS * splitting.cost < pilots.remaining
-    return splitting if worth and _leads_to(budget, splitting, beyond) else None
+    end = path.pop()
+    levels = np.array([each.t for each in path])
+    steps = np.array([each.steps for each in path])
+    log_cut = float(end.log_mass + np.log(_SHARE_AT_CUT * draws_for(len(path))))
+    estimator = SubsetSimulation(proposal, levels, steps, log_cut)
+    # A pilot seldom shows how heavy a tail is. So it has no say once fits have failed in a stage.
+    worthwhile = fits_have_failed or _cuts_variance(estimator, end)
+    if not (worthwhile and LEAST_ESS * estimator.cost < pilots.remaining):
+        return None
+    hits = pilots.important.weighed(np.flatnonzero(pilots.important.kept.points.values.all(0)))
+    beyond_cut = hits.take(log_weights(proposal, hits.z) > log_cut)
+    return estimator if _leads_to(budget, estimator, beyond_cut) else None
 
 
-def _gains(splitting: Splitting, end: Population, proposal: Proposal) -> bool:
-    """Whether it would cut the variance, by the particles at the end of the levels."""
-    log_weight = log_weights(proposal, end.points.z)
-    weights, beyond = (
-        np.exp(np.minimum(log_weight - end.log_mass, 100)),
-        log_weight > splitting.log_cut,
-    )
-    part = beyond.mean()
-    shared = np.mean(weights * ~beyond) + splitting.draws * part * (_VARIANCE * part + _CUT)
-    return bool(COST * shared < weights.mean())
+def _cuts_variance(estimator: SubsetSimulation, end: Population) -> bool:
+    """Whether populations would cut the variance, by the particles at the end of the levels."""
+    log_weight = log_weights(estimator.proposal, end.points.z)
+    weights = np.exp(np.minimum(log_weight - end.log_mass, 100))
+    beyond = log_weight > estimator.log_cut
+    share = beyond.mean()
+    of_draws = np.mean(weights * ~beyond)
+    of_population = estimator.draws * share * (_POPULATION_VARIANCE * share + _SHARE_AT_CUT)
+    return bool(COST_FACTOR * (of_draws + of_population) < weights.mean())
 
 
-def _leads_to(budget: PilotBudget, splitting: Splitting, hits: Sample) -> bool:
+def _leads_to(budget: PilotBudget, estimator: SubsetSimulation, hits: Sample) -> bool:
     """Whether chains from some hits leave the event at the middle level, as a population's would.
 
     The levels of one margin hardly widen the region of another in far larger units. Chains stay in
@@ -66,10 +104,10 @@ def _leads_to(budget: PilotBudget, splitting: Splitting, hits: Sample) -> bool:
     """
     if not len(hits):
         return True
-    if budget.room < _CHECKS * (_CHECK_MOVES + 1):
+    if budget.room < _CHECKING_CHAINS * (_CHECKING_MOVES + 1):
         return False
     rng = budget.pilots.rng()
-    points = budget.probe(hits.z[systematic(normalized(hits.log_weight), _CHECKS, rng.random())])
-    walk = splitting.walk(budget.probe, points, len(splitting.levels) // 2, rng)
-    stuck = np.all([np.asarray(each.safety_margin) <= 0 for each in islice(walk, _CHECK_MOVES)], 0)
-    return bool(stuck.sum() <= 1)
+    rows = systematic(normalized(hits.log_weight), _CHECKING_CHAINS, rng.random())
+    walk = estimator.walk(budget.probe, budget.probe(hits.z[rows]), len(estimator.levels) // 2, rng)
+    failed = [np.asarray(each.safety_margin) <= 0 for each in islice(walk, _CHECKING_MOVES)]
+    return bool(np.all(failed, axis=0).sum() <= 1)

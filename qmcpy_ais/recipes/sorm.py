@@ -5,21 +5,30 @@ Second differences give the curvatures, as in SORM (Breitung 1984).
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimators.line_sampling import LINE_COST, LineSampling
+from qmcpy_ais.estimators.points import Points
+from qmcpy_ais.estimators.schedule import REPLICATIONS
 from qmcpy_ais.fitting.components import Components, shares_of
 from qmcpy_ais.fitting.paraboloid import Paraboloid
 from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.cost import has_room_for_round
 from qmcpy_ais.pilots.detection import LOG_APART
+from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
 from qmcpy_ais.searches.form import design_points
 from qmcpy_ais.searches.widening import WIDER, width_at
 
+# The share of a run that this recipe may take.
+_RUN_SHARE = 2 / 3
+# The lines in the first block.
+_FIRST_LINES = 128
 # Second differences may take this share of the room, and so many points.
 _CURVATURE_SHARE, _MOST_DIFFERENCES = 1 / 4, 512
 # Differences take this step along the axis. Across it they span a good part of the lines' spread.
@@ -37,45 +46,65 @@ _DEEPER = 1.0
 _GRADIENTS, _MANY_POINTS, _FEW_GRADIENTS = 64, 6000, 12
 # A further region with more than this share of the first needs a mixture.
 _LOG_SLIGHT = np.log(1e-4)
+_CAVEAT = (
+    "There was room for {} to look for further regions of failure. One that is thin, or needs "
+    "several inputs to be extreme at once, is not ruled out, and not in the interval."
+)
 
 
-class FirstOrder(NamedTuple):
-    """What FORM and the sweeps have shown."""
+def sorm(budget: PilotBudget, lines: bool) -> Offer | None:
+    """Start at the design points. Return `None` if the gradient at the origin leads to none.
 
-    components: Components
-    proposal: Proposal
-    lines: bool  # whether that is for one smooth region, to be sampled along its first axis
-    swept: int  # the points of the sweeps
-    explained: bool  # whether all their hits led to a design point
-
-
-def first_order(budget: PilotBudget) -> FirstOrder | None:
-    """`None` if the gradient at the origin leads to no design point."""
-    if not (found := design_points(budget, np.zeros((1, budget.pilots.d)), [])[0]):
+    Args:
+        budget: That of the whole run.
+        lines: Whether only the probability of failure counts. One smooth region is then sampled
+            along lines, and far slighter ones need no points. A loss may be of any size in those.
+    """
+    pilots = budget.pilots
+    if pilots.outputs > 1:
         return None
-    curved = _curved(budget, apex := budget.design_points[0])
+    budget = budget.part(_RUN_SHARE).leaving(LINE_COST * (pilots.replications or REPLICATIONS))
+    first = design_points(budget, np.zeros((1, pilots.d)), [])
+    if not first.components:
+        return None
+    apex, main = first.points[0], first.components[0]
+    curved, centre = _curved(budget, apex) or (None, apex)
     count = budget.affordable(min(SWEEP, _SWEEP_SHARE * budget.room))
-    starts, sound = _unexplained(budget, curved or found[0].normal.proposal, apex, count)
+    starts, sound = _unexplained(budget, curved or main.normal.proposal, apex, count)
     cost = apex.size + 16  # a gradient, and its share of line searches
     most = min(_GRADIENTS * cost, max(_MANY_POINTS, _FEW_GRADIENTS * cost))
-    others, _, lost = design_points(budget.part(1, most), starts, found)
+    further = design_points(budget.part(1, most), starts, [main])
+    points, components = np.array([centre, *further.points]), [main, *further.components]
     if curved:
         # From deep within a curved region FORM may stop on its flank, which is sampled already.
-        log_weight = curved.log_weight(np.array(budget.design_points))
-        apart = np.flatnonzero(log_weight > log_weight[0] + LOG_APART)
-        budget.design_points[1:] = [budget.design_points[k] for k in apart]
-        others = [others[k - 1] for k in apart]
-    log_masses = log_ndtr(-np.linalg.norm(budget.design_points, axis=1))
-    known = tuple(replace(c, log_masses=log_masses[[k]]) for k, c in enumerate(found + others))
-    explained = sound and lost is None
-    # A loss may be of any size in a region, however slight.
-    slight = (log_masses[1:] < log_masses[0] + _LOG_SLIGHT).all() and not budget.pilots.binned
-    if curved and (slight or not others):
+        log_weight = curved.log_weight(points)
+        rows = [0, *np.flatnonzero(log_weight > log_weight[0] + LOG_APART)]
+        points, components = points[rows], [components[k] for k in rows]
+    log_masses = log_ndtr(-np.linalg.norm(points, axis=1))
+    known = tuple(replace(each, log_masses=log_masses[[k]]) for k, each in enumerate(components))
+
+    slight = lines and (log_masses[1:] < log_masses[0] + _LOG_SLIGHT).all()
+    smooth = curved if slight or len(known) == 1 else None
+    if smooth:
         _record(budget, known[1:])
-        return FirstOrder(known[:1], curved, True, 2 * count, explained)
+        known = known[:1]
+    # Several regions call for a full search, unless that would take most of the run.
+    needs_no_search = bool(smooth) or not has_room_for_round(pilots, len(known))
+    checked = sound and further.guesses is None and needs_no_search
+    caveat = "" if smooth and count >= SWEEP else _caveat(2 * count)
+    findings = Findings(known, rare=True, checked=checked, caveat=caveat)
+    estimator = LineSampling if smooth and lines else Points
+    choice = Choice(estimator(smooth or _mixture(known, budget)), _FIRST_LINES if lines else None)
+    return Offer(choice=choice, findings=findings.with_design_points(points))
+
+
+def _mixture(known: Components, budget: PilotBudget) -> Proposal:
     parts = tuple(each.normal.proposal for each in known)
-    mixture = Mixture(parts, shares_of(known, budget.target.counted))
-    return FirstOrder(known, mixture if others else parts[0], False, 2 * count, explained)
+    return Mixture(parts, shares_of(known, budget.target.counted)) if len(parts) > 1 else parts[0]
+
+
+def _caveat(swept: int) -> str:
+    return _CAVEAT.format(f"only {swept:,} points" if swept else "no points")
 
 
 def _unexplained(
@@ -103,8 +132,8 @@ def _record(budget: PilotBudget, slight: Components) -> None:
         budget.pilots.record(Sample(z, log_masses, 1 + none[None], none, none))
 
 
-def _curved(budget: PilotBudget, apex: Array) -> Proposal | None:
-    """A normal about the boundary near a design point; `None` if that is no smooth one."""
+def _curved(budget: PilotBudget, apex: Array) -> tuple[Proposal, Array] | None:
+    """Fit a normal about the boundary near a design point, if that is smooth; and better it."""
     d, depth = apex.size, float(np.linalg.norm(apex))
     most = min(_CURVATURE_SHARE * budget.room, _MOST_DIFFERENCES)
     # Without the mixed differences, the others still give the mean curvature.
@@ -133,11 +162,11 @@ def _curved(budget: PilotBudget, apex: Array) -> Proposal | None:
     if np.linalg.norm(aside) > _FARTHEST:
         aside[:] = 0
     apex = (depth + (tilts + curvatures * aside / 2) @ aside) * along[1] + aside @ axes
-    budget.design_points[0], loc = apex, np.zeros(d)
+    loc = np.zeros(d)
     # A shear has a mean of 0, and the paraboloid should start at the apex.
     loc[0] = np.linalg.norm(apex) + curvatures.sum() / 2
     turn = Turn(np.vstack([apex, axes]))
-    return Chain.of(Normal(d, loc=loc, scale=scales), Shear(d, curvatures), turn)
+    return Chain.of(Normal(d, loc=loc, scale=scales), Shear(d, curvatures), turn), apex
 
 
 def _is_plain(points: Sample) -> bool:

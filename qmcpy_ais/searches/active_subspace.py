@@ -1,29 +1,16 @@
 """The directions in which an integrand varies: an active subspace (Constantine 2015)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.fitting.cloud import Cloud
-from qmcpy_ais.fitting.paraboloid import Paraboloid, fit_paraboloid
+from qmcpy_ais.fitting.paraboloid import fit_paraboloid
+from qmcpy_ais.fitting.shapes import Directions
 from qmcpy_ais.pilots.budget import MOST_DIRECTIONS, PilotBudget
 
 _STEP = 1e-6
 # Below this share of the variation a direction is rounding error in the differences.
 INERT = 1e-10
-
-
-@dataclass(frozen=True, eq=False)
-class Directions:
-    """Where the gradients point."""
-
-    axes: Array  # their principal directions as rows, without those in which nothing varies
-    shares: Array  # each one's share of their squared length
-    by_coordinate: Array  # the same shares for the coordinates of z
-    # What the level sets look like, if the integrand has one set of them.
-    paraboloid: Paraboloid | None = None
 
 
 def learn_directions(
@@ -41,14 +28,14 @@ def learn_directions(
     # One step in a random direction spares the other d where the integrand is an indicator.
     nudged = points + step * pilots.rng().standard_normal(points.shape)
     both = pilots.probe(np.vstack([points, nudged]))
-    here, near = np.split(_smooth_parts(budget, both), 2, axis=1)
+    here, near = np.split(budget.target.smooth_parts(both), 2, axis=1)
     sloped = (here != near).any(0)
     if not sloped.any():
         return None
 
     def moved(by: float) -> Array:
         around = (points[sloped, None] + by * np.eye(d)).reshape(-1, d)
-        return _smooth_parts(budget, pilots.probe(around)).reshape(len(here), -1, d)
+        return budget.target.smooth_parts(pilots.probe(around)).reshape(len(here), -1, d)
 
     there, back = moved(step), moved(-step) if central else here[:, sloped, None]
     with np.errstate(all="ignore"):
@@ -62,20 +49,10 @@ def learn_directions(
         return None
     # The first function that varies has the kinks and jumps, if it is the only output.
     first = int(usable.any(1).argmax())
-    if budget.target.counted.sum() == 1 and not pilots.ratio:
+    if budget.target.has_level_sets:
         rows = usable[first]
         paraboloid = fit_paraboloid(points[sloped][rows], gradients[: rows.sum()], cloud.mean)
     _, singular, axes = np.linalg.svd(gradients, full_matrices=False)
     shares = singular**2 / len(gradients)
     rank = min((shares > INERT).sum(), MOST_DIRECTIONS)
     return Directions(axes[:rank], shares[:rank], (gradients**2).mean(0), paraboloid)
-
-
-def _smooth_parts(budget: PilotBudget, sample: Sample) -> Array:
-    """The functions to difference, as rows."""
-    values = sample.values[budget.target.counted | budget.target.ratio]
-    return (
-        np.vstack([values, sample.log_factor])
-        if sample.safety_margin is None
-        else sample.safety_margin[None]
-    )

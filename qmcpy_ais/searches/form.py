@@ -6,21 +6,22 @@ systems too, and never reads another margin, whatever the units of that are.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.spatial.distance import cdist
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component
 from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.findings import SAME_DESIGN_POINT
 
 _STEP, _MOST_STEPS = 1e-6, 16
 # The mean of a region lies about this far behind its faces. An iteration ends this near its aim.
 _BEHIND = 0.2
-# One that aims this far out is lost. Design points this near each other are one.
-_LOST, _DISTINCT = 50.0, 0.7
+# One that aims this far out is lost.
+_LOST = 50.0
 # A plane replaces those of its own curved face, or of the far side of a band, by this cosine.
 _PARALLEL = 0.9
 # A line search takes so many rounds of these parts of the way.
@@ -29,14 +30,26 @@ _ROUNDS, _PARTS = 4, np.arange(1, 9) / 8
 _BATCH, _GUESSES = 6, 2
 
 
-def design_points(
-    budget: PilotBudget, starts: Array, known: Sequence[Component]
-) -> tuple[list[Component], Mask, list[Component] | None]:
-    """Iterate from batch after batch of starts, until one leads to nothing new.
+class DesignPoints(NamedTuple):
+    """This is what FORM has found from some starts.
 
-    Gives a component behind each new design point; which starts lie beyond one of those; and, if
-    an iteration of the last batch found no end, as in a thin band, guesses from the first aims.
+    Attributes:
+        points: The new design points.
+        components: A component behind each of them.
+        beyond: Which starts lie beyond one of them.
+        guesses: Components at the first aims of iterations that found no end, as in a thin band.
+            It is `None` if every iteration of the last batch has ended.
     """
+
+    points: list[Array]
+    components: list[Component]
+    beyond: Mask
+    guesses: list[Component] | None
+
+
+def design_points(budget: PilotBudget, starts: Array, known: Sequence[Component]) -> DesignPoints:
+    """Iterate from batch after batch of starts, until one leads to nothing new."""
+    points = []
     normals, count = [each.normal for each in known], -1
     beyond, tried = np.zeros((2, len(starts)), dtype=bool)
     while count < len(normals) <= MOST_COMPONENTS or count < 0:
@@ -46,20 +59,15 @@ def design_points(
         count = len(normals) - alone
         (ends, aims), tried[rows] = _iterate(budget, starts[rows]), True
         for aim, planes in ends.values():
-            if all(np.linalg.norm(aim - each.mean) > _DISTINCT for each in normals):
+            if all(np.linalg.norm(aim - each.mean) > SAME_DESIGN_POINT for each in normals):
                 axes = np.linalg.qr(np.vstack([aim, planes[:, :-1]]).T)[0].T[: len(planes)]
-                budget.design_points.append(_nearest(planes, 0))
+                points.append(_nearest(planes, 0))
                 normals.append(LowRankNormal(aim, axes, np.ones(len(axes))))
                 beyond |= (starts @ planes[:, :-1].T > planes[:, -1] - 2 * _BEHIND).all(1)
     lost = [aim for aim in np.delete(aims, list(ends), axis=0) if aim.any()][:_GUESSES]
     guesses = [Component(LowRankNormal.round(a)) for a in lost] if len(ends) < len(aims) else None
-    return [Component(each, anchored=True) for each in normals[len(known) :]], beyond, guesses
-
-
-def distinct(points: Array) -> Array:
-    """Some design points, each as it was first found, and the nearest first."""
-    points = points[~np.tril(cdist(points, points) < _DISTINCT, -1).any(1)]
-    return points[np.argsort(np.linalg.norm(points, axis=1), kind="stable")[:MOST_COMPONENTS]]
+    components = [Component(each, anchored=True) for each in normals[len(known) :]]
+    return DesignPoints(points, components, beyond, guesses)
 
 
 def _iterate(budget: PilotBudget, z: Array) -> tuple[dict[int, tuple[Array, Array]], Array]:

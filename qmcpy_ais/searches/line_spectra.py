@@ -61,7 +61,7 @@ def _weighted_values(
     target = budget.target
     points, base_log_weight = base.push(inputs)
     sample = budget.probe(points)
-    outputs = target.counted | target.ratio
+    outputs = target.served
     logs = (sample.log_sizes(target.baseline) + base_log_weight)[outputs]
     logs = logs.reshape(-1, log_weights.size) + log_weights.ravel()
     signs = np.sign(sample.values - target.baseline[:, None])[outputs].reshape(logs.shape)

@@ -13,7 +13,6 @@ from scipy.special import log_ndtr
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.estimation.weights import normalized
-from qmcpy_ais.fitting.components import MOST_COMPONENTS
 from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget
 from qmcpy_ais.proposals import Normal, Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
@@ -184,5 +183,4 @@ def _refitted(budget: PilotBudget, listed: _List) -> HalfSpaces | None:
         inside = _INSIDE[log_sum_exp(np.array(kinds) + hits.log_weight, 1).argmin()]
         shares = normalized(hits.log_weight) @ normalized(fit.log_parts(hits.z))
         fit = replace(fit, shares=(fit.shares + shares) / 2)
-    budget.design_points.extend(fit.points[np.argsort(depths, kind="stable")[:MOST_COMPONENTS]])
     return replace(fit, inside=inside)

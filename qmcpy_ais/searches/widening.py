@@ -86,7 +86,7 @@ def search(budget: PilotBudget, limit: DetectionLimit, width: float, count: int)
         return sweep(budget, limit, width, count, _KNOWN_HITS)
     found = []
     # Rounding noise grows with the values, and far out it would pass its floor.
-    for each in WIDTHS[:4] if limit.target.floor.any() else WIDTHS:
+    for each in WIDTHS[:4] if limit.target.noise_level.any() else WIDTHS:
         found.append(sweep(budget, limit, each, count))
         if found[-1].log_mass >= np.log(_RATE):
             return found[-1]

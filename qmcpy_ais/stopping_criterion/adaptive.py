@@ -15,18 +15,15 @@ from qmcpy_ais.checks import Count, ParameterError, as_count
 from qmcpy_ais.engine.options import Options
 from qmcpy_ais.engine.session import Failed, Outcome, drive
 from qmcpy_ais.engine.state import Job
-from qmcpy_ais.estimands.exceedances import Exceedances
-from qmcpy_ais.estimands.inversion import TailGoal
-from qmcpy_ais.estimation.verdict import Goal
+from qmcpy_ais.estimands.mean import estimand_of
+from qmcpy_ais.estimators.schedule import REPLICATIONS
 from qmcpy_ais.integrand.reweighted import check_proposal
 from qmcpy_ais.model import reading, samplers
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.streams import IID, RankOne, child
-from qmcpy_ais.parametric.choose import choose_strategy
 from qmcpy_ais.parametric.families.base import Family
 from qmcpy_ais.parametric.objectives import Objective
 from qmcpy_ais.parametric.optimizers.base import Optimizer
-from qmcpy_ais.pilots.protocol import REPLICATIONS
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion.advice import warn_about
 from qmcpy_ais.stopping_criterion.arguments import Criterion, as_alpha, refuse_keywords
@@ -34,6 +31,7 @@ from qmcpy_ais.stopping_criterion.controls import with_controls
 from qmcpy_ais.stopping_criterion.handover import hand_over
 from qmcpy_ais.stopping_criterion.iteration_log import log_blocks
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
+from qmcpy_ais.stopping_criterion.strategies import choose_strategy
 
 MOST_EVALUATIONS = 2**40
 
@@ -210,15 +208,12 @@ class CubQMCAdaptiveIS(Criterion):
         replications = copies if copies > 1 and not self._independent else None
         least = 2 * (replications or REPLICATIONS)
         aims = self._tolerance, reading.read_combination(self.integrand), as_alpha(self.alpha)
-        goal = Goal(*aims, problem.ratio)
-        if isinstance(problem.readout, Exceedances):
-            goal = TailGoal(*aims, tails=problem.readout)
         return Job(
             problem,
             self._stream,
             seed,
             choose_strategy(self.family, self.objective, self.optimizer, self.proposal, problem),
-            goal,
+            estimand_of(problem).goal(*aims),
             max(as_count("n_init", self.n_init, most=MOST_EVALUATIONS), least),
             as_count("n_limit", self.n_limit, least=least, most=MOST_EVALUATIONS),
             replications,

@@ -116,21 +116,7 @@ def _nothing_found(outcome: Outcome) -> str:
     points = f"all {outcome.n_total:,} points"
     if (record := outcome.step.state.important) and record.widest > 1:
         points += f", spread up to {record.widest:.3g} times as wide as the measure"
-    if outcome.job.problem.ratio:
-        return (
-            f"The log-density or log-weight was -inf at {points}. Give a Posterior a start where "
-            "it is finite, or a prior more of its mass there."
-        )
-    if outcome.job.problem.is_event:
-        return (
-            f"The limit state was above its threshold at {points}. That does not show that the "
-            "probability is 0. Check that it is at most the threshold on failure, and that it "
-            "falls on the way there."
-        )
-    return (
-        f"The integrand was 0 at {points}. That does not show that the integral is 0. For a rare "
-        "event, qa.RareEvent follows a limit state to it."
-    )
+    return outcome.job.estimand.nothing_found(points)
 
 
 def _other_tolerance(outcome: Outcome, verdict: Verdict) -> str:
@@ -157,8 +143,7 @@ def _unseen(outcome: Outcome, verdict: Verdict) -> str:
         return " Nothing that was seen bounds the error."
     with np.errstate(all="ignore"):
         shares = (estimate.below + estimate.above) / abs(estimate.mean)
-    # A ratio's numerators say the same as its denominator, in other units.
-    rows = slice(-1, None) if outcome.job.problem.ratio else unseen
+    rows = outcome.job.estimand.telling_outputs(unseen)
     share = np.fmax.reduce(shares[rows], initial=0.0)
     if unseen.any() and 0 < share < np.inf:
         return f" Other points show {share:.2g} times the estimate there, which the bounds include."

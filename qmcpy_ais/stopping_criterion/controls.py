@@ -6,7 +6,8 @@ import numpy as np
 from qmcpy import AbstractIntegrand
 
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.estimands.residuals import controlled
+from qmcpy_ais.estimands.controlled import controlled
+from qmcpy_ais.estimands.mean import estimand_of
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.model.reading import read_integrand
 
@@ -28,11 +29,7 @@ def with_controls(problem: Problem, variates: Any, means: Any) -> Problem:
     known = _as_means(means, shape)
     if not listed:
         return problem
-    if problem.has_limit_state or problem.ratio:
-        raise ParameterError(
-            "control_variates apply to plain means, and this integrand is learned through its "
-            "limit state, loss or log-weight. Leave them out, or write it as a qp.CustomFun."
-        )
+    estimand_of(problem).check_controls()
     if len(listed) > MOST_CONTROLS or known.size > MOST_OUTPUTS:
         raise ParameterError(
             f"There are {len(listed):,} control_variates with {known.size:,} outputs in all, and "

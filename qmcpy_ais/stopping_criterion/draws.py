@@ -1,7 +1,7 @@
 """New points from a run's proposal: weighted, or resampled to equal weights (Rubin 1987)."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 from qmcpy.util import CubatureWarning
@@ -10,13 +10,12 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.loop import Step
 from qmcpy_ais.engine.state import Job
-from qmcpy_ais.estimands.inversion import TailGoal
-from qmcpy_ais.estimands.residuals import Unmapped
+from qmcpy_ais.estimation.readout import Readout
+from qmcpy_ais.estimation.results import chunk_rows
 from qmcpy_ais.estimation.weights import effective_size, normalized, systematic
-from qmcpy_ais.execution.tasks import chunk_rows
 from qmcpy_ais.execution.worker import run_slice
 from qmcpy_ais.model.errors import counted
-from qmcpy_ais.model.problem import Problem
+from qmcpy_ais.model.problem import Response
 from qmcpy_ais.model.streams import child
 from qmcpy_ais.proposals import Proposal
 
@@ -30,31 +29,23 @@ _LEAST_BATCH = 16
 def weighted(job: Job, proposal: Proposal, n: int, skip_errors: bool) -> tuple[Array, Array]:
     """For `weighted_samples`. With `skip_errors`, a point that gives no number weighs 0."""
     u = job.stream.uniforms(child(job.seed, _WEIGHTED), range(1), range(n), proposal.periodic)[0]
-    x, log_weight = _weighted_points(job.problem, proposal, u, skip_errors, failed=False)
+    x, log_weight = _weighted_points(
+        job, proposal, u, skip_errors, job.estimand.log_weights_of_samples
+    )
     return x, _normalized_weights(log_weight, n)
 
 
-def at_quantiles(job: Job, step: Step) -> Job:
-    """With the thresholds of any tails moved to the estimates of their quantiles."""
-    goal, estimate = job.goal_at(step.state), step.state.estimate
-    if not isinstance(goal, TailGoal):
-        return job
-    if not (estimate and step.verdict):
-        raise ParameterError("The run has no estimate yet. Go on with integrate(resume=data).")
-    tails = (goal.tail(k, estimate, step.verdict.margin) for k in range(job.problem.outputs))
-    readout = replace(goal.tails, thresholds=np.array([each.quantile()[0] for each in tails]))
-    return replace(job, problem=replace(job.problem, readout=readout))
-
-
-def resampled(job: Job, proposal: Proposal, n: int, skip_errors: bool) -> Array:
+def resampled(job: Job, step: Step, n: int, skip_errors: bool) -> Array:
     """For `draws`. The points are IID, since resampling would spoil the order of a point set."""
     problem, rng = job.problem, np.random.default_rng(child(job.seed, _RESAMPLED))
+    estimand, proposal = job.estimand, step.plan.proposal
+    readout = estimand.readout_for_draws(job.goal_at(step.state), step.state.estimate, step.verdict)
     points, log_weight, spent, size = [], np.zeros(0), 0, 0.0
     while size < _EFFECTIVE * n and spent < _MOST * max(n, _LEAST_BATCH):
         count = int(np.clip(_EFFECTIVE * n - size, _LEAST_BATCH, chunk_rows(problem)))
         u = rng.random((count, problem.d))
         x, logs = _weighted_points(
-            problem, proposal, u, skip_errors, failed=problem.has_limit_state
+            job, proposal, u, skip_errors, estimand.log_weights_of_draws, readout
         )
         points.append(x[logs != -np.inf])
         log_weight, spent = np.append(log_weight, logs[logs != -np.inf]), spent + count
@@ -76,22 +67,23 @@ def resampled(job: Job, proposal: Proposal, n: int, skip_errors: bool) -> Array:
 
 
 def _weighted_points(
-    problem: Problem, proposal: Proposal, u: Array, skip_errors: bool, failed: bool
+    job: Job,
+    proposal: Proposal,
+    u: Array,
+    skip_errors: bool,
+    reweigh: Callable[[Array, Callable[[], Response]], Array],
+    readout: Readout | None = None,
 ) -> tuple[Array, Array]:
-    """Points and log-weights for the measure or its posterior; or only for those that `failed`."""
+    """Return points of the measure, and their log-weights as the estimand would `reweigh` them."""
+    problem = job.problem
     z, log_weight = proposal.sample(u)
-    space = problem.space.main if isinstance(problem.space, Unmapped) else problem.space
-    x, log_factor = space.points(z)
-    log_weight = log_weight + log_factor
-    if problem.ratio or failed:
+    x, log_factor = job.estimand.measure(problem).points(z)
+
+    def respond() -> Response:
         response = run_slice(problem, x, problem.every_row)[0]
-        response = problem.readout(response) if problem.readout else response
-        if failed:
-            log_weight[
-                ~(np.asarray(counted(response, problem.on_error).safety_margin) <= 0)
-            ] = -np.inf
-        else:
-            log_weight += np.asarray(response.log_factor)
+        return counted(readout(response) if readout else response, problem.on_error)
+
+    log_weight = reweigh(log_weight + log_factor, respond)
     return x, np.where(log_weight < np.inf, log_weight, -np.inf) if skip_errors else log_weight
 
 

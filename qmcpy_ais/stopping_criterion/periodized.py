@@ -17,15 +17,16 @@ from qmcpy_ais.engine import history, loop
 from qmcpy_ais.engine.checkpoint import Snapshot
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimands.mean import estimand_of
 from qmcpy_ais.estimation.tolerance import Tolerance
-from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.integrand.reweighted import Reweighted
 from qmcpy_ais.kernels.powers import power_above
 from qmcpy_ais.model.reading import read_combination, read_integrand
 from qmcpy_ais.model.samplers import read_sampler, read_seed
 from qmcpy_ais.model.streams import TUNING, RankOne, child
-from qmcpy_ais.planner.policy import Auto
+from qmcpy_ais.planner.policy import Planner
+from qmcpy_ais.planner.tables import Table
 from qmcpy_ais.proposals import Chain
 from qmcpy_ais.proposals.densities import (
     DEFAULT_SCALES,
@@ -123,9 +124,11 @@ def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None, n: int) -> 
     if not isinstance(sampler, qp.Lattice) or sampler.randomize == "FALSE":
         sampler = qp.Lattice(problem.d)
     seed = child(read_seed(integrand.discrete_distrib), TUNING)
-    strategy = Auto("periodic", dims=dims)
+    estimand = estimand_of(problem)
+    table = Table.of(estimand, "periodic")
+    strategy = Planner(estimand, table.periodizing(dims) if dims else table)
     budget = Tolerance.parse(0, 0, "either", integrand.d_comb)
-    goal = Goal(budget, read_combination(integrand), 0.01, problem.ratio)
+    goal = estimand.goal(budget, read_combination(integrand), 0.01)
     lattice = cast(RankOne, read_sampler(sampler))
     # A criterion will use the sampler's own vector.
     lattice = replace(lattice, named=True, limit=min(power_above(max(n, _SHORTEST)), lattice.limit))

@@ -10,29 +10,36 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 from qmcpy.util.data import Data
-from scipy.special import ndtri
 
-from qmcpy_ais.arrays import Array, BoolOrArray, FloatOrArray, quietly
+from qmcpy_ais.arrays import Array, BoolOrArray, FloatOrArray, in_brief, quietly
 from qmcpy_ais.checks import Count, as_count
 from qmcpy_ais.engine import history
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.engine.state import Job
-from qmcpy_ais.estimands.residuals import Residuals
+from qmcpy_ais.estimands.base import Ending
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.tolerance import width
-from qmcpy_ais.estimation.verdict import Verdict, log_denominator
+from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.model.streams import child
 from qmcpy_ais.plots import convergence
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.stopping_criterion import advice, compatible, draws
-from qmcpy_ais.stopping_criterion.failure import Failure
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_OF_EVENTS = ("reliability_index", "design_points", "importance_factors")
-_OF_POSTERIORS = ("log_evidence", "log_evidence_bound_low", "log_evidence_bound_high")
+# The attributes that only some runs have, and which those are.
+_ONLY_IF = {
+    **dict.fromkeys(
+        ("reliability_index", "design_points", "importance_factors"), "the integrand is a RareEvent"
+    ),
+    **dict.fromkeys(
+        ("log_evidence", "log_evidence_bound_low", "log_evidence_bound_high"),
+        "the integrand is a SelfNormalized, a Posterior or an Evidence",
+    ),
+    "beta": "the run has control_variates",
+}
 _DIAGNOSTICS = ("ess", "hits", "max_share", "pareto_k", "disagreement")
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 # The most numbers in the result of `draws`.
@@ -128,30 +135,29 @@ class AdaptiveData(Data):
                 flags = (verdict.excess <= 1) & (not self.doubts)
         self.solution, self.comb_bound_low, self.comb_bound_high = solution[()], low[()], high[()]
         self.comb_bound_diff, self.comb_flags = width(low, high), flags[()]
-        if isinstance(asked := job.problem.readout, Residuals):
-            fitted = outcome.step.state.readout
-            coefficients = fitted.fitted if fitted else 0 * asked.means
-            self.beta = coefficients.T.reshape(*job.problem.shape, -1).copy()
-        if job.problem.is_event:
-            self.reliability_index = -ndtri(np.clip(self.solution, 0, 1))
-            self._failure = Failure(job.problem.d, job.problem.space, outcome.step)
+        state = outcome.step.state
+        ending = Ending(
+            job.problem,
+            self.solution,
+            state.estimate,
+            verdict,
+            state.readout,
+            plan.design_points,
+            state.important,
+        )
+        self._report = job.estimand.report(ending)
+        self.__dict__.update(self._report.attributes())
+        self.parameters += [name for name in self._report.shown if name in vars(self)]
 
     @quietly
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        if name in _OF_EVENTS:
-            if self._job.problem.is_event:
-                return getattr(self._failure, name)
-            raise AttributeError(f"data has {name} only if the integrand is a RareEvent.")
-        if name == "beta":
-            raise AttributeError("data has beta only if the run has control_variates.")
-        if name in _OF_POSTERIORS and not self._job.problem.ratio:
-            raise AttributeError(
-                f"data has {name} only if the integrand is a SelfNormalized, a Posterior or an "
-                "Evidence."
-            )
-        if name in _OF_POSTERIORS or name in _DIAGNOSTICS:
+        if name in _ONLY_IF and name not in self._report.names:
+            raise AttributeError(f"data has {name} only if {_ONLY_IF[name]}.")
+        if name in _ONLY_IF and hasattr(type(self._report), name):
+            return getattr(self._report, name)
+        if name in _ONLY_IF or name in _DIAGNOSTICS:
             raise AttributeError(
                 f"data has no {name}, since the run ended before its first estimate. Go on with "
                 "integrate(resume=data)."
@@ -170,10 +176,6 @@ class AdaptiveData(Data):
         self.doubts = tuple(doubt.cause for doubt in advice.doubts(verdict))
         for name, values in history.diagnostics(estimate).items():
             setattr(self, name, self._per_output(values))
-        if self._job.problem.ratio:
-            logs = log_denominator(estimate, verdict.margin)
-            self.log_evidence, self.log_evidence_bound_low, self.log_evidence_bound_high = logs
-            self.parameters.append("log_evidence")
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -196,40 +198,27 @@ class AdaptiveData(Data):
         above, below = self.comb_bound_high - self.solution, self.solution - self.comb_bound_low
         error = np.nan_to_num(np.maximum(above, below), nan=np.inf, posinf=np.inf)
         facts = {
-            "solution": _brief(self.solution, 8),
-            "error": f"{_brief(error, 2)} at {100 * (1 - self._job.goal.alpha):g}% confidence",
+            "solution": in_brief(self.solution, 8),
+            "error": f"{in_brief(error, 2)} at {100 * (1 - self._job.goal.alpha):g}% confidence",
             "status": self.status,
             "evaluations": f"{self.n_total:,}, of which {self.n:,} in the estimate",
             "time": f"{self.time_integrate:.3g} s",
             "proposal": str(self.proposal),
         }
         plan, stage = self._outcome.step.plan, self._outcome.step.state.stage
-        if plan.cost > 1 and stage and stage.number == plan.stage:
-            kind = "lines" if plan.lines else "populations"
+        if plan.estimator.cost > 1 and stage and stage.number == plan.stage:
+            kind = plan.estimator.unit
             facts["evaluations"] = f"{self.n_total:,}, for {self.n:,} {kind} in the estimate"
         if self.n_errors:
             facts["evaluations"] += f"; {self.n_errors:,} gave no number"
         if estimate := self._outcome.step.state.estimate:
-            if self._job.problem.ratio:
-                low, high = self.log_evidence_bound_low, self.log_evidence_bound_high
-                facts["log evidence"] = f"{self.log_evidence:.8g} in [{low:.8g}, {high:.8g}]"
-            if self._job.problem.is_event:
-                facts |= self._failure_facts()
+            facts |= self._report.facts()
             worst = history.worst_diagnostics(estimate)
             worst = {name: value for name, value in worst.items() if not np.isnan(value)}
             facts["diagnostics"] = ", ".join(f"{name} {value:.3g}" for name, value in worst.items())
             facts["doubts"] = "; ".join(self.doubts) or "none"
         if plan.caveat:
             facts["caveat"] = plan.caveat
-        return facts
-
-    def _failure_facts(self) -> dict[str, str]:
-        facts, factors = {"index": _brief(self.reliability_index, 4)}, self.importance_factors
-        if count := len(self.design_points):
-            facts["design point"] = _brief(self.design_points[0], 4)
-            facts["design point"] += f", the likeliest of {count} found" * (count > 1)
-        if leading := [j for j in np.argsort(-factors, kind="stable")[:5] if factors[j] > 0.005]:
-            facts["importance"] = ", ".join(f"x[{j}] {factors[j]:.0%}" for j in leading)
         return facts
 
     def _repr_html_(self) -> str:
@@ -269,12 +258,7 @@ class AdaptiveData(Data):
         For a quantile or a shortfall, they are given a loss in the tail of its farthest level.
         """
         n = as_count("n", n, most=_MOST_DRAWN // self._job.problem.d)
-        return draws.resampled(
-            draws.at_quantiles(self._job_of_draws, self._outcome.step),
-            self.proposal,
-            n,
-            bool(self.n_errors),
-        )
+        return draws.resampled(self._job_of_draws, self._outcome.step, n, bool(self.n_errors))
 
     @quietly
     def describe(self, *, n: Count = 2000) -> pd.DataFrame:
@@ -292,10 +276,3 @@ class _Text(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def _brief(values: Any, digits: int) -> str:
-    show = f"{{:.{digits}g}}".format
-    return np.array2string(
-        np.asarray(values), threshold=12, max_line_width=200, formatter={"float_kind": show}
-    )

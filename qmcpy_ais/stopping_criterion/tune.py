@@ -66,7 +66,7 @@ def _learned(integrand: Any, options: dict[str, Any]) -> AdaptiveData:
     independent = isinstance(integrand.discrete_distrib, AbstractIIDDiscreteDistribution)
     kind = CubMCAdaptiveIS if independent else CubQMCAdaptiveIS
     criterion = kind(integrand, **{"abs_tol": 0, "rel_tol": 0, **options})
-    if criterion._job().problem.readout:
+    if criterion._job().estimand.readout:
         raise ParameterError(
             "tune learns for the integrand alone. Give control_variates to the criterion instead."
         )

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.fields import Misfit, Reading, Record
+from qmcpy_ais.fields import Misfit, ProposalNumber, Reading, Record
 from qmcpy_ais.proposals import Proposal
-from qmcpy_ais.storage import archive, format_1, format_2
-from qmcpy_ais.storage.proposals import ProposalNumber, Table, read_table
+from qmcpy_ais.storage import archive, format_1, format_2, scratch
+from qmcpy_ais.storage.proposals import ProposalTable, read_table
 from qmcpy_ais.storage.records import CHECKPOINT
 
 FORMAT = 3
 _PACKAGE = "qmcpy_ais"
 _RECORDS = {"proposal": Record({"proposal": ProposalNumber()}), "checkpoint": CHECKPOINT}
 _OPENERS = {"proposal": "qa.load_proposal(path)", "checkpoint": "integrate(resume=path)"}
+# The most characters of the reason that an error gives for a damaged file.
 _LONGEST_REASON = 300
 
 
@@ -64,7 +65,7 @@ def load_proposal(path: str | os.PathLike[str]) -> Proposal:
 
 
 def as_path(name: str, value: Any) -> Path:
-    """An absolute path, since an integrand may change the working directory."""
+    """Return an absolute path, since an integrand may change the working directory."""
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise ParameterError(f"{name}={value!r} is not a path. Give one, such as 'run.zip'.")
     path = Path(value).expanduser().resolve()
@@ -80,9 +81,10 @@ def is_taken(path: Path) -> bool:
 
 def write(path: Path, kind: str, records: dict[str, Any]) -> None:
     """Replace a file by one of this kind, in the present format."""
-    table = Table()
+    table = ProposalTable()
     try:
         tree = _RECORDS[kind].write(records, table.number)
+        scratch_tree = "scratch" in records and scratch.write(records["scratch"], table.number)
     except Misfit as error:
         raise ParameterError(
             f"The {kind} cannot be stored: {error}. A file can hold the proposals of qmcpy_ais, "
@@ -99,11 +101,13 @@ def write(path: Path, kind: str, records: dict[str, Any]) -> None:
         ) from None
     header = {"package": _PACKAGE, "format": FORMAT, "kind": kind}
     content = header | {"records": {"proposals": table.entries, **tree}}
+    if scratch_tree:
+        content["scratch"] = scratch.sealed(scratch_tree, content["records"])
     archive.write(path, content, locked=kind == "checkpoint")
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:
-    """The records in a file of this kind and of any format so far, all checked."""
+    """Return the checked records in a file of this kind and of any format, and any scratch."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -115,7 +119,9 @@ def read(path: Path, kind: str) -> dict[str, Any]:
             content, size = archive.read(file, lambda bare: _check_header(bare, path, kind))
             tree = _migrated(content, kind)
             read_table(tree.pop("proposals"), reading := Reading(size))
-            return _RECORDS[kind].read(tree, reading)
+            records = _RECORDS[kind].read(tree, reading)
+            stored = content.get("scratch")
+            return records | {"scratch": scratch.read(stored, content.get("records"), reading)}
     except (ParameterError, MemoryError):
         raise
     except KeyError as error:
@@ -125,7 +131,7 @@ def read(path: Path, kind: str) -> dict[str, Any]:
 
 
 def _migrated(content: Any, kind: str) -> dict[str, Any]:
-    """The records of a file, as the present format has them."""
+    """Return the records of a file, as the present format has them."""
     version = content["format"]
     tree = format_1.migrate(kind, content["value"]) if version == 1 else dict(content["records"])
     return format_2.migrate(kind, tree) if version <= 2 else tree
@@ -147,7 +153,7 @@ def _check_header(content: Any, path: Path, kind: str) -> None:
 
 
 def damaged(path: Path, why: str) -> ParameterError:
-    """The error for a file that makes no sense."""
+    """Return the error for a file that makes no sense."""
     return ParameterError(
         f"{path} is truncated, damaged or no file of qmcpy_ais ({why[:_LONGEST_REASON]}). Restore "
         "it from a copy, or start afresh under another name. The file is left as it is."
@@ -155,7 +161,7 @@ def damaged(path: Path, why: str) -> ParameterError:
 
 
 def unwritable(path: Path, error: OSError) -> ParameterError:
-    """The error for a place that takes no file."""
+    """Return the error for a place that takes no file."""
     return ParameterError(
         f"{path} cannot be written ({error.strerror}). "
         "Give a path in a folder that exists and has room."

@@ -312,7 +312,7 @@ class _Migration:
         sample: Tree = _fields(value, "adaptation.sample.Sample") | _UNMARKED
         sample["safety_margin"] = sample.pop("guide")
         del sample["invalid"]  # a count, without the points behind it
-        return sample if np.shape(sample["z"])[1:] != (0,) else sample | {"z": None}
+        return sample
 
     def _stage(self, value: Any) -> Tree:
         stage = _fields(value, "engine.state.Stage")
@@ -351,24 +351,14 @@ class _Migration:
         return response
 
     @_once
-    def _result(self, value: Any) -> Tree:
-        result = _fields(value, "engine.tasks.Result")
-        sample, peaks = (self._sample(result[name]) for name in ("sample", "peaks"))
-        parts = {"sample": sample, "noted": _subsample(peaks), "missing": None}
-        return {"tally": self._tally(result["tally"]), **parts}
-
-    @_once
     def _entry(self, value: Any) -> Tree:
+        """Carry over only what counts the evaluations, since format 3 drops an older journal."""
         entry = _fields(value, "engine.journal.Entry")
-        del entry["spent"]  # it follows from the rest
-        return entry | {
-            "results": [self._result(each) for each in entry["results"]],
-            "ahead": [{"task": k, "result": self._result(each)} for k, each in entry["ahead"]],
-            "slices": [{"task": k, "responses": self._slices(each)} for k, each in entry["slices"]],
+        return {
+            "results": [{"tally": {"points": {"weight": entry["spent"]}}}],
+            "ahead": [],
+            "slices": [],
         }
-
-    def _slices(self, slices: dict[int, Any]) -> list[Tree]:
-        return [{"row": row, "response": self._response(each)} for row, each in slices.items()]
 
 
 def _subsample(points: Tree) -> Tree:

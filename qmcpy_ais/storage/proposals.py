@@ -20,8 +20,8 @@ from qmcpy_ais.fields import (
     Maybe,
     Misfit,
     Number,
-    Numbering,
     Numbers,
+    ProposalNumber,
     Reading,
     Record,
     String,
@@ -48,22 +48,6 @@ MOST_DEPTH = 200
 MOST_MAPS = 2**16
 # The limit grows by this number of maps for each part that the table names.
 MAPS_PER_PART = 16
-
-
-class ProposalNumber(Field):
-    """A field that names a proposal of the table. Its dimension must match any given `axis`."""
-
-    def __init__(self, axis: str = "") -> None:
-        self._axis = axis
-
-    def write(self, value: Any, number: Numbering) -> int:
-        return number(value)
-
-    def read(self, tree: Any, reading: Reading) -> Proposal:
-        proposal = reading.proposals[Count(most=len(reading.proposals) - 1).read(tree, reading)]
-        if self._axis:
-            reading.match(self._axis, proposal.d)
-        return proposal
 
 
 def _density(kind: type, name: str, bounds: tuple[float, float], **more: Field) -> Any:
@@ -179,7 +163,7 @@ def _parts(proposal: Any) -> tuple[Proposal, ...]:
     return tuple(proposal.links) if isinstance(proposal, Chain) else ()
 
 
-class Table:
+class ProposalTable:
     """The table of a file that is being written.
 
     Attributes:

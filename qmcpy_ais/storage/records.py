@@ -1,4 +1,4 @@
-"""The records of a checkpoint in format 3, and so the definition of that format.
+"""The facts of a checkpoint in format 3. With the records that it imports, this defines them.
 
 The axes `d` and `outputs` have one length throughout a file, which the settings give. So has
 `rows`, that of the integrand's own values, which differs from `outputs` under a readout.
@@ -6,42 +6,23 @@ Those of them that belong to control variates are the `control rows`.
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qmcpy_ais.estimands.exceedances import BINS, Exceedances
-from qmcpy_ais.estimands.residuals import Residuals
-from qmcpy_ais.estimation.curve import TailCurve
+from qmcpy_ais.estimands.table import READOUT
+from qmcpy_ais.estimation.curve import BINS, TailCurve
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.important_points import ImportantPoints
-from qmcpy_ais.estimation.missing import (
-    AT_WALL,
-    INFINITE,
-    NO_NUMBER,
-    MissingMasses,
-    MissingPoints,
-    MissingValues,
-)
-from qmcpy_ais.estimation.sample import Hits, Sample
-from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Moments, Observations, Tally
-from qmcpy_ais.estimators.splitting import Splitting
-from qmcpy_ais.execution.references import ReferencePoints
-from qmcpy_ais.execution.replay import JournalEntry
-from qmcpy_ais.execution.tasks import Result
 from qmcpy_ais.fields import (
     COUNT,
     FINITE,
     FLAG,
     NOT_NEGATIVE,
     NUMBER,
-    POSITIVE,
     SIZE,
     Count,
     Field,
-    Floats,
     ListOf,
     Maybe,
     Number,
@@ -50,25 +31,15 @@ from qmcpy_ais.fields import (
     Record,
     String,
 )
-from qmcpy_ais.model.problem import MOST_OUTPUTS, Response
-from qmcpy_ais.pilots.protocol import LatticeRule
-from qmcpy_ais.storage.proposals import MOST_DIMENSIONS, ProposalNumber
-from qmcpy_ais.storage.values import PlainValue
+from qmcpy_ais.model.problem import MOST_OUTPUTS
+from qmcpy_ais.storage.points import IMPORTANT_POINTS, REFERENCE_POINTS, SAMPLE
+from qmcpy_ais.storage.proposals import MOST_DIMENSIONS
+from qmcpy_ais.storage.strategies import STRATEGY
 
-_EACH, _EACH_FLAG = Numbers("outputs"), Numbers("outputs", dtype=bool)
+_EACH = Numbers("outputs")
 _EACH_SIZE = Numbers("outputs", bounds=NOT_NEGATIVE)
 _EACH_COUNT = Numbers("outputs", bounds=(0, 2**53))
-_PROPOSAL, _ANY_COUNT = ProposalNumber("d"), Count(most=math.inf)
-
-
-def _pair(first: str, second: str, field: Field) -> Record:
-    """A value under a number, as a tuple."""
-    return Record(
-        {first: COUNT, second: field},
-        lambda **pair: tuple(pair.values()),
-        lambda pair: dict(zip((first, second), pair, strict=True)),
-    )
-
+_ANY_COUNT = Count(most=math.inf)
 
 # Settings: all that must match on resuming.
 
@@ -86,7 +57,6 @@ _SETTINGS = Record(
         "d": Count(1, MOST_DIMENSIONS, axis="d"),
         "outputs": Count(1, MOST_OUTPUTS, axis="outputs"),
         "shape": ListOf(COUNT),
-        "ratio": FLAG,
         "measure": Numbers("image", dtype=None),
         "sampler": Numbers("d"),
         "seed": ListOf(_ANY_COUNT),
@@ -96,157 +66,6 @@ _SETTINGS = Record(
         "method": ListOf(_ARGUMENT),
         "migrated": FLAG,
     }
-)
-_RESPONSE = {
-    "values": Floats("rows", "n"),
-    "log_factor": Maybe(Floats("n"), group="log_factor"),
-    "safety_margin": Maybe(Numbers("n"), group="own safety_margin"),
-}
-_INTEGRAND = Record(
-    {"x": Numbers("n", "width", dtype=None), **_RESPONSE},
-    lambda x, **response: ReferencePoints(x, Response(**response)),
-    lambda points: {"x": points.x, **points.response._asdict()},
-    local=["n"],
-)
-
-# ImportantPoints: points that were seen, and the counts n_k and proposals q_k behind them.
-
-_AT_POINTS = {
-    "log_weight": Numbers("n"),
-    "values": Numbers("outputs", "n", bounds=FINITE),
-    "log_factor": Numbers("n"),
-    "safety_margin": Maybe(Numbers("n"), group="safety_margin"),
-    "missing": Maybe(Numbers("n", dtype=np.int64, bounds=(0, INFINITE))),
-    "raw": Maybe(Numbers("rows", "n")),
-}
-_SAMPLE = Record({"z": Numbers("n", "d"), **_AT_POINTS}, Sample, local=["n"])
-_HITS = Record({"sample": _SAMPLE, "drawn": Number(SIZE)}, Hits)
-# NaN marks an output that was not computed at a point, as formats 1 and 2 allowed.
-_SUBSAMPLE = Record(
-    {
-        "points": Record(
-            {"z": Numbers("n", "d"), **_AT_POINTS, "values": Numbers("outputs", "n")}, Sample
-        ),
-        "log_copies": Numbers("n", bounds=SIZE),
-    },
-    Subsample,
-    local=["n"],
-)
-_DRAW = Record(
-    {"proposal": _PROPOSAL, "count": Number(POSITIVE)},
-    lambda proposal, count: (proposal, count),
-    lambda draw: {"proposal": draw[0], "count": draw[1]},
-)
-_MISSING_POINTS = Record(
-    {
-        "z": Numbers("n", "d", bounds=FINITE),
-        "kind": Numbers("n", dtype=np.int64, bounds=(NO_NUMBER, AT_WALL)),
-        "log_weight": Numbers("n"),
-        "log_copies": Numbers("n", bounds=SIZE),
-        "log_sizes": Numbers("n", "outputs"),
-        "log_factor": Numbers("n"),
-        "steep": Numbers("n", dtype=bool),
-    },
-    MissingPoints,
-    local=["n"],
-)
-_MISSING = Record(
-    {"points": _MISSING_POINTS, **dict.fromkeys(MissingMasses._fields, _EACH), "followed": COUNT},
-    lambda points, followed, **logs: MissingValues(points, np.array([*logs.values()]), followed),
-    lambda missing: vars(missing) | MissingMasses(*missing.log_masses)._asdict(),
-)
-_EVIDENCE = Record(
-    {
-        "kept": _SUBSAMPLE,
-        "draws": ListOf(_DRAW),
-        "missing": Maybe(_MISSING),
-        "widest": Number(POSITIVE),
-    },
-    ImportantPoints,
-)
-
-# Readout: how the outputs follow from the integrand's values.
-
-_EACH_FINITE, _OF_CONTROLS = (
-    Numbers("outputs", bounds=FINITE),
-    Numbers("controls", "outputs", bounds=FINITE),
-)
-_EXCEEDANCES = {
-    "levels": Numbers("outputs", bounds=(0, 1)),
-    "shortfall": FLAG,
-    "thresholds": _EACH_FINITE,
-    "widths": Numbers("outputs", bounds=POSITIVE),
-    "slopes": _EACH_SIZE,
-    "floors": _EACH,
-}
-_READOUT = OneOf(
-    {
-        "exceedances": Record(_EXCEEDANCES, Exceedances),
-        "residuals": Record({"means": _OF_CONTROLS, "coefficients": _OF_CONTROLS}, Residuals),
-    },
-    lambda readout: "residuals" if isinstance(readout, Residuals) else "exceedances",
-)
-
-# Strategy: where a way of adapting stands.
-
-_COMPONENT = Record(
-    {
-        "mean": Numbers("d", bounds=FINITE),
-        "axes": Numbers("k", "d", bounds=FINITE),
-        "scales": Numbers("k", bounds=POSITIVE),
-        "rest": Number(POSITIVE),
-        "log_masses": Maybe(_EACH),
-        "anchored": FLAG,
-    },
-    local=["k"],
-)
-_RULE = Record(
-    {
-        "vector": Maybe(Numbers("d", dtype=np.uint64)),
-        "copies": Count(2, 2**20),
-        "points": COUNT,
-        "rate": Number((0.1, 100)),
-    },
-    LatticeRule,
-)
-_SPLITTING = Record(
-    {
-        "levels": Numbers("levels", bounds=POSITIVE),
-        "steps": Numbers("levels", "moves", bounds=(0, 1)),
-        "log_cut": Number(FINITE),
-    },
-    Splitting,
-)
-_AUTO = {
-    "proposal": _PROPOSAL,
-    "baseline": Numbers("outputs", bounds=FINITE),
-    "floor": Numbers("outputs", bounds=SIZE),
-    "components": ListOf(_COMPONENT),
-    "learned_at": COUNT,
-    "searched_at": COUNT,
-    "rare": FLAG,
-    "rule": Maybe(_RULE),
-    "lines": FLAG,
-    "splitting": Maybe(_SPLITTING),
-    "swept": COUNT,
-    "design_points": Maybe(Numbers("design_points", "d", bounds=FINITE)),
-}
-_PARAMETRIC = {
-    "theta": Numbers("parameters", bounds=FINITE),
-    "state": PlainValue(),
-    "dual": Maybe(Numbers("multipliers")),
-    "phase": String("warm-up", "learning", "frozen"),
-    "turned": FLAG,
-    "n": COUNT,
-    "updates": COUNT,
-    "pooled": FLAG,
-    "first_hits": Maybe(_HITS),
-    "recent": ListOf(_HITS),
-}
-_STAGING = {"stage": COUNT, "points": Maybe(COUNT)}
-_STRATEGY = OneOf(
-    {"auto": Record(_STAGING | _AUTO), "parametric": Record(_STAGING | _PARAMETRIC)},
-    lambda strategy: "parametric" if "theta" in strategy else "auto",
 )
 
 
@@ -287,12 +106,12 @@ def _estimate(alienation: Any, **fields: Any) -> Estimate:
 
 
 def _alienation(correlation: np.ndarray) -> np.ndarray:
-    """For a record that has the correlation alone, with room for what rounding took from that."""
+    """Derive it for a record that has only the correlation, allowing for the rounding of that."""
     return np.sqrt(1 + 16 * np.finfo(float).eps - np.minimum(correlation**2, 1))
 
 
 def _sums(axis: str) -> dict[str, Field]:
-    """The fields that every tally has, for the values along an axis."""
+    """Return the fields that every tally has, for the values along an axis."""
     each, size = Numbers(axis), Numbers(axis, bounds=NOT_NEGATIVE)
     return {
         "log_scale": NUMBER,
@@ -310,7 +129,7 @@ def _sums(axis: str) -> dict[str, Field]:
 
 _CURVE = Record(
     {
-        "thresholds": _EACH_FINITE,
+        "thresholds": Numbers("outputs", bounds=FINITE),
         "totals": Numbers("outputs", "bins", "copies", bounds=SIZE),
         **dict.fromkeys(("squares", "heaviest"), Numbers("outputs", "bins", bounds=SIZE)),
         **dict.fromkeys(("least", "most"), Numbers("outputs", "bins")),
@@ -352,7 +171,7 @@ _STAGE = {
     "error": _EACH_SIZE,
     "closed": FLAG,
 }
-_SUMS = Record({"stage": Record(_STAGE), "estimate": _ESTIMATE, "unreviewed": Maybe(_SAMPLE)})
+_SUMS = Record({"stage": Record(_STAGE), "estimate": _ESTIMATE, "unreviewed": Maybe(SAMPLE)})
 
 # History: the rows of `data.history`, under the names of its columns.
 
@@ -372,63 +191,19 @@ _ROW = Record(
     }
 )
 
-
-# Journal: what the step in progress has evaluated.
-
-
-def _result(sample: Field) -> Record:
-    parts = {
-        "tally": _TALLY,
-        "sample": sample,
-        "noted": _SUBSAMPLE,
-        "missing": Maybe(_MISSING_POINTS),
-    }
-    return Record(parts, Result)
-
-
-def _entry(slices: Any, **fields: Any) -> JournalEntry:
-    entry = JournalEntry(**fields, slices=tuple((task, dict(each)) for task, each in slices))
-    numbers = [number for number, _ in (*entry.ahead, *entry.slices)]
-    in_order = all(entry.merged <= number < entry.begun for number in numbers)
-    if not (in_order and len(set(numbers)) == len(numbers) and entry.merged <= entry.begun):
-        raise ValueError("it holds tasks twice, or some that were never begun")
-    return entry
-
-
-# A finished pilot's points are null where they can be made again.
-_BARE_SAMPLE = Record(
-    {"z": Maybe(Numbers("n", "d")), **_AT_POINTS},
-    lambda z, **rest: Sample(np.empty((len(rest["log_weight"]), 0)) if z is None else z, **rest),
-    lambda sample: sample if sample.z.shape[1] else replace(sample, z=None),
-    local=["n"],
-)
-_SLICE = _pair("row", "response", Record(_RESPONSE, Response, local=["n"]))
-_ENTRY = Record(
-    {
-        "digest": String(),
-        **dict.fromkeys(("begun", "trail", "merged"), COUNT),
-        "results": ListOf(_result(_BARE_SAMPLE)),
-        "ahead": ListOf(_pair("task", "result", _result(_SAMPLE))),
-        "slices": ListOf(_pair("task", "responses", ListOf(_SLICE))),
-    },
-    _entry,
-    lambda entry: vars(entry) | {"slices": [(k, each.items()) for k, each in entry.slices]},
-)
-
 _COUNTS: dict[str, Field] = dict.fromkeys(
     ("n_total", "draws", "n_compared", "rows_per_call", "n_errors"), COUNT
 )
 CHECKPOINT = Record(
     {
         "settings": _SETTINGS,
-        "integrand": Maybe(_INTEGRAND),
+        "integrand": Maybe(REFERENCE_POINTS),
         "counts": Record(_COUNTS | {"seconds": Number(SIZE)}),
-        "strategy": Maybe(_STRATEGY),
-        "readout": Maybe(_READOUT),
-        "found": _EACH_FLAG,
-        "evidence": Maybe(_EVIDENCE),
+        "strategy": Maybe(STRATEGY),
+        "readout": Maybe(READOUT),
+        "found": Numbers("outputs", dtype=bool),
+        "important_points": Maybe(IMPORTANT_POINTS),
         "sums": Maybe(_SUMS),
         "history": ListOf(_ROW),
-        "journal": ListOf(_ENTRY),
     }
 )

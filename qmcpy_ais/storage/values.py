@@ -14,6 +14,7 @@ from qmcpy_ais.fields import (
     Misfit,
     Numbering,
     Numbers,
+    ProposalNumber,
     Reading,
     inside,
     unstorable,
@@ -23,7 +24,6 @@ from qmcpy_ais.parametric.families.domains import Box, Simplex
 from qmcpy_ais.parametric.families.mixture import Mixture
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.storage.archive import NUMERIC
-from qmcpy_ais.storage.proposals import ProposalNumber
 
 _COLLECTIONS = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
 # The public parts of a method, under the names that users type for them.

@@ -24,8 +24,11 @@ import qmcpy_ais as qa
 from qmcpy_ais.engine import checkpoint
 from qmcpy_ais.engine.options import Options
 from qmcpy_ais.engine.session import drive
-from qmcpy_ais.planner.memory import AutoMemory
-from qmcpy_ais.planner.policy import Auto
+from qmcpy_ais.estimands.mean import Mean
+from qmcpy_ais.estimators.points import Points
+from qmcpy_ais.planner.memory import Memory
+from qmcpy_ais.planner.policy import Planner
+from qmcpy_ais.planner.tables import Table
 from qmcpy_ais.proposals import Chain, Normal
 
 
@@ -199,17 +202,20 @@ def test_a_nan_that_is_mended_does_not_come_back(path):
     assert bits(run(resume=path)) == bits(run())
 
 
-class _Piloting(Auto):
+class _Piloting(Planner):
     """A strategy that spends all it may on three pilots, in an order that depends on `_twist`."""
 
     _twist = 0.0
+
+    def __init__(self):
+        super().__init__(Mean(), Table.of(Mean(), "auto"))
 
     def start(self, pilots):
         pilots.sample(Chain(pilots.d), 100)
         pilots.sample(Normal(pilots.d, loc=self._twist), min(400, pilots.remaining))
         if pilots.remaining:
             pilots.probe(np.zeros((min(500, pilots.remaining), pilots.d)))
-        return AutoMemory(Chain(4))
+        return Memory(Points(Chain(4)))
 
     def review(self, memory, review, pilots):
         return memory
@@ -242,7 +248,7 @@ def test_the_points_of_large_pilots_are_made_again_rather_than_kept(path):
             probed = pilots.probe(sample.z[::-1])
             pilots.probe(np.ones((9, 4)))
             seen.append((sample.z[::999].copy(), probed.values @ probed.z))
-            return AutoMemory(Chain(4))
+            return Memory(Points(Chain(4)))
 
     drive(_job(call_option, Hungry(), 2**20 + 9), Options())
     before, after = Counted(), Counted()

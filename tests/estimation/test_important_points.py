@@ -23,7 +23,7 @@ def drawn(proposal, n, g, seed):
     return Subsample.of(Sample(z, log_weight - np.log(n), np.atleast_2d(g(z)), np.zeros(n)))
 
 
-def evidence_of(*draws, g):
+def important_of(*draws, g):
     important = ImportantPoints.empty(2, len(np.atleast_2d(g(np.zeros((1, 2))))))
     for seed, (proposal, n) in enumerate(draws):
         important = important.adding([drawn(proposal, n, g, seed)]).listing(proposal, n, 8)
@@ -63,7 +63,7 @@ def test_an_outlier_survives_thinning_and_stands_for_itself(row, size, sign):
 
 
 def test_the_draws_together_estimate_the_integral_once():
-    important = evidence_of((NOMINAL, 4000), (WIDE, 8000), (Normal(2, loc=[4, 0]), 2000), g=jump)
+    important = important_of((NOMINAL, 4000), (WIDE, 8000), (Normal(2, loc=[4, 0]), 2000), g=jump)
     points = important.weighed(np.arange(len(important.kept)))
     value = points.values[0] @ np.exp(points.log_weight)
     assert value == pytest.approx(1 + 1000 * ndtr(-4), rel=0.02)
@@ -71,7 +71,7 @@ def test_the_draws_together_estimate_the_integral_once():
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_jump_that_a_sample_has_not_met_is_lacking_on_its_own_side(sign):
-    important = evidence_of((Normal(2, loc=[4, 0]), 8000), g=lambda z: 1 + sign * (jump(z) - 1))
+    important = important_of((Normal(2, loc=[4, 0]), 8000), g=lambda z: 1 + sign * (jump(z) - 1))
     sides = lacking(important, 1.0, 1.0)[::sign, 0]
     assert sides[0] == 0 and sides[1] == pytest.approx(1000 * ndtr(-4), rel=0.1)
     assert not lacking(important, -999.0, 1001.0).any()
@@ -89,7 +89,7 @@ def test_only_sampling_near_a_point_is_evidence_against_it():
 
 
 def test_a_region_of_little_mass_outlasts_many_blocks_that_miss_it():
-    important = evidence_of((Normal(2, loc=[4, 0]), 400), g=lambda z: jump(z) + np.tanh(z[:, 1]))
+    important = important_of((Normal(2, loc=[4, 0]), 400), g=lambda z: jump(z) + np.tanh(z[:, 1]))
     for seed in range(40):
         block = drawn(NOMINAL, 100, lambda z: 1 + np.tanh(z[:, 1]), 100 + seed)
         important = important.after(important.log_weights(NOMINAL), 100).adding([block])
@@ -99,7 +99,7 @@ def test_a_region_of_little_mass_outlasts_many_blocks_that_miss_it():
 
 
 def test_an_output_that_was_not_computed_is_no_evidence():
-    important = evidence_of((WIDE, 500), g=lambda z: [np.full(len(z), np.nan), jump(z)])
+    important = important_of((WIDE, 500), g=lambda z: [np.full(len(z), np.nan), jump(z)])
     important = important.thinned(important.log_weights(NOMINAL), 0.0, 64)
     assert lacking(important, [1.0, 1.0], [1.0, 1.0]).astype(bool).tolist() == [[0, 0], [0, 1]]
 
@@ -107,11 +107,13 @@ def test_an_output_that_was_not_computed_is_no_evidence():
 @given(offset=st.floats(-1e3, 1e3))
 def test_what_a_ratio_lacks_is_free_of_a_constant_in_its_numerator(offset):
     def masses(c):
-        important = evidence_of((WIDE, 500), g=lambda z: [c + 2.0 * (z[:, 0] > 4), np.ones(len(z))])
+        important = important_of(
+            (WIDE, 500), g=lambda z: [c + 2.0 * (z[:, 0] > 4), np.ones(len(z))]
+        )
         points = important.kept.points
         points = replace(points, log_factor=np.log(jump(points.z)))
         return lacking(
-            ImportantPoints(Subsample.of(points)), [c, 1.0], [c, 1.0], ratios=np.array([c])
+            ImportantPoints(Subsample.of(points)), [c, 1.0], [c, 1.0], quotients=np.array([c])
         )
 
     np.testing.assert_allclose(masses(offset), masses(0.0), rtol=1e-9, atol=1e-9)

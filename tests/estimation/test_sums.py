@@ -102,7 +102,7 @@ def test_parts_in_different_units_merge(level):
         Observations.of(high, True) + Observations.of(low, True),
     ]
     for pool in pools:
-        estimate = Estimate.of(pool, 7, 0.0, ratio=True)
+        estimate = Estimate.of(pool, 7, 0.0, in_logs=True)
         assert estimate.log_scale + np.log(estimate.mean[0]) - level == pytest.approx(
             np.log(np.cosh(1))
         )

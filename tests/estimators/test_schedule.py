@@ -5,7 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qmcpy_ais.estimators.schedule import first_block, next_block, next_shifts
+from qmcpy_ais.estimators.base import StageSoFar
+from qmcpy_ais.estimators.lattice_rule import LatticeRule
+from qmcpy_ais.estimators.schedule import first_block, next_block
+from qmcpy_ais.proposals import Chain
 
 
 @given(
@@ -68,5 +71,6 @@ def test_no_block_is_much_smaller_than_its_fixed_cost():
     ],
 )
 def test_a_lattice_rule_adds_shifts_only_where_that_is_enough(excess, room, fixed, copies, index):
-    block = next_shifts(3, 256, excess, room, 2**20, fixed=fixed)
+    rule = LatticeRule(Chain(2), lambda: None, copies=3, points=768, rate=2)
+    block = rule.next_block(StageSoFar(3, 256, excess, 1, room, 2**20, fixed, overhead=0))
     assert (block.copies, block.index) == (copies, index)

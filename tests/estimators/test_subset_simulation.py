@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 import qmcpy_ais as qa
 from qmcpy_ais.estimation.sample import Sample
-from qmcpy_ais.estimators.splitting import Splitting
+from qmcpy_ais.estimators.subset_simulation import SubsetSimulation
 from qmcpy_ais.proposals import Normal
 
 
@@ -41,9 +41,9 @@ def test_a_population_is_unbiased_even_if_it_often_dies_out(levels, dead):
         none = np.zeros(len(z))
         return Sample(z, none, 1.0 * (z[:, 0] >= 4)[None], none, 4 - z[:, 0])
 
-    splitting = Splitting(np.array(levels), np.full((len(levels), 2), 0.5), 0.0)
+    estimator = SubsetSimulation(Normal(2), np.array(levels), np.full((len(levels), 2), 0.5), 0.0)
     found, whole = np.zeros((2, count := 16_000))
-    for owners, points in splitting.run(probe, count, 2, np.random.default_rng(7)):
+    for owners, points in estimator.run(probe, count, np.random.default_rng(7)):
         found += np.bincount(owners, points.values[0] * np.exp(points.log_weight), count)
         whole += np.bincount(owners, np.exp(points.log_weight), count)
     assert np.allclose(whole, 1)

@@ -25,7 +25,6 @@ from scipy import stats
 import qmcpy_ais as qa
 from qmcpy_ais.estimands.exceedances import BINS_BELOW, Exceedances
 from qmcpy_ais.estimands.inversion import BinnedTail
-from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.sample import Sample
 from workouts.field.losses import LOSSES
 
@@ -276,8 +275,7 @@ def test_curves_add_up_and_keep_their_threshold_as_an_edge(losses, threshold):
         np.zeros((n, 1)), np.zeros(n), np.zeros((1, n)), np.zeros(n), raw=np.array([losses])
     )
     parts = [
-        TailCurve.of(tails, points.take(slice(k, None, 2)), np.full(n, k)[k::2], k + 1)
-        for k in (0, 1)
+        tails.curve(points.take(slice(k, None, 2)), np.full(n, k)[k::2], k + 1) for k in (0, 1)
     ]
     curve = parts[0] + parts[1]
     assert curve.means(0, n)[0][BINS_BELOW] == pytest.approx(np.mean(np.array(losses) >= threshold))

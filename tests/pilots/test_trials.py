@@ -12,6 +12,7 @@ from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.pilots.detection import DetectionLimit
 from qmcpy_ais.pilots.trials import Trials
+from qmcpy_ais.planner.selection import played_off
 from qmcpy_ais.proposals import Chain, Normal
 
 
@@ -28,9 +29,9 @@ class KnownErrors(PilotRunner):
 def test_close_candidates_meet_again_on_longer_nets_if_the_run_will_be_long(abs_tol, long):
     wave = integrand(lambda z: np.cos(z[:, 0]))
     budget = inside.pilot_budget(wave, 2**30, KnownErrors, abs_tol=abs_tol)
-    trials = Trials(budget, 16, 8, False).entering(Chain(4)).entering(Normal(4, loc=0.01))
+    trials = Trials(16, 8, False).entering(budget, Chain(4)).entering(budget, Normal(4, loc=0.01))
     assert trials.best.proposal.steps
-    assert (not trials.played_off().best.proposal.steps) == long
+    assert (not played_off(trials, budget).best.proposal.steps) == long
     assert (budget.pilots.spent > 2 * trials.cost) == long
 
 

@@ -71,7 +71,7 @@ def test_design_points_are_free_of_the_units_of_the_margins(units):
         return np.minimum(10 ** units[0] * (5 - z[:, 0]), 10 ** units[1] * (3 - z[:, 1:4]).max(1))
 
     starts = np.array([[6.0, 1, -2, 0.5, 3], [-1, 5, 3.5, 7, -2], [5.5, 0, 0, 1, -1]])
-    found, beyond, lost = design_points(budget_for(qa.RareEvent, 5, margin), starts, [])
+    _, found, beyond, lost = design_points(budget_for(qa.RareEvent, 5, margin), starts, [])
     means = [each.normal.mean for each in found]
     np.testing.assert_allclose(means, [[5.2, 0, 0, 0, 0], [0, 3.2, 3.2, 3.2, 0]], atol=1e-3)
     assert beyond.all() and lost is None

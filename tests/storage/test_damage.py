@@ -6,7 +6,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from contents import FORMAT_1, RELEASED, pack, places, unpack
+from contents import FORMAT_1, pack, unpack
 from format_1.write import criterion
 from qmcpy.util import ParameterError
 from releases.stored_runs import RUNS
@@ -188,20 +188,6 @@ def test_compressed_zeros_are_not_unpacked(method, lying, path):
     refused(qa.load_proposal, path, "compressed|CRC")
 
 
-def test_a_journal_that_repeats_itself_does_not_multiply(path):
-    content, bytes_ = unpack(RELEASED / "cut_while_learning.zip")
-    journal = next(holder[key] for holder, key in places(content) if key == "journal")["tuple"]
-    # Arrays and objects are numbered as they end: the entry, and before it its one result.
-    del journal[1:]
-    fields = content["value"]["dict"][1][1]["object"]["fields"]
-    fields["anchors"] = None
-    entry = sum(key in ("array", "object") for _, key in places(content)) - 2
-    journal[0]["object"]["fields"]["results"]["tuple"] += [{"same": entry - 1}] * 5000
-    journal += [{"same": entry}] * 5000
-    resume = RUNS["cut_while_learning"].criterion().integrate
-    refused(resume, pack(path, content, bytes_), "more memory")
-
-
 ENDLESS = {"dict": [["weights", {"range": [1, 10**9, 1]}]]}
 
 
@@ -211,7 +197,7 @@ def _edited(name, path, address, value):
     run.criterion(run.cut, checkpoint=path).integrate()
     content, bytes_ = unpack(path)
     *way, last = (int(key) if key.isdigit() else key for key in address.split("."))
-    holder = content["records"]
+    holder = content if way[:1] == ["scratch"] else content["records"]
     for key in way:
         holder = holder[key]
     holder[last] = value
@@ -222,7 +208,7 @@ def _edited(name, path, address, value):
 @pytest.mark.parametrize(
     ("name", "address", "value", "complaint"),
     [
-        ("converged", "journal", 5, "journal is not a list"),
+        ("converged", "history", 5, "history is not a list"),
         ("converged", "sums.estimate.mean.shape", [0], "mean has outputs=0"),
         ("converged", "sums.stage.tally.points.weight", 2**40, "whole point sets"),
         ("converged", "sums.stage.weight", 0, "no weight"),
@@ -230,8 +216,7 @@ def _edited(name, path, address, value):
         ("converged", "sums", None, "last block is missing"),
         ("converged", "history.0.hits", "many", r"history\[0\].hits"),
         ("converged", "integrand.x.shape.1", 1, "not those of the measure"),
-        ("cut_while_learning", "evidence.kept.points.z.shape.1", 1, "z has d=1"),
-        ("cut_while_learning", "journal.0.merged", 7, "never begun"),
+        ("cut_while_learning", "important_points.kept.points.z.shape.1", 1, "z has d=1"),
         ("robust", "strategy.parametric.state", 5, "another optimizer"),
         ("robust", "strategy.parametric.state", {"sgd": ENDLESS}, "not a value that can be stored"),
         ("saddle_point", "strategy.parametric.dual", None, "another objective"),
@@ -245,12 +230,13 @@ def test_a_checkpoint_with_a_wrong_field_says_which(name, address, value, compla
 @pytest.mark.parametrize(
     ("name", "address", "value"),
     [
-        ("cut_in_the_first_block", "journal.0.slices.0.responses.1.row", 1),
-        ("cut_in_the_first_block", "journal.0.slices.0.responses.1.row", 512),
-        ("cut_while_learning", "journal.0.results.0.tally.points.weight", 999),
+        ("cut_in_the_first_block", "scratch.content.journal.0.begun", 2),
+        ("cut_in_the_first_block", "scratch.content", 5),
+        ("cut_in_the_first_block", "scratch.version", 0),
+        ("cut_in_the_first_block", "counts.seconds", 1.0),
     ],
 )
-def test_a_journal_that_does_not_fit_its_step_is_counted_and_done_again(name, address, value, path):
+def test_scratch_that_does_not_belong_is_counted_and_done_again(name, address, value, path):
     solution, data = RUNS[name].criterion().integrate(resume=_edited(name, path, address, value))
     whole, unbroken = RUNS[name].criterion().integrate()
     assert data.status == "converged" and data.n_total > unbroken.n_total and solution == whole

@@ -45,8 +45,8 @@ def ours(tmp_path_factory):
 
 
 def test_a_file_names_no_module_and_no_private_class(ours):
-    floors = "|".join(path.name for path in ROOT.iterdir() if path.is_dir())
-    code = re.compile(rf"\b({'|'.join(PRIVATE)})\b|\b({floors})\.")
+    layers = "|".join(path.name for path in ROOT.iterdir() if path.is_dir())
+    code = re.compile(rf"\b({'|'.join(PRIVATE)})\b|\b({layers})\.")
     assert code.search(str(unpack(RELEASED / "converged.zip")[0]))
     for name in stored_runs.RUNS:
         assert code.findall(str(unpack(ours / f"{name}.zip")[0])) == []
@@ -72,7 +72,7 @@ def _renamed(source):
 def _timeless(path):
     content, numbers = unpack(path)
     for record, key in places(content):
-        record[key] = 0 if key in ("rows_per_call", "seconds") else record[key]
+        record[key] = 0 if key in ("rows_per_call", "seconds", "seal") else record[key]
     return content, numbers
 
 

@@ -1,0 +1,36 @@
+"""A shear that lays a kink or a jump on a curved boundary across the first axis.
+
+The boundary is taken for a paraboloid, as in the second-order reliability method (Breitung 1984).
+"""
+
+from functools import partial
+
+from qmcpy_ais.fitting.regions import Regions
+from qmcpy_ais.fitting.shapes import Shapes
+from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.findings import Findings
+from qmcpy_ais.pilots.incumbent import Incumbent
+from qmcpy_ais.pilots.offers import Offer
+
+# The handicap of a shear. It does far better in a long run than in a short trial.
+_HANDICAP = 0.6
+# The handicap of a shear with a spline, since a spline flatters a short trial.
+_SPLINE_HANDICAP = 0.9
+
+
+def sheared(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer a shear for each region, with a normal law along its first axis."""
+    if not _is_bent(findings.regions):
+        return None
+    return Offer(findings.regions.mixture(Shapes.sheared), _HANDICAP)
+
+
+def with_spline(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer a shear for each region, with a density of any shape along its first axis."""
+    if not _is_bent(findings.regions):
+        return None
+    return Offer(findings.regions.mixture(partial(Shapes.sheared, curved=True)), _SPLINE_HANDICAP)
+
+
+def _is_bent(regions: Regions) -> bool:
+    return any(each.directions and each.directions.paraboloid for each in regions.shapes)
