@@ -1,4 +1,4 @@
-"""A row of plain values for each block of a run."""
+"""The history of a run, which has a row of plain values for each block."""
 
 from typing import Any
 
@@ -12,8 +12,10 @@ Row = dict[str, Any]
 
 
 def row(step: Step) -> Row:
-    """The row for a step that measured a block."""
-    stage, estimate, verdict = step.state.stage, step.state.estimate, step.verdict
+    """Return the row of the history for a step that measured a block."""
+    stage = step.state.stage
+    estimate = step.state.estimate
+    verdict = step.verdict
     assert stage is not None and stage.tally is not None and estimate and verdict
     return {
         "stage": stage.number,
@@ -31,22 +33,26 @@ def row(step: Step) -> Row:
 
 
 def diagnostics(estimate: Estimate) -> dict[str, Any]:
-    """Each output's diagnostics, under the names that users see."""
+    """Return each output's diagnostics, under the names that users see."""
     with np.errstate(all="ignore"):
-        apart = np.where(estimate.gap == 0, 0.0, estimate.gap / estimate.gap_error)
+        disagreement = np.where(estimate.gap == 0, 0.0, estimate.gap / estimate.gap_error)
     return {
         "ess": estimate.ess,
         "hits": estimate.hits.astype(int),
         "max_share": estimate.share,
         "pareto_k": estimate.pareto_k,
-        "disagreement": apart,
+        "disagreement": disagreement,
     }
 
 
 def worst_diagnostics(estimate: Estimate) -> Row:
-    """The worst of each diagnostic over the outputs that are not all zeros."""
-    seen = estimate.hits > 0 if estimate.hits.any() else slice(None)
-    return {
-        name: (np.fmin if name in ("ess", "hits") else np.fmax).reduce(values[seen]).item()
-        for name, values in diagnostics(estimate).items()
-    }
+    """Return the worst value of each diagnostic over the outputs.
+
+    An output that has had only zeros is left out, unless all the outputs have had only zeros.
+    """
+    counted = estimate.hits > 0 if estimate.hits.any() else slice(None)
+    worst: Row = {}
+    for name, values in diagnostics(estimate).items():
+        worse_of = np.fmin if name in ("ess", "hits") else np.fmax
+        worst[name] = worse_of.reduce(values[counted]).item()
+    return worst

@@ -1,4 +1,4 @@
-"""What the missing values may hold of the integral."""
+"""Guesses of how much of the integral the missing values may hold."""
 
 from dataclasses import replace
 
@@ -11,29 +11,36 @@ from qmcpy_ais.proposals import Proposal
 
 
 def after_block(important: ImportantPoints, proposal: Proposal, count: int) -> ImportantPoints:
-    """The evidence with its missing values weighed against so many more draws."""
-    if (missing := important.missing) is None:
+    """Return the important points, with the missing ones weighed against `count` more draws."""
+    missing = important.missing
+    if missing is None:
         return important
     log_weight = diluted(missing.points.log_weight, log_weights(proposal, missing.points.z), count)
-    return replace(
-        important, missing=replace(missing, points=replace(missing.points, log_weight=log_weight))
-    )
+    points = replace(missing.points, log_weight=log_weight)
+    return replace(important, missing=replace(missing, points=points))
 
 
 def usual_logs(important: ImportantPoints) -> tuple[Array, Array]:
-    """Of each output, the logs of the value and of the factor where most of it lies.
+    """Return the logs of the usual value and of the usual factor of each output.
 
-    While every value has been 0, a value is taken to be 1.
+    They are taken at the important point that holds the most of the output. While every value has
+    been 0, the value and the factor are taken to be 1.
     """
+    if len(important.kept):
+        heaviest = important.heaviest()
+        if np.nan_to_num(heaviest.values).any():
+            with np.errstate(divide="ignore"):
+                return np.log(np.nan_to_num(abs(heaviest.values.diagonal()))), heaviest.log_factor
     outputs = len(important.kept.points.values)
-    if len(important.kept) and np.nan_to_num((heaviest := important.heaviest()).values).any():
-        with np.errstate(divide="ignore"):
-            return np.log(np.nan_to_num(abs(heaviest.values.diagonal()))), heaviest.log_factor
     return np.zeros(outputs), np.zeros(outputs)
 
 
 def guessed_sizes(important: ImportantPoints, points: MissingPoints) -> Array:
-    """By their trends, but at least as usual: missing values may hide the event, or the payoff."""
+    """Return the log of the size that each output may lack at each point, shape `(n, outputs)`.
+
+    The guess follows the point's trend. Except at a wall, it is at least the output's usual size,
+    because missing values may hide the event, or the payoff.
+    """
     if (points.kind == AT_WALL).all():
         return points.log_sizes
     log_values, log_factors = usual_logs(important)
@@ -42,20 +49,22 @@ def guessed_sizes(important: ImportantPoints, points: MissingPoints) -> Array:
 
 
 def log_chances_of(important: ImportantPoints, points: MissingPoints) -> Array:
-    """log of the probability that each point stands for."""
+    """Return the log of the probability that each missing point stands for."""
     return important.balanced(points.z, points.log_weight) + points.log_copies
 
 
 def log_masses_of(important: ImportantPoints, points: MissingPoints) -> Array:
-    """log of what each point may hold of each output."""
+    """Return the log of the mass that each missing point may hold, shape `(n, outputs)`."""
     return guessed_sizes(important, points) + log_chances_of(important, points)[:, None]
 
 
 def holding(important: ImportantPoints, points: MissingPoints, followed: int) -> ImportantPoints:
-    """The evidence with these points as its missing values."""
+    """Return the important points, with `points` in place of their former missing values."""
     if not points:
         return replace(important, missing=None)
-    unknown, logs = points.kind == NO_NUMBER, log_masses_of(important, points)
-    parts = [logs[rows] for rows in (unknown, ~unknown, points.steep & ~unknown)]
+    unknown = points.kind == NO_NUMBER
+    log_each = log_masses_of(important, points)
+    # These are the three parts of `MissingMasses`: unknown, beyond and steep.
+    parts = [log_each[rows] for rows in (unknown, ~unknown, points.steep & ~unknown)]
     log_masses = np.array([np.logaddexp.reduce(part, initial=-np.inf) for part in parts])
     return replace(important, missing=MissingValues(points, log_masses, followed))

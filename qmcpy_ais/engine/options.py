@@ -11,12 +11,13 @@ import numpy as np
 from qmcpy_ais.checks import ParameterError, as_count, as_number
 from qmcpy_ais.storage.files import as_path
 
+# The most workers that a user may ask for.
 MOST_WORKERS = 2**12
 
 
 @dataclass(frozen=True)
 class Options:
-    """How to run a job. The criteria pass their arguments of the same names."""
+    """The options say how to run a job. The criteria pass their arguments of the same names."""
 
     time_limit: float | None = None
     workers: int = 1
@@ -43,4 +44,5 @@ class Options:
 
 
 def _equals(value: Any, number: float) -> bool:
+    """Return whether a user's argument, which may be of any type, is this real number."""
     return isinstance(value, Real) and value == number

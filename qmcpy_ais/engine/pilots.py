@@ -17,7 +17,7 @@ from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.results import Result, chunk_rows, gather, missing_of
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
-from qmcpy_ais.estimation.sums import Observations
+from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.execution.tasks import Execute, Probe, Source, Task
 from qmcpy_ais.model.problem import Response
 from qmcpy_ais.model.streams import IID, RankOne, child
@@ -27,17 +27,25 @@ from qmcpy_ais.proposals import Proposal
 # In more dimensions than this, a short point set has pairs of coordinates that move together, and
 # a fit would take that for the shape of the integrand. IID points have no such pairs.
 _FEW_DIMENSIONS = 6
-# Within a step the evidence may grow to so many times its capacity, for the fits that read it.
-_CROWDED = 6
-# A sample leaves about so many points at least, for a rough mass of its region.
-_LEAST_KEPT = 32
+# Within a step the important points may grow to this many times their capacity, for the sake of
+# the fits that read them. Beyond that, a trial thins them.
+_CROWDED_FACTOR = 6
+# A sample leaves at least about this many important points, for a rough mass of its region.
+_LEAST_KEPT_POINTS = 32
 
 
 def as_important(noted: Subsample, count: int) -> Subsample:
-    """Points of a draw of `count` as the evidence holds them, less those that gave no number."""
-    points, log_copies = noted.points, noted.log_copies
-    if not (sound := points.log_factor + points.log_weight > -np.inf).all():
-        points, log_copies = points.take(sound), log_copies[sound]
+    """Return some points of a draw of `count` in the form that `ImportantPoints` holds.
+
+    Their weights are divided by `count`. Points that weigh nothing are left out, and that includes
+    the points that gave no number.
+    """
+    points = noted.points
+    log_copies = noted.log_copies
+    sound = points.log_factor + points.log_weight > -np.inf
+    if not sound.all():
+        points = points.take(sound)
+        log_copies = log_copies[sound]
     log_weight = points.log_weight - math.log(count)
     return Subsample(
         Sample(points.z, log_weight, points.values, points.log_factor, points.safety_margin),
@@ -46,35 +54,65 @@ def as_important(noted: Subsample, count: int) -> Subsample:
 
 
 class PilotRunner:
-    """`adaptation.protocol.Pilots` for one step of a run. It counts what the step spends."""
+    """This runs the pilots of one step of a run, and counts what the step spends.
+
+    It implements `ReadoutPilots` of `pilots.protocol`, which documents most of its members.
+
+    Attributes:
+        spent: The evaluations of the run so far.
+        errors: How many of those evaluations gave NaN or inf, or raised.
+    """
 
     def __init__(self, job: Job, state: State, execute: Execute) -> None:
-        self._job, self._state, self._execute = job, state, execute
-        self._draws, self._found, self.spent = state.draws, state.found, state.n_total
         problem = job.problem
-        self._important = state.important or ImportantPoints.empty(problem.d, problem.outputs)
-        self._noted: list[Subsample] = []
-        self.errors, self._calls = state.n_errors, 0
-        self.followed = missing.followed if (missing := self._important.missing) else 0
-        self._missing: list[MissingPoints] = []
-        self._drawn: list[tuple[Proposal, float]] = []
-        self.d, self.outputs, self.space = problem.d, problem.outputs, problem.space
-        self._readout = state.readout
-        self.independent, self.replications = job.independent, job.replications
-        stream, self.overhead = job.stream, job.overhead
+        stream = job.stream
+        self._job = job
+        self._state = state
+        self._execute = execute
+
+        self.d = problem.d
+        self.outputs = problem.outputs
+        self.space = problem.space
+        self.independent = job.independent
+        self.replications = job.replications
+        self.overhead = job.overhead
         self.lattice = stream if isinstance(stream, RankOne) and stream.radical else None
 
+        # These start as the state has them, and pilots change them.
+        self.spent = state.n_total
+        self.errors = state.n_errors
+        self._draws = state.draws
+        self._found = state.found
+        self._readout = state.readout
+        self._important = state.important or ImportantPoints.empty(problem.d, problem.outputs)
+        self.followed = self._important.missing.followed if self._important.missing else 0
+
+        # These are of this step alone.
+        self._calls = 0  # the number of its pilots
+        self._noted: list[Subsample] = []  # the points that wait to join the important ones
+        self._missing: list[MissingPoints] = []
+        self._drawn: list[tuple[Proposal, float]] = []  # each draw's proposal and count
+
     def close(self, memory: Any, unreviewed: Sample | None = None) -> State:
-        """The state after the step."""
-        stage, estimate = self._state.stage, self._state.estimate
-        counts = self.spent, self._draws, self._found
+        """Return the state after the step."""
         return State(
-            memory, stage, estimate, unreviewed, *counts, self.important, self.errors, self._readout
+            memory=memory,
+            stage=self._state.stage,
+            estimate=self._state.estimate,
+            unreviewed=unreviewed,
+            n_total=self.spent,
+            draws=self._draws,
+            found=self._found,
+            important=self.important,
+            n_errors=self.errors,
+            readout=self._readout,
         )
 
     def adopt(self, readout: Readout) -> None:
-        """Go on under another readout. The evidence is evaluated anew, so that none is lost."""
-        old, self._readout, self._found = self._readout, readout, np.asarray(readout.offset) != 0
+        """Go on under another readout. The important points are evaluated anew, and all stay."""
+        old = self._readout
+        self._readout = readout
+        self._found = np.asarray(readout.offset) != 0
         if old and np.array_equal(old.fitted, readout.fitted):
             self._found = self._found | self._state.found
         elif len(kept := self.important.kept):
@@ -83,23 +121,27 @@ class PilotRunner:
             self._important = replace(self._important, kept=replace(kept, points=points))
 
     def point_sets(self, proposal: Proposal, n: int, copies: int, readout: Readout) -> Result:
-        """Whole randomizations in turn, under a readout that the evidence knows nothing of."""
+        """Evaluate and keep whole randomizations, one after another, under a readout not adopted.
+
+        The important points are of another readout, so these points do not join them.
+        """
         n, copies = self._shaped(n, copies)
         source = replace(self._source(proposal, 0.0), readout=readout)
         return self._run(source.chunks(range(copies), range(n), n * copies), n * copies)
 
     def note_whole(self, points: Sample, proposal: Proposal) -> None:
-        """Add some `point_sets` to the evidence, as the present readout has them."""
+        """Add some of `point_sets` to the important points, as the present readout has them."""
         assert self._readout and points.raw is not None
         values = self._readout(Response(points.raw)).values
         points = replace(points, values=np.where(np.isfinite(values), values, 0))
         self._found = self._found | np.asarray(points.values.any(1))
-        self._note(Subsample.of(points).thinned(_LEAST_KEPT, 0.0), proposal, len(points))
+        self._note(Subsample.of(points).thinned(_LEAST_KEPT_POINTS, 0.0), proposal, len(points))
 
     @property
     def important(self) -> ImportantPoints:
         if self._noted:
-            self._important, self._noted = self._important.adding(self._noted), []
+            self._important = self._important.adding(self._noted)
+            self._noted = []
         return self._important
 
     @property
@@ -107,14 +149,13 @@ class PilotRunner:
         """The points of this step that the estimate cannot count, weighed against all its draws."""
         if not (met := MissingPoints.join(self._missing)):
             return None
-        log_weight = replace(self._important, draws=tuple(self._drawn)).balanced(
-            met.z, met.log_weight
-        )
-        return replace(met, log_weight=log_weight)
+        of_this_step = replace(self._important, draws=tuple(self._drawn))
+        return replace(met, log_weight=of_this_step.balanced(met.z, met.log_weight))
 
     @property
     def has_errors(self) -> bool:
-        known = [missing.points] if (missing := self._important.missing) else []
+        missing = self._important.missing
+        known = [missing.points] if missing else []
         return any((points.kind == NO_NUMBER).any() for points in known + self._missing)
 
     def record(self, points: Sample) -> None:
@@ -139,13 +180,15 @@ class PilotRunner:
         if self.d > _FEW_DIMENSIONS or n > source.stream.limit:
             source = replace(source, stream=IID(self.d))
         result = self._run(source.chunks(range(1), range(n), keep=n), n)
-        noted, memory = result.noted, self._state.memory
+        noted = result.noted
+        memory = self._state.memory
+        # The important points serve to judge a proposal: that of `beside`, or else the stage's.
         judged = beside or (memory and self._job.strategy.plan(memory))
         if judged and len(result.sample) == n:
-            # The draw dilutes the evidence near it, so it must leave the points that matter there.
-            # Those that vary most under its own weights may all lie elsewhere.
+            # The draw dilutes the important points near it, so it must leave its own points that
+            # matter there. The points that vary most under its own weights may all lie elsewhere.
             whole = ImportantPoints(Subsample.of(result.sample))
-            most = whole.capacity // 2 if beside else max(2 * len(noted), _LEAST_KEPT)
+            most = whole.capacity // 2 if beside else max(2 * len(noted), _LEAST_KEPT_POINTS)
             noted = whole.thinned(whole.log_weights(judged.proposal), judged.baseline, most).kept
         self._note(noted, proposal, n)
         return result.sample
@@ -169,51 +212,75 @@ class PilotRunner:
         chunks = source.chunks(range(replications), range(n), keep=0)
         result = self._run(chunks, n * replications, baseline)
         self._note(result.noted, proposal, n * replications)
-        if len((important := self.important).kept) > _CROWDED * important.capacity:
+        important = self.important
+        if len(important.kept) > _CROWDED_FACTOR * important.capacity:
             log_weight = important.log_weights(proposal)
             self._important = important.thinned(log_weight, baseline, 2 * important.capacity)
-        pool = Observations.of(result.tally, self.independent)
+        return self._as_trial(result.tally, proposal, baseline)
+
+    def _as_trial(self, tally: Tally, proposal: Proposal, baseline: Array) -> Trial:
+        """Return what the sums of a trial say about its proposal."""
+        estimand = self._job.estimand
+        pool = Observations.of(tally, self.independent)
         constant = baseline + (self._readout.offset if self._readout else 0.0)
-        estimate = self._job.estimand.estimate(pool, pool.count - 1, constant, tails=False)
+        estimate = estimand.estimate(pool, pool.count - 1, constant, tails=False)
         # As in the verdict, a jump limits the accuracy even if all replications agree.
         error = np.maximum(estimate.error, 1.5 * estimate.grain)
-        error = self._job.estimand.telling_errors(estimate, error)
+        error = estimand.telling_errors(estimate, error)
         goal = self._job.goal_at(State(readout=self._readout))
-        sizes = [error + estimate.rounding / 4, goal.allowed(estimate, HALF_WIDTH * error)]
-        sizes.append(abs(estimate.mean))
-        top = result.tally.top[:, -1 - int(USUAL_RATE * result.tally.count) :][:, 0]
-        value_range = self._job.estimand.value_range(result.tally, proposal, baseline)
+        tolerance = goal.allowed(estimate, HALF_WIDTH * error)
+        sizes = [error + estimate.rounding / 4, tolerance, abs(estimate.mean)]
+        # The tally keeps only the largest sizes, in rising order. If they are too few to reach
+        # down to the usual one, the slice starts at the least of them.
+        larger = int(USUAL_RATE * tally.count)
+        usual = tally.top[:, -1 - larger :][:, 0]
+        value_range = estimand.value_range(tally, proposal, baseline)
         with np.errstate(divide="ignore"):
             log_error, log_tolerance, log_mean = np.log(sizes) + estimate.log_scale
-            log_usual = np.log(top) + value_range.log_scale
+            log_usual = np.log(usual) + value_range.log_scale
         log_error = np.where(estimate.hits == 0, np.inf, log_error)
-        rate = float(result.tally.rates.min())
+        rate = float(tally.rates.min())
         return Trial(log_error, log_tolerance, log_mean, log_usual, value_range, rate)
 
     def _shaped(self, n: int, copies: int) -> tuple[int, int]:
-        """The length and number of point sets, as the sampler has them. IID points make one."""
+        """Return the length and the number of point sets that the sampler can give.
+
+        IID points make a single set.
+        """
         if self.independent:
-            n, copies = n * copies, 1
+            n = n * copies
+            copies = 1
         return int(min(n, self._job.stream.limit)), copies
 
     def _note(self, noted: Subsample, proposal: Proposal, count: int) -> None:
+        """Add some points of a draw of `count` to the important points, and list the draw."""
         self._noted.append(as_important(noted, count))
         self._drawn.append((proposal, count))
         self._important = self._important.listing(proposal, count, self._job.strategy.most_draws)
 
     def _seed(self) -> SeedSequence:
+        """Use up the next child of the run's seed, and return it."""
         self._draws += 1
         return child(self._job.seed, self._draws - 1)
 
     def _source(self, proposal: Proposal, baseline: Array | float) -> Source:
-        parts = self._job.problem, self._job.stream, proposal, self._seed(), baseline
-        return Source(*parts, pilot=True, readout=self._readout)
+        return Source(
+            problem=self._job.problem,
+            stream=self._job.stream,
+            proposal=proposal,
+            seed=self._seed(),
+            baseline=baseline,
+            pilot=True,
+            readout=self._readout,
+        )
 
     def _run(self, tasks: Iterable[Task], size: int, baseline: Array | float = 0.0) -> Result:
+        """Run the tasks of one pilot, which take `size` evaluations, and count what they met."""
         if size > self.remaining:
             raise RuntimeError(f"A pilot of {size} points would pass n_limit.")
         result = gather(self._execute(tasks), baseline)
-        self.spent, self._calls = self.spent + size, self._calls + 1
+        self.spent += size
+        self._calls += 1
         self.errors += result.tally.errors
         if result.missing:
             self._missing.append(result.missing.among(size))

@@ -37,14 +37,14 @@ from qmcpy_ais.storage.files import as_path, is_taken
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """How a run ended.
+    """An outcome says how a run ended.
 
     Attributes:
-        step: Its last step.
-        status: That step's, or "time_limit", "interrupted" or "error".
+        step: The run's last step.
+        status: The status of that step, or else "time_limit", "interrupted" or "error".
         job: What was run.
         snapshot: All that is needed to go on.
-        origin: The evaluations and seconds that it began with, if it was resumed.
+        origin: The evaluations and seconds that the run began with, if it was resumed.
     """
 
     step: loop.Step
@@ -55,12 +55,12 @@ class Outcome:
 
     @property
     def n_total(self) -> int:
-        """Every evaluation, also those of a step that was cut short."""
+        """The count of all evaluations, including those of a step that was cut short."""
         return self.snapshot.n_total
 
     @property
     def rows(self) -> list[history.Row]:
-        """Its history."""
+        """The run's history, with a row for each block."""
         return list(self.snapshot.history)
 
 
@@ -69,7 +69,8 @@ class Failed(Exception):
 
     def __init__(self, error: Exception, outcome: Outcome) -> None:
         super().__init__(error)
-        self.error, self.outcome = error, outcome
+        self.error = error
+        self.outcome = outcome
 
 
 @quietly
@@ -82,28 +83,31 @@ def drive(job: Job, options: Options, resume: Any = None, first_draw: int = FIRS
     path = None if options.checkpoint is None else as_path("checkpoint", options.checkpoint)
     with one_blas_thread(), reserved(path) if path else nullcontext():
         if resume is None or _is_unused(path, resume):
-            snapshot, origin = Snapshot(State(draws=first_draw)), ""
+            snapshot = Snapshot(State(draws=first_draw))
+            origin = ""
         else:
             snapshot, origin = _recall(job, resume)
-        with closing(_Session(job, options, snapshot, bool(origin))) as session:
+        with closing(_Session(job, options, snapshot, resumed=bool(origin))) as session:
             return session.run(origin, path)
 
 
 def _is_unused(path: Path | None, resume: Any) -> bool:
-    """Whether a run is to resume from its own checkpoint, and that is an empty file."""
+    """Return whether a run is to resume from its own checkpoint, and that is an empty file."""
     if not (path and isinstance(resume, str | os.PathLike) and as_path("resume", resume) == path):
         return False
     return path.exists() and not is_taken(path)
 
 
 def _recall(job: Job, resume: Any) -> tuple[Snapshot, str]:
-    """The snapshot of an earlier run with the same settings, and what to call it in an error."""
+    """Return the snapshot of an earlier run with the same settings, and its name in an error."""
     if isinstance(resume, Outcome):
-        origin, snapshot = "The data to resume", resume.snapshot
+        origin = "The data to resume"
+        snapshot = resume.snapshot
         identity.check_settings(identity.settings(resume.job), identity.settings(job), origin)
     elif isinstance(resume, str | os.PathLike):
         path = as_path("resume", resume)
-        origin, (then, snapshot) = f"The checkpoint {path}", checkpoint.load_for(path, job)
+        origin = f"The checkpoint {path}"
+        then, snapshot = checkpoint.load_for(path, job)
         identity.check_settings(then, identity.settings(job), origin)
         checkpoint.check_fit(path, snapshot, job)
     else:
@@ -120,11 +124,14 @@ def _recall(job: Job, resume: Any) -> tuple[Snapshot, str]:
 
 
 class _TimeUp(BaseException):
-    """Like `KeyboardInterrupt`, it must pass through any `except Exception` in a strategy."""
+    """The run has reached its time limit.
+
+    Like `KeyboardInterrupt`, this must pass through any `except Exception` in a strategy.
+    """
 
 
 class _Position(NamedTuple):
-    """The parts of a `Snapshot` that must change together, whenever Ctrl-C may strike."""
+    """These are the parts of a `Snapshot` that must change together, whenever Ctrl-C may strike."""
 
     state: State
     history: tuple[history.Row, ...]
@@ -132,40 +139,53 @@ class _Position(NamedTuple):
 
 
 class _Session:
-    """One call of `integrate`. It is the `Monitor` of its runner."""
+    """A session is one call of `integrate`. It is also the `Monitor` of its runner."""
 
     def __init__(self, job: Job, options: Options, snapshot: Snapshot, resumed: bool) -> None:
+        self._job = job
+        self._options = options
         self._origin = (snapshot.n_total, snapshot.seconds) if resumed else None
-        self._job, self._options, self._compared = job, options, snapshot.n_compared
-        self._seconds, self._began = snapshot.seconds, time.perf_counter()
+        self._compared = snapshot.n_compared
+        self._earlier_seconds = snapshot.seconds
+        self._began = time.perf_counter()
         self._deadline = self._began + (options.time_limit or math.inf)
         self._at = _Position(snapshot.state, snapshot.history, Journal(snapshot.journal))
         self._step: loop.Step | None = None
         self._file: CheckpointFile | None = None
         self._bar = ProgressBar(job.goal.tolerance, job.n_limit, options.progress)
-        # Each call of `integrate` gets something done, however short its time.
-        self._running = self._may_stop = False
-        self._saved = snapshot.n_total
-        cost, picker = CostModel(snapshot.rows_per_call), ReferencePicker(snapshot.references)
-        parts = job.problem, self, cost, picker
+        # This turns true once the integrand and the checkpoint have passed their checks.
+        self._running = False
+        # This turns true one call of the integrand later. So each call of `integrate` gets
+        # something done, however short its time.
+        self._may_stop = False
+        self._n_saved = snapshot.n_total  # the evaluations at the last save within a step
+        cost = CostModel(snapshot.rows_per_call)
+        picker = ReferencePicker(snapshot.references)
         if options.executor is None and options.workers == 1:
-            self._runner = Serial(*parts)
+            self._runner = Serial(job.problem, monitor=self, cost=cost, picker=picker)
         else:
             pool = open_pool(job.problem, int(options.workers), options.executor)
-            self._runner = Parallel(*parts, pool)
+            self._runner = Parallel(job.problem, monitor=self, cost=cost, picker=picker, pool=pool)
 
     def _check_integrand(self, origin: str) -> None:
         """Refuse to go on with another integrand, unless it is the old one mended."""
-        problem, respond = self._job.problem, self._runner.respond
+        problem = self._job.problem
+        respond = self._runner.respond
         if known := self._runner.picker.references:
             self._compared += identity.check_integrand(
                 problem, known, self._n_total, respond, origin
             )
         state, count = missing.mended(self._job, self._at.state, respond)
+        # One assignment, so that Ctrl-C cannot strike between the two changes.
         self._at, self._compared = self._at._replace(state=state), self._compared + count
 
     def run(self, origin: str, path: Path | None) -> Outcome:
-        """Take steps until the loop ends or is stopped. `path` is that of its checkpoint."""
+        """Take steps until the loop ends or is stopped.
+
+        Args:
+            origin: What a message calls the run that is resumed, if there is one.
+            path: Where to keep a checkpoint, if anywhere.
+        """
         stopped = ""
         try:
             self._check_integrand(origin)
@@ -178,16 +198,14 @@ class _Session:
         except _TimeUp:
             stopped = "time_limit"
         except KeyboardInterrupt:
-            if not self._running:  # its estimate may be that of another integrand
+            if not self._running:  # the stored estimate may be that of another integrand
                 raise
             stopped = "interrupted"
         except BaseException as error:
             if isinstance(error, ParameterError) and not self._running:
                 raise
             if isinstance(error, NoNumberError):
-                journal = self._at.journal.before_errors()
-                self._compared += self._at.journal.spent - journal.spent
-                self._at = self._at._replace(journal=journal)
+                self._forget_errors()
             if self._file:
                 with suppress(Exception):  # the first error is the one to see
                     self._file.save(self._records())
@@ -202,13 +220,23 @@ class _Session:
             raise Failed(error, outcome) from None
         return outcome
 
+    def _forget_errors(self) -> None:
+        """Cut the journal at its first error, so that a mended model evaluates the rest anew."""
+        journal = self._at.journal.before_errors()
+        self._compared += self._at.journal.spent - journal.spent
+        self._at = self._at._replace(journal=journal)
+
     def _salvaged(self) -> Outcome:
-        """The run at an error. If its verdict is the cause, as by `error_fun`, it has none."""
-        job, state = self._job, self._at.state
+        """Return the outcome of a run that has met an error.
+
+        If the verdict is what raises, as it may through `error_fun`, the outcome has no verdict.
+        """
+        job = self._job
+        state = self._at.state
         try:
             step = self._last_step()
         except Exception:
-            step = loop.Step(state, job.strategy.plan(state.memory), None)
+            step = loop.Step(state, job.strategy.plan(state.memory), verdict=None)
         return Outcome(step, "error", job, self._snapshot(), self._origin)
 
     def _outcome(self, stopped: str) -> Outcome:
@@ -221,7 +249,7 @@ class _Session:
         self._bar.close(self._n_total, self._verdict)
 
     def _take_steps(self) -> bool:
-        """Whether the loop came to its end, rather than to a stale journal."""
+        """Run the loop. Return `True` at its end, and `False` if it met a stale journal."""
         try:
             for step in loop.run(self._job, self._at.state, self._execute):
                 if step.state is not self._at.state:
@@ -232,6 +260,7 @@ class _Session:
         return True
 
     def _advance(self, step: loop.Step) -> None:
+        """Move on to the state after a step, with an empty journal, and save it if that is due."""
         self._at.journal.close()
         rows = (*self._at.history, history.row(step)) if step.measured else self._at.history
         after = _Position(step.state, rows, Journal())
@@ -248,6 +277,7 @@ class _Session:
         self._at = _Position(state, rows, kept)
 
     def _execute(self, tasks: Iterable[Task]) -> Iterator[Result]:
+        """Run a batch of tasks through the journal, which replays any results that it holds."""
         state, _, journal = self._at
         opening = state.n_total < ALIGNED and state.n_total + journal.asked < ALIGNED
         batch = journal.open(tasks)
@@ -256,25 +286,26 @@ class _Session:
         return iter(batch.results)
 
     def before_call(self) -> None:
-        """Stop if the time is up, unless a first estimate is all but free."""
+        """Stop if the time is up, unless there is no estimate yet and one costs almost nothing."""
         self._report()
-        worth_it = self._verdict is None and self._runner.cost.busy < CALL_SECONDS
-        if self._may_stop and time.perf_counter() > self._deadline and not worth_it:
+        first_estimate_is_cheap = self._verdict is None and self._runner.cost.busy < CALL_SECONDS
+        if self._may_stop and time.perf_counter() > self._deadline and not first_estimate_is_cheap:
             raise _TimeUp
         self._may_stop = self._running
 
     def while_waiting(self, patience: float) -> None:
-        """Stop if the time is up and the workers do not answer."""
+        """Stop if the workers have not answered by `patience` seconds after the time was up."""
         self._report()
         if self._running and time.perf_counter() > self._deadline + patience:
             raise _TimeUp
 
     def _report(self) -> None:
+        """Draw the progress bar and save the checkpoint, each if it is due."""
         if self._bar.is_due:
             self._bar.draw(self._n_total, self._verdict)
-        if self._file and self._file.is_due(step_ended=False) and self._n_total > self._saved:
+        if self._file and self._file.is_due(step_ended=False) and self._n_total > self._n_saved:
             self._file.save(self._records())
-            self._saved = self._n_total
+            self._n_saved = self._n_total
 
     @property
     def _n_total(self) -> int:
@@ -285,15 +316,17 @@ class _Session:
         return self._step.verdict if self._step else None
 
     def _snapshot(self, at: _Position | None = None) -> Snapshot:
-        (state, rows, journal), runner = at or self._at, self._runner
+        """Return the snapshot at a position, which by default is the present one."""
+        state, rows, journal = at or self._at
+        runner = self._runner
         return Snapshot(
-            state,
-            rows,
-            journal.entries(),
-            runner.picker.references,
-            runner.cost.rows,
-            self._compared + runner.repeats,
-            self._seconds + time.perf_counter() - self._began,
+            state=state,
+            history=rows,
+            journal=journal.entries(),
+            references=runner.picker.references,
+            rows_per_call=runner.cost.rows,
+            n_compared=self._compared + runner.repeats,
+            seconds=self._earlier_seconds + time.perf_counter() - self._began,
         )
 
     @cached_property
@@ -304,9 +337,11 @@ class _Session:
         return checkpoint.as_records(self._settings, self._snapshot(at))
 
     def _last_step(self) -> loop.Step:
-        job, state = self._job, self._at.state
+        """Return the step of the present state. It is made anew if the loop has not yielded it."""
+        job = self._job
+        state = self._at.state
         if self._step and self._step.state is state:
             return self._step
         if state.memory is None:
-            return loop.Step(state, Plan.untouched(job.problem.d), None)
+            return loop.Step(state, Plan.untouched(job.problem.d), verdict=None)
         return loop.step_at(job, state)

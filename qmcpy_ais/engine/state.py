@@ -28,7 +28,7 @@ _AMPLE_LIMIT = 2**18
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Everything that determines a run, bit for bit.
+    """A job is everything that determines a run, bit for bit.
 
     Attributes:
         problem: The integral.
@@ -64,12 +64,12 @@ class Job:
 
     @cached_property
     def estimand(self) -> Estimand:
-        """What is asked for."""
+        """The kind of quantity that the problem asks for."""
         return estimand_of(self.problem)
 
     @cached_property
     def overhead(self) -> int:
-        """See `Pilots.overhead`.
+        """The fixed cost of a pilot and its fit, in evaluations: see `Pilots.overhead`.
 
         A point is taken to be cheap, unless its model is of a kind that seldom is, or the user has
         made points scarce.
@@ -78,7 +78,7 @@ class Job:
         return call_overhead(self.problem.d) if self.estimand.is_usually_cheap and not scarce else 0
 
     def goal_at(self, state: "State") -> Goal:
-        """Return the goal, with whatever it must know of a state to judge that."""
+        """Return the goal, told of the readout and the sums that it needs to judge a state."""
         return self.goal.under(state.readout, state.stage.tally if state.stage else None)
 
     def terms_at(self, state: "State") -> Terms:
@@ -89,19 +89,19 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One proposal under one set of randomizations.
+    """A stage samples one proposal under one set of randomizations.
 
     Attributes:
-        number: `Plan.stage`.
+        number: The `Plan.stage` that opened it.
         draw: Which child of the job's seed randomizes it.
-        weight: `Plan.weight`.
-        earlier: The stages that are pooled with it.
+        weight: The weight of each of its observations in a pooled estimate, as in `Plan.weight`.
+        earlier: The observations of the earlier stages that are pooled with it.
         before: The estimate that it replaces, which it must agree with.
         blocks: How many blocks it has.
-        tally: Their sums.
+        tally: The sums of its blocks.
         error: The standard errors after the last block, as the replications alone give them.
-        closed: Whether it takes no more points, so that further work is a new stage. One from a
-            file before format 3 may have left finished outputs out, or had other points.
+        closed: Whether it takes no more points, so that further work is a new stage. A stage from
+            a file before format 3 may have left finished outputs out, or had other points.
     """
 
     number: int
@@ -117,7 +117,7 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A run between two steps. With its job, this is all that is needed to go on.
+    """A state is a run between two steps. With its job, it is all that is needed to go on.
 
     Attributes:
         memory: The strategy's memory; `None` before the start.
@@ -127,9 +127,10 @@ class State:
         n_total: Evaluations so far, pilots included.
         draws: The number of the first child of the seed that is not used up.
         found: For each output, whether any point, in a pilot or not, gave a value other than 0.
-        evidence: What all those points have shown; `None` before the start.
-        n_errors: How many of them gave NaN or inf, or raised.
-        readout: The problem's, as it is fitted for the evidence and for the next points.
+        important: The important points, which stand for all the points that the run has seen;
+            `None` before the start.
+        n_errors: How many evaluations gave NaN or inf, or raised.
+        readout: The problem's readout, as fitted for the important points and for the next points.
     """
 
     memory: Any = None

@@ -10,30 +10,36 @@ from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.pilots.protocol import Plan
 
-# Where to give up on an integrand of zeros, of noise or beyond reach; and on a tolerance below
-# rounding error.
+# The evaluations after which a run gives up on an integrand that has given only zeros.
 _ZEROS_LIMIT = 2**20
+# The evaluations after which it stops doubting an output that has given only rounding noise.
+_NOISE_LIMIT = 2**20
+# The evaluations after which it gives up on an integral that may diverge or lies beyond reach.
+_LASTING_DOUBT_LIMIT = 2**20
+# The evaluations after which it gives up on a tolerance that is below the rounding error.
 _ROUNDING_LIMIT = 2**24
 # A stage that contradicts the one before has the last word after this many blocks.
-_PROBATION = 4
+_PROBATION_BLOCKS = 4
 
 
 def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
-    """The verdict on the latest estimate."""
+    """Return the verdict on the latest estimate, or `None` if there is no estimate yet."""
     if state.estimate is None or state.stage is None:
         return None
     estimate = state.estimate
     if plan.unchecked:
-        # A constant is then as sure as with a jump of its own size. Nothing bounds further regions.
+        # An unchecked constant is only as sure as if it had a jump of its own size. And nothing
+        # bounds the regions that have not been ruled out.
         constant = (estimate.error <= estimate.rounding) & plan.estimator.averages_values
         size = np.where(estimate.peak > 0, estimate.peak, estimate.peak.max())
         estimate = replace(estimate, grain=np.where(constant, size, estimate.grain))
         if not np.any(plan.baseline) and not constant.any():
             estimate = replace(estimate, above=np.full_like(size, np.inf))
-    noise = (estimate.peak * estimate.count < plan.noise_level) & (state.n_total < _ZEROS_LIMIT)
-    known = state.important and state.important.missing
-    masses = known.masses(estimate.log_scale) if known else None
-    early = state.stage.blocks < _PROBATION
+    largest_value = estimate.peak * estimate.count
+    noise = (largest_value < plan.noise_level) & (state.n_total < _NOISE_LIMIT)
+    missing = state.important and state.important.missing
+    masses = missing.masses(estimate.log_scale) if missing else None
+    early = state.stage.blocks < _PROBATION_BLOCKS
     return job.goal_at(state).judge(estimate, state.found, early, noise, masses)
 
 
@@ -43,20 +49,22 @@ def out_of_room(job: Job, state: State) -> str:
 
 
 def ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str | None:
-    """The status with which the run ends here; `None` if it goes on."""
+    """Return the status with which the run ends here, or `None` if it goes on."""
     if verdict is None or state.stage is None or state.estimate is None:
         return None
     if not np.count_nonzero(state.found):
         return "all_zero" if state.n_total >= _ZEROS_LIMIT else None
-    if (plan.stage != state.stage.number and not plan.pooled) or state.estimate.is_blank:
+    awaits_new_stage = plan.stage != state.stage.number and not plan.pooled
+    if awaits_new_stage or state.estimate.is_blank:
         return None
     if not verdict.needed.any():
         return "converged"
     # No number of points clears these two doubts.
     doubts = dict(verdict.doubts)
     lost = doubts.pop("divergence", False) | doubts.pop("beyond reach", False)
-    lost &= state.n_total >= _ZEROS_LIMIT
-    if (reduce(or_, doubts.values()) & np.logical_not(lost)).any():
+    lost &= state.n_total >= _LASTING_DOUBT_LIMIT
+    has_other_doubt = reduce(or_, doubts.values())
+    if (has_other_doubt & np.logical_not(lost)).any():
         return None
     hopeless = (state.estimate.rounding > verdict.allowed) & (state.n_total >= _ROUNDING_LIMIT)
     stuck = verdict.rounded | hopeless | lost | (state.estimate.hits == 0)
