@@ -19,25 +19,33 @@ _FALSE_ALARM = 1e-8
 
 
 def check_means(terms: Terms, sampled: Residuals, tally: Tally, coefficients: Array) -> None:
-    """Raise if a mean is wrong by more than a user's rounding of it.
+    """Raise `ParameterError` if the given mean of a control is wrong by more than a rounding.
 
-    It is if these `coefficients` would pass half a tolerance of its error to a solution, or if
-    that error is half the control's standard deviation. The points of the `tally` were read under
-    `sampled`.
+    The points must refute the mean, and its error must matter. The error matters if the
+    coefficients would pass half a tolerance of it to a solution, or if it is half the control's
+    standard deviation.
+
+    Args:
+        terms: What the estimand may know of the job.
+        sampled: The readout under which the points of the tally were read.
+        tally: The sums of those points.
+        coefficients: The coefficients by which the harm of an error is judged.
     """
     if tally.controls is None:
         return
     seen = _estimate(terms, tally.controls, 0.0)
-    error = -stdtrit(seen.freedom, _FALSE_ALARM / 2) * seen.error
+    half_width = -stdtrit(seen.freedom, _FALSE_ALARM / 2) * seen.error
     # All randomizations may agree on which side of a jump their points fall, or miss a far tail.
-    chance = -math.log(_FALSE_ALARM) * (seen.grain + np.where(seen.pareto_k > 0, seen.rise, 0))
-    given, margin = sampled.means.ravel(), np.maximum(error, chance) + seen.rounding
-    trusted = (seen.ess >= 2 * LEAST_ESS) & ~(seen.pareto_k > 0.5)
-    if not (refuted := trusted & (abs(seen.mean - given) > margin)).any():
-        return
-    own = _estimate(terms, tally, sampled.offset)
-    allowed = terms.goal.allowed(own, own.error + own.rounding)
+    unseen = -math.log(_FALSE_ALARM) * (seen.grain + np.where(seen.pareto_k > 0, seen.rise, 0))
+    margin = np.maximum(half_width, unseen) + seen.rounding
+    given = sampled.means.ravel()
     gap = abs(seen.mean - given)
+    trusted = (seen.ess >= 2 * LEAST_ESS) & ~(seen.pareto_k > 0.5)
+    refuted = trusted & (gap > margin)
+    if not refuted.any():
+        return
+    solution = _estimate(terms, tally, sampled.offset)
+    allowed = terms.goal.allowed(solution, solution.error + solution.rounding)
     harmful = abs(coefficients) * gap.reshape(coefficients.shape) > allowed / 2
     gross = gap > tally.controls.points.root / math.sqrt(tally.count) / 2
     for row in np.flatnonzero(refuted & (harmful.ravel() | gross)):
@@ -51,5 +59,6 @@ def check_means(terms: Terms, sampled: Residuals, tally: Tally, coefficients: Ar
 
 
 def _estimate(terms: Terms, tally: Tally, constant: Array | float) -> Estimate:
+    """Return the estimate from a tally, plus a constant, in the integrand's own units."""
     pool = Observations.of(tally, terms.independent)
     return Estimate.of(pool, pool.count - 1, constant, in_logs=False)

@@ -1,8 +1,11 @@
 """Quantiles and shortfalls from the intervals of tail probabilities, which needs no density.
 
-A quantile's interval holds the losses at which that of the tail holds its chance p (Francisco and
-Fuller 1991). The shortfall is the least value of x + E(loss − x)⁺ / p, with atoms or without
-(Rockafellar and Uryasev 2002). An output gives that at the threshold, and the tail its slope.
+Let p be the chance of the tail beyond a quantile. The quantile's interval holds each loss at which
+the interval of the tail probability holds p (Francisco and Fuller 1991).
+
+The shortfall is the least value of x + E(loss − x)⁺ / p, with atoms or without (Rockafellar and
+Uryasev 2002). An output gives the value of this formula where x is the threshold, and the tail
+probabilities give its slope.
 """
 
 import math
@@ -11,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.estimands.exceedances import BINS_BELOW, Exceedances
 from qmcpy_ais.estimation.curve import TailCurve
 from qmcpy_ais.estimation.estimate import INFLATION, Estimate
@@ -20,17 +23,20 @@ from qmcpy_ais.estimation.verdict import Goal, Widths
 
 
 class BinnedTail(NamedTuple):
-    """The bins of one level that hold points, and a last one at infinity that holds none.
+    """This is the tail function of one level, with its bounds, in bins of the loss.
+
+    The arrays have an entry for each bin that holds points, and a last entry for an empty bin at
+    infinity.
 
     Attributes:
-        least: The least loss in each.
-        most: The greatest.
-        mass: The probability of a bin and all above it.
-        low: Its lower bound.
-        high: Its upper bound.
+        least: The least loss in each bin.
+        most: The greatest loss in each bin.
+        mass: The probability of a bin and all the bins above it.
+        low: A lower bound on `mass`.
+        high: An upper bound on `mass`.
         chance: The probability to be inverted.
-        threshold: No proposal need cover what lies below it, so `high` does not hold there.
-        lower_bound: The quantile is known not to lie below it.
+        threshold: No proposal need cover the losses below this, so `high` does not hold there.
+        lower_bound: The quantile is known not to lie below this loss.
     """
 
     least: Array
@@ -43,43 +49,64 @@ class BinnedTail(NamedTuple):
     lower_bound: float = -np.inf
 
     def crossings(self) -> tuple[int, int, int]:
-        """The bins of the quantile and of its bounds; −1 for one below them all."""
+        """Return the bins of the quantile, of its lower bound and of its upper bound.
+
+        The index −1 stands for a place below all the bins.
+        """
         # The bounds of neighbouring bins are many looks at one thing, so the farthest decide.
         doubted = (self.low <= self.chance) & (self.least >= self.threshold)
         sure = self.low[: doubted.argmax()]
-        solution, low, high = (_last(each > self.chance) for each in (self.mass, sure, self.high))
-        return solution, low, high
+        return (
+            _last(self.mass > self.chance),
+            _last(sure > self.chance),
+            _last(self.high > self.chance),
+        )
 
     def quantile(self) -> Array:
-        """With its bounds."""
-        j, low, high = self.crossings()
-        value = self.least[j := max(j, 0)]
+        """Return the quantile, its lower bound and its upper bound."""
+        j, low_bin, high_bin = self.crossings()
+        j = max(j, 0)
+        value = self.least[j]
         if self.mass[j] > self.chance and -np.inf < value < self.most[j] < np.inf:
+            # Within its bin the quantile is interpolated linearly.
             share = (self.mass[j] - self.chance) / (self.mass[j] - self.mass[j + 1])
             value = value + share * (self.most[j] - value)
-        ends = self.least[low] if low >= 0 else -np.inf, self.most[max(high, 0)]
-        return np.array([value, ends[0], max(ends[1], np.nextafter(self.threshold, -np.inf))])
+        low = self.least[low_bin] if low_bin >= 0 else -np.inf
+        high = max(self.most[max(high_bin, 0)], np.nextafter(self.threshold, -np.inf))
+        return np.array([value, low, high])
 
     def fall(self) -> Array:
-        """How far the shortfall lies below its formula at the threshold: at least, at most."""
-        least, most = self.least, self.most
+        """Return how far the shortfall lies below the value of its formula at the threshold.
+
+        The three entries are an estimate, a lower bound and an upper bound.
+        """
+        # A tail function never rises, so a lower bound also holds in all the bins below its own.
         sure = np.maximum.accumulate(self.low[::-1])[::-1]
         with np.errstate(invalid="ignore"):
-            middle = np.fmax(least / 2 + most / 2, least)
-        fall = self._area(middle, self.mass, 1) + self._area(middle, self.mass, -1)
-        ends = self._area(least, sure, 1), self._area(most, self.high, 1)
-        return np.array([fall, ends[0], ends[1] + self._area(least, sure, -1)])
+            middle = np.fmax(self.least / 2 + self.most / 2, self.least)
+        fall = self._area(middle, self.mass, side=1) + self._area(middle, self.mass, side=-1)
+        at_least = self._area(self.least, sure, side=1)
+        at_most = self._area(self.most, self.high, side=1) + self._area(self.least, sure, side=-1)
+        return np.array([fall, at_least, at_most])
 
     def _area(self, ends: Array, mass: Array, side: int) -> float:
-        """By which a step function passes the chance above the threshold, or lacks it below."""
-        edges = (np.maximum if side > 0 else np.minimum)(np.append(-np.inf, ends), self.threshold)
-        edges = edges if side > 0 else np.maximum(edges, self.lower_bound)
+        """Return an area between a step function and the chance, divided by the chance.
+
+        The function has the value `mass[i]` up to the loss `ends[i]`. With a `side` of 1 the area
+        is that by which it passes the chance above the threshold. With −1 the area is that by which
+        it falls short of the chance between `lower_bound` and the threshold.
+        """
+        edges = np.append(-np.inf, ends)
+        if side > 0:
+            edges = np.maximum(edges, self.threshold)
+        else:
+            edges = np.maximum(np.minimum(edges, self.threshold), self.lower_bound)
         heights = side * (mass / self.chance - 1)
         rows = np.flatnonzero((heights > 0) & (edges[1:] > edges[:-1]))
         return float((edges[rows + 1] - edges[rows]) @ heights[rows])
 
     def slack(self, x: float, distance: float) -> float:
-        """The error in the probabilities that keeps the quantile within a distance of x."""
+        """Return the error in the probabilities that keeps the quantile within a distance of x."""
         last = len(self.mass) - 1
         below = min(int(self.least.searchsorted(x - distance)), last)
         above = min(int(self.most.searchsorted(x + distance, side="right")), last)
@@ -87,12 +114,32 @@ class BinnedTail(NamedTuple):
 
 
 def _last(mask: np.ndarray) -> int:
+    """Return the index of the last true entry, or −1 if there is none."""
     return int(np.flatnonzero(mask).max(initial=-1))
+
+
+def _heaviest_about_edges(curve: TailCurve, level: int, rows: Indices) -> Array:
+    """Return the weight of a point that may cross the lower edge of each bin of a `BinnedTail`.
+
+    It is the largest weight from the bin before the edge upward, among the bins at or above the
+    threshold. It is inf if those bins have no weight, and 0 for a bin below the threshold.
+    """
+    heaviest = curve.heaviest[level, rows] * (rows >= BINS_BELOW)
+    heaviest = np.maximum.accumulate(heaviest[::-1])[::-1]
+    heaviest = np.append(heaviest.max(initial=0), heaviest)
+    heaviest[heaviest == 0] = np.inf
+    heaviest[: np.count_nonzero(rows < BINS_BELOW)] = 0
+    return heaviest
 
 
 @dataclass(frozen=True, eq=False)
 class TailGoal(Goal):
-    """That of quantiles or shortfalls, whose `curve` holds the points of the estimate."""
+    """This is the goal of a run for quantiles or shortfalls.
+
+    Attributes:
+        tails: The readout, with the levels and their thresholds.
+        curve: The points of the estimate, summed in bins of the loss.
+    """
 
     tails: Exceedances = field(kw_only=True)
     curve: TailCurve | None = field(kw_only=True, default=None)
@@ -114,30 +161,37 @@ class TailGoal(Goal):
         return rounded & (estimate.rounding > allowed)
 
     def tail(self, level: int, estimate: Estimate, margin: Array) -> BinnedTail:
-        """That of a level. What its output's `margin` holds beside its error is added to all."""
-        curve, count = self.curve, int(estimate.count[level])
+        """Return the binned tail of a level, with bounds on its probabilities.
+
+        The `margin` of each output has a row for each side. For a quantile, whatever the level's
+        margin holds beyond its sampling error widens the bounds of every bin.
+        """
+        curve = self.curve
         assert curve is not None
-        rows = np.flatnonzero(curve.least[level] <= curve.most[level])
+        count = int(estimate.count[level])
+        rows = np.flatnonzero(curve.least[level] <= curve.most[level])  # the bins that hold points
         mass, error = (np.append(each[rows], 0) for each in curve.means(level, count))
-        t, own = self._errors(estimate)
+        t, sampling_error = self._errors(estimate)
         error *= t[level] * (INFLATION if curve.totals.shape[2] > 1 else 1)
-        # As at any jump: so many points like those about an edge may cross it.
-        heaviest = curve.heaviest[level, rows] * (rows >= BINS_BELOW)
-        heaviest = np.maximum.accumulate(heaviest[::-1])[::-1]
-        heaviest = np.append(heaviest.max(initial=0), heaviest)
-        heaviest[heaviest == 0] = np.inf
-        heaviest[: np.count_nonzero(rows < BINS_BELOW)] = 0
+        # As at any jump, log(1/α) points like those about the edge of a bin may cross that edge.
+        heaviest = _heaviest_about_edges(curve, level, rows)
         below = above = np.maximum(error, -math.log(self.alpha) * heaviest / count)
         if self.tails.shortfall:
             # A mass that no point has met can only raise a shortfall, as its output allows for.
             above = error
         else:
-            below, above = below + (margin[:, level] - own[level])[:, None]
-        least, most = (np.append(each[level, rows], np.inf) for each in (curve.least, curve.most))
-        # At a tie the quantile is the lesser loss, which is the greater one in a lower tail.
-        chance = self.tails.chances[level] * (1 + 1e-12 * self.tails.signs[level])
-        known = curve.thresholds[level], self.tails.lower_bounds[level]
-        return BinnedTail(least, most, mass, mass - below, mass + above, chance, *known)
+            below, above = below + (margin[:, level] - sampling_error[level])[:, None]
+        return BinnedTail(
+            least=np.append(curve.least[level, rows], np.inf),
+            most=np.append(curve.most[level, rows], np.inf),
+            mass=mass,
+            low=mass - below,
+            high=mass + above,
+            # At a tie the quantile is the lesser loss, which is the greater one in a lower tail.
+            chance=self.tails.chances[level] * (1 + 1e-12 * self.tails.signs[level]),
+            threshold=curve.thresholds[level],
+            lower_bound=self.tails.lower_bounds[level],
+        )
 
     def _bounds(self, estimate: Estimate, widths: Widths) -> tuple[Array, Array, Array]:
         margin = widths.margin
@@ -146,17 +200,22 @@ class TailGoal(Goal):
             tail = self.tail(k, estimate, margin)
             if self.tails.shortfall:
                 excess = estimate.mean[k] + np.array([0, -margin[0, k], margin[1, k]])
-                fall, least, most = tail.fall()
-                fall = fall if fall < np.inf else least
-                ends[:, k] = tail.threshold + excess / self.tails.chances[k] - [fall, most, least]
+                fall, least_fall, most_fall = tail.fall()
+                fall = fall if fall < np.inf else least_fall
+                at_threshold = tail.threshold + excess / self.tails.chances[k]
+                ends[:, k] = at_threshold - [fall, most_fall, least_fall]
+                # A shortfall is never below its quantile.
                 ends[:2, k] = np.maximum(ends[:2, k], tail.quantile()[1])
             else:
-                ends[:, k] = sign * tail.quantile()[[0, 1, 2] if sign > 0 else [0, 2, 1]] + 0.0
+                # In a lower tail the two bounds change places. Adding 0 turns −0.0 into 0.0.
+                order = [0, 1, 2] if sign > 0 else [0, 2, 1]
+                ends[:, k] = sign * tail.quantile()[order] + 0.0
         solution, low, high = ends.reshape(3, *self.combination.solutions)
         return solution, low, high
 
     def _tolerated(self, estimate: Estimate, margin: Array) -> Array:
-        tails, chances = self.tails, self.tails.chances
+        tails = self.tails
+        chances = tails.chances
         if tails.shortfall:
             return chances * self.tolerance_at(tails.thresholds + estimate.mean / chances)
         tolerated = self.tolerance_at(tails.signs * tails.thresholds)
@@ -170,5 +229,5 @@ class TailGoal(Goal):
         return allowed
 
     def tolerance_at(self, values: Array) -> Array:
-        """The error allowed at a flat array of solutions."""
+        """Return the error that is allowed at each entry of a flat array of solutions."""
         return np.ravel(self.tolerance.at(values.reshape(self.combination.solutions)))

@@ -18,14 +18,19 @@ from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.problem import Problem, Response, weighed
 from qmcpy_ais.model.spaces import Held, Limits, Linear, Space, UniformBox
 
+# A residual is mere rounding if it is below this share of the summed sizes of its terms.
 _ROUNDING = 8 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals(Readout):
-    """The `Readout` g − Σ βh. Both arrays have a row for each control h, and a column an output.
+    """This readout gives g − Σ βh, for the integrand g and the controls h.
 
-    The constant Σ βμ stays out of it, so that it is 0 wherever g and h are.
+    The constant Σ βμ stays out of the readout, so that it is 0 wherever g and h are.
+
+    Attributes:
+        means: The exact means μ of the controls, shape `(controls, outputs)`.
+        coefficients: Their coefficients β, of the same shape.
     """
 
     means: Array
@@ -49,10 +54,12 @@ class Residuals(Readout):
 
     def __call__(self, response: Response) -> Response:
         g, *controls = response.values.reshape(len(self.means) + 1, self.means.shape[1], -1)
-        values, sizes = g.astype(float), abs(g).astype(float)
+        values = g.astype(float)
+        sizes = abs(g).astype(float)
         with np.errstate(all="ignore"):
             for beta, h in zip(self.coefficients[:, :, None], controls, strict=True):
-                values -= (term := np.where(beta != 0, beta * h, 0))
+                term = np.where(beta != 0, beta * h, 0)
+                values -= term
                 sizes += abs(term)
         # What a perfect control leaves is rounding, which must not pass for a thin region.
         values[abs(values) < _ROUNDING * sizes] = 0
@@ -71,12 +78,13 @@ class Residuals(Readout):
         return {"controls": tally(values, log_weight, copies, jump)[0]}
 
 
+# How a checkpoint stores the readout.
 _OF_CONTROLS = Numbers("controls", "outputs", bounds=FINITE)
 RECORD = Record({"means": _OF_CONTROLS, "coefficients": _OF_CONTROLS}, Residuals)
 
 
 def is_same_space(a: Space, b: Space) -> bool:
-    """Whether two measures are known to map standard normal space alike."""
+    """Return whether two measures are known to map standard normal space alike."""
     if type(a) is not type(b) or not isinstance(a, Linear | UniformBox):
         return a is b
     return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in a.__match_args__)
@@ -84,7 +92,10 @@ def is_same_space(a: Space, b: Space) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Unmapped(Space):
-    """z itself, for each control's own measure to map. Axes and limits are those of `main`."""
+    """This space gives z itself, so that the integrand and each control can map z by its measure.
+
+    Its axes and its limits are those of `main`, the integrand's measure.
+    """
 
     main: Space
 
@@ -104,28 +115,36 @@ class Unmapped(Space):
 
 @dataclass(frozen=True, eq=False)
 class JointResponse:
-    """This is the response of an integrand and its controls, which may have a `shared` measure."""
+    """This is the response of an integrand and its controls, one below the other.
+
+    Attributes:
+        parts: The integrand's problem, and then the problem of each control.
+        shared: Whether they all have one measure. If not, the points come as z of `Unmapped`.
+    """
 
     parts: tuple[Problem, ...]
     shared: bool
 
     def __call__(self, x: Array, flags: Mask) -> Response:
         wanted = flags.reshape(len(self.parts), -1)
-        last = np.flatnonzero(wanted.any(1)).max(initial=0)
+        last_called = np.flatnonzero(wanted.any(1)).max(initial=0)
         rows: list[np.ndarray] = []
-        for k, (part, own) in enumerate(zip(self.parts, wanted, strict=True)):
-            if not own.any():
-                rows.append(np.zeros((own.size, len(x)), np.float16))  # it yields to any type
+        for k, (part, part_flags) in enumerate(zip(self.parts, wanted, strict=True)):
+            if not part_flags.any():
+                # Zeros of the shortest float leave the type of the other rows as it is.
+                rows.append(np.zeros((part_flags.size, len(x)), np.float16))
             elif self.shared:
-                # A function may overwrite its argument.
-                rows.append(_values(part, x if k == last else x.copy(), own, 0.0))
+                # A function may overwrite its argument, so all but the last get a copy.
+                points = x if k == last_called else x.copy()
+                rows.append(_values(part, points, part_flags, log_factor=0.0))
             else:
                 points, log_factor = part.space.points(x)
-                rows.append(_values(part, points, own, log_factor))
+                rows.append(_values(part, points, part_flags, log_factor))
         return Response(np.concatenate(rows))
 
 
 def _values(part: Problem, x: Array, flags: Mask, log_factor: Array | float) -> Array:
+    """Return the values of one part, with any factor that is kept in logs multiplied in."""
     response = respond_counting(part, x, flags)
     plain = response.log_factor is None and not np.any(log_factor)
     return response.values if plain else weighed(response, log_factor)
