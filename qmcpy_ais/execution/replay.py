@@ -13,22 +13,23 @@ from qmcpy_ais.estimation.results import Result
 from qmcpy_ais.execution.tasks import Chunk, Probe, Task
 from qmcpy_ais.model.problem import Response
 
+# The responses to the evaluated parts of one task, each under the number of its first row.
 Slices = dict[int, Response]
 
 
 @dataclass(frozen=True, eq=False)
 class JournalEntry:
-    """What is known of one batch of tasks: a block or a pilot. Tasks are numbered from 0.
+    """An entry holds what is known of one batch of tasks, which is a block or a pilot.
 
     Attributes:
-        digest: Of what its tasks share.
-        begun: How many of them were taken up.
-        trail: A checksum of those.
-        merged: How many are finished without a gap.
-        results: Theirs, of which the first may stand for many. In a finished batch their
-            samples may have no coordinates.
-        ahead: The results of later tasks.
-        slices: For unfinished tasks, the responses that are in, by their first row.
+        digest: A hash of what the tasks share.
+        begun: The number of tasks that were taken up. Tasks are numbered from 0.
+        trail: A checksum of the tasks that were taken up.
+        merged: The number of tasks that are finished without a gap.
+        results: The results of those tasks. The first result may stand for many tasks. In a
+            finished batch their samples may have no coordinates.
+        ahead: The results of later tasks, each after its task's number.
+        slices: The responses that have come in for unfinished tasks, each after its task's number.
     """
 
     digest: str = ""
@@ -46,18 +47,22 @@ class JournalEntry:
 
     @cached_property
     def spent(self) -> int:
-        """The evaluations behind all this."""
-        whole = (*self.results, *(result for _, result in self.ahead))
-        return sum(each.tally.count for each in whole) + sum(rows_in(s) for _, s in self.slices)
+        """The number of evaluations behind the results and the slices."""
+        finished = (*self.results, *(result for _, result in self.ahead))
+        in_results = sum(result.tally.count for result in finished)
+        return in_results + sum(rows_in(slices) for _, slices in self.slices)
 
 
 def rows_in(slices: Slices) -> int:
-    """How many rows these slices cover."""
+    """Return the number of rows that these slices cover."""
     return sum(response.values.shape[1] for response in slices.values())
 
 
 def with_points(entry: JournalEntry, tasks: list[Task]) -> JournalEntry:
-    """Undo `Journal.shed`. Which points a task keeps does not depend on the integrand."""
+    """Return an entry with the points that `Journal.shed` dropped from it.
+
+    Which points a task keeps does not depend on the integrand, so zeros can stand in for it.
+    """
     if all(result.sample.z.shape[1] for result in entry.results):
         return entry
     made = [task.run(_zeros).sample.z for task in tasks if task.kept]
@@ -71,12 +76,12 @@ def _zeros(x: Array, flags: Mask) -> Response:
 
 
 def at_points(result: Result, z: Array) -> Result:
-    """With other coordinates for the points of its sample."""
+    """Return a result with other coordinates for the points of its sample."""
     return replace(result, sample=replace(result.sample, z=z))
 
 
 def matches(entry: JournalEntry, tasks: list[Task]) -> bool:
-    """Whether these are the tasks that an entry took up."""
+    """Return whether these are the tasks that an entry took up."""
     trail = 0
     for task in tasks:
         trail = trail_after(task, trail)
@@ -85,7 +90,7 @@ def matches(entry: JournalEntry, tasks: list[Task]) -> bool:
 
 
 def trail_after(task: Task, before: int) -> int:
-    """`JournalEntry.trail` with one more task."""
+    """Return `JournalEntry.trail` after one more task, given the checksum `before` that task."""
     if isinstance(task, Probe):
         return zlib.crc32(task.z.tobytes(), before)
     assert isinstance(task, Chunk)
@@ -94,15 +99,16 @@ def trail_after(task: Task, before: int) -> int:
 
 
 def digest_of(task: Task) -> str:
-    """`JournalEntry.digest`, from the first task of a batch."""
+    """Return `JournalEntry.digest`, given the first task of a batch."""
     if isinstance(task, Probe):
         return hashlib.sha256(task.z.tobytes() + _bytes(task.readout)).hexdigest()
     assert isinstance(task, Chunk)
     source = task.source
     numbers = [source.proposal.fingerprint(), source.pilot, *source.seed.spawn_key]
-    facts = np.append(numbers, np.zeros(source.problem.outputs) + source.baseline).astype("<f8")
-    built = b"" if source.vector is None else source.vector.astype("<u8").tobytes()
-    return hashlib.sha256(facts.tobytes() + built + _bytes(source.readout)).hexdigest()
+    baseline = np.zeros(source.problem.outputs) + source.baseline
+    shared = np.append(numbers, baseline).astype("<f8").tobytes()
+    vector = b"" if source.vector is None else source.vector.astype("<u8").tobytes()
+    return hashlib.sha256(shared + vector + _bytes(source.readout)).hexdigest()
 
 
 def _bytes(readout: Readout | None) -> bytes:
