@@ -15,16 +15,27 @@ import numpy as np
 
 from qmcpy_ais.checks import ParameterError
 
-LARGEST, TINY = sys.float_info.max, math.ulp(0.0)
-# What is read from a file may take this many times its bytes, and so many more. A real file needs
-# about as many as it has.
-_MOST_GROWTH, _SPARE_BYTES = 4, 2**21
-# A field or an array costs this much even if it is empty.
-FIELD_BYTES, _ARRAY_BYTES = 8, 64
+# The largest finite float.
+LARGEST = sys.float_info.max
+# The least float above 0.
+TINY = math.ulp(0.0)
+# What is read from a file may take this many times the file's bytes of memory. A real file needs
+# about as many bytes as it has.
+_MOST_GROWTH = 4
+# It may take this many bytes beyond that allowance, however small the file is.
+_SPARE_BYTES = 2**21
+# The bytes that a field is charged, even if it is empty.
+FIELD_BYTES = 8
+# The bytes that an array is charged besides those of its entries.
+_ARRAY_BYTES = 64
 
 
 class Misfit(Exception):
-    """A value is not of its field's type. `where` grows on the way out of the records."""
+    """A value is not of its field's type.
+
+    Attributes:
+        where: The address of the value. It grows as the exception passes out of each record.
+    """
 
     where = ""
 
@@ -34,7 +45,7 @@ class Misfit(Exception):
 
 @contextmanager
 def inside(place: str) -> Iterator[None]:
-    """Add to the address of a `Misfit`."""
+    """Put a place in front of the address of any `Misfit` that the block raises."""
     try:
         yield
     except Misfit as error:
@@ -43,11 +54,11 @@ def inside(place: str) -> Iterator[None]:
 
 
 class Reading:
-    """What is known so far of a file of `size` bytes.
+    """A reading holds what is known so far of a file of `size` bytes.
 
     Attributes:
-        lengths: Of the axes, by name.
-        proposals: Those of its table.
+        lengths: The length of each axis that has been met, by its name.
+        proposals: The proposals of the file's table.
     """
 
     def __init__(self, size: float) -> None:
@@ -63,12 +74,15 @@ class Reading:
             raise Misfit("needs far more memory than a file of this size may")
 
     def match(self, axis: str, length: int) -> None:
-        """Set the length of an axis, or insist on it."""
+        """Set the length of a new axis, or raise `Misfit` if a known axis has another length."""
         if self.lengths.setdefault(axis, length) != length:
             raise Misfit(f"has {axis}={length}, and the rest has {self.lengths[axis]}")
 
     def copy(self, view: np.ndarray, shared: bool) -> np.ndarray:
-        """An array of one's own. A `shared` one is copied and counted once for all its uses."""
+        """Return a copy of an array of the file, in the machine's byte order.
+
+        A `shared` array is copied and counted once for all its uses.
+        """
         if shared and id(view) in self._copies:
             return self._copies[id(view)]
         self.spend(view.nbytes + _ARRAY_BYTES)
@@ -76,24 +90,24 @@ class Reading:
         return self._copies.setdefault(id(view), array) if shared else array
 
 
-# Gives a proposal's number in the table of the file that is being written.
+# A function that gives a proposal's number in the table of the file that is being written.
 Numbering = Callable[[Any], int]
 
 
 class Field(ABC):
-    """The type of a stored value."""
+    """A field is the type of a stored value."""
 
     def write(self, value: Any, number: Numbering) -> Any:
-        """The tree for a value."""
+        """Return the tree for a value."""
         return value
 
     @abstractmethod
     def read(self, tree: Any, reading: Reading) -> Any:
-        """The value for a tree, or a `Misfit`."""
+        """Return the value for a tree. Raise `Misfit` if the tree is not of this type."""
 
 
 class Flag(Field):
-    """True or false."""
+    """This field holds true or false."""
 
     def write(self, value: Any, number: Numbering) -> bool:
         return bool(value)
@@ -105,7 +119,7 @@ class Flag(Field):
 
 
 class String(Field):
-    """Any text, or one of some words."""
+    """This field holds one of the given words, or any text if no words are given."""
 
     def __init__(self, *words: str) -> None:
         self._words = words
@@ -117,10 +131,12 @@ class String(Field):
 
 
 class Count(Field):
-    """A whole number between two bounds, which may be the length of an `axis`."""
+    """This field holds a whole number between two bounds. It may be the length of an `axis`."""
 
     def __init__(self, least: int = 0, most: float = 2**53, *, axis: str = "") -> None:
-        self._least, self._most, self._axis = least, most, axis
+        self._least = least
+        self._most = most
+        self._axis = axis
 
     def write(self, value: Any, number: Numbering) -> int:
         return int(value)
@@ -134,7 +150,7 @@ class Count(Field):
 
 
 class Number(Field):
-    """A float. JSON lacks "inf", "-inf" and "nan", which are strings here."""
+    """This field holds a float. JSON lacks "inf", "-inf" and "nan", so they are strings here."""
 
     def __init__(self, bounds: tuple[float, float] | None = None) -> None:
         self._bounds = bounds
@@ -151,13 +167,14 @@ class Number(Field):
 
 
 class Numbers(Field):
-    """An array.
+    """This field holds an array.
 
     Args:
-        *axes: Their names. With none it may have any shape.
-        dtype: With `None`, any numeric one.
-        bounds: For every entry.
-        shared: Whether its uses may be many, since nothing copies it again.
+        *axes: The names of the axes. With no names the array may have any shape.
+        dtype: The type of the entries. `None` allows any numeric type.
+        bounds: The least and the greatest value of every entry.
+        shared: Whether a file may use one array many times at the cost of one copy. This is safe
+            only where nothing copies the array again.
     """
 
     def __init__(
@@ -167,7 +184,10 @@ class Numbers(Field):
         bounds: tuple[float, float] | None = None,
         shared: bool = False,
     ) -> None:
-        self._axes, self._dtype, self._bounds, self._shared = axes, dtype, bounds, shared
+        self._axes = axes
+        self._dtype = dtype
+        self._bounds = bounds
+        self._shared = shared
 
     def write(self, value: Any, number: Numbering) -> np.ndarray:
         return np.asarray(value, self._dtype)
@@ -187,19 +207,20 @@ class Numbers(Field):
 
 
 class Floats(Numbers):
-    """An array of floats, which keep their precision."""
+    """This field holds an array of floats, which keep their precision."""
 
     def __init__(self, *axes: str) -> None:
         super().__init__(*axes, dtype=None)
 
     def read(self, tree: Any, reading: Reading) -> np.ndarray:
-        if (array := super().read(tree, reading)).dtype.kind != "f":
+        array = super().read(tree, reading)
+        if array.dtype.kind != "f":
             raise Misfit(f"is an array of {array.dtype}, not of floats")
         return array
 
 
 def _check_bounds(values: Any, bounds: tuple[float, float] | None) -> None:
-    """NaN is allowed where inf is: both come from overflow."""
+    """Raise `Misfit` for a value out of bounds. NaN may be where inf may: overflow gives both."""
     if bounds:
         low, high = bounds
         if np.any((values < low) | (values > high) | (np.isnan(values) & (high < math.inf))):
@@ -207,10 +228,11 @@ def _check_bounds(values: Any, bounds: tuple[float, float] | None) -> None:
 
 
 class Maybe(Field):
-    """A value or null. Those of one `group` are all there, or all null."""
+    """This field holds a value or null. The fields of one `group` are all null, or none is."""
 
     def __init__(self, field: Field, *, group: str = "") -> None:
-        self._field, self._group = field, group
+        self._field = field
+        self._group = group
 
     def write(self, value: Any, number: Numbering) -> Any:
         return None if value is None else self._field.write(value, number)
@@ -222,10 +244,14 @@ class Maybe(Field):
 
 
 class ListOf(Field):
-    """Values of one type, which come back as a tuple. Their number may be that of an `axis`."""
+    """This field holds a list of values of one type, which is read as a tuple.
+
+    If an `axis` is given, the list must have the length of that axis.
+    """
 
     def __init__(self, field: Field, *, axis: str = "") -> None:
-        self._field, self._axis = field, axis
+        self._field = field
+        self._axis = axis
 
     def write(self, value: Any, number: Numbering) -> list[Any]:
         return [self._field.write(each, number) for each in value]
@@ -244,12 +270,15 @@ class ListOf(Field):
 
 
 class Record(Field):
-    """Named fields. The names are the format's, and stay when those in the code change.
+    """A record holds named fields.
+
+    The names belong to the format, and stay when the names in the code change.
 
     Args:
-        fields: Their types, in the order of reading.
-        make: Takes them as keywords. It raises `ValueError` if they do not go together.
-        parts: Its inverse, where a value does not have them as attributes or keys.
+        fields: The type of each field, in the order of reading.
+        make: A function that builds the value from the fields, which it takes as keywords. It
+            raises `ValueError` if they do not go together.
+        parts: The inverse of `make`, for a value that lacks the fields as attributes or keys.
         local: The axes whose lengths hold within one such record only.
     """
 
@@ -261,10 +290,14 @@ class Record(Field):
         *,
         local: Iterable[str] = (),
     ) -> None:
-        self.fields, self._make, self._parts, self._local = fields, make, parts, tuple(local)
+        self.fields = fields
+        self._make = make
+        self._parts = parts
+        self._local = tuple(local)
 
     def write(self, value: Any, number: Numbering) -> dict[str, Any]:
-        parts, tree = self._parts(value), {}
+        parts = self._parts(value)
+        tree = {}
         for name, field in self.fields.items():
             part = parts[name] if isinstance(parts, dict) else getattr(parts, name)
             with inside(f".{name}"):
@@ -274,10 +307,10 @@ class Record(Field):
     def read(self, tree: Any, reading: Reading) -> Any:
         if type(tree) is not dict:
             raise Misfit("is not a record")
-        if odd := tree.keys() ^ self.fields.keys():
-            raise Misfit(
-                f"{'has the unknown' if min(odd) in tree else 'lacks the'} field {min(odd)}"
-            )
+        if mismatched := tree.keys() ^ self.fields.keys():
+            name = min(mismatched)
+            fault = "has the unknown" if name in tree else "lacks the"
+            raise Misfit(f"{fault} field {name}")
         reading.spend(FIELD_BYTES * len(tree))
         parts = {}
         for name, field in self.fields.items():
@@ -292,10 +325,11 @@ class Record(Field):
 
 
 class OneOf(Field):
-    """One of several types, as `{tag: value}`. `tag_of` tells which a value is."""
+    """This field holds one of several types, as `{tag: value}`. `tag_of` gives a value's tag."""
 
     def __init__(self, fields: dict[str, Field], tag_of: Callable[[Any], str]) -> None:
-        self.fields, self._tag_of = fields, tag_of
+        self.fields = fields
+        self._tag_of = tag_of
 
     def write(self, value: Any, number: Numbering) -> dict[str, Any]:
         tag = self._tag_of(value)
@@ -310,7 +344,10 @@ class OneOf(Field):
 
 
 class ProposalNumber(Field):
-    """A proposal of the table. Its dimension is that of an `axis`, if one is given."""
+    """This field holds a proposal, as its number in the file's table.
+
+    If an `axis` is given, the proposal's dimension must be the length of that axis.
+    """
 
     def __init__(self, axis: str = "") -> None:
         self._axis = axis
@@ -319,19 +356,23 @@ class ProposalNumber(Field):
         return number(value)
 
     def read(self, tree: Any, reading: Reading) -> Any:
-        proposal = reading.proposals[Count(most=len(reading.proposals) - 1).read(tree, reading)]
+        index = Count(most=len(reading.proposals) - 1).read(tree, reading)
+        proposal = reading.proposals[index]
         if self._axis:
             reading.match(self._axis, proposal.d)
         return proposal
 
 
 def unstorable(value: Any) -> Misfit:
-    """The error for a value that no field is made for."""
+    """Return the error for a value that no field is made for."""
     return Misfit(f"holds a {type(value).__name__}")
 
 
 def by_class(kinds: dict[str, tuple[type, Field]]) -> OneOf:
-    """A tag for each class. A subclass may behave in any other way, so it gets none."""
+    """Return a field that holds an object of one of some classes, each under its tag.
+
+    A subclass may behave in any other way, so it gets no tag and cannot be stored.
+    """
     tags = {kind: tag for tag, (kind, _) in kinds.items()}
 
     def tag_of(value: Any) -> str:
@@ -342,6 +383,13 @@ def by_class(kinds: dict[str, tuple[type, Field]]) -> OneOf:
     return OneOf({tag: field for tag, (_, field) in kinds.items()}, tag_of)
 
 
-FLAG, COUNT, NUMBER = Flag(), Count(), Number()
-FINITE, POSITIVE, SIZE = (-LARGEST, LARGEST), (TINY, LARGEST), (0.0, LARGEST)
-NOT_NEGATIVE = (0.0, math.inf)
+# The commonest fields.
+FLAG = Flag()
+COUNT = Count()
+NUMBER = Number()
+
+# The commonest bounds.
+FINITE = (-LARGEST, LARGEST)
+POSITIVE = (TINY, LARGEST)  # finite and above 0
+SIZE = (0.0, LARGEST)  # finite and at least 0
+NOT_NEGATIVE = (0.0, math.inf)  # this allows inf and NaN too

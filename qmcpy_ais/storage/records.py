@@ -1,8 +1,8 @@
-"""The facts of a checkpoint in format 3. With the records that it imports, this defines them.
+"""The facts of a checkpoint in format 3. This module and the records that it imports define them.
 
-The axes `d` and `outputs` have one length throughout a file, which the settings give. So has
-`rows`, that of the integrand's own values, which differs from `outputs` under a readout.
-Those of them that belong to control variates are the `control rows`.
+The axes `d` and `outputs` have one length throughout a file, which the settings give. The axis
+`rows` has one length too. It counts the integrand's own values at a point, and differs from
+`outputs` under a readout. The rows that belong to control variates make the axis `control rows`.
 """
 
 import math
@@ -36,9 +36,13 @@ from qmcpy_ais.storage.points import IMPORTANT_POINTS, REFERENCE_POINTS, SAMPLE
 from qmcpy_ais.storage.proposals import MOST_DIMENSIONS
 from qmcpy_ais.storage.strategies import STRATEGY
 
+# A number for each output.
 _EACH = Numbers("outputs")
+# A number for each output that is not negative.
 _EACH_SIZE = Numbers("outputs", bounds=NOT_NEGATIVE)
+# A count for each output, within the range in which a float holds whole numbers exactly.
 _EACH_COUNT = Numbers("outputs", bounds=(0, 2**53))
+# A whole number of any size, as the entropy of a seed may be.
 _ANY_COUNT = Count(most=math.inf)
 
 # Settings: all that must match on resuming.
@@ -73,6 +77,7 @@ _SETTINGS = Record(
 
 
 def _tally(**fields: Any) -> Tally:
+    """Build a tally, and raise `ValueError` if its fields do not go together."""
     tally = Tally(**fields)
     if not (tally.totals.size and 0 < tally.top.shape[1] <= tally.count):
         raise ValueError("it sums no points")
@@ -82,18 +87,22 @@ def _tally(**fields: Any) -> Tally:
 
 
 def _curve(**fields: Any) -> TailCurve:
+    """Build a tail curve, and raise `ValueError` if it has the wrong number of bins."""
     if fields["squares"].shape[1] != BINS:
         raise ValueError(f"it has not {BINS} bins")
     return TailCurve(**fields)
 
 
 def _moments(weight: Field, axis: str = "outputs") -> Record:
-    each, size = Numbers(axis), Numbers(axis, bounds=NOT_NEGATIVE)
+    """Return the record of `Moments` for the values along an axis."""
+    each = Numbers(axis)
+    size = Numbers(axis, bounds=NOT_NEGATIVE)
     fields = {"weight": weight, "mean": each, "root": size, "link": each, "rest": Maybe(size)}
     return Record(fields, _with_rest)
 
 
 def _with_rest(rest: Any, **fields: Any) -> Moments:
+    """Build moments. A migrated file has no `rest`, which is then derived from the other fields."""
     if rest is None:
         root = fields["root"]
         rest = root * _alienation(fields["link"] / np.where(root > 0, root, 1))
@@ -101,18 +110,20 @@ def _with_rest(rest: Any, **fields: Any) -> Moments:
 
 
 def _estimate(alienation: Any, **fields: Any) -> Estimate:
+    """Build an estimate. A migrated file has no `alienation`, which is then derived."""
     known = _alienation(fields["correlation"]) if alienation is None else alienation
     return Estimate(**fields, alienation=known)
 
 
 def _alienation(correlation: np.ndarray) -> np.ndarray:
-    """Derive it for a record that has only the correlation, allowing for the rounding of that."""
+    """Return √(1 − correlation²), enlarged to allow for the rounding of the correlation."""
     return np.sqrt(1 + 16 * np.finfo(float).eps - np.minimum(correlation**2, 1))
 
 
 def _sums(axis: str) -> dict[str, Field]:
     """Return the fields that every tally has, for the values along an axis."""
-    each, size = Numbers(axis), Numbers(axis, bounds=NOT_NEGATIVE)
+    each = Numbers(axis)
+    size = Numbers(axis, bounds=NOT_NEGATIVE)
     return {
         "log_scale": NUMBER,
         "totals": Numbers(axis, "copies"),
@@ -147,7 +158,7 @@ _TALLY = Record(
     _tally,
     local=["copies", "top"],
 )
-_WEIGHTED = _moments(Number(SIZE))
+_WEIGHTED_MOMENTS = _moments(Number(SIZE))
 _ESTIMATE = Record(
     {
         "log_scale": Number(FINITE),
@@ -159,7 +170,12 @@ _ESTIMATE = Record(
     },
     _estimate,
 )
-_POOLED = {"tally": _TALLY, "count": Count(1), "first": _WEIGHTED, "second": _WEIGHTED}
+_POOLED = {
+    "tally": _TALLY,
+    "count": Count(1),
+    "first": _WEIGHTED_MOMENTS,
+    "second": _WEIGHTED_MOMENTS,
+}
 _STAGE = {
     "number": COUNT,
     "draw": COUNT,

@@ -25,6 +25,7 @@ from qmcpy_ais.parametric.families.mixture import Mixture
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.storage.archive import NUMERIC
 
+# The built-in collections, by their tags.
 _COLLECTIONS = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
 # The public parts of a method, under the names that users type for them.
 _PARTS: dict[str, Any] = {
@@ -35,12 +36,19 @@ _PARTS: dict[str, Any] = {
     "box": Box,
     "simplex": Simplex,
 }
+# The tag of each of those classes.
 _PART_TAGS = {kind: tag for tag, kind in _PARTS.items()}
-_ARRAY, _PROPOSAL = Numbers(dtype=None, shared=True), ProposalNumber()
+# The field for an array of any shape and numeric type.
+_ARRAY = Numbers(dtype=None, shared=True)
+# The field for a proposal of any dimension.
+_PROPOSAL = ProposalNumber()
 
 
 class PlainValue(Field):
-    """Null, booleans, integers and strings stand for themselves, and the rest as `{tag: body}`."""
+    """This field holds a Python value whose type is not known beforehand.
+
+    Null, booleans, integers and strings stand for themselves. Any other value is `{tag: body}`.
+    """
 
     def write(self, value: Any, number: Numbering) -> Any:
         kind = type(value)
@@ -78,6 +86,7 @@ class PlainValue(Field):
             raise Misfit("is not a value that can be stored") from None
 
     def _read_tagged(self, tag: str, body: Any, reading: Reading) -> Any:
+        """Return the value for `{tag: body}`. The caller turns any error into a `Misfit`."""
         match tag:
             case "float":
                 return NUMBER.read(body, reading)
