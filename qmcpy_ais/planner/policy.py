@@ -33,7 +33,7 @@ from qmcpy_ais.planner.memory import Memory, Round
 from qmcpy_ais.planner.tables import Table
 from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.searches.exploration import Effort
-from qmcpy_ais.searches.widening import WIDTHS
+from qmcpy_ais.searches.outlier_sweeps import BLANK_WIDTHS
 
 # The share of the remaining evaluations that a search and the round after it may take.
 _PILOT_SHARE = 1 / 2
@@ -180,7 +180,7 @@ class Planner:
     def _search(self, memory: Memory, incumbent: Incumbent, budget: PilotBudget) -> Memory:
         """Look for what the stage leaves out, and open a round if there is something."""
         pilots = budget.pilots
-        if incumbent.blank.any() and budget.room < len(WIDTHS) * _CONSTANT_SWEEP:
+        if incumbent.blank.any() and budget.room < len(BLANK_WIDTHS) * _CONSTANT_SWEEP:
             return memory
         # A search with less room than one that was cut short could only seem to end.
         if not memory.findings.checked and budget.room < memory.learned_at:

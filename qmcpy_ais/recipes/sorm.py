@@ -23,7 +23,7 @@ from qmcpy_ais.pilots.findings import Choice, Findings
 from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
 from qmcpy_ais.searches.form import design_points
-from qmcpy_ais.searches.widening import WIDER, width_at
+from qmcpy_ais.searches.widening import ladder, widen, width_at
 
 # The share of a run that this recipe may take.
 _RUN_SHARE = 2 / 3
@@ -114,14 +114,16 @@ def _unexplained(
     if not count:
         return np.zeros((0, apex.size)), False
     depth, log_usual = np.linalg.norm(apex), proposal.log_weight(apex[None])[0]
-    widths = width_at(depth + _DEEPER) * np.array([1, WIDER])
     # The commonest second region is the other side of a limit on a magnitude.
-    samples = [budget.probe(np.outer([1, 1 + _DEEPER / depth], -apex))]
-    samples += [budget.pilots.sample(Normal(apex.size, scale=each), count) for each in widths]
-    points, widths = Sample.join(samples), np.repeat([1, *widths], [2, count, count])
+    opposite = budget.probe(np.outer([1, 1 + _DEEPER / depth], -apex))
+    sweeps = widen(budget, ladder(width_at(depth + _DEEPER), 2), count, budget.target.is_hit)
+    parts = [opposite, *(each.hits for each in sweeps)]
+    points = Sample.join(parts)
+    widths = np.repeat([1, *(each.width for each in sweeps)], list(map(len, parts)))
+    sound = opposite.missing is None and not any(len(each.missing) for each in sweeps)
     log_weight = proposal.log_weight(points.z)
     rows = np.flatnonzero((points.values[0] > 0) & (log_weight > log_usual + widths * LOG_APART))
-    return points.z[rows[np.argsort(-log_weight[rows], kind="stable")]], points.missing is None
+    return points.z[rows[np.argsort(-log_weight[rows], kind="stable")]], sound
 
 
 def _record(budget: PilotBudget, slight: Components) -> None:

@@ -22,7 +22,8 @@ from qmcpy_ais.pilots.detection import DetectionLimit, Outliers
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.target import LEAST_HITS
 from qmcpy_ais.proposals import Chain
-from qmcpy_ais.searches import cross_entropy, modes, smc, widening
+from qmcpy_ais.searches import cross_entropy, extrapolation, modes, outlier_sweeps, smc, widening
+from qmcpy_ais.searches.single_coordinates import widen_coordinates
 
 # The fewest points in a sweep during a round of learning.
 ROUND_SWEEP = 1024
@@ -180,14 +181,15 @@ class Exploration:
         # Unless the search is cheap, half of its room is kept for a last population.
         budget = self.budget.part(1 if effort == Effort.CHEAP else 1 / 2)
         d, rare = budget.pilots.d, self.findings.rare
-        width = widening.width_for(budget, limit)
-        if effort == Effort.CHEAP and not (rare or widening.is_conclusive(d, width)):
-            widening.widen_coordinates(budget, limit)
+        width = outlier_sweeps.width_for(budget, limit)
+        if effort == Effort.CHEAP and not (rare or extrapolation.is_conclusive(d, width)):
+            widen_coordinates(budget, limit)
         may_have_corners = rare and d > 2 and not limit.is_blank
-        for factor in (1, widening.WIDER) if may_have_corners else (1,):
-            lenient = limit.widened(factor * width) if rare else limit
-            swept = widening.search(budget, lenient, factor * width, count)
-            if widening.is_conclusive(d, swept.width) or self._is_harmless(swept):
+        # A corner is hit less often than a half-space of its mass, and needs a wider sweep.
+        for rung in widening.ladder(width, 2 if may_have_corners else 1):
+            lenient = limit.widened(rung) if rare else limit
+            swept = outlier_sweeps.search(budget, lenient, rung, count)
+            if extrapolation.is_conclusive(d, swept.width) or self._is_harmless(swept):
                 continue
             if found := self._follow(budget, swept, limit, lenient, effort):
                 return found
@@ -204,7 +206,7 @@ class Exploration:
         """Find leads from the outliers of a sweep, or else weigh those for the important points."""
         if not (self.findings.rare or self._is_peaked or limit.is_blank):
             # The tail of a known region needs no component, but the interval must hold it.
-            tail = widening.extrapolated(swept)
+            tail = extrapolation.extrapolated(swept)
             if limit.tames(tail, _LOG_CAUTION, budget.pilots.spent):
                 budget.pilots.record(tail)
                 return []
@@ -218,7 +220,7 @@ class Exploration:
     def _narrow(self, budget: PilotBudget, swept: smc.Population) -> None:
         """Narrow widened outliers until they prove harmless or their mass is known; record them."""
         end = swept.evolved(budget, self._is_harmless)
-        budget.pilots.record(widening.extrapolated(end) if end.t else end.weighed())
+        budget.pilots.record(extrapolation.extrapolated(end) if end.t else end.weighed())
 
     def _is_harmless(self, swept: smc.Population) -> bool:
         """Whether the outliers of a sweep hold too little to matter.
@@ -226,7 +228,7 @@ class Exploration:
         A corner or a band holds more than it seems to, and the more so the rarer the integrand.
         """
         log_caution = _LOG_CAUTION + (self._depth**2 / 2 if self.findings.rare else 0)
-        return not len(swept.points) or widening.log_guess(swept) < LOG_HARMLESS - log_caution
+        return not len(swept.points) or extrapolation.log_guess(swept) < LOG_HARMLESS - log_caution
 
     @property
     def _depth(self) -> float:
@@ -242,7 +244,7 @@ class Exploration:
         more = int(np.clip((wanted - len(z)) / rate, 0, min(budget.room / 2, _MOST_FURTHER_POINTS)))
         if len(z) + more * rate < wanted / 4:
             return []
-        z = np.vstack([z, widening.sweep(budget, limit, swept.width, more).points.z])
+        z = np.vstack([z, outlier_sweeps.further(budget, limit, swept.width, more).points.z])
         if len(z) < LEAST_HITS:
             return []
         return starting_at(Cloud.even(z), self._vacancies, budget.basis, swept.width)

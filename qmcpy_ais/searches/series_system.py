@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.estimation.weights import normalized
 from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget
@@ -18,9 +18,10 @@ from qmcpy_ais.proposals import Normal, Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 from qmcpy_ais.proposals.half_spaces import HalfSpaces
 from qmcpy_ais.searches.tangents import Tangents
+from qmcpy_ais.searches.widening import ladder, widen
 
 # The width is the first of these at which so many points have this rate of hits.
-_WIDTHS, _POINTS, _RATE = 1.2 ** np.arange(12), 128, 0.04
+_WIDTHS, _POINTS, _RATE = ladder(1.0, 6), 128, 0.04
 # Sweeps double from so many hits to so many, or to this share of the run's points.
 _FIRST_HITS, _AMPLE_HITS, _SWEEP_SHARE = 24, 400, 1 / 16
 # A list is complete if it lacks no more than so many hits of such a sweep stand for. Without
@@ -149,11 +150,8 @@ def _gaps(z: Array, points: Array) -> Array:
 
 def _widened(budget: PilotBudget) -> tuple[Normal, float] | None:
     """A law to sweep with, and its rate of hits."""
-    for width in _WIDTHS[: budget.room // _POINTS]:
-        law = Normal(budget.pilots.d, scale=width)
-        if (rate := len(_failed(budget.pilots.sample(law, _POINTS))) / _POINTS) > _RATE:
-            return law, rate
-    return None
+    last = widen(budget, _WIDTHS, _POINTS, _is_failed, lambda sweep: sweep.rate > _RATE)[-1]
+    return (Normal(budget.pilots.d, scale=last.width), last.rate) if last.rate > _RATE else None
 
 
 def _hits(budget: PilotBudget, law: Proposal, count: float, rate: float) -> Array:
@@ -166,8 +164,12 @@ def _hits(budget: PilotBudget, law: Proposal, count: float, rate: float) -> Arra
     return np.vstack(found)
 
 
+def _is_failed(sample: Sample) -> Mask:
+    return np.asarray(sample.safety_margin) <= 0
+
+
 def _failed(sample: Sample) -> Sample:
-    return sample.take(np.asarray(sample.safety_margin) <= 0)
+    return sample.take(_is_failed(sample))
 
 
 def _refitted(budget: PilotBudget, listed: _List) -> HalfSpaces | None:
