@@ -23,7 +23,7 @@ from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import tally
 from qmcpy_ais.estimators.base import BlockAccess, Estimator, Standing
-from qmcpy_ais.estimators.moves import LEVEL_MOVES, moved
+from qmcpy_ais.estimators.moves import LEVEL_MOVES, moved, next_states
 from qmcpy_ais.fields import FINITE, POSITIVE, Number, Numbers, ProposalNumber, Record
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.streams import child
@@ -124,8 +124,7 @@ class SubsetSimulation(Estimator):
             for move, step in zip(LEVEL_MOVES, self.steps[level], strict=True):
                 tried = probe(moved(points.z, move, step, rng)[0])
                 accepted = np.asarray(tried.safety_margin) <= self.levels[level]
-                rows = np.arange(len(tried)) + len(tried) * accepted
-                points = Sample.join([points, tried]).take(rows)
+                points = next_states(points, tried, accepted)
                 yield points
 
     def run(self, probe: _Probe, count: int, rng: Generator) -> Iterator[tuple[Indices, Sample]]:
