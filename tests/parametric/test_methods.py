@@ -150,7 +150,7 @@ def test_a_region_that_the_family_leaves_behind_is_reported():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_zeros_are_never_convergence(family):
     nothing = qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(2, seed=7)), lambda x: 0 * x[:, 0])
-    with pytest.warns(CubatureWarning, match="spread up to 7.5 times as wide"):
+    with pytest.warns(CubatureWarning, match=r"spread up to 7\.59 times as wide"):
         assert spend(nothing, 2**14, family=family).status == "all_zero"
 
 
