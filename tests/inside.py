@@ -106,7 +106,7 @@ def limit_the_regions(monkeypatch, most):
     """No mixture and no list of design points has more than `most` regions."""
     for module in (form, components):
         monkeypatch.setattr(module, "MOST_COMPONENTS", most)
-    monkeypatch.setattr(series_system, "_MOST", most)
+    monkeypatch.setattr(series_system, "_MOST_POINTS", most)
 
 
 # Negative controls: each breaks one thing, and a test shows that the results then go wrong

@@ -1,8 +1,6 @@
 """What the pilots of a search or a recipe aim at, and what they may spend."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -85,14 +83,3 @@ class PilotBudget:
         rows = self.affordable()
         parts = np.split(flat, range(rows, len(flat), rows))
         return Sample.join(list(map(self.pilots.probe, parts)))
-
-    def around(self, z: Array, step: float, read: Callable[[Sample], Any]) -> Array:
-        """Return what `read` makes of each point and a step along each axis; shape `(n, d + 1)`."""
-        d = z.shape[1]
-        count, rows, values = len(z) * (d + 1), self.affordable(), []
-        for first in range(0, count, rows):
-            point, axis = np.divmod(np.arange(first, min(first + rows, count)), d + 1)
-            moved = z[point]
-            moved[np.arange(len(point)), axis - 1] += step * (axis > 0)
-            values.append(read(self.pilots.probe(moved)))
-        return np.concatenate(values).reshape(len(z), d + 1)

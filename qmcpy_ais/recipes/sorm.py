@@ -1,7 +1,8 @@
-"""The cheapest fit to an event: its design points, and the curvatures of a single one.
+"""Make the cheapest fit to an event: its design points, and the curvatures of a single one.
 
 FORM starts at the origin, and again at the hits of two sweeps that its first end does not explain.
-Second differences give the curvatures, as in SORM (Breitung 1984).
+Second differences give the curvatures, as in the second-order reliability method, or SORM
+(Breitung 1984).
 """
 
 from dataclasses import replace
@@ -18,34 +19,48 @@ from qmcpy_ais.fitting.components import Components, shares_of
 from qmcpy_ais.fitting.paraboloid import Paraboloid
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.cost import has_room_for_round
+from qmcpy_ais.pilots.derivatives import Derivatives, OutOfRoom
 from qmcpy_ais.pilots.detection import LOG_APART
 from qmcpy_ais.pilots.findings import Choice, Findings
 from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal, Shear, Turn
 from qmcpy_ais.searches.form import design_points
+from qmcpy_ais.searches.tangents import safety_margin
 from qmcpy_ais.searches.widening import ladder, widen, width_at
 
-# The share of a run that this recipe may take.
+# The share of a run's evaluations that this recipe may take.
 _RUN_SHARE = 2 / 3
 # The lines in the first block.
 _FIRST_LINES = 128
-# Second differences may take this share of the room, and so many points.
-_CURVATURE_SHARE, _MOST_DIFFERENCES = 1 / 4, 512
-# Differences take this step along the axis. Across it they span a good part of the lines' spread.
-_STEP, _ACROSS = 0.05, 0.5
-# They can move a design point so far.
-_FARTHEST = 0.7
+# The share of the room that second differences across the axis may take.
+_CURVATURE_SHARE = 1 / 4
+# The most evaluations that they may take.
+_MOST_DIFFERENCES = 512
+# The step of the differences along the axis, in standard deviations.
+_STEP_ALONG = 0.05
+# The step across the axis, in standard deviations. It spans a good part of the lines' spread.
+_STEP_ACROSS = 0.5
+# The differences may move a design point by this many standard deviations, along or across.
+_FARTHEST_MOVE = 0.7
 # With more curvature than this, times the depth, the lines would spread too little to be sure of
 # a finite variance.
-_MOST_BEND = 0.8
-# Each of two sweeps has so many points, or this share of the room.
-SWEEP, _SWEEP_SHARE = 512, 1 / 8
-# They look for regions up to so much deeper than the first.
+_MOST_OUTWARD_BEND = 0.8
+# The points in each of the two sweeps, if there is room.
+SWEEP = 512
+# The greatest share of the room that one sweep may take.
+_SWEEP_SHARE = 1 / 8
+# The sweeps look for regions up to this many standard deviations deeper than the first.
 _DEEPER = 1.0
-# Following those may cost about so many gradients; past so many points, only that many.
-_GRADIENTS, _MANY_POINTS, _FEW_GRADIENTS = 64, 6000, 12
-# A further region with more than this share of the first needs a mixture.
-_LOG_SLIGHT = np.log(1e-4)
+# A step of FORM costs about this many evaluations, besides one for each dimension.
+_STEP_OVERHEAD = 16
+# Following the hits of the sweeps may cost as much as this many steps of FORM.
+_MOST_FURTHER_STEPS = 64
+# In many dimensions it is held to this many evaluations.
+_MOST_FURTHER_EVALUATIONS = 6000
+# In any dimension it may still cost as much as this many steps.
+_LEAST_FURTHER_STEPS = 12
+# A further region needs a mixture if it has more than this share of the first one's mass, in logs.
+_LOG_SLIGHT_SHARE = np.log(1e-4)
 _CAVEAT = (
     "There was room for {} to look for further regions of failure. One that is thin, or needs "
     "several inputs to be extreme at once, is not ruled out, and not in the interval."
@@ -69,11 +84,10 @@ def sorm(budget: PilotBudget, lines: bool) -> Offer | None:
         return None
     apex, main = first.points[0], first.components[0]
     curved, centre = _curved(budget, apex) or (None, apex)
+
     count = budget.affordable(min(SWEEP, _SWEEP_SHARE * budget.room))
     starts, sound = _unexplained(budget, curved or main.normal.proposal, apex, count)
-    cost = apex.size + 16  # a gradient, and its share of line searches
-    most = min(_GRADIENTS * cost, max(_MANY_POINTS, _FEW_GRADIENTS * cost))
-    further = design_points(budget.part(1, most), starts, [main])
+    further = design_points(budget.part(1, _further_evaluations(pilots.d)), starts, [main])
     points, components = np.array([centre, *further.points]), [main, *further.components]
     if curved:
         # From deep within a curved region FORM may stop on its flank, which is sampled already.
@@ -83,7 +97,7 @@ def sorm(budget: PilotBudget, lines: bool) -> Offer | None:
     log_masses = log_ndtr(-np.linalg.norm(points, axis=1))
     known = tuple(replace(each, log_masses=log_masses[[k]]) for k, each in enumerate(components))
 
-    slight = lines and (log_masses[1:] < log_masses[0] + _LOG_SLIGHT).all()
+    slight = lines and (log_masses[1:] < log_masses[0] + _LOG_SLIGHT_SHARE).all()
     smooth = curved if slight or len(known) == 1 else None
     if smooth:
         _record(budget, known[1:])
@@ -98,6 +112,13 @@ def sorm(budget: PilotBudget, lines: bool) -> Offer | None:
     return Offer(choice=choice, findings=findings.with_design_points(points))
 
 
+def _further_evaluations(d: int) -> int:
+    """Return the most evaluations that FORM may spend on the hits of the sweeps."""
+    step = d + _STEP_OVERHEAD
+    usual = min(_MOST_FURTHER_STEPS * step, _MOST_FURTHER_EVALUATIONS)
+    return max(usual, _LEAST_FURTHER_STEPS * step)
+
+
 def _mixture(known: Components, budget: PilotBudget) -> Proposal:
     parts = tuple(each.normal.proposal for each in known)
     return Mixture(parts, shares_of(known, budget.target.counted)) if len(parts) > 1 else parts[0]
@@ -110,7 +131,11 @@ def _caveat(swept: int) -> str:
 def _unexplained(
     budget: PilotBudget, proposal: Proposal, apex: Array, count: int
 ) -> tuple[Array, bool]:
-    """The hits that a proposal would seldom meet, the rarest first; and whether all had a value."""
+    """Make two sweeps of `count` points each, for hits that a proposal would seldom meet.
+
+    Returns:
+        Those hits, the rarest first, and whether the sweeps were made and gave a value everywhere.
+    """
     if not count:
         return np.zeros((0, apex.size)), False
     depth, log_usual = np.linalg.norm(apex), proposal.log_weight(apex[None])[0]
@@ -127,50 +152,66 @@ def _unexplained(
 
 
 def _record(budget: PilotBudget, slight: Components) -> None:
-    """Put the masses of regions that no line will meet into the evidence."""
+    """Add the masses of regions that no line will meet to the run's important points."""
     if slight:
-        z, none = np.array([each.normal.mean for each in slight]), np.zeros(len(slight))
+        z, zeros = np.array([each.normal.mean for each in slight]), np.zeros(len(slight))
         log_masses = np.hstack([np.asarray(each.log_masses) for each in slight])
-        budget.pilots.record(Sample(z, log_masses, 1 + none[None], none, none))
+        budget.pilots.record(Sample(z, log_masses, np.ones((1, len(slight))), zeros, zeros))
 
 
 def _curved(budget: PilotBudget, apex: Array) -> tuple[Proposal, Array] | None:
-    """Fit a normal about the boundary near a design point, if that is smooth; and better it."""
-    d, depth = apex.size, float(np.linalg.norm(apex))
-    most = min(_CURVATURE_SHARE * budget.room, _MOST_DIFFERENCES)
-    # Without the mixed differences, the others still give the mean curvature.
-    k = (d - 1) * (2 * (d - 1) <= most)
-    i, j = np.triu_indices(k * (k * (k + 3) / 2 <= most), 1)
-    across, along = Turn(apex[None]).push(np.eye(k, d, 1))[0], np.outer([-1, 1], apex / depth)
-    steps = np.vstack(
-        [_STEP * along, _ACROSS * np.vstack([across, -across, across[i] + across[j]])]
-    )
-    if len(steps) > budget.room or not _is_plain(points := budget.probe(apex + steps)):
+    """Bend a normal law along the boundary near a design point, if the boundary is smooth there.
+
+    Returns:
+        The proposal, and a more exact design point.
+    """
+    measured = _boundary(budget, apex)
+    if measured is None:
         return None
-    (near, far), up, down, both = np.split(np.asarray(points.safety_margin), [2, 2 + k, 2 + 2 * k])
-    middle, slope = (near + far) / 2, (near - far) / (2 * _STEP)
-    if not abs(middle) < _FARTHEST * slope:
-        return None
-    hessian = np.diag(up + down - 2 * middle)
-    hessian[j, i] = both - up[i] - up[j] + middle
-    curvatures, axes = np.linalg.eigh(hessian / slope / _ACROSS**2)
-    order = np.argsort(-abs(curvatures), kind="stable")
-    tilts, axes = axes.T[order] @ (up - down) / (2 * _ACROSS * slope), axes.T[order] @ across
-    depth += middle / slope
-    curvatures = np.minimum(curvatures[order], _MOST_BEND / max(depth, 1))
-    curvatures, scales = Paraboloid(np.vstack([along[1], axes]), curvatures, 0.0).bending(depth)
-    # FORM ends only near the design point. A Newton step on this paraboloid goes the rest.
-    aside = -depth * tilts * scales[1 : k + 1] ** 2
-    if np.linalg.norm(aside) > _FARTHEST:
-        aside[:] = 0
-    apex = (depth + (tilts + curvatures * aside / 2) @ aside) * along[1] + aside @ axes
+    paraboloid, depth = measured
+    capped = np.minimum(paraboloid.curvatures, _MOST_OUTWARD_BEND / max(depth, 1))
+    paraboloid = replace(paraboloid, curvatures=capped)
+    # FORM ends only near the design point. A Newton step on the paraboloid goes the rest.
+    apex = paraboloid.nearest_point(depth, _FARTHEST_MOVE)
+    curvatures, scales = paraboloid.bending(depth)
+    d = apex.size
     loc = np.zeros(d)
     # A shear has a mean of 0, and the paraboloid should start at the apex.
     loc[0] = np.linalg.norm(apex) + curvatures.sum() / 2
-    turn = Turn(np.vstack([apex, axes]))
+    turn = Turn(np.vstack([apex, paraboloid.axes[1:]]))
     return Chain.of(Normal(d, loc=loc, scale=scales), Shear(d, curvatures), turn), apex
 
 
-def _is_plain(points: Sample) -> bool:
-    """Whether they all have a margin, and the measure gives them no weights of its own."""
-    return bool(np.isfinite(np.asarray(points.safety_margin)).all() and not points.log_factor.any())
+def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | None:
+    """Measure the boundary near a design point by second differences of the safety margin.
+
+    Returns:
+        Its paraboloid, and the depth at which that meets its axis. The result is `None` if there
+        is no room, if a point has no plain margin, or if the boundary is not near.
+    """
+    d, depth = apex.size, float(np.linalg.norm(apex))
+    axis = apex / depth
+    most = min(_CURVATURE_SHARE * budget.room, _MOST_DIFFERENCES)
+    k = d - 1 if 2 * (d - 1) <= most else 0
+    across = Turn(apex[None]).push(np.eye(k, d, 1))[0]
+    # Without the mixed differences, the others still give the mean curvature.
+    first, second = np.triu_indices(k if k * (k + 3) / 2 <= most else 0, 1)
+    # The axis is the last direction. It is shortened, since its step is.
+    shortening = _STEP_ALONG / _STEP_ACROSS
+    directions = np.vstack([across, shortening * axis])
+    margin = Derivatives(budget, _plain_margin, _STEP_ACROSS)
+    try:
+        local = margin.expansion(apex, directions, pairs=(first, second), central=False)
+    except OutOfRoom:
+        return None
+    # The margin falls at this rate along the axis, which turns its changes into distances.
+    fall = -local.slopes[k] / shortening
+    if not (np.isfinite(local.hessian).all() and abs(local.value) < _FARTHEST_MOVE * fall):
+        return None
+    slope, hessian = local.slopes[:k] @ across / fall, local.hessian[:k, :k] / fall
+    return Paraboloid.of(axis, across, slope, hessian), depth + local.value / fall
+
+
+def _plain_margin(sample: Sample) -> Array:
+    """Return the safety margins, with NaN where the measure gives a point a weight of its own."""
+    return np.where(sample.log_factor == 0, safety_margin(sample), np.nan)

@@ -1,4 +1,7 @@
-"""The directions in which an integrand varies: an active subspace (Constantine 2015)."""
+"""Find the directions in which an integrand varies: its active subspace (Constantine 2015).
+
+They are the principal axes of its gradients at points where it matters.
+"""
 
 import numpy as np
 
@@ -7,52 +10,61 @@ from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.paraboloid import fit_paraboloid
 from qmcpy_ais.fitting.shapes import Directions
 from qmcpy_ais.pilots.budget import MOST_DIRECTIONS, PilotBudget
+from qmcpy_ais.pilots.derivatives import FINE_STEP, Derivatives
 
-_STEP = 1e-6
 # Below this share of the variation a direction is rounding error in the differences.
 INERT = 1e-10
+# The step shrinks with a narrow cloud. This many standard deviations are added to the cloud's
+# width, so that rounding cannot swallow the step.
+_LEAST_WIDTH = 1e-4
 
 
 def learn_directions(
     budget: PilotBudget, cloud: Cloud | None, count: int, central: bool = False
 ) -> Directions | None:
-    """From gradients at up to `count` points of a cloud; `None` if the integrand is flat there.
+    """Learn directions from the gradients at up to `count` points of a cloud.
 
-    `central` differences take twice the evaluations, and are right to ten digits, not six.
+    `central` differences take twice the evaluations, and are right to ten digits, not six. The
+    result is `None` if the integrand is flat at those points, or if there is no room.
     """
-    pilots, d = budget.pilots, budget.pilots.d
-    count = min(count, budget.affordable() // ((1 + central) * d + 2))
+    d = budget.pilots.d
+    cost = (2 * d if central else d) + 2
+    count = min(count, budget.affordable() // cost)
     if count < 2 or cloud is None:
         return None
-    points, step = cloud.z[cloud.spaced(count)], _STEP * min(np.sqrt(cloud.variance) + 1e-4, 1)
+    step = FINE_STEP * min(np.sqrt(cloud.variance) + _LEAST_WIDTH, 1)
+    derivatives = Derivatives(budget, budget.target.smooth_parts, step)
+
     # One step in a random direction spares the other d where the integrand is an indicator.
-    nudged = points + step * pilots.rng().standard_normal(points.shape)
-    both = pilots.probe(np.vstack([points, nudged]))
-    here, near = np.split(budget.target.smooth_parts(both), 2, axis=1)
-    sloped = (here != near).any(0)
+    points = cloud.z[cloud.spaced(count)]
+    values, slopes = derivatives.forward(points, budget.pilots.rng().standard_normal((count, 1, d)))
+    sloped = (abs(slopes[..., 0]) > 0).any(0)
     if not sloped.any():
         return None
+    points, values = points[sloped], values[:, sloped]
 
-    def moved(by: float) -> Array:
-        around = (points[sloped, None] + by * np.eye(d)).reshape(-1, d)
-        return budget.target.smooth_parts(pilots.probe(around)).reshape(len(here), -1, d)
-
-    there, back = moved(step), moved(-step) if central else here[:, sloped, None]
-    with np.errstate(all="ignore"):
-        gradients = (there - back).reshape(-1, d)
-        # Only directions count, so that a step across a jump cannot drown the rest.
-        gradients /= abs(gradients).max(1, keepdims=True)
-        gradients /= np.linalg.norm(gradients, axis=1, keepdims=True)
-    usable = np.isfinite(gradients).all(1).reshape(len(here), -1)
-    gradients, paraboloid = gradients[usable.ravel()], None
-    if not len(gradients):
+    differences = derivatives.central if central else derivatives.forward
+    # Only directions count, so that a step across a jump cannot drown the rest.
+    gradients = _unit_rows(differences(points, values=values).slopes)
+    usable = np.asarray(np.isfinite(gradients).all(2))
+    if not usable.any():
         return None
-    # The first function that varies has the kinks and jumps, if it is the only output.
-    first = int(usable.any(1).argmax())
+    paraboloid = None
     if budget.target.has_level_sets:
+        # The first function that varies has the kinks and jumps, if it is the only output.
+        first = usable.any(1).argmax()
         rows = usable[first]
-        paraboloid = fit_paraboloid(points[sloped][rows], gradients[: rows.sum()], cloud.mean)
+        paraboloid = fit_paraboloid(points[rows], gradients[first, rows], cloud.mean)
+    gradients = gradients[usable]
     _, singular, axes = np.linalg.svd(gradients, full_matrices=False)
     shares = singular**2 / len(gradients)
     rank = min((shares > INERT).sum(), MOST_DIRECTIONS)
     return Directions(axes[:rank], shares[:rank], (gradients**2).mean(0), paraboloid)
+
+
+def _unit_rows(vectors: Array) -> Array:
+    """Scale vectors along the last axis to length 1. One that is 0 or not finite becomes NaN."""
+    with np.errstate(all="ignore"):
+        # The largest entry is divided out first, so that no square overflows.
+        vectors = vectors / abs(vectors).max(-1, keepdims=True)
+        return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))

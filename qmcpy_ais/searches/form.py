@@ -1,8 +1,11 @@
-"""The nearest points of failure, by the Hasofer–Lind–Rackwitz–Fiessler iteration of FORM.
+"""Find the nearest points of failure by the first-order reliability method (FORM).
 
-It jumps to the point of the tangent plane that is nearest the origin. From within the event it
-stops short of leaving it, and keeps the planes that it meets. So it finds the corners of parallel
-systems too, and never reads another margin, whatever the units of that are.
+The iteration is that of Hasofer and Lind (1974) and of Rackwitz and Fiessler (1978). It jumps to
+the point of the tangent plane that is nearest the origin. From within the event it stops short of
+leaving it, and keeps the planes that it meets. So it finds the corners of parallel systems too,
+and never reads another margin, whatever the units of that are.
+
+A plane is a row (a, b) with a unit vector a, and the points behind it are those with a·z ≥ b.
 """
 
 from collections.abc import Sequence
@@ -15,19 +18,66 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component
 from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.derivatives import Derivatives
 from qmcpy_ais.pilots.findings import SAME_DESIGN_POINT
+from qmcpy_ais.searches.tangents import Tangents
 
-_STEP, _MOST_STEPS = 1e-6, 16
-# The mean of a region lies about this far behind its faces. An iteration ends this near its aim.
-_BEHIND = 0.2
-# One that aims this far out is lost.
-_LOST = 50.0
-# A plane replaces those of its own curved face, or of the far side of a band, by this cosine.
-_PARALLEL = 0.9
-# A line search takes so many rounds of these parts of the way.
-_ROUNDS, _PARTS = 4, np.arange(1, 9) / 8
-# So many starts go at once. Of those that find no end, so many give a guess.
-_BATCH, _GUESSES = 6, 2
+# The mean of a region lies about this many standard deviations behind its faces, so an iteration
+# aims there.
+_DEPTH_BEHIND = 0.2
+# An iteration ends within this many standard deviations of its aim.
+_NEAR_AIM = 0.2
+# An iteration is lost if it aims this many standard deviations from the origin.
+_LOST_DISTANCE = 50.0
+# Two planes whose normals have this cosine, of either sign, belong to one curved face or to the
+# two sides of a band. The newer then replaces the older.
+_PARALLEL_COSINE = 0.9
+# The most iterations of the solver that finds the nearest point behind several planes.
+_MOST_SOLVER_ITERATIONS = 1024
+# The number of starts that are followed at once.
+_BATCH_STARTS = 6
+# The most guesses that are made from iterations without an end.
+_MOST_GUESSES = 2
+
+
+class Accuracy(NamedTuple):
+    """This says how much an iteration spends on an exact end.
+
+    Attributes:
+        most_steps: The most tangent planes that it may take.
+        line_parts: For each round of a line search, the number of equal parts into which it divides
+            the stretch that is still in doubt. A round costs that many evaluations, and one call.
+        slacks: The errors that are accepted in the depth of a plane, in standard deviations and in
+            rising order. An iteration ends as soon as the event holds that much further behind its
+            newest plane than it would aim. This spares the plane that would confirm the end.
+    """
+
+    most_steps: int
+    line_parts: tuple[int, ...]
+    slacks: tuple[float, ...]
+
+
+# This accuracy suits design points that are reported, or that carry a component. A line search
+# first tries the aim alone, which usually lies in the event. It then comes close enough to the
+# boundary for the next plane to be that of the face which it has met.
+EXACT = Accuracy(most_steps=16, line_parts=(1, 8, 8, 8, 8), slacks=())
+
+
+class End(NamedTuple):
+    """This is the place where one iteration has ended.
+
+    Attributes:
+        aim: The nearest point that lies well behind the planes.
+        planes: The faces of the event there. A corner has several.
+    """
+
+    aim: Array
+    planes: Array
+
+    @property
+    def point(self) -> Array:
+        """The design point, which is the nearest point on or behind all the planes."""
+        return _nearest(self.planes, 0.0)
 
 
 class DesignPoints(NamedTuple):
@@ -49,80 +99,126 @@ class DesignPoints(NamedTuple):
 
 def design_points(budget: PilotBudget, starts: Array, known: Sequence[Component]) -> DesignPoints:
     """Iterate from batch after batch of starts, until one leads to nothing new."""
+    tangents = Tangents(budget)
+    normals = [each.normal for each in known]
     points = []
-    normals, count = [each.normal for each in known], -1
     beyond, tried = np.zeros((2, len(starts)), dtype=bool)
-    while count < len(normals) <= MOST_COMPONENTS or count < 0:
-        # One start is enough for the usual event, and shows which others would lead elsewhere.
-        alone = not (normals or tried.any()) and len(starts) > 1
-        rows = np.flatnonzero(~(beyond | tried))[: 1 if alone else _BATCH]
-        count = len(normals) - alone
-        (ends, aims), tried[rows] = _iterate(budget, starts[rows]), True
-        for aim, planes in ends.values():
-            if all(np.linalg.norm(aim - each.mean) > SAME_DESIGN_POINT for each in normals):
-                axes = np.linalg.qr(np.vstack([aim, planes[:, :-1]]).T)[0].T[: len(planes)]
-                points.append(_nearest(planes, 0))
-                normals.append(LowRankNormal(aim, axes, np.ones(len(axes))))
-                beyond |= (starts @ planes[:, :-1].T > planes[:, -1] - 2 * _BEHIND).all(1)
-    lost = [aim for aim in np.delete(aims, list(ends), axis=0) if aim.any()][:_GUESSES]
-    guesses = [Component(LowRankNormal.round(a)) for a in lost] if len(ends) < len(aims) else None
+    # One start is enough for the usual event, and shows which others would lead elsewhere.
+    alone = not known and len(starts) > 1
+    while True:
+        rows = np.flatnonzero(~(beyond | tried))[: 1 if alone else _BATCH_STARTS]
+        tried[rows] = True
+        count_before = len(normals)
+        ends, first_aims = iterate(tangents, starts[rows], EXACT)
+        for end in ends.values():
+            if all(np.linalg.norm(end.aim - each.mean) > SAME_DESIGN_POINT for each in normals):
+                faces, depths = end.planes[:, :-1], end.planes[:, -1]
+                axes = np.linalg.qr(np.vstack([end.aim, faces]).T)[0].T[: len(faces)]
+                points.append(end.point)
+                normals.append(LowRankNormal(end.aim, axes, np.ones(len(axes))))
+                beyond |= (starts @ faces.T > depths - 2 * _DEPTH_BEHIND).all(1)
+        if (len(normals) == count_before and not alone) or len(normals) > MOST_COMPONENTS:
+            break
+        alone = False
+
+    guesses = None
+    if len(ends) < len(rows):
+        lost = [aim for aim in np.delete(first_aims, list(ends), axis=0) if aim.any()]
+        guesses = [Component(LowRankNormal.round(aim)) for aim in lost[:_MOST_GUESSES]]
     components = [Component(each, anchored=True) for each in normals[len(known) :]]
     return DesignPoints(points, components, beyond, guesses)
 
 
-def _iterate(budget: PilotBudget, z: Array) -> tuple[dict[int, tuple[Array, Array]], Array]:
-    """By row, where iterations end and the planes (a, b) there, with a·z ≥ b; and first aims."""
-    d, rows, first = z.shape[1], np.arange(len(z)), np.zeros_like(z)
-    ends: dict[int, tuple[Array, Array]] = {}
-    met = [np.zeros((0, d + 1))] * len(z)
-    for step in range(_MOST_STEPS):
-        if not len(z := z[: budget.room // (d + 2)]):
+def iterate(tangents: Tangents, starts: Array, accuracy: Accuracy) -> tuple[dict[int, End], Array]:
+    """Follow the planes that `tangents` gives, from all the rows of `starts` at once.
+
+    Returns:
+        The ends, by the row of their start, and the first aim of each start. That aim is 0 if
+        there was no room or no sound plane.
+    """
+    z, rows = starts, np.arange(len(starts))
+    ends: dict[int, End] = {}
+    first_aims = np.zeros_like(starts)
+    faces = [np.zeros((0, starts.shape[1] + 1))] * len(starts)
+    for step in range(accuracy.most_steps):
+        z, rows = z[: tangents.room], rows[: tangents.room]
+        if not len(z):
             break
-        values = budget.around(z, _STEP, lambda points: points.safety_margin)
-        with np.errstate(all="ignore"):
-            slopes = (values[:, 1:] - values[:, :1]) / _STEP
-            tangents = np.column_stack([-slopes, values[:, 0] - (slopes * z).sum(1)])
-            tangents /= np.linalg.norm(slopes, axis=1, keepdims=True)
-        met = [
-            np.vstack([old[abs(old[:, :-1] @ new[:-1]) < _PARALLEL], new])
-            for old, new in zip(met, tangents, strict=False)
-        ]
-        aims, inside = np.array(list(map(_nearest, met))), values[:, 0] <= 0
-        lengths = np.linalg.norm(aims, axis=1)
-        sound = (lengths > _BEHIND) & (lengths < _LOST)
-        parts = (sound & (np.linalg.norm(aims - z, axis=1) > _BEHIND)).astype(float)
-        ends |= {rows[k]: (aims[k], met[k]) for k in np.flatnonzero(sound & (parts == 0))}
-        if not step:
-            first[: len(z)][sound] = aims[sound]
-        if (bound := inside & (parts > 0)).any():
-            parts[bound] = _within(budget, z[bound], aims[bound])
-        met = [met[k][: len(met[k]) * inside[k]] for k in np.flatnonzero(parts)]
-        z, rows = (z + parts[:, None] * (aims - z))[parts > 0], rows[np.flatnonzero(parts)]
-    return ends, first
+        margins, planes = tangents.planes(z)
+        inside = margins <= 0
+        accepted = _accepted(tangents.margin, planes, accuracy.slacks)
+        aims = np.empty_like(z)
+        for k, row in enumerate(rows):
+            if k in accepted:
+                faces[row], aims[k] = accepted[k].planes, accepted[k].aim
+            else:
+                faces[row] = _with_plane(faces[row], planes[k])
+                aims[k] = _nearest(faces[row], _DEPTH_BEHIND)
+        distances = np.linalg.norm(aims, axis=1)
+        sound = (distances > _DEPTH_BEHIND) & (distances < _LOST_DISTANCE)
+        if step == 0:
+            first_aims[rows[sound]] = aims[sound]
+
+        going = sound & (np.linalg.norm(aims - z, axis=1) > _NEAR_AIM)
+        going[list(accepted)] = False
+        for row, aim in zip(rows[sound & ~going], aims[sound & ~going], strict=True):
+            ends[row] = End(aim, faces[row])
+        # A plane that was met outside the event may belong to any margin, so it is not kept.
+        for row in rows[~inside]:
+            faces[row] = faces[row][:0]
+
+        shares = np.where(going, 1.0, 0.0)
+        if (bound := going & inside).any():
+            shares[bound] = _share_within(
+                tangents.margin, z[bound], aims[bound], accuracy.line_parts
+            )
+        z, rows = (z + shares[:, None] * (aims - z))[shares > 0], rows[shares > 0]
+    return ends, first_aims
 
 
-def _nearest(planes: Array, behind: float = _BEHIND) -> Array:
-    """The nearest point behind all planes, by Lawson and Hanson's least distance programming."""
+def _accepted(margin: Derivatives, planes: Array, slacks: Sequence[float]) -> dict[int, End]:
+    """Return an end, by row, for each plane that the event bears out within one of the slacks."""
+    rows = np.flatnonzero(np.isfinite(planes).all(1) & (planes[:, -1] > 0))
+    if not 0 < rows.size * len(slacks) <= margin.budget.room:
+        return {}
+    depths = planes[rows, -1:] + slacks
+    aims = (depths + _DEPTH_BEHIND)[:, :, None] * planes[rows, None, :-1]
+    failed = margin.values(aims) <= 0
+    return {
+        rows[k]: End(aims[k, least], np.append(planes[rows[k], :-1], depths[k, least])[None])
+        for k, least in enumerate(failed.argmax(1))
+        if failed[k, least]
+    }
+
+
+def _with_plane(faces: Array, plane: Array) -> Array:
+    """Add a plane to some faces, in place of those that are nearly parallel to it."""
+    return np.vstack([faces[abs(faces[:, :-1] @ plane[:-1]) < _PARALLEL_COSINE], plane])
+
+
+def _nearest(planes: Array, depth: float) -> Array:
+    """Return the nearest point at this depth behind all planes, or 0 if one of them is not finite.
+
+    This is the least distance programming of Lawson and Hanson (1974).
+    """
     if not np.isfinite(planes).all():
         return np.zeros(planes.shape[1] - 1)
-    system = np.column_stack([planes[:, :-1], planes[:, -1] + behind]).T
+    system = np.column_stack([planes[:, :-1], planes[:, -1] + depth]).T
     unit = np.eye(1, len(system), len(system) - 1)[0]
-    residual = system @ nnls(system, unit, maxiter=64 * _MOST_STEPS)[0] - unit
+    residual = system @ nnls(system, unit, maxiter=_MOST_SOLVER_ITERATIONS)[0] - unit
     return np.asarray(residual[:-1] / max(-residual[-1], 1e-300))
 
 
-def _within(budget: PilotBudget, z: Array, aims: Array) -> Array:
-    """For each row, the part of the way to its aim that lies in the event."""
-    parts = (np.asarray(budget.probe(aims).safety_margin) <= 0).astype(float)
-    rows = np.flatnonzero(parts == 0)
-    for length in float(_PARTS.size) ** -np.arange(_ROUNDS * bool(rows.size)):
-        if budget.room < rows.size * _PARTS.size:
+def _share_within(margin: Derivatives, z: Array, aims: Array, line_parts: Sequence[int]) -> Array:
+    """Search the line from each row of `z` to its aim, for the share that lies in the event."""
+    shares, length = np.zeros(len(z)), 1.0
+    for parts in line_parts:
+        rows = np.flatnonzero(shares < 1)
+        if not 0 < rows.size * parts <= margin.budget.room:
             break
-        tried = np.minimum(parts[rows, None] + length * _PARTS, 1)
-        safety_margin = budget.probe(
-            z[rows, None] + tried[..., None] * (aims - z)[rows, None]
-        ).safety_margin
-        parts[rows] += length * (np.asarray(safety_margin) <= 0).reshape(tried.shape).cumprod(
-            1
-        ).mean(1)
-    return np.minimum(parts, 1)
+        length /= parts
+        tried = np.minimum(shares[rows, None] + length * np.arange(1, parts + 1), 1)
+        failed = margin.values(z[rows, None] + tried[..., None] * (aims - z)[rows, None]) <= 0
+        # Only the parts before the first safe point count.
+        shares[rows] += length * failed.cumprod(1).sum(1)
+    return np.minimum(shares, 1)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.searches.ascents import Surface, ascend, differences, laplace
+from qmcpy_ais.searches.ascents import Surface, ascend, laplace
 
 # The fewest gradients in a batch.
 _LEAST_BATCH = 4
@@ -43,7 +43,7 @@ def informed(surface: Surface, start: Array, basis: Array) -> tuple[Surface, Arr
         heights = surface.heights(draws)
         slopes = draws[heights > -np.inf]
         for slope, height in zip(slopes, heights[heights > -np.inf], strict=True):
-            slope += differences(surface, slope[None], height[None], np.eye(d)[None])[0][0]
+            slope += surface.parabolas(slope[None], height[None]).slopes[0]
         _, sizes, new = np.linalg.svd(slopes - slopes @ basis.T @ basis, full_matrices=False)
         is_first_batch = len(draws) == 1
         if not is_first_batch and sizes @ sizes <= _MOST_MEAN_SQUARE_OUTSIDE * len(slopes):

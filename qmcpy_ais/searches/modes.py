@@ -19,7 +19,8 @@ from qmcpy_ais.fitting.cloud import unit
 from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component, are_two
 from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.searches.ascents import OutOfRoom, Place, Surface, ascend, laplace
+from qmcpy_ais.pilots.derivatives import OutOfRoom
+from qmcpy_ais.searches.ascents import Place, Surface, ascend, laplace
 from qmcpy_ais.searches.likelihood_informed import informed
 
 # The number of nominal points among which starts are sought. They miss another mode's basin of

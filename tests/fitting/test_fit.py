@@ -31,11 +31,32 @@ def test_a_small_curvature_is_not_drowned_in_the_roughness_of_a_large_one():
     assert np.mean(errors) < np.linalg.norm(curvatures[2:]) / 5
 
 
+def test_gradients_and_a_hessian_give_the_same_paraboloid():
+    """Gradients in opposite pairs keep the fitted axis on that of the level sets."""
+    hessian, z = np.array([[0.1, 0.05], [0.05, -0.2]]), np.random.default_rng(7).normal(size=(9, 3))
+    z = np.vstack([z, -z])
+    gradients = np.column_stack([np.ones(len(z)), -z[:, 1:] @ hessian])
+    gradients /= np.linalg.norm(gradients, axis=1, keepdims=True)
+    axis, across = np.eye(3)[0], np.eye(3)[1:]
+    fit, given = fit_paraboloid(z, gradients, axis), Paraboloid.of(axis, across, 0 * axis, hessian)
+    assert fit.curvatures == pytest.approx(given.curvatures)
+    assert abs(fit.axes @ given.axes.T) == pytest.approx(np.eye(3), abs=1e-9)
+
+
+def test_a_newton_step_finds_the_nearest_point_of_a_tilted_paraboloid():
+    paraboloid = Paraboloid.of(np.eye(2)[0], np.eye(2)[1:], np.array([0, 0.05]), np.array([[0.1]]))
+    y = np.linspace(-1, 1, 2001)
+    boundary = np.column_stack([4 + 0.05 * y + 0.1 * y**2 / 2, y])
+    nearest = boundary[np.linalg.norm(boundary, axis=1).argmin()]
+    assert paraboloid.nearest_point(4, farthest=1) == pytest.approx(nearest, abs=2e-3)
+    assert paraboloid.nearest_point(4, farthest=0.1).tolist() == [4, 0]
+
+
 def test_a_shear_follows_a_shift_off_its_axis():
     mean = np.array([3, 1.5, 0])
     noise = np.random.default_rng(7).standard_normal((2**12, 3))
     cloud = Cloud.even(mean + np.vstack([noise, -noise]))
-    paraboloid = Paraboloid(np.eye(2, 3), np.array([0.05]), 0.0)
+    paraboloid = Paraboloid(np.eye(2, 3), np.array([0.05]), 0.0, np.zeros(3))
     directions = Directions(np.eye(2, 3), np.array([0.9, 0.1]), np.array([0.9, 0.1, 0]), paraboloid)
     shapes = Shapes(Component(LowRankNormal.round(mean), cloud=cloud), None, directions)
     centre = shapes.sheared().push(np.zeros((1, 3)))[0][0]

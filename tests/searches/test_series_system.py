@@ -16,7 +16,7 @@ from scipy.special import ndtr
 import qmcpy_ais as qa
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.proposals.half_spaces import HalfSpaces
-from qmcpy_ais.searches.tangents import Tangents
+from qmcpy_ais.searches.tangents import ThriftyTangents
 
 
 def event(d, limit_state, seed):
@@ -91,8 +91,9 @@ def test_tangent_planes_are_exact_and_cheap_where_their_form_allows(form, most):
     }[form]
     axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
     budget, z = Planes(axes), rng.normal(size=(30, 500))
-    tangents = Tangents(budget)
-    found = np.vstack([tangents.nearest(each[None]) for each in z])
+    tangents = ThriftyTangents(budget)
+    planes = np.vstack([tangents.planes(each[None])[1] for each in z])
+    found = planes[:, -1:] * planes[:, :-1]
     errors = np.linalg.norm(found / 5 - axes[(z @ axes.T).argmax(1)], axis=1)
     # Until the span is whole, it may leave out about a tenth of a gradient.
     assert errors[:10].max() < 0.2 and errors[10:].max() < 1e-4
