@@ -26,7 +26,7 @@ from qmcpy_ais.proposals.base import log_sum_exp, squared_norms
 from qmcpy_ais.searches.fitted_moves import FittedMoves
 
 # Two states of a chain count as independent if they are this many moves apart.
-_THINNING = 4
+_INDEPENDENT_MOVES = 4
 # A population usually gives up after this many stages.
 _MOST_STAGES = 100
 # The size of each move in the first stage, on a scale on which 1 is the greatest.
@@ -117,11 +117,13 @@ class Size(NamedTuple):
         chains: The number of its chains.
         moves: The moves of each chain in a stage.
         stages: The most stages.
+        thinning: A chain leaves a particle after every this many moves.
     """
 
     chains: int
     moves: int = MOVES
     stages: int = _MOST_STAGES
+    thinning: int = 1
 
 
 def chains(budget: PilotBudget, fitted: bool = False) -> int:
@@ -221,8 +223,9 @@ class Population:
                 steps[move] = _adapted(steps[move], has_moved.mean())
                 states.append(now)
             # Only further stages and fits gain from states that are nearly the same.
-            if now.t == self.bridge.end and not mover:
-                states = states[_THINNING - 1 :: _THINNING]
+            is_last = now.t == self.bridge.end and not mover
+            thinning = _INDEPENDENT_MOVES if is_last else size.thinning
+            states = states[thinning - 1 :: thinning]
             points = Sample.join([each.points for each in states])
             scores = np.concatenate([each.scores for each in states])
             now = replace(now, points=points, scores=scores, steps=tuple(steps.values()))
@@ -237,6 +240,8 @@ class Population:
         """Return the log of the ratio of the density at t to its own, at each particle."""
         old = self.bridge.log_target(self.scores, self.t)
         new = self.bridge.log_target(self.scores, t)
+        if self.bridge.widest == 1:
+            return new - old
         return new - old + self._log_narrowing(self.bridge.widest**t)
 
     def _farthest(self, ahead: Array, n: int) -> float:
