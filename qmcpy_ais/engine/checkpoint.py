@@ -81,17 +81,20 @@ def load(path: Path) -> tuple[Settings, Snapshot]:
     if lacks_points or (not measured and (sums or records["history"])):
         raise files.damaged(path, "a part of its last block is missing")
     scratch = records["scratch"] or Scratch(None, ())
+    n_total = counts["n_total"] - sum(entry.spent for entry in scratch.journal)
+    unreviewed = sums and sums["unreviewed"]
     state = State(
         scratch.memory or strategies.resumed(memory, records["history"], counts["n_total"]),
         stage=sums and Stage(**sums["stage"]),
         estimate=sums and sums["estimate"],
-        unreviewed=sums and sums["unreviewed"],
-        n_total=counts["n_total"] - sum(entry.spent for entry in scratch.journal),
+        unreviewed=unreviewed,
+        n_total=n_total,
         draws=counts["draws"],
         found=records["found"],
         important=records["important_points"],
         n_errors=counts["n_errors"],
         readout=records["readout"],
+        piloted=unreviewed is not None and n_total > records["history"][-1]["n_total"],
     )
     snapshot = Snapshot(
         state,

@@ -8,7 +8,7 @@ import numpy as np
 from qmcpy_ais.engine import missing, readouts
 from qmcpy_ais.engine.measurement import measured
 from qmcpy_ais.engine.pilots import PilotRunner
-from qmcpy_ais.engine.review import reviewed
+from qmcpy_ais.engine.review import reviewed, taken_in
 from qmcpy_ais.engine.stages import block_of, next_stage
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.engine.stopping import ending, judge, out_of_room
@@ -68,6 +68,15 @@ def step_at(job: Job, state: State) -> Step:
     return Step(state, plan, judge(job, state, plan))
 
 
+def cut_short(job: Job, state: State) -> Step:
+    """Return a run that ends in a state. Its verdict allows for any unfinished review."""
+    if state.memory is None:
+        return Step(state, Plan.untouched(job.problem.d), verdict=None)
+    if state.piloted:
+        state = taken_in(job, state, job.strategy.plan(state.memory))
+    return step_at(job, state)
+
+
 def _started(job: Job, state: State, execute: Execute) -> State:
     """Fit the first readout, and let the strategy choose its first stage."""
     pilots = PilotRunner(job, readouts.started(job, state, execute), execute)
@@ -84,10 +93,13 @@ def _review(job: Job, step: Step, execute: Execute) -> Step:
         if refitted := readouts.refitted(refit, job, state, plan, verdict, execute):
             return step_at(job, refitted)
         state = readouts.noted(job, state, plan, verdict)
-    state, plan = reviewed(job, state, plan, verdict, execute)
+    state = reviewed(job, state, plan, verdict, execute)
+    if job.strategy.is_reviewing(state.memory):
+        return Step(state, plan, verdict)
+    plan = job.strategy.plan(state.memory)
     if step.plan.unchecked or plan.unchecked or _has_news(step.state, state, plan):
         verdict = judge(job, state, plan)
-    if verdict and not job.strategy.is_reviewing(state.memory):
+    if verdict:
         refit = job.estimand.refit_after_review
         if refitted := readouts.refitted(refit, job, state, plan, verdict, execute):
             return step_at(job, refitted)
@@ -95,7 +107,9 @@ def _review(job: Job, step: Step, execute: Execute) -> Step:
 
 
 def _has_news(before: State, after: State, plan: Plan) -> bool:
-    """Whether the pilots of a step may have changed the verdict."""
+    """Whether the pilots of a review may have changed the verdict."""
+    if before.piloted:
+        return True
     has_missing = after.important and after.important.missing
     same = after.estimate is before.estimate and np.array_equal(after.found, before.found)
     changed = has_missing or not same or np.any(plan.noise_level)

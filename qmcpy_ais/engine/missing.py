@@ -125,5 +125,9 @@ def mended(job: Job, state: State, respond: Respond) -> tuple[State, int]:
     # Sums that lack the mended points must start again, under the proposal that was learned.
     tallies = [stage.tally, stage.earlier and stage.earlier.tally] if stage else []
     if any(each and each.errors for each in tallies):
-        state = replace(state, stage=None, estimate=None, unreviewed=None)
+        memory = state.memory
+        if job.strategy.is_reviewing(memory):  # a review of those sums has lost its point
+            memory = job.strategy.restarted(memory, job.strategy.plan(memory).points or job.n_init)
+        state = replace(state, memory=memory, stage=None, estimate=None)
+        state = replace(state, unreviewed=None, piloted=False)
     return state, len(now)

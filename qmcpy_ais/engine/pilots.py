@@ -93,13 +93,13 @@ class PilotRunner:
         self._missing: list[MissingPoints] = []
         self._drawn: list[tuple[Proposal, float]] = []  # each draw's proposal and count
 
-    def close(self, memory: Any, unreviewed: Sample | None = None) -> State:
+    def close(self, memory: Any) -> State:
         """Return the state after the step."""
         return State(
             memory=memory,
             stage=self._state.stage,
             estimate=self._state.estimate,
-            unreviewed=unreviewed,
+            unreviewed=None,
             n_total=self.spent,
             draws=self._draws,
             found=self._found,

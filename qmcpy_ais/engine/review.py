@@ -8,7 +8,9 @@ from qmcpy_ais.engine import missing
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.stages import least_rate
 from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.review import Review
+from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.tasks import Execute
 from qmcpy_ais.pilots.protocol import Plan
@@ -17,40 +19,62 @@ from qmcpy_ais.pilots.protocol import Plan
 _LARGEST_EXCESS = 1e30
 
 
-def reviewed(
-    job: Job, state: State, plan: Plan, verdict: Verdict, execute: Execute
-) -> tuple[State, Plan]:
-    """Return the state and the plan after one step of the strategy's review of the last block."""
+def reviewed(job: Job, state: State, plan: Plan, verdict: Verdict, execute: Execute) -> State:
+    """Return the state after one step of the strategy's review of the last block."""
     strategy, pilots = job.strategy, PilotRunner(job, state, execute)
-    review = _review_of(job, state, plan, verdict)
-    memory = strategy.review(state.memory, review, pilots)
-    while strategy.is_reviewing(memory):
-        memory = strategy.review(memory, review, pilots)
-    finished = not strategy.is_reviewing(memory)
-    # Every earlier step of a review has evaluated something.
-    has_news = pilots.spent > state.n_total or strategy.is_reviewing(state.memory)
-    if finished:
-        job.estimand.audit(pilots, has_news)
-    after = pilots.close(memory, None if finished else state.unreviewed)
-    plan = strategy.plan(memory)
-    if not has_news and after.n_total == state.n_total:
-        return after, plan
+    if strategy.is_reviewing(state.memory):
+        memory = strategy.proceed(state.memory, pilots)
+    else:
+        memory = strategy.review(state.memory, _review_of(job, state, plan, verdict), pilots)
+    if strategy.is_reviewing(memory):
+        after = replace(pilots.close(memory), unreviewed=state.unreviewed, piloted=True)
+        if not (new := pilots.missing):
+            return after
+        return missing.settled(job, after, new, pilots.followed, execute)
 
-    # What the pilots have found bears on the estimate, which stands until the next block.
-    important = pilots.important
-    assert state.estimate
-    estimate = state.estimate.lacking(important.unmet(review.value_range))
-    if finished and len(important.kept) > important.capacity:
-        log_weight = important.log_weights(plan.proposal)
-        important = important.thinned(log_weight, plan.baseline, important.capacity)
-    after = replace(after, estimate=estimate, important=important)
-    return missing.settled(job, after, pilots.missing, pilots.followed, execute), plan
+    job.estimand.audit(pilots, has_news=state.piloted or pilots.spent > state.n_total)
+    after = pilots.close(memory)
+    if not state.piloted and after.n_total == state.n_total:
+        return after
+    after = _thinned(taken_in(job, after, plan), strategy.plan(memory))
+    return missing.settled(job, after, pilots.missing, pilots.followed, execute)
+
+
+def taken_in(job: Job, state: State, plan: Plan) -> State:
+    """Return the state with an estimate that allows for what the pilots have found.
+
+    The `plan` is that under which the estimate was sampled.
+    """
+    assert state.estimate and state.important
+    unmet = state.important.unmet(_value_range(job, state, plan))
+    return replace(state, estimate=state.estimate.lacking(unmet))
+
+
+def _thinned(state: State, plan: Plan) -> State:
+    """Cut the important points down to their capacity. Those that bear on the next block stay."""
+    important = state.important
+    if not important or len(important.kept) <= important.capacity:
+        return state
+    log_weight = important.log_weights(plan.proposal)
+    return replace(
+        state, important=important.thinned(log_weight, plan.baseline, important.capacity)
+    )
+
+
+def _whole_tally(state: State) -> Tally:
+    stage = state.stage
+    assert stage and stage.tally
+    return stage.tally + stage.earlier.tally if stage.earlier else stage.tally
+
+
+def _value_range(job: Job, state: State, plan: Plan) -> ValueRange:
+    return job.estimand.value_range(_whole_tally(state), plan.proposal, plan.baseline)
 
 
 def _review_of(job: Job, state: State, plan: Plan, verdict: Verdict) -> Review:
     estimate, stage, doubts = state.estimate, state.stage, verdict.doubts
     assert estimate and stage and stage.tally and state.unreviewed is not None
-    tally = stage.tally + stage.earlier.tally if stage.earlier else stage.tally
+    tally = _whole_tally(state)
     spending = job.goal.tolerance.is_zero
     return Review(
         state.unreviewed,

@@ -30,7 +30,6 @@ from qmcpy_ais.execution.serial import Serial
 from qmcpy_ais.execution.tasks import Task
 from qmcpy_ais.model.calls import ALIGNED
 from qmcpy_ais.model.streams import FIRST_DRAW
-from qmcpy_ais.pilots.protocol import Plan
 from qmcpy_ais.storage.checkpoints import CheckpointFile, reserved
 from qmcpy_ais.storage.files import as_path, is_taken
 
@@ -338,10 +337,7 @@ class _Session:
 
     def _last_step(self) -> loop.Step:
         """Return the step of the present state. It is made anew if the loop has not yielded it."""
-        job = self._job
         state = self._at.state
-        if self._step and self._step.state is state:
+        if self._step and self._step.state is state and not state.piloted:
             return self._step
-        if state.memory is None:
-            return loop.Step(state, Plan.untouched(job.problem.d), verdict=None)
-        return loop.step_at(job, state)
+        return loop.cut_short(self._job, state)

@@ -131,6 +131,8 @@ class State:
             `None` before the start.
         n_errors: How many evaluations gave NaN or inf, or raised.
         readout: The problem's readout, as fitted for the important points and for the next points.
+        piloted: Whether pilots have run since the last block, and the estimate has yet to take in
+            what they have found.
     """
 
     memory: Any = None
@@ -143,3 +145,4 @@ class State:
     important: ImportantPoints | None = None
     n_errors: int = 0
     readout: Readout | None = None
+    piloted: bool = False

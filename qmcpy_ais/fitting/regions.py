@@ -50,7 +50,6 @@ class Regions:
     defensive: bool
     has_errors: bool
     has_bystanders: bool
-    power_tail: Mixture | None = None
 
     def mixture(self, shape: Callable[[Shapes], Proposal]) -> Proposal:
         """Give each component a shape, in a defensive mixture (Hesterberg 1995) if need be."""

@@ -146,6 +146,9 @@ class Method:
     def is_reviewing(self, memory: MethodMemory) -> bool:
         return False
 
+    def proceed(self, memory: MethodMemory, pilots: Pilots) -> MethodMemory:
+        return memory
+
     def restarted(self, memory: MethodMemory, points: int) -> MethodMemory:
         return replace(memory, stage=memory.stage + 1, points=points, pooled=False)
 

@@ -202,10 +202,13 @@ class Strategy(Protocol):
         """Say what to sample, as a pure function of the memory."""
 
     def review(self, memory: Any, review: Review, pilots: Pilots) -> Any:
-        """Take one step in the review of the last block, and return the memory after it."""
+        """Take the first step in the review of the last block, and return the memory after it."""
 
     def is_reviewing(self, memory: Any) -> bool:
         """Whether the review of the last block has begun, and needs further steps."""
 
+    def proceed(self, memory: Any, pilots: Pilots) -> Any:
+        """Take the next step of a review that has begun."""
+
     def restarted(self, memory: Any, points: int) -> Any:
-        """Return the same memory, but for a new stage that starts with this many observations."""
+        """End any review, and ask for a new stage that starts with this many observations."""

@@ -24,12 +24,11 @@ from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.cost import has_room_for_round, round_price
-from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.protocol import Pilots, Plan
 from qmcpy_ais.pilots.target import Target, noise_level_of
 from qmcpy_ais.planner import rounds
-from qmcpy_ais.planner.memory import Memory, Round
+from qmcpy_ais.planner.memory import Memory
 from qmcpy_ais.planner.tables import Table
 from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.searches.exploration import Effort
@@ -116,11 +115,9 @@ class Planner:
         return memory.round is not None
 
     def restarted(self, memory: Memory, points: int) -> Memory:
-        return replace(memory, stage=memory.stage + 1, points=points)
+        return replace(memory, stage=memory.stage + 1, points=points, round=None)
 
     def review(self, memory: Memory, review: Review, pilots: Pilots) -> Memory:
-        if memory.round:
-            return self._learn(memory, memory.round, pilots)
         memory = self._with_baseline(memory, review, pilots)
         incumbent = Incumbent(
             memory.estimator,
@@ -139,11 +136,31 @@ class Planner:
                 return replace(memory, estimator=Points(incumbent.proposal), stage=memory.stage + 1)
             return memory
         if self._is_round_due(memory, incumbent, pilots):
-            budget = self._budget(incumbent, pilots)
-            return self._learn(memory, rounds.opened(incumbent, memory.findings, budget), pilots)
+            opened = rounds.opened(incumbent, memory.findings, self._budget(incumbent, pilots))
+            return self.proceed(replace(memory, round=opened), pilots)
         if _is_search_due(memory, review, pilots):
             return self._search(memory, incumbent, self._budget(incumbent, pilots))
         return memory
+
+    def proceed(self, memory: Memory, pilots: Pilots) -> Memory:
+        """Take one step of the round. After the last, adopt what it has found."""
+        assert memory.round
+        target = self.estimand.target(memory.round.incumbent)
+        current = rounds.advanced(memory.round, self.table, pilots, target)
+        if current.agenda:
+            return replace(memory, round=current)
+        memory = replace(
+            memory,
+            findings=replace(current.findings.lasting(), caveat=""),
+            learned_at=current.decided_at,
+            searched_at=current.decided_at,
+            round=None,
+        )
+        choice = current.findings.choice
+        if not (choice and choice.wins):
+            return memory
+        stage = memory.stage + 1
+        return replace(memory, estimator=choice.estimator, stage=stage, points=choice.points)
 
     def _with_baseline(self, memory: Memory, review: Review, pilots: Pilots) -> Memory:
         """Read a baseline and a noise level off the first points of the untouched integrand."""
@@ -188,33 +205,12 @@ class Planner:
         least = _CONSTANT_SWEEP if incumbent.blank.all() else _least_sweep(pilots)
         count = max(power_below(_SWEEP_SHARE * incumbent.review.count), least)
         limit = incumbent.detection_limit(budget.target)
-        found: Findings = self.table.search(budget, memory.findings).beyond(
-            limit, count, Effort.CHEAP
-        )
+        found = self.table.search(budget, memory.findings).beyond(limit, count, Effort.CHEAP)
         if found.leads:
             return replace(memory, round=rounds.opened(incumbent, found, budget))
         if not found.checked:
             return memory
         return replace(memory, findings=replace(found, caveat=""), searched_at=pilots.spent)
-
-    def _learn(self, memory: Memory, current: Round, pilots: Pilots) -> Memory:
-        """Take one step of a round. After the last, adopt what it has found."""
-        target = self.estimand.target(current.incumbent)
-        current = rounds.advanced(current, self.table, pilots, target)
-        if current.agenda:
-            return replace(memory, round=current)
-        memory = replace(
-            memory,
-            findings=replace(current.findings.lasting(), caveat=""),
-            learned_at=current.decided_at,
-            searched_at=current.decided_at,
-            round=None,
-        )
-        choice = current.findings.choice
-        if not (choice and choice.wins):
-            return memory
-        stage = memory.stage + 1
-        return replace(memory, estimator=choice.estimator, stage=stage, points=choice.points)
 
 
 def _least_sweep(pilots: Pilots) -> int:

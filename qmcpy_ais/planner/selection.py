@@ -14,7 +14,6 @@ from qmcpy_ais.pilots.trials import LOG_LARGEST_EXCESS, Trials, handicap_of
 from qmcpy_ais.planner.agenda import CLOSING
 from qmcpy_ais.planner.memory import Round
 from qmcpy_ais.planner.tables import Row, Table
-from qmcpy_ais.recipes.cauchy_tails import _fitted
 from qmcpy_ais.searches.active_subspace import learn_directions
 from qmcpy_ais.searches.cross_entropy import polish
 from qmcpy_ais.searches.exploration import Effort
@@ -76,7 +75,6 @@ def survey(current: Round, table: Table, budget: PilotBudget) -> Round:
     polished = replace(current.findings, components=components)
     cloud = outliers.cloud() if outliers else None
     regions = polished.as_regions(budget, directions, cloud, table.defensive)
-    regions = replace(regions, power_tail=_fitted(budget))
     findings = replace(current.findings, regions=regions, trials=trials)
     invested = pilots.effort - effort
     return replace(current, findings=findings, covering=None, waiting=(), invested=invested)

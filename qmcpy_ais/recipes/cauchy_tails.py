@@ -44,7 +44,7 @@ def with_wider_normals(
 
 def alone(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer Cauchy's law without a defence."""
-    mixture = findings.regions.power_tail
+    mixture = _fitted(budget)
     return Offer(mixture.components[0], _HANDICAP) if mixture else None
 
 

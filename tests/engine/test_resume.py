@@ -154,7 +154,8 @@ def test_time_limit_stops_inside_a_chunk_and_loses_nothing(workers):
 
 def _is_last_finished_block(data):
     block = run().history.iloc[len(data.history) - 1]
-    return (data.solution, data.comb_bound_high) == (block.solution, block.bound_high)
+    # The bounds allow for what any pilots have found since.
+    return data.solution == block.solution and data.comb_bound_diff < 4 * block.error
 
 
 def test_the_shortest_time_limit_gives_an_estimate_and_progress():
