@@ -18,7 +18,7 @@ class ProblemIntegrand(AbstractIntegrand):
     """An integrand that the adaptive criteria read as a `Problem`, with logs and margins intact."""
 
     _problem: Problem
-    _attributes: Any = None  # as they were when `g` last read the problem
+    _attributes: Any = None  # the value of `attributes(self)` when `g` last read the problem
 
     def __init__(
         self, true_measure: AbstractTrueMeasure, problem: Problem, solutions: tuple[int, ...]
@@ -28,11 +28,11 @@ class ProblemIntegrand(AbstractIntegrand):
         super().__init__(problem.shape, solutions, parallel=False)
 
     def _read(self) -> Problem:
-        """The problem as the attributes now define it, without the constructor's warnings."""
+        """Read the problem as the attributes now define it, without the constructor's warnings."""
         raise NotImplementedError
 
     def _check_shape(self, name: str, value: ArrayLike) -> None:
-        """Refuse an attribute with an entry for each output, if it was reset to another shape."""
+        """Refuse a new shape for an attribute that has an entry for each output."""
         if np.shape(value) != getattr(self, "d_indv", np.shape(value)):
             raise ParameterError(
                 f"{name} had shape {self.d_indv} and now has {np.shape(value)}. "
@@ -41,7 +41,7 @@ class ProblemIntegrand(AbstractIntegrand):
 
     @quietly
     def g(self, t: Array, compute_flags: ArrayLike = True) -> Array:
-        """The outputs at points `(*batch, d)` of the true measure, shape `(*d_indv, *batch)`."""
+        """Return the outputs at points `(*batch, d)` of the measure, shape `(*d_indv, *batch)`."""
         flags = np.broadcast_to(compute_flags, self.d_indv).flatten()
         if attributes(self) != self._attributes:
             self._problem = self._read()
@@ -50,15 +50,16 @@ class ProblemIntegrand(AbstractIntegrand):
         return values.reshape(self.d_indv + t.shape[:-1])
 
     def _values(self, points: Array, flags: Mask) -> Array:
+        """Return the weighted outputs at points `(n, d)`, shape `(outputs, n)`."""
         return weighed(self._problem.respond(points, flags))
 
     def spawn(self, levels: ArrayLike) -> list[AbstractIntegrand]:
-        """QMCPy's `spawn`: the same integral on other points, once for each of `levels`."""
+        """Return the same integral on other points for each of `levels`, as QMCPy does."""
         refuse_if_multilevel(self)
         return list(super().spawn(levels))
 
     def _spawn(self, level: int, sampler: AbstractTrueMeasure) -> "ProblemIntegrand":
-        """The same integral on other points."""
+        """Return the same integral on the points of another sampler."""
         twin = copy.copy(self)
         twin.sampler = twin.true_measure = sampler
         twin.discrete_distrib = sampler.discrete_distrib

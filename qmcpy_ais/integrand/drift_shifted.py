@@ -31,7 +31,7 @@ class DriftShifted(Innermost):
         integrand: An integrand whose measure is a `qp.BrownianMotion` or a
             `qp.GeometricBrownianMotion`, such as `qp.FinancialOption`, wrapped or not.
         drift: The rate $a$: a number, one number for each step, or a function of time, which is
-            asked at the middle of each step.
+            called at the middle of each step.
 
     Examples:
         >>> option = qp.FinancialOption(qp.DigitalNetB2(32, seed=7))
@@ -43,24 +43,26 @@ class DriftShifted(Innermost):
         self, integrand: AbstractIntegrand, drift: ArrayLike | Callable[[float], float]
     ) -> None:
         super().__init__(integrand, partial(_propose, drift))
-        self._wrapped, self._drift = integrand, drift
+        self._wrapped = integrand
+        self._drift = drift
         for name in ("multilevel", "level", "cost", "max_level"):
             if hasattr(integrand, name):
                 setattr(self, name, getattr(integrand, name))
 
     def __getstate__(self) -> dict[str, Any]:
-        # A function need not pickle, and its rates on these steps are a drift as valid.
+        # A function may not pickle. Its rates on these steps are an equally valid drift.
         return vars(self) | {"_drift": as_rates(self._drift, self.integrand.true_measure.time_vec)}
 
     def dimension_at_level(self, level: int) -> int:
-        """The wrapped integrand's."""
+        """Return the wrapped integrand's dimension at a level."""
         return int(self._wrapped.dimension_at_level(level))
 
     def spawn(self, levels: ArrayLike) -> list[AbstractIntegrand]:
-        """The wrapped integrand's levels with this drift, if it has levels."""
+        """Return the wrapped integrand's levels, each with this drift, if it has levels."""
         if not has_levels(self):
             return super().spawn(levels)
-        times, spawned = self.integrand.true_measure.time_vec, []
+        times = self.integrand.true_measure.time_vec
+        spawned = []
         for each in self._wrapped.spawn(levels):
             core = each.integrand if isinstance(each, DriftShifted) else each
             rates = self._drift
@@ -71,7 +73,9 @@ class DriftShifted(Innermost):
 
 
 def _propose(drift: Any, integrand: Any) -> Proposal:
-    motion, space = integrand.true_measure, read_integrand(integrand).space
+    """Return the proposal that adds a drift to the Brownian motion of an unwrapped integrand."""
+    motion = integrand.true_measure
+    space = read_integrand(integrand).space
     if not isinstance(motion, qp.BrownianMotion):
         raise ParameterError(
             f"The integrand's measure is a {type(motion).__name__}, which cannot be given a "

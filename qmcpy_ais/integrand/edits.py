@@ -8,7 +8,10 @@ from qmcpy import AbstractIntegrand, AbstractTrueMeasure
 
 
 def attributes(value: Any, seen: set[int] | None = None) -> Any:
-    """A plain value that changes with any attribute of an integrand or of its measure."""
+    """Return a plain value that changes with any attribute of an integrand or of its measure.
+
+    `seen` holds the ids of the objects that have been visited, so that a cycle ends.
+    """
     seen = set() if seen is None else seen
     if isinstance(value, float | int | str):
         return value
@@ -21,7 +24,8 @@ def attributes(value: Any, seen: set[int] | None = None) -> Any:
     if not isinstance(value, AbstractIntegrand | AbstractTrueMeasure):
         return id(value)
     seen.add(id(value))
-    # An integrand's private attributes follow from the others. A measure's hold its factor.
-    private = isinstance(value, AbstractTrueMeasure)
-    items = (item for item in list(vars(value).items()) if private or item[0][0] != "_")
+    # An integrand's private attributes follow from its public ones, and can be skipped. A measure's
+    # private attributes must be read, since they hold the factor of its covariance.
+    with_private = isinstance(value, AbstractTrueMeasure)
+    items = (item for item in list(vars(value).items()) if with_private or item[0][0] != "_")
     return {name: attributes(each, seen) for name, each in items}

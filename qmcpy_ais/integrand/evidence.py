@@ -17,10 +17,10 @@ from qmcpy_ais.model.reading import measure_of
 
 
 class Evidence(ProblemIntegrand):
-    r"""$\log E[w(X)]$, the log evidence if $w$ is the likelihood. `abs_tol` applies to the log.
+    r"""The integrand for $\log E[w(X)]$, which is the log evidence if $w$ is the likelihood.
 
-    The adaptive criteria keep $w$ in logs, and their `data.draws` come from the posterior.
-    QMCPy's own criteria see $w$ itself.
+    `abs_tol` applies to the log. The adaptive criteria keep $w$ in logs, and their `data.draws`
+    come from the posterior. QMCPy's own criteria see $w$ itself.
 
     Args:
         true_measure: The prior, or `qp.Lebesgue(...)` if `log_weight` includes the prior.
@@ -38,7 +38,8 @@ class Evidence(ProblemIntegrand):
     def __init__(
         self, true_measure: AbstractTrueMeasure, log_weight: Callable[[Array], ArrayLike]
     ) -> None:
-        space, self.log_weight = read_measure(true_measure), log_weight
+        space = read_measure(true_measure)
+        self.log_weight = log_weight
         problem = Problem(true_measure.d, space, self._respond(), (1,), Ratio())
         super().__init__(true_measure, problem, ())
 
@@ -51,18 +52,20 @@ class Evidence(ProblemIntegrand):
         return self._problem
 
     def bound_fun(self, bound_low: Array, bound_high: Array) -> tuple[Array, Array]:
-        """The logs of the bounds on the mean weight."""
+        """Return the logs of the bounds on the mean weight."""
         with np.errstate(divide="ignore"):
             low, high = np.log(np.maximum([bound_low[0], bound_high[0]], 0))
         return low, high
 
     def dependency(self, comb_flags: Mask) -> Mask:
-        """The one output finishes with the solution."""
+        """Mark the one output as finished when the solution is."""
         return np.full(self.d_indv, np.all(comb_flags))
 
 
 @dataclass(frozen=True)
 class _Likelihood:
+    """A `Problem.respond` whose one output is 1, with the whole weight kept in logs."""
+
     log_weight: LogWeight
 
     def __call__(self, x: Array, flags: Mask) -> Response:

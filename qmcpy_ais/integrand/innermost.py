@@ -9,19 +9,22 @@ from qmcpy_ais.proposals import Chain, Proposal
 
 
 class Innermost(Reweighted):
-    """The integrand under its present proposals, and then one that `propose` makes for its core.
+    """A wrapper that puts its own proposal after the proposals of any wrappers that it is given.
 
-    So a drift is one of the Brownian motion itself, and a periodization still meets the points
+    `propose` makes that proposal for the core, which is the integrand inside all the wrappers. So
+    a drift always acts on the Brownian motion itself, and a periodization still meets the points
     first, in whichever order the wrappers were written.
     """
 
     def __init__(self, integrand: Any, propose: Callable[[Any], Proposal]) -> None:
         read_integrand(integrand)
-        core, outer = integrand, []
+        core = integrand
+        outer = []  # the proposals of the wrappers, from the outside in
         baseline: Any = 0.0
         while isinstance(core, Reweighted):
             outer.append(core.proposal)
-            baseline = core._baseline if core._baseline.any() else baseline
+            if core._baseline.any():
+                baseline = core._baseline
             core = core.integrand
         super().__init__(core, Chain.of(*outer, propose(core)), baseline=baseline)
         if outer:  # a spawned wrapper has other points than its core

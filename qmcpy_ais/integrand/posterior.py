@@ -20,7 +20,7 @@ class Posterior(SelfNormalized):
     r"""The mean of $g$ under a density on $\mathbb{R}^d$ that is known up to a constant.
 
     The adaptive criteria find its location and scales. They report the log of its integral as
-    `data.log_evidence`, and raise a `ParameterError` if it seems to have none.
+    `data.log_evidence`, and raise a `ParameterError` if that integral seems to be infinite.
 
     Args:
         sampler: A QMCPy sampler such as `qp.DigitalNetB2(d)`, which gives the dimension.
@@ -51,9 +51,10 @@ class Posterior(SelfNormalized):
                 "qp.DigitalNetB2(d); or for a prior and a likelihood, use qa.SelfNormalized."
             )
         space = Everywhere(as_vector("start", 0.0 if start is None else start, sampler.d))
-        # QMCPy's own criteria need a measure. This one spreads its points as that space does.
+        # QMCPy's own criteria need a measure. This one spreads its points as `space` does.
         laws = [stats.johnsonsu(0, 1 / RATE, centre, 1 / RATE) for centre in space.centre]
-        measure, self.log_density = qp.Lebesgue(qp.SciPyWrapper(sampler, laws)), log_density
+        measure = qp.Lebesgue(qp.SciPyWrapper(sampler, laws))
+        self.log_density = log_density
         g = np.asarray if g is None else as_function("g", g)
         self._set_up(measure, space, g, LogWeight("log_density", log_density))
 

@@ -23,11 +23,14 @@ from qmcpy_ais.model.problem import Problem, Response
 from qmcpy_ais.model.reading import measure_of, refuse_tails
 from qmcpy_ais.model.spaces import Space
 
-MOST_LEVELS, LEAST_LEVEL = 128, 1e-100
+# The largest number of levels in one integrand.
+MOST_LEVELS = 128
+# The smallest probability that a level may be.
+LEAST_LEVEL = 1e-100
 
 
 class _RiskMeasure(ProblemIntegrand):
-    """A quantile or a shortfall: no mean, so the run reads it from exceedances of the loss."""
+    """A quantile or a shortfall. Neither is a mean, so a run reads it from exceedances."""
 
     def __init__(
         self,
@@ -37,13 +40,15 @@ class _RiskMeasure(ProblemIntegrand):
         *,
         shortfall: bool,
     ) -> None:
-        space, self._shortfall = read_measure(true_measure), shortfall
+        space = read_measure(true_measure)
+        self._shortfall = shortfall
         if isinstance(true_measure, qp.Lebesgue):
             raise ParameterError(
                 f"A {type(true_measure).__name__} measure is not a probability, so a loss has no "
                 "quantiles under it. Give the law of the inputs, such as qp.Gaussian or qp.Uniform."
             )
-        self.loss, self.level = as_function("loss", loss), _as_level(level)
+        self.loss = as_function("loss", loss)
+        self.level = _as_level(level)
         self.parameters = ["level"]
         problem = self._as_problem(true_measure.d, space)
         super().__init__(true_measure, problem, problem.shape)
@@ -63,7 +68,7 @@ class _RiskMeasure(ProblemIntegrand):
 
 
 class Quantile(_RiskMeasure):
-    r"""The least $x$ with $P(\text{loss}(X) \le x) \ge \text{level}$: value at risk.
+    r"""The value at risk, which is the least $x$ with $P(\text{loss}(X) \le x) \ge \text{level}$.
 
     The adaptive criteria learn a proposal for the tail beyond it, and their tolerance applies to
     $x$. The loss may have atoms. QMCPy's own criteria do not take it.
@@ -94,7 +99,7 @@ class Quantile(_RiskMeasure):
 class ExpectedShortfall(_RiskMeasure):
     r"""The mean of the quantiles of a loss above a level. It takes the arguments of `Quantile`.
 
-    Without an atom at the quantile $q$, that is $E[\text{loss} \mid \text{loss} \ge q]$.
+    Without an atom at the quantile $q$, this mean is $E[\text{loss} \mid \text{loss} \ge q]$.
 
     Examples:
         >>> import qmcpy as qp
@@ -117,6 +122,8 @@ class ExpectedShortfall(_RiskMeasure):
 
 @dataclass(frozen=True)
 class _Loss:
+    """A `Problem.respond` whose one row is the user's loss."""
+
     loss: Callable[[Array], ArrayLike]
 
     def __call__(self, x: Array, flags: Mask) -> Response:
@@ -124,12 +131,15 @@ class _Loss:
 
 
 def _as_level(level: ArrayLike) -> float | Array:
+    """Check that `level` is one probability, or an array of a few."""
     levels = as_numbers("level", level)
-    if (flat := np.ravel(levels)).size > MOST_LEVELS:
+    flat = np.ravel(levels)
+    if flat.size > MOST_LEVELS:
         raise ParameterError(
             f"level has {flat.size:,} entries. Give from 1 to {MOST_LEVELS}, or several runs."
         )
-    if (wrong := flat[(flat < LEAST_LEVEL) | (flat >= 1)]).size:
+    wrong = flat[(flat < LEAST_LEVEL) | (flat >= 1)]
+    if wrong.size:
         raise ParameterError(
             f"level={wrong[0]:g} is not a probability of at least {LEAST_LEVEL:g} and below "
             "1. Give 0.99 for 99%. For an upper tail below 1e-15, take a low level of -loss."

@@ -22,7 +22,7 @@ _ON_ERROR = ("raise", "failure", "safe")
 
 
 class RareEvent(ProblemIntegrand):
-    r"""$P(\mathrm{limit\_state}(X) \le \text{threshold})$.
+    r"""The probability of failure, $P(\mathrm{limit\_state}(X) \le \text{threshold})$.
 
     The adaptive criteria follow the values of the limit state to the event, so they reach events
     that a bare indicator would never reveal. QMCPy's own criteria see the indicator.
@@ -58,9 +58,13 @@ class RareEvent(ProblemIntegrand):
         on_error: Literal["raise", "failure", "safe"] = "raise",
     ) -> None:
         space = read_measure(true_measure)
-        self.limit_state, self.threshold = limit_state, as_numbers("threshold", threshold)
-        self.vectorized, self.on_error = vectorized, as_choice("on_error", on_error, _ON_ERROR)
-        self.parameters = ["threshold", *["on_error"] * (self.on_error != "raise")]
+        self.limit_state = limit_state
+        self.threshold = as_numbers("threshold", threshold)
+        self.vectorized = vectorized
+        self.on_error = as_choice("on_error", on_error, _ON_ERROR)
+        self.parameters = ["threshold"]
+        if self.on_error != "raise":
+            self.parameters.append("on_error")
         problem = self._as_problem(true_measure.d, space)
         super().__init__(true_measure, problem, problem.shape)
 

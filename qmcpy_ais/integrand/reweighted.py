@@ -50,7 +50,8 @@ class Reweighted(ProblemIntegrand):
         scales = [step.scale.min() for step in proposal.steps if isinstance(step, Normal)]
         if len(scales) == 1:
             warn_if_narrow(scales[0])
-        self.integrand, self.proposal = integrand, proposal
+        self.integrand = integrand
+        self.proposal = proposal
         self._baseline = as_vector("baseline", np.ravel(baseline), inner.outputs)[:, None]
         self._combination = read_combination(integrand)
         problem = self._as_problem(inner)
@@ -65,6 +66,10 @@ class Reweighted(ProblemIntegrand):
         return self._as_problem(inner)
 
     def _as_problem(self, inner: Problem) -> Problem:
+        """Put the proposal in front of the wrapped integrand's problem.
+
+        A baseline must stay outside the weights, so with one the problem is `g` on the unit cube.
+        """
         self._weighted = replace(inner, space=Pushforward(self.proposal, inner.space))
         if not self._baseline.any():
             return self._weighted
@@ -74,10 +79,11 @@ class Reweighted(ProblemIntegrand):
         )
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
-        """QMCPy's `f`, except that no periodization is stacked on the proposal's own."""
+        """Evaluate as QMCPy's `f` does, but stack no periodization on the proposal's own."""
         periodic = self._weighted.space.periodic
         asked = str(kwargs.get("periodization_transform")).upper()
         if periodic and asked not in ("NONE", "FALSE"):
+            # The coordinates that the proposal does not periodize get the baker transform.
             folded = [j for j in range(self.d) if j not in periodic]
             x = x.copy()
             x[..., folded] = 1 - abs(2 * x[..., folded] - 1)
@@ -91,16 +97,16 @@ class Reweighted(ProblemIntegrand):
         return weighed(centred, log_weight) + self._baseline
 
     def bound_fun(self, bound_low: Array, bound_high: Array) -> tuple[Array, Array]:
-        """The wrapped integrand's."""
+        """Return the bounds that the wrapped integrand's `bound_fun` gives."""
         return self.integrand.bound_fun(bound_low, bound_high)
 
     def dependency(self, comb_flags: Mask) -> Mask:
-        """The wrapped integrand's."""
+        """Return the outputs that the wrapped integrand counts as finished."""
         return self._combination.finished(np.asarray(comb_flags)).reshape(self.d_indv)
 
 
 def check_proposal(proposal: Any, d: int) -> None:
-    """Refuse what is no proposal for `d` dimensions."""
+    """Refuse anything but a proposal for `d` dimensions."""
     if not isinstance(proposal, Proposal):
         raise ParameterError(
             f"This {type(proposal).__name__} is not a proposal. Give data.proposal of an earlier "

@@ -21,9 +21,16 @@ from qmcpy_ais.model.problem import Problem, Response
 from qmcpy_ais.model.reading import measure_of
 from qmcpy_ais.model.spaces import Space
 
+# It takes at least this number of points to show that a log-weight is really a likelihood.
+_FEWEST_CHECKED_POINTS = 256
+# A value counts as near 0 if it is smaller than the largest value by more than this factor.
+_NEAR_ZERO_FACTOR = 1000
+# Values look like a likelihood's if more than this share of them is near 0.
+_NEAR_ZERO_SHARE = 0.2
+
 
 class SelfNormalized(ProblemIntegrand):
-    r"""$E[g(X)\,w(X)] / E[w(X)]$, such as a posterior mean with $w$ the likelihood.
+    r"""The ratio $E[g(X)\,w(X)] / E[w(X)]$, such as a posterior mean with $w$ the likelihood.
 
     The adaptive criteria keep $w$ in logs, give an interval for the ratio itself, and report
     $\log E[w]$ as `data.log_evidence`. QMCPy's own criteria see the numerators and then $w$.
@@ -57,6 +64,7 @@ class SelfNormalized(ProblemIntegrand):
     def _set_up(
         self, measure: Any, space: Space, g: Callable[[Array], ArrayLike], logs: "LogWeight"
     ) -> None:
+        """Build the problem, whose outputs are the numerators and then the denominator."""
         shape, points_first = _layout(g, space, measure.d)
         self._weighted = _Weighted(g, logs, shape, points_first)
         problem = Problem(measure.d, space, self._weighted, (math.prod(shape) + 1,), Ratio())
@@ -69,16 +77,16 @@ class SelfNormalized(ProblemIntegrand):
         return self._problem
 
     def bound_fun(self, bound_low: Array, bound_high: Array) -> tuple[Array, Array]:
-        """Bounds on the ratios from bounds on the numerators and the denominator."""
+        """Return bounds on the ratios, from bounds on the numerators and the denominator."""
         if bound_low[-1] <= 0:
             return np.full(self.d_comb, -np.inf), np.full(self.d_comb, np.inf)
-        corners = np.array([bound_low[:-1], bound_high[:-1]])[:, None] / np.reshape(
-            [bound_low[-1], bound_high[-1]], (2, 1)
-        )
+        numerators = np.array([bound_low[:-1], bound_high[:-1]])
+        denominators = np.reshape([bound_low[-1], bound_high[-1]], (2, 1))
+        corners = numerators[:, None] / denominators
         return corners.min((0, 1)).reshape(self.d_comb), corners.max((0, 1)).reshape(self.d_comb)
 
     def dependency(self, comb_flags: Mask) -> Mask:
-        """The outputs finish together, since they share the denominator."""
+        """Mark the outputs as finished all together, since they share the denominator."""
         return np.full(self.d_indv, np.all(comb_flags))
 
 
@@ -95,7 +103,7 @@ class LogWeight:
     def __call__(self, x: Array) -> Array:
         logs = call(self.name, self._logs, (), x.copy())
         # A likelihood is never negative, and next to nothing at most points. Its log is neither.
-        if len(x) >= 256 and logs.min() >= 0 and _is_mostly_near_zero(logs):
+        if len(x) >= _FEWEST_CHECKED_POINTS and logs.min() >= 0 and _is_mostly_near_zero(logs):
             warnings.warn(
                 f"{self.name} is never negative and mostly near 0, as a likelihood is. Give its "
                 "logarithm, and not the negative of that. If it is one already, subtract 1 to "
@@ -117,6 +125,8 @@ class LogWeight:
 
 @dataclass(frozen=True)
 class _Weighted:
+    """A `Problem.respond` that gives the outputs of g and then 1, with the weight kept in logs."""
+
     g: Callable[[Array], ArrayLike]
     log_weight: LogWeight
     shape: tuple[int, ...]
@@ -132,12 +142,13 @@ class _Weighted:
 
 
 def _is_mostly_near_zero(values: Array) -> bool:
-    return bool((values < values.max() / 1000).mean() > 0.2)
+    return bool((values < values.max() / _NEAR_ZERO_FACTOR).mean() > _NEAR_ZERO_SHARE)
 
 
 def _layout(g: Callable[[Array], ArrayLike], space: Space, d: int) -> tuple[tuple[int, ...], bool]:
-    """The shape of g's outputs, and whether the axis of the points comes before it."""
-    # No points at all cost nothing, but not every function can bear that.
+    """Return the shape of g's outputs, and whether the axis of the points comes before it."""
+    # A call on no points costs nothing, but not every function can bear it. The second try takes a
+    # number of points that is unlikely to be the length of any other axis.
     for n in (0, 7 if d != 7 else 11):
         try:
             with np.errstate(all="ignore"):

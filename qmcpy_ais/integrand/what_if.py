@@ -18,9 +18,12 @@ from qmcpy_ais.model.reading import measure_of
 from qmcpy_ais.model.spaces import Linear, Marginals, Pushforward, Space, UniformBox
 from qmcpy_ais.proposals import Turn
 
+# The true measure must have a density at each scenario's points this far out, in units of z.
+_COVERED_Z = 7
+
 
 class WhatIf(ProblemIntegrand):
-    r"""$E_{F_k}[g_k(X)]$ for each scenario $k$, all from points of one measure $F$.
+    r"""The means $E_{F_k}[g_k(X)]$ for each scenario $k$, all from points of one measure $F$.
 
     Output $k$ is $g_k(x)\,dF_k/dF(x)$. A function that serves several scenarios is evaluated once
     at each point. `objective="minimax"` learns the proposal that is best for the worst of them.
@@ -50,11 +53,12 @@ class WhatIf(ProblemIntegrand):
         *,
         measures: Sequence[AbstractTrueMeasure] | None = None,
     ) -> None:
-        space, d = read_measure(true_measure), true_measure.d
+        space = read_measure(true_measure)
+        d = true_measure.d
         functions = list(g) if isinstance(g, list | tuple) else [g]
         if measures is None:
             measures = [true_measure] * len(functions)
-        if not isinstance(measures, list | tuple) or not len(measures) * len(functions):
+        if not isinstance(measures, list | tuple) or not measures or not functions:
             raise ParameterError("There is no scenario. Give g, measures or both as a full list.")
         if not isinstance(g, list | tuple):
             functions *= len(measures)
@@ -65,7 +69,8 @@ class WhatIf(ProblemIntegrand):
             )
         self._functions = tuple(as_function("g", each) for each in functions)
         self._measures = [None if each is true_measure else each for each in measures]
-        respond, shape = self._scenarios(true_measure), (len(measures),)
+        respond = self._scenarios(true_measure)
+        shape = (len(measures),)
         for law in respond.laws:
             if respond.own and law:
                 respond.own.check_covers(law)
@@ -78,7 +83,8 @@ class WhatIf(ProblemIntegrand):
         return _Scenarios(self._functions, laws, own)
 
     def _read(self) -> Problem:
-        space, respond = measure_of(self), self._scenarios(self.true_measure)
+        space = measure_of(self)
+        respond = self._scenarios(self.true_measure)
         self._problem = Problem(self.d, space, respond, self.d_indv)
         return self._problem
 
@@ -92,6 +98,7 @@ class _Density:
 
     @classmethod
     def of(cls, measure: Any, d: int) -> "_Density":
+        """Read a measure of dimension `d`, and refuse it if its density is not known."""
         space: Space = read_measure(measure)
         if measure.d != d:
             raise ParameterError(
@@ -132,9 +139,11 @@ class _Density:
                 warn_if_narrow(1 / float(np.linalg.norm(ends[1:] - ends[0], 2)))
                 return
         # A coordinate's tail is at its farthest when all z are far out together.
-        far = np.outer([-7, 7], np.ones(self.d))
-        x = other.space.points(np.vstack([far, 7 * np.eye(self.d), -7 * np.eye(self.d)]))[0]
-        if (lost := np.flatnonzero(self(x) == -np.inf)).size:
+        far = np.outer([-_COVERED_Z, _COVERED_Z], np.ones(self.d))
+        axes = np.eye(self.d)
+        x = other.space.points(np.vstack([far, _COVERED_Z * axes, -_COVERED_Z * axes]))[0]
+        lost = np.flatnonzero(self(x) == -np.inf)
+        if lost.size:
             raise ParameterError(
                 f"A scenario reaches x = {x[lost[0]]}, where the true measure has no density, so "
                 "part of its integral would be lost. Give one that covers every scenario."
@@ -143,6 +152,14 @@ class _Density:
 
 @dataclass(frozen=True, eq=False)
 class _Scenarios:
+    """A `Problem.respond` with one output for each scenario.
+
+    Attributes:
+        functions: Each scenario's function.
+        laws: Each scenario's density, or `None` if its law is the true measure.
+        own: The true measure's density, or `None` if no scenario needs it.
+    """
+
     functions: tuple[Callable[[Array], ArrayLike], ...]
     laws: tuple[_Density | None, ...]
     own: _Density | None
@@ -156,10 +173,12 @@ class _Scenarios:
             values[k] = results[id(self.functions[k])]
         if self.own is None or not wanted.size:
             return Response(values)
-        own, logs = self.own(x), np.full(values.shape, -np.inf)
+        own = self.own(x)
+        logs = np.full(values.shape, -np.inf)  # each scenario's log-ratio of densities
         with np.errstate(invalid="ignore"):
             for k in wanted:
-                logs[k] = 0.0 if (law := self.laws[k]) is None else law(x) - own
+                law = self.laws[k]
+                logs[k] = 0.0 if law is None else law(x) - own
             # The largest ratio stays in logs. A point outside a scenario counts as 0 in it.
             top = np.where(logs.max(0) == -np.inf, 0.0, logs.max(0))
             return Response(np.where(logs == -np.inf, 0.0, values * np.exp(logs - top)), top)
