@@ -1,4 +1,4 @@
-"""The weight beyond each edge of some bins: an empirical tail function in level memory."""
+"""An empirical tail function in bounded memory: the weight beyond each edge of some bins."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,21 +9,25 @@ from qmcpy_ais.arrays import Array, Indices
 
 # The number of bins for each threshold.
 BINS = 512
-# Far from its tail a proposal's weights may be of any size, and their squares must stay finite.
+# Log-weights are capped at this value. Far from its tail a proposal's weights may be of any size,
+# and their squares must stay finite.
 _LOG_HEAVIEST = 300.0
 
 
 @dataclass(frozen=True, eq=False)
 class TailCurve:
-    """Sums of weighted losses. Arrays have an axis of levels, and then one of bins.
+    """The weights of points, summed in bins of their loss.
+
+    All arrays but `thresholds` have an axis of levels, and then an axis of bins.
 
     Attributes:
-        thresholds: Those about which the bins lie.
-        totals: The weight in a bin and all above it, with a last axis of randomizations.
-        squares: The same for the squares of independent observations.
+        thresholds: The threshold of each level, about which its bins lie.
+        totals: The weight in a bin and in all bins above it, with a last axis of randomizations.
+        squares: The squared weights of independent observations, summed over the same bins.
         heaviest: The largest weight in a bin.
-        least: Its least loss; inf if it is empty.
-        most: Its greatest. At an atom the two are equal, and so give its value exactly.
+        least: The least loss in a bin; inf if the bin is empty.
+        most: The greatest loss in a bin. At an atom it equals `least`, which gives the atom's value
+            exactly.
     """
 
     thresholds: Array
@@ -44,12 +48,16 @@ class TailCurve:
     ) -> "TailCurve":
         """Sum weighted points, each of which belongs to one of `copies` randomizations.
 
-        `binned` gives their losses and the bins of those, for one threshold after another.
+        `binned` gives the points' losses and their bins, for one threshold after another. `owners`
+        gives each point's randomization.
         """
         m = len(thresholds)
         weights = np.exp(np.minimum(log_weight, _LOG_HEAVIEST))
-        masses, (squares, heaviest) = np.zeros((m, BINS * copies)), np.zeros((2, m, BINS))
-        least, most = np.full((m, BINS), np.inf), np.full((m, BINS), -np.inf)
+        masses = np.zeros((m, BINS * copies))
+        squares = np.zeros((m, BINS))
+        heaviest = np.zeros((m, BINS))
+        least = np.full((m, BINS), np.inf)
+        most = np.full((m, BINS), -np.inf)
         for k, (y, bins) in enumerate(binned):
             masses[k] = np.bincount(bins * copies + owners, weights, BINS * copies)
             squares[k] = np.bincount(bins, weights**2, BINS)
@@ -60,7 +68,11 @@ class TailCurve:
         return cls(thresholds, totals, _from_above(squares), heaviest, least, most)
 
     def grouped(self, copies: range) -> "TailCurve":
-        """If its randomizations are single observations, which come copy by copy."""
+        """Sum a curve of single observations into the randomizations `copies`.
+
+        Each entry on the last axis of `totals` must be one observation, and all observations of a
+        copy must come before those of the next.
+        """
         totals = np.zeros((*self.squares.shape, copies.stop))
         totals[..., copies.start :] = self.totals.reshape(len(totals), BINS, len(copies), -1).sum(3)
         return replace(self, totals=totals, squares=(self.totals**2).sum(2))
@@ -76,9 +88,13 @@ class TailCurve:
         )
 
     def means(self, level: int, count: int) -> tuple[Array, Array]:
-        """The tail probability from each bin on, and its standard error, after `count` points."""
+        """Return the tail probability from each bin on, and its standard error.
+
+        `count` is the number of points behind the curve.
+        """
         totals = self.totals[level]
-        mean, copies = totals.sum(1) / count, totals.shape[1]
+        mean = totals.sum(1) / count
+        copies = totals.shape[1]
         if copies > 1:
             return mean, totals.std(1, ddof=1) * (np.sqrt(copies) / count)
         variance = np.maximum(self.squares[level] / count - mean**2, 0)
@@ -86,11 +102,12 @@ class TailCurve:
 
 
 def added_by_copy(a: Array, b: Array) -> Array:
-    """The sum of totals whose last axes hold the first so many randomizations."""
+    """Add totals whose last axes list randomizations from the first on. One may list fewer."""
     wide, narrow = (b.copy(), a) if a.shape[-1] < b.shape[-1] else (a.copy(), b)
     wide[..., : narrow.shape[-1]] += narrow
     return wide
 
 
 def _from_above(masses: Array) -> Array:
+    """Add to each bin the masses of all bins above it."""
     return np.cumsum(masses[:, ::-1], axis=1)[:, ::-1].copy()

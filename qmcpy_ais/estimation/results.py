@@ -74,7 +74,10 @@ def gather(results: Iterable[Result], baseline: Array | float = 0.0, slack: int 
 
     The noted points are thinned only if they are `slack` times too many.
     """
-    total, samples, noted, missing = None, [], [], None
+    total = None
+    samples = []
+    noted = []
+    missing = None
     for result in results:
         if total is None or len(result.sample):
             samples.append(result.sample)
@@ -89,6 +92,7 @@ def gather(results: Iterable[Result], baseline: Array | float = 0.0, slack: int 
 
 
 def _thinned(parts: list[Subsample], baseline: Array | float, slack: int = 1) -> Subsample:
+    """Join the noted points, and thin them if they are more than `slack` times too many."""
     noted = Subsample.join(parts)
     width = noted.points.z.shape[1] + len(noted.points.values)
     most = min(max(_CHUNK_NUMBERS // width, 2 * LEAST_NOTED), MOST_NOTED)

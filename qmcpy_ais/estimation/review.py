@@ -21,7 +21,8 @@ class Review:
         count: The work behind the estimate, as `Estimator.work_of` measures it.
         mean: The estimate.
         error: The wider side of its interval, as far as that moves a solution.
-        tolerance: The half-width that would do, or the present one if the run spends a budget.
+        tolerance: The half-width that would meet the goal, or the present half-width if the run
+            spends a budget.
         log_scale: The log of the unit of the three fields above.
         excess: The factor by which the error must still fall. It is inf when spending a budget.
         rate: The least of `Tally.rates` among the outputs that need work.

@@ -18,7 +18,7 @@ from qmcpy_ais.model.combination import Combination
 
 # Below this effective sample size a sample variance says little.
 LEAST_ESS = 40
-# Two stages disagree when they are this many times farther apart than their intervals allow.
+# Two stages disagree when their distance exceeds what their intervals allow by this factor.
 _DISAGREEMENT_FACTOR = 1.5
 # What an estimate has not met is known from a few points, so its bounds take this multiple of it.
 _ROUGHNESS_FACTOR = 3.0
@@ -28,11 +28,21 @@ _MISSING_SHARE = 1e-3
 _SLIGHT_SHARE = 1 / 16
 # The most outputs that are weighed one by one. Each takes a call of `bound_fun`.
 _MOST_WEIGHED_OUTPUTS = 128
+# Margins are shrunk by this factor to find how fast the bounds of a solution grow with them.
+_SHRINKING_FACTOR = 1024
+# An output that hardly moves any solution is allowed at most this multiple of its present margin.
+_MOST_MARGIN_GROWTH = 1024
+# A tail whose Pareto shape is above this value has no variance.
+_HEAVY_SHAPE = 0.5
+# A shape is capped at this value when a tail is extrapolated, since at 1 its mass is infinite.
+_HEAVIEST_SHAPE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The first four arrays have the shape of the solutions, and the others that of the outputs.
+    """A verdict holds an estimate's interval, and says which outputs need more work.
+
+    The first four arrays have the shape of the solutions. The others have an entry for each output.
 
     Attributes:
         solution: The estimate.
@@ -40,7 +50,7 @@ class Verdict:
         high: Its upper bound.
         excess: The error in tolerances. The tolerance is met where this is at most 1.
         margin: How far each output's interval reaches: in one row below, and in one above.
-        allowed: The half-width that would do.
+        allowed: The half-width that would meet the tolerance.
         doubts: For each reason to distrust the interval, the outputs that it applies to.
         needed: The outputs that need more work, for their error or for a doubt.
         rounded: The outputs whose statistical error is below their rounding error.
@@ -64,7 +74,7 @@ class Widths(NamedTuple):
         error: The half-width that the estimate's own points give.
         extra: What is added in full: rounding, a gap to the last stage, and missing values.
         unseen: What may lie beyond all the values met, below and above.
-        margin: The whole, below and above.
+        margin: The whole half-width, below and above.
     """
 
     error: Array
@@ -107,8 +117,8 @@ class Goal:
             estimate: What the points say.
             found: The outputs that are known not to be 0 everywhere.
             early: Whether the stage is so young that it must agree with the one before.
-            noise: The outputs of which it has met only rounding noise about 0.
-            missing: What lies where it could not count its points.
+            noise: The outputs of which the estimate has met only rounding noise about 0.
+            missing: The masses at the points that the estimate could not count.
         """
         t, error = self._errors(estimate)
         apart = early & (estimate.gap > _DISAGREEMENT_FACTOR * t * estimate.gap_error)
@@ -131,7 +141,8 @@ class Goal:
             extra = extra + unknown
             rounding = rounding + beyond
             doubts["no number"] = unknown > allowed
-            doubts["divergence"] = endless = steep > allowed / 2
+            endless = steep > allowed / 2
+            doubts["divergence"] = endless
             doubts["beyond reach"] = (beyond > allowed) & ~endless
             unseen += self._sided(estimate, np.where(endless, np.inf, beyond))
         if (doubts["few hits"] | doubts["heavy tail"]).any():
@@ -221,7 +232,7 @@ class Goal:
 
     def _signs(self, estimate: Estimate) -> Array:
         """Return the sign that all the values of each output have, or 0 if they have both."""
-        # Only with one sign, and with no constant added, is the mean that of their sizes.
+        # Only with one sign, and with no constant added, does |mean| equal the mean of |y|.
         alike = abs(abs(estimate.mean) * estimate.share - estimate.peak) < 1e-3 * estimate.peak
         return np.sign(estimate.mean) * alike
 
@@ -233,11 +244,13 @@ class Goal:
 
     def _tolerated(self, estimate: Estimate, margin: Array) -> Array:
         """Return `allowed` for a run that has a tolerance."""
-        mean, combination = estimate.mean, self.combination
+        mean = estimate.mean
+        combination = self.combination
         if combination.bound_fun is None:
             return self.tolerance.at(mean.reshape(combination.outputs)).flatten()
         # Bounds grow in proportion to small margins, and may be infinite for large ones.
-        excess = self.tolerance.excess(*combination.bounds(mean, margin / 1024)).max() * 1024
+        bounds = combination.bounds(mean, margin / _SHRINKING_FACTOR)
+        excess = self.tolerance.excess(*bounds).max() * _SHRINKING_FACTOR
         alike = margin / excess if 0 < excess < np.inf else margin / 10
         if len(mean) > _MOST_WEIGHED_OUTPUTS:
             return alike
@@ -249,10 +262,11 @@ class Goal:
             for alone in np.diag(margin)
         ]
         shares = np.array(parts) * 2 * self.alpha / self._alphas
-        return np.fmax(alike, np.where(margin < np.inf, margin, 0) / np.maximum(shares, 1 / 1024))
+        shares = np.maximum(shares, 1 / _MOST_MARGIN_GROWTH)
+        return np.fmax(alike, np.where(margin < np.inf, margin, 0) / shares)
 
 
 def _tail(estimate: Estimate) -> Array:
     """Return what lies beyond the largest value seen, if the tail is too heavy for a variance."""
-    k = np.minimum(np.maximum(estimate.pareto_k, 0), 0.9)
-    return np.where(k > 0.5, estimate.rise * k / (1 - k), 0.0)
+    k = np.minimum(np.maximum(estimate.pareto_k, 0), _HEAVIEST_SHAPE)
+    return np.where(k > _HEAVY_SHAPE, estimate.rise * k / (1 - k), 0.0)

@@ -10,11 +10,12 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.model.spaces import Space
 
+# The largest number of outputs that a run takes.
 MOST_OUTPUTS = 2**14
 
 
 class Response(NamedTuple):
-    """What an integrand says at n points. Each array has n as its last axis.
+    """An integrand's values at n points. Each array has n as its last axis.
 
     Attributes:
         values: Shape `(outputs, n)`, in the precision that the user's function has.
@@ -28,21 +29,22 @@ class Response(NamedTuple):
 
     @classmethod
     def join(cls, responses: Iterable["Response"]) -> "Response":
-        """One from those to consecutive rows."""
+        """Concatenate the responses to consecutive rows of points."""
         columns = zip(*responses, strict=True)
         return cls._make(None if c[0] is None else np.concatenate(c, axis=-1) for c in columns)
 
     def each(self, change: Callable[[Array], Array]) -> "Response":
-        """With each of its arrays changed."""
+        """Apply a function to each of the response's arrays."""
         values, log_factor, safety_margin = self
-        log_factor = None if log_factor is None else change(log_factor)
-        return Response(
-            change(values), log_factor, None if safety_margin is None else change(safety_margin)
-        )
+        if log_factor is not None:
+            log_factor = change(log_factor)
+        if safety_margin is not None:
+            safety_margin = change(safety_margin)
+        return Response(change(values), log_factor, safety_margin)
 
 
 def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:
-    """The values times their weights. Where either is 0 so is the product, whatever the other."""
+    """Multiply the values by their weights. A 0 in either gives 0, even against inf or NaN."""
     if response.log_factor is not None:
         log_weight = log_weight + response.log_factor
     with np.errstate(over="ignore", invalid="ignore"):
@@ -67,10 +69,11 @@ class Problem:
         shape: The shape of the outputs, QMCPy's `d_indv`.
         estimand: What is asked for, unless that is the plain mean of each output.
         on_error: What the user wants a NaN or an exception to count as, if anything.
-        rows: The number of rows in a response, if those are not the outputs themselves.
-        check_sample: Sees safety margins at random points, and raises if they cannot be meant.
+        rows: The number of rows in a response, if its rows are not the outputs themselves.
+        check_sample: A function that sees the safety margins at random points, and raises if the
+            user cannot have meant them.
         point_by_point: For a model that takes one point at a time, a `respond` that goes on past
-            those that raise. They give NaN, and their exceptions come with it, by row.
+            points that raise. It gives NaN for them, and also returns their exceptions by row.
         question: What the user has asked for, by name, where the values alone do not show it.
     """
 

@@ -19,9 +19,10 @@ _NOT_IN_VALUES = {"bound_fun", "dependency", "spawn", "_spawn", "dimension_at_le
 def read_integrand(
     integrand: Any, *, warn: bool = True, compare: bool = True, tails: bool = False
 ) -> Problem:
-    """The problem behind any QMCPy integrand as it is now. This package's own offer `_read`.
+    """Return the problem behind any QMCPy integrand, as its attributes now define it.
 
-    For `warn` and `compare`, see `read_measure`. Only a caller that asks for `tails` gets those.
+    This package's own integrands give their problem through `_read`. For `warn` and `compare`, see
+    `read_measure`. A quantile or a shortfall is refused unless the caller asks for `tails`.
     """
     if not isinstance(integrand, qp.AbstractIntegrand):
         raise _not_an_integrand(integrand)
@@ -31,12 +32,14 @@ def read_integrand(
         if not (tails or problem.estimand is None or problem.estimand.is_integral):
             raise refuse_tails(integrand)
         return problem
-    d, shape = integrand.d, tuple(integrand.d_indv)
+    d = integrand.d
+    shape = tuple(integrand.d_indv)
     changed = _overridden(integrand, qp.AbstractIntegrand) - {"g"}
     if "f" in changed:
         cube = UniformBox(np.zeros(d), np.ones(d))
         return Problem(d, cube, Flagged(integrand.f, shape, takes_flags(integrand.f)), shape)
-    function = own = integrand._g if changed or integrand.parallel else integrand.g
+    function = integrand._g if changed or integrand.parallel else integrand.g
+    own = function  # the function whose signature says whether it takes `compute_flags`
     if not changed and inherits(integrand, qp.CustomFun, "g"):
         own = integrand._CustomFun__g  # its `g` passes any keyword on to this
     space = measure_of(integrand, warn=warn, compare=compare)
@@ -44,8 +47,9 @@ def read_integrand(
 
 
 def measure_of(integrand: Any, *, warn: bool = False, compare: bool = True) -> Space:
-    """The measure that an integrand now has. For the keywords, see `read_measure`."""
-    space = read_measure(measure := integrand.true_measure, warn=warn, compare=compare)
+    """Read the measure that an integrand now has. For the keywords, see `read_measure`."""
+    measure = integrand.true_measure
+    space = read_measure(measure, warn=warn, compare=compare)
     if measure.d != integrand.d:
         raise ParameterError(
             f"The {type(integrand).__name__} was built for the dimension {integrand.d}, and its "
@@ -67,7 +71,7 @@ def _not_an_integrand(given: Any) -> ParameterError:
 
 
 def refuse_tails(integrand: Any) -> ParameterError:
-    """For a quantile or a shortfall where an integral is needed."""
+    """Build the error for a quantile or a shortfall that is given where an integral is needed."""
     return ParameterError(
         f"{type(integrand).__name__} is not the mean of a function, so it takes no wrapper and no "
         "other criterion. Give it as it is to qa.CubQMCAdaptiveIS or qa.CubMCAdaptiveIS."
@@ -75,7 +79,7 @@ def refuse_tails(integrand: Any) -> ParameterError:
 
 
 def _overridden(integrand: Any, base: type) -> set[str]:
-    """The methods of a base that may bear on the values, and that the integrand has replaced."""
+    """Return the methods of a base that may bear on the values and that the integrand replaces."""
     mro = type(integrand).__mro__
     layers = [vars(kind) for kind in mro if kind not in base.__mro__]
     names = {name for layer in (vars(integrand), *layers) for name in layer} - _NOT_IN_VALUES
@@ -83,7 +87,7 @@ def _overridden(integrand: Any, base: type) -> set[str]:
 
 
 def read_combination(integrand: Any) -> Combination:
-    """How an integrand's outputs become its solutions."""
+    """Read how an integrand's outputs become its solutions."""
     if wrapped := getattr(integrand, "_combination", None):
         return wrapped
     own = [
