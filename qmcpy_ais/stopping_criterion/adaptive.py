@@ -33,6 +33,7 @@ from qmcpy_ais.stopping_criterion.iteration_log import log_blocks
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
 from qmcpy_ais.stopping_criterion.strategies import choose_strategy
 
+# The largest `n_init` or `n_limit` that a run takes.
 MOST_EVALUATIONS = 2**40
 
 
@@ -56,15 +57,15 @@ class CubQMCAdaptiveIS(Criterion):
             gives the error allowed.
         family: The proposals to learn among: a name or an object.
         objective: What a proposal should minimize: a name or an object.
-        optimizer: How to minimize it: a name or an object.
+        optimizer: How to minimize the objective: a name or an object.
         proposal: A proposal to start from, such as `data.proposal` of a similar integral.
         control_variates: An integrand or a list of them, with known means, as in QMCPy. Each is
             evaluated at the same points, and one that does not help is dropped.
-        control_variate_means: Those means, in the same order.
+        control_variate_means: The means of the controls, in the same order.
         time_limit: Seconds after which to return the estimate so far.
         workers: Threads that evaluate the integrand; -1 means all cores. With an
-            `executor`, how many calls that runs at once.
-        executor: A `concurrent.futures.Executor` to evaluate it on instead.
+            `executor`, how many calls the executor runs at once.
+        executor: A `concurrent.futures.Executor` to evaluate the integrand on instead.
         checkpoint: A file to keep the run in as it goes, for `integrate(resume=...)`. A fresh
             run refuses a file that exists.
         progress: Whether to show a bar. By default long runs do, in terminals and notebooks.
@@ -109,22 +110,34 @@ class CubQMCAdaptiveIS(Criterion):
     ) -> None:
         refuse_keywords(type(self), others)
         problem = reading.read_integrand(integrand, compare=False, tails=True)
-        self.integrand, self.true_measure = integrand, integrand.true_measure
+        self.integrand = integrand
+        self.true_measure = integrand.true_measure
         self.discrete_distrib = integrand.discrete_distrib
         self.parameters = ["abs_tol", "rel_tol", "alpha", "n_init", "n_limit"]
         self.parameters += ["family", "objective", "optimizer"]
         super().__init__([AbstractDiscreteDistribution], allow_vectorized_integrals=True)
         self._take_sampler()
-        self.alpha, self.n_init, self.n_limit = alpha, n_init, n_limit
-        self.error_fun, self.proposal = error_fun, proposal
-        self.control_variates, self.control_variate_means = control_variates, control_variate_means
-        self.family, self.objective, self.optimizer = family, objective, optimizer
-        self.time_limit, self.workers, self.executor = time_limit, workers, executor
-        self.checkpoint, self.progress = checkpoint, progress
+        self.alpha = alpha
+        self.n_init = n_init
+        self.n_limit = n_limit
+        self.error_fun = error_fun
+        self.proposal = proposal
+        self.control_variates = control_variates
+        self.control_variate_means = control_variate_means
+        self.family = family
+        self.objective = objective
+        self.optimizer = optimizer
+        self.time_limit = time_limit
+        self.workers = workers
+        self.executor = executor
+        self.checkpoint = checkpoint
+        self.progress = progress
         self._set_tolerance(abs_tol, rel_tol)
         # Bad input is refused at once. Attributes may still be changed before `integrate`.
-        job, _ = self._job(problem), self._options()
-        self.n_init, self.n_limit = job.n_init, job.n_limit
+        job = self._job(problem)
+        self._options()
+        self.n_init = job.n_init
+        self.n_limit = job.n_limit
 
     def integrate(
         self, resume: AdaptiveData | str | PathLike[str] | None = None
@@ -149,7 +162,7 @@ class CubQMCAdaptiveIS(Criterion):
 
     @quietly
     def _run(self, resume: Any, branch: int | None = None) -> AdaptiveData:
-        """Run the integrand as it is now, on the sampler's seed or on a `branch` of that."""
+        """Run the integrand as it is now, on the sampler's seed or on its child `branch`."""
         start = time.perf_counter()
         self.true_measure = self.integrand.true_measure
         if self.discrete_distrib is not self.integrand.discrete_distrib:
@@ -157,7 +170,8 @@ class CubQMCAdaptiveIS(Criterion):
         job = self._job()
         if branch is not None:
             job = replace(job, seed=child(job.seed, branch))
-            if isinstance(job.stream, RankOne):  # what it learns is for the sampler's own vector
+            # What this run learns will be used with the sampler's own vector, so keep that vector.
+            if isinstance(job.stream, RankOne):
                 job = replace(job, stream=replace(job.stream, named=True))
         earlier = resume._outcome if isinstance(resume, AdaptiveData) else resume
         first_draw = samplers.first_draw(self.discrete_distrib)
@@ -169,11 +183,14 @@ class CubQMCAdaptiveIS(Criterion):
         raise error
 
     def _data(self, outcome: Outcome, start: float) -> AdaptiveData:
-        data, origin = AdaptiveData(outcome.job, outcome), outcome.origin
+        """Build the `data` of a run that began at the time `start`, and fill in QMCPy's log."""
+        data = AdaptiveData(outcome.job, outcome)
+        origin = outcome.origin
         log_blocks(self._make_trace_logger(), outcome)
         before = origin and dict(zip(("n_total", "time_integrate_total"), origin, strict=True))
         self._finalize_integration_data(data, time.perf_counter() - start, before)
-        data.discrete_distrib, self._last_finalized_data = self.discrete_distrib, data
+        data.discrete_distrib = self.discrete_distrib
+        self._last_finalized_data = data
         return data
 
     def __getstate__(self) -> dict[str, Any]:
@@ -181,8 +198,10 @@ class CubQMCAdaptiveIS(Criterion):
         return {**vars(self), "executor": None}
 
     def _take_sampler(self) -> None:
+        """Read the integrand's sampler, and refuse it if its points suit the other criterion."""
         sampler = self.integrand.discrete_distrib
-        if isinstance(stream := samplers.read_sampler(sampler), IID) != self._independent:
+        stream = samplers.read_sampler(sampler)
+        if isinstance(stream, IID) != self._independent:
             kind, name, other = "low-discrepancy", "DigitalNetB2", "CubMCAdaptiveIS"
             if self._independent:
                 kind, name, other = "IID", "IIDStdUniform", "CubQMCAdaptiveIS"
@@ -191,18 +210,20 @@ class CubQMCAdaptiveIS(Criterion):
                 f"{type(sampler).__name__}. Build the integrand on qp.{name}(d), "
                 f"or use qa.{other}."
             )
-        self.discrete_distrib, self._stream = sampler, stream
+        self.discrete_distrib = sampler
+        self._stream = stream
 
     def _options(self) -> Options:
         return Options(self.time_limit, self.workers, self.executor, self.checkpoint, self.progress)
 
     def _job(self, problem: Problem | None = None) -> Job:
+        """Check the present attributes, and turn them into a job for the engine."""
         problem = problem or reading.read_integrand(self.integrand, warn=False, tails=True)
         problem = with_controls(problem, self.control_variates, self.control_variate_means)
         seed = samplers.read_seed(self.discrete_distrib)
         if self.proposal is not None:
             check_proposal(self.proposal, problem.d)
-            # It may have been fitted on the very points that this seed would give.
+            # Change the seed: the proposal may have been fitted on the very points that it gives.
             seed = child(seed, 2**32 + self.proposal.fingerprint())
         copies = self.discrete_distrib.replications
         replications = copies if copies > 1 and not self._independent else None
@@ -221,7 +242,7 @@ class CubQMCAdaptiveIS(Criterion):
 
 
 class CubMCAdaptiveIS(CubQMCAdaptiveIS):
-    """`CubQMCAdaptiveIS` on IID points, with the same arguments.
+    """This criterion is `CubQMCAdaptiveIS` on IID points, and takes the same arguments.
 
     The weighted values are martingale differences about the integral, so the interval follows
     from the martingale central limit theorem and their running variance.

@@ -11,10 +11,11 @@ from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.estimation.tolerance import width
 from qmcpy_ais.estimation.verdict import Verdict
 
+# The statuses of a run that has used up its evaluations or its time.
 _OUT_OF_BUDGET = ("n_limit", "time_limit")
 _RESUME = "integrate(resume=data)"
-# A longer run seldom closes a gap of this many tolerances.
-_FAR = 100
+# A longer run seldom helps if the error exceeds the tolerance by more than this factor.
+_FAR_EXCESS = 100
 
 
 class Doubt(NamedTuple):
@@ -61,14 +62,15 @@ _DOUBTS = {
 
 
 def doubts(verdict: Verdict) -> list[Doubt]:
-    """Those that any output has raised."""
+    """Return the doubts that apply to any output."""
     return [_DOUBTS[name] for name, outputs in verdict.doubts.items() if outputs.any()]
 
 
 @quietly
 def warn_about(outcome: Outcome) -> None:
     """Warn of an early end, of doubts, and of what the run had no room to check."""
-    step, status = outcome.step, outcome.status
+    step = outcome.step
+    status = outcome.status
     verdict = step.verdict if step.state.estimate else None
     spent_as_asked = (
         outcome.job.goal.tolerance.is_zero
@@ -77,26 +79,30 @@ def warn_about(outcome: Outcome) -> None:
         and np.isfinite(verdict.solution).all()
     )
     message = "" if spent_as_asked else _ending(outcome)
-    if verdict and (found := doubts(verdict)):
+    found = doubts(verdict) if verdict else []
+    if verdict and found:
         causes, cures = ("; ".join(each) for each in zip(*found, strict=True))
         message += f" The error bar may be too short: {causes}.{_unseen(outcome, verdict)}"
         message += f" If it lasts, {cures}."
     elif verdict and message and status in _OUT_OF_BUDGET:
         message += _other_tolerance(outcome, verdict)
-    if message := f"{message} {step.plan.caveat}".strip():
+    message = f"{message} {step.plan.caveat}".strip()
+    if message:
         category = MaxSamplesWarning if status in _OUT_OF_BUDGET else CubatureWarning
         warnings.warn(message, category, stacklevel=4)
 
 
 def _error(outcome: Outcome) -> float:
-    """Half the width of the widest interval."""
-    verdict, estimate = outcome.step.verdict, outcome.step.state.estimate
+    """Return half the width of the widest interval, or inf if there is no interval yet."""
+    verdict = outcome.step.verdict
+    estimate = outcome.step.state.estimate
     if not (verdict and estimate) or estimate.is_blank:
         return np.inf
     return float(np.max(width(verdict.low, verdict.high))) / 2
 
 
 def _ending(outcome: Outcome) -> str:
+    """Say why a run has ended short of its tolerance. The text is empty if it has converged."""
     if outcome.status == "all_zero":
         return _nothing_found(outcome)
     error = _error(outcome)
@@ -113,21 +119,24 @@ def _ending(outcome: Outcome) -> str:
 
 
 def _nothing_found(outcome: Outcome) -> str:
+    """Say that the run has seen only zeros, and how widely it has looked."""
     points = f"all {outcome.n_total:,} points"
-    if (record := outcome.step.state.important) and record.widest > 1:
-        points += f", spread up to {record.widest:.3g} times as wide as the measure"
+    important = outcome.step.state.important
+    if important and important.widest > 1:
+        points += f", spread up to {important.widest:.3g} times as wide as the measure"
     return outcome.job.estimand.nothing_found(points)
 
 
 def _other_tolerance(outcome: Outcome, verdict: Verdict) -> str:
-    """The kind of tolerance to give, if the present one is out of reach."""
+    """Suggest the other kind of tolerance, if the present one is out of reach."""
     tolerance = outcome.job.goal.tolerance
     if not np.isfinite(_error(outcome)) or tolerance.is_zero:
         return ""
     around_zero = verdict.low * np.sign(verdict.high) <= 0
     if np.any(around_zero & (tolerance.absolute == 0)):
         return " The integral may be 0, which no rel_tol can confirm: give an abs_tol too."
-    if np.any(far := (verdict.excess > _FAR) & ~around_zero & (tolerance.relative == 0)):
+    far = (verdict.excess > _FAR_EXCESS) & ~around_zero & (tolerance.relative == 0)
+    if np.any(far):
         return (
             f" The error is {np.max(verdict.excess, where=far, initial=0):.2g} times abs_tol, "
             "which is in the units of the solution: for a share of it, give a rel_tol."
@@ -136,8 +145,9 @@ def _other_tolerance(outcome: Outcome, verdict: Verdict) -> str:
 
 
 def _unseen(outcome: Outcome, verdict: Verdict) -> str:
-    """How much of the integral points outside the estimate have shown."""
-    estimate, unseen = outcome.step.state.estimate, verdict.doubts["unseen region"]
+    """Say how much of the integral the points outside the estimate have shown it to lack."""
+    estimate = outcome.step.state.estimate
+    unseen = verdict.doubts["unseen region"]
     assert estimate
     if not np.isfinite(_error(outcome)):
         return " Nothing that was seen bounds the error."

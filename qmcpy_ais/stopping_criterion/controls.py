@@ -11,11 +11,12 @@ from qmcpy_ais.estimands.mean import estimand_of
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.model.reading import read_integrand
 
+# The largest number of control variates that a run takes.
 MOST_CONTROLS = 32
 
 
 def with_controls(problem: Problem, variates: Any, means: Any) -> Problem:
-    """The problem that the controls leave over; the same one if there are none."""
+    """Return the problem with its control variates, or the same problem if there are none."""
     listed = [] if variates is None else variates
     listed = [listed] if isinstance(listed, AbstractIntegrand) else listed
     if not (
@@ -47,6 +48,7 @@ def with_controls(problem: Problem, variates: Any, means: Any) -> Problem:
 
 
 def _as_means(means: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Check that the controls' means are finite and have this shape, but for axes of length 1."""
     try:
         known = np.array([] if means is None else means, dtype=float)
     except (TypeError, ValueError):

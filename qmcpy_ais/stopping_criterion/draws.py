@@ -19,16 +19,25 @@ from qmcpy_ais.model.problem import Response
 from qmcpy_ais.model.streams import child
 from qmcpy_ais.proposals import Proposal
 
-# The children of a run's seed for these points.
-_WEIGHTED, _RESAMPLED = 2**31, 2**31 + 2
-# For each draw: the effective sample size to reach, and the most evaluations.
-_EFFECTIVE, _MOST = 2, 64
+# The number of the seed's child that gives weighted points.
+_WEIGHTED_CHILD = 2**31
+# The number of the seed's child that gives points to resample.
+_RESAMPLED_CHILD = 2**31 + 2
+# Points are added until their effective sample size is this multiple of the number of draws.
+_EFFECTIVE_POINTS_PER_DRAW = 2
+# But at most this number of points is evaluated for each draw.
+_MOST_POINTS_PER_DRAW = 64
+# The fewest points that are added at a time.
 _LEAST_BATCH = 16
 
 
 def weighted(job: Job, proposal: Proposal, n: int, skip_errors: bool) -> tuple[Array, Array]:
-    """For `weighted_samples`. With `skip_errors`, a point that gives no number weighs 0."""
-    u = job.stream.uniforms(child(job.seed, _WEIGHTED), range(1), range(n), proposal.periodic)[0]
+    """Draw `n` points and their normalized weights, for `data.weighted_samples`.
+
+    With `skip_errors`, a point that gives no number has the weight 0.
+    """
+    seed = child(job.seed, _WEIGHTED_CHILD)
+    u = job.stream.uniforms(seed, range(1), range(n), proposal.periodic)[0]
     x, log_weight = _weighted_points(
         job, proposal, u, skip_errors, job.estimand.log_weights_of_samples
     )
@@ -36,24 +45,32 @@ def weighted(job: Job, proposal: Proposal, n: int, skip_errors: bool) -> tuple[A
 
 
 def resampled(job: Job, step: Step, n: int, skip_errors: bool) -> Array:
-    """For `draws`. The points are IID, since resampling would spoil the order of a point set."""
-    problem, rng = job.problem, np.random.default_rng(child(job.seed, _RESAMPLED))
-    estimand, proposal = job.estimand, step.plan.proposal
+    """Draw `n` points of equal weight, for `data.draws`.
+
+    They are resampled from IID points, since resampling would spoil the order of a point set.
+    """
+    problem = job.problem
+    estimand = job.estimand
+    proposal = step.plan.proposal
+    rng = np.random.default_rng(child(job.seed, _RESAMPLED_CHILD))
     readout = estimand.readout_for_draws(job.goal_at(step.state), step.state.estimate, step.verdict)
-    points, log_weight, spent, size = [], np.zeros(0), 0, 0.0
-    while size < _EFFECTIVE * n and spent < _MOST * max(n, _LEAST_BATCH):
-        count = int(np.clip(_EFFECTIVE * n - size, _LEAST_BATCH, chunk_rows(problem)))
+    points = []
+    log_weight = np.zeros(0)
+    spent = 0
+    size = 0.0  # the effective sample size so far
+    wanted_size = _EFFECTIVE_POINTS_PER_DRAW * n
+    while size < wanted_size and spent < _MOST_POINTS_PER_DRAW * max(n, _LEAST_BATCH):
+        count = int(np.clip(wanted_size - size, _LEAST_BATCH, chunk_rows(problem)))
         u = rng.random((count, problem.d))
         x, logs = _weighted_points(
             job, proposal, u, skip_errors, estimand.log_weights_of_draws, readout
         )
-        points.append(x[logs != -np.inf])
-        log_weight, spent = np.append(log_weight, logs[logs != -np.inf]), spent + count
-        size = (
-            float(effective_size(_normalized_weights(log_weight, spent)))
-            if log_weight.size
-            else 0.0
-        )
+        has_weight = logs != -np.inf
+        points.append(x[has_weight])
+        log_weight = np.append(log_weight, logs[has_weight])
+        spent += count
+        if log_weight.size:
+            size = float(effective_size(_normalized_weights(log_weight, spent)))
     order = rng.permutation(n)
     rows = systematic(_normalized_weights(log_weight, spent), n, rng.random())[order]
     if size < n:
@@ -88,7 +105,9 @@ def _weighted_points(
 
 
 def _normalized_weights(log_weight: Array, count: int) -> Array:
-    if not np.isfinite(top := log_weight.max(initial=-np.inf)):
+    """Normalize the weights of `count` points, or raise an error if that is impossible."""
+    top = log_weight.max(initial=-np.inf)
+    if not np.isfinite(top):
         raise ParameterError(
             f"The largest log-weight of {count} points is {top}. Ask for more points, let the run "
             "go on until it has found the integral, or make log_weight finite or -inf everywhere."

@@ -37,10 +37,16 @@ from qmcpy_ais.proposals.densities import (
 from qmcpy_ais.proposals.density import as_dims
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
 
-# Past this, the first thousands of points can miss all that matters, and a criterion stops there.
+# A warning is given if the weights' variance passes 10 to this power. The first thousands of points
+# can then miss all that matters, and a criterion stops there.
 _MOST_VARIANCE_DIGITS = 4
-# The pilots plan for a run with this many shifts, of a lattice whose length is in this range.
-_COPIES, _SHORTEST, _LONGEST = 4, 2**9, 2**32
+# The pilots plan for a run with this number of shifts.
+_PLANNED_SHIFTS = 4
+# The fewest points in the lattice that they plan for.
+_SHORTEST_LATTICE = 2**9
+# The most points in that lattice.
+_LONGEST_LATTICE = 2**32
+# They plan as if the run may take at least this number of evaluations.
 _LEAST_RUN = 2**19
 
 
@@ -89,7 +95,8 @@ class Periodized(Reweighted):
         problem = read_integrand(integrand)
         name = as_choice("density", density, ["auto", *DEFAULT_SCALES])
         dims = None if dims is None else as_dims(dims, problem.d)
-        n, tuning = as_count("n", n, most=_LONGEST), None
+        n = as_count("n", n, most=_LONGEST_LATTICE)
+        tuning = None
         if name == "auto":
             tuning = _learn(integrand, scale, dims, n)
             proposal = tuning.proposal if tuning else Chain(problem.d)
@@ -105,7 +112,10 @@ class Periodized(Reweighted):
         self.tuning = tuning
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
-        """QMCPy's `f`. Any `ptransform` means the baker's, even if no coordinate was chosen."""
+        """Evaluate the integrand as QMCPy's `f` does.
+
+        Any `ptransform` means the baker transform, even if no coordinate was chosen.
+        """
         if str(kwargs.get("periodization_transform")).upper() not in ("NONE", "FALSE"):
             kwargs["periodization_transform"] = "BAKER"
         return super().f(x, *args, **kwargs)
@@ -113,14 +123,19 @@ class Periodized(Reweighted):
 
 @quietly
 def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None, n: int) -> AdaptiveData | None:
-    """The pilots that choose for a lattice of `n` points: in `dims`, or in those that matter."""
+    """Run the pilots that choose a periodization for a lattice of `n` points.
+
+    They choose for the coordinates `dims`, or by default for the coordinates that matter. The
+    result is their `data`, or `None` if `dims` is empty.
+    """
     if scale is not None:
         raise ParameterError(
             f"scale={scale!r} has no meaning with density='auto'. Name a density, or omit scale."
         )
     if dims == ():
         return None
-    problem, sampler = read_integrand(integrand), integrand.discrete_distrib
+    problem = read_integrand(integrand)
+    sampler = integrand.discrete_distrib
     if not isinstance(sampler, qp.Lattice) or sampler.randomize == "FALSE":
         sampler = qp.Lattice(problem.d)
     seed = child(read_seed(integrand.discrete_distrib), TUNING)
@@ -130,13 +145,16 @@ def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None, n: int) -> 
     budget = Tolerance.parse(0, 0, "either", integrand.d_comb)
     goal = estimand.goal(budget, read_combination(integrand), 0.01)
     lattice = cast(RankOne, read_sampler(sampler))
-    # A criterion will use the sampler's own vector.
-    lattice = replace(lattice, named=True, limit=min(power_above(max(n, _SHORTEST)), lattice.limit))
-    n_limit = max(2 * _COPIES * int(lattice.limit), _LEAST_RUN)
-    job = Job(problem, lattice, seed, strategy, goal, 2**10, n_limit, _COPIES)
-    began, rows = time.perf_counter(), []
+    length = min(power_above(max(n, _SHORTEST_LATTICE)), lattice.limit)
+    # A criterion will use the sampler's own vector, so the pilots must not build another.
+    lattice = replace(lattice, named=True, limit=length)
+    n_limit = max(2 * _PLANNED_SHIFTS * int(lattice.limit), _LEAST_RUN)
+    job = Job(problem, lattice, seed, strategy, goal, 2**10, n_limit, _PLANNED_SHIFTS)
+    began = time.perf_counter()
+    rows = []
     for step in loop.run(job, State(), run_serially):
-        rows += [history.row(step)] if step.measured else []
+        if step.measured:
+            rows.append(history.row(step))
         if step.status or step.state.memory.learned_at:
             break  # the run itself is not needed
     data = AdaptiveData(job, Outcome(step, "n_limit", job, Snapshot(step.state, tuple(rows))))
@@ -145,7 +163,11 @@ def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None, n: int) -> 
 
 
 def _warn_if_uneven(density: str, scale: Any, count: int) -> None:
-    if count and (digits := log10_second_moment(density, scale, count)) > _MOST_VARIANCE_DIGITS:
+    """Warn if periodizing `count` coordinates gives the weights too large a variance."""
+    if not count:
+        return
+    digits = log10_second_moment(density, scale, count)
+    if digits > _MOST_VARIANCE_DIGITS:
         warnings.warn(
             f"With density={density!r} on {count} coordinates, the weights have a variance of "
             f"about 1e{digits:.0f}. A few points will carry the whole estimate, and "

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-# The attributes that only some runs have, and which those are.
+# The attributes that only some runs have, each with the condition that its error message names.
 _ONLY_IF = {
     **dict.fromkeys(
         ("reliability_index", "design_points", "importance_factors"), "the integrand is a RareEvent"
@@ -40,10 +40,12 @@ _ONLY_IF = {
     ),
     "beta": "the run has control_variates",
 }
+# The attributes that a run has once it has an estimate.
 _DIAGNOSTICS = ("ess", "hits", "max_share", "pareto_k", "disagreement")
+# The levels of the quantiles that `describe` lists.
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-# The most numbers in the result of `draws`.
-_MOST_DRAWN = 2**26
+# The most floats in the result of `draws`.
+_MOST_DRAWN_NUMBERS = 2**26
 
 
 class AdaptiveData(Data):
@@ -60,17 +62,17 @@ class AdaptiveData(Data):
         doubts: Why the interval may be too short, in words. Empty for a healthy run.
         n_total: Every evaluation, pilots included.
         n_compared: Evaluations by which a resumed run checked its integrand, or any run found the
-            points that raise. They stay out of `n_total`, which is that of an unbroken run.
+            points that raise. They stay out of `n_total`, which is the count of an unbroken run.
         n_errors: How many of `n_total` gave NaN or inf, or raised.
-        n: The evaluations behind the estimate, or its lines or populations if it has those.
+        n: The evaluations behind the estimate, or the lines or populations, if it is made of these.
         time_integrate: Seconds of wall time, learning included.
         proposal: The last proposal, for `Reweighted` or another run's `proposal=`.
         baseline: The constant that was taken off each output before weighing; usually 0.
-        beta: With control variates, their coefficients, shape `(*d_indv, controls)`. That of a
-            control which was dropped is 0.
+        beta: With control variates, their coefficients, shape `(*d_indv, controls)`. A control
+            that was dropped has the coefficient 0.
         ess: The effective sample size of each output's weighted values.
-        hits: How many of them are not 0.
-        max_share: The largest one's share of their sum.
+        hits: How many of the weighted values are not 0.
+        max_share: The largest weighted value's share of their sum.
         pareto_k: The shape of their tail: above 0.5 suggests an infinite variance.
         disagreement: The distance to the stage before, in standard errors; NaN if there is none.
         log_evidence: For `SelfNormalized` and `Evidence`, log E[w]; for a `Posterior`, the log of
@@ -78,10 +80,11 @@ class AdaptiveData(Data):
         log_evidence_bound_low: Its lower bound.
         log_evidence_bound_high: Its upper bound.
         reliability_index: For a `RareEvent`, −Φ⁻¹ of the solution.
-        design_points: Those that FORM found for it, shape `(k, d)`, in the measure's own units and
-            the likeliest first. There may be none.
-        importance_factors: Each input's share in its failure, shape `(d,)`. They sum to 1, or are
-            NaN if no input stands out. Of several thresholds, the lowest defines both.
+        design_points: The design points that FORM found for a `RareEvent`, shape `(k, d)`, in the
+            measure's own units and the likeliest first. There may be none.
+        importance_factors: Each input's share in the failure, shape `(d,)`. They sum to 1, or are
+            NaN if no input stands out. Of several thresholds, the lowest defines these factors and
+            the design points.
     """
 
     solution: FloatOrArray
@@ -116,26 +119,37 @@ class AdaptiveData(Data):
     def __init__(self, job: Job, outcome: Outcome) -> None:
         names = ["solution", "comb_bound_low", "comb_bound_high", "comb_bound_diff", "comb_flags"]
         super().__init__([*names, "status", "n_total", "n", "proposal"])
-        self._job, self._outcome = job, outcome
-        plan, verdict = outcome.step.plan, outcome.step.verdict
+        self._job = job
+        self._outcome = outcome
+        plan = outcome.step.plan
+        verdict = outcome.step.verdict
+        state = outcome.step.state
         self.status = cast(Any, outcome.status)
-        self.n_total, self.proposal = outcome.n_total, plan.proposal
+        self.n_total = outcome.n_total
+        self.proposal = plan.proposal
         self.baseline = self._per_output(np.broadcast_to(plan.baseline, job.problem.outputs))
         shape = job.goal.combination.solutions
-        solution, low, high = (np.full(shape, each) for each in (np.nan, -np.inf, np.inf))
+        # These values stand for a run that has no estimate yet.
+        solution = np.full(shape, np.nan)
+        low = np.full(shape, -np.inf)
+        high = np.full(shape, np.inf)
         flags = np.zeros(shape, dtype=bool)
-        self.n, self.n_compared = 0, outcome.snapshot.n_compared
-        self.n_errors = outcome.step.state.n_errors
+        self.n = 0
+        self.n_compared = outcome.snapshot.n_compared
+        self.n_errors = state.n_errors
         self.doubts = ()
-        if verdict and (estimate := outcome.step.state.estimate):
+        estimate = state.estimate
+        if verdict and estimate:
             self._diagnose(estimate, verdict)
             solution = verdict.solution
             if not estimate.is_blank:
                 low, high = verdict.low, verdict.high
                 flags = (verdict.excess <= 1) & (not self.doubts)
-        self.solution, self.comb_bound_low, self.comb_bound_high = solution[()], low[()], high[()]
-        self.comb_bound_diff, self.comb_flags = width(low, high), flags[()]
-        state = outcome.step.state
+        self.solution = solution[()]
+        self.comb_bound_low = low[()]
+        self.comb_bound_high = high[()]
+        self.comb_bound_diff = width(low, high)
+        self.comb_flags = flags[()]
         ending = Ending(
             job.problem,
             self.solution,
@@ -169,9 +183,11 @@ class AdaptiveData(Data):
         return super().__repr__()
 
     def _per_output(self, values: Array) -> Any:
+        """Give a flat array the shape of the outputs. A single output becomes a scalar."""
         return values.reshape(self._job.problem.shape)[()]
 
     def _diagnose(self, estimate: Estimate, verdict: Verdict) -> None:
+        """Set the attributes that say how far an estimate can be trusted."""
         self.n = int(estimate.count.max())
         self.doubts = tuple(doubt.cause for doubt in advice.doubts(verdict))
         for name, values in history.diagnostics(estimate).items():
@@ -179,13 +195,13 @@ class AdaptiveData(Data):
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """A row for each block of the estimate. With several outputs, diagnostics are the worst."""
+        """A table with a row for each block. Of several outputs, it shows the worst diagnostics."""
         import pandas as pd
 
         return pd.DataFrame(self._outcome.rows)
 
     def summary(self) -> str:
-        """The result, its diagnostics and the last blocks, as a short text."""
+        """Return the result, its diagnostics and the last blocks, as a short text."""
         facts = "\n".join(f"{name:<14}{value}" for name, value in self._facts().items())
         if not self._outcome.rows:
             return _Text(facts)
@@ -195,7 +211,9 @@ class AdaptiveData(Data):
 
     @quietly
     def _facts(self) -> dict[str, str]:
-        above, below = self.comb_bound_high - self.solution, self.solution - self.comb_bound_low
+        """Return the labels and the texts of the rows that `summary` and a notebook show."""
+        above = self.comb_bound_high - self.solution
+        below = self.solution - self.comb_bound_low
         error = np.nan_to_num(np.maximum(above, below), nan=np.inf, posinf=np.inf)
         facts = {
             "solution": in_brief(self.solution, 8),
@@ -205,7 +223,8 @@ class AdaptiveData(Data):
             "time": f"{self.time_integrate:.3g} s",
             "proposal": str(self.proposal),
         }
-        plan, stage = self._outcome.step.plan, self._outcome.step.state.stage
+        plan = self._outcome.step.plan
+        stage = self._outcome.step.state.stage
         if plan.estimator.cost > 1 and stage and stage.number == plan.stage:
             kind = plan.estimator.unit
             facts["evaluations"] = f"{self.n_total:,}, for {self.n:,} {kind} in the estimate"
@@ -235,7 +254,10 @@ class AdaptiveData(Data):
 
     @property
     def _job_of_draws(self) -> Job:
-        """With a seed that the run has not used. Two runs on unseeded IID points have two."""
+        """The job with a seed that the run has not used.
+
+        Two runs on the same unseeded IID sampler get different seeds.
+        """
         return replace(self._job, seed=child(self._job.seed, self._outcome.step.state.draws))
 
     @quietly
@@ -251,18 +273,21 @@ class AdaptiveData(Data):
 
     @quietly
     def draws(self, n: Count) -> Array:
-        """Points `(n, d)` of equal weight: given failure, from the posterior, or from the measure.
+        """Draw points of equal weight, shape `(n, d)`.
 
-        They are resampled from new points of the proposal. For a `RareEvent` or a posterior, that
-        takes from 2 to 64 evaluations a draw. Of several thresholds, the lowest is failure.
-        For a quantile or a shortfall, they are given a loss in the tail of its farthest level.
+        They follow the law given failure for a `RareEvent`, the posterior if there is one, and
+        otherwise the measure. For a quantile or a shortfall, they follow the law given a loss in
+        the tail of its farthest level. Of several thresholds, the lowest defines failure.
+
+        The points are resampled from new points of the proposal. For a `RareEvent` or a posterior,
+        that takes from 2 to 64 evaluations a draw.
         """
-        n = as_count("n", n, most=_MOST_DRAWN // self._job.problem.d)
+        n = as_count("n", n, most=_MOST_DRAWN_NUMBERS // self._job.problem.d)
         return draws.resampled(self._job_of_draws, self._outcome.step, n, bool(self.n_errors))
 
     @quietly
     def describe(self, *, n: Count = 2000) -> pd.DataFrame:
-        """Of `draws(n)`: a row for each input, with its `mean`, `sd` and quantiles."""
+        """Summarize `draws(n)` in a row for each input, with its `mean`, `sd` and quantiles."""
         import pandas as pd
 
         x = self.draws(as_count("n", n, least=2))

@@ -39,6 +39,7 @@ def choose_strategy(
 
 
 def _check_defaults(family: str, objective: Objective, optimizer: Optimizer) -> None:
+    """Refuse any objective or optimizer but the default, for a family that the planner fits."""
     plain = type(optimizer) is SAA and all(each is None for each in vars(optimizer).values())
     if type(objective) is not Variance or not plain:
         raise ParameterError(

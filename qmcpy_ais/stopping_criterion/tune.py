@@ -26,8 +26,10 @@ from qmcpy_ais.stopping_criterion.adaptive import CubMCAdaptiveIS, CubQMCAdaptiv
 from qmcpy_ais.stopping_criterion.advice import warn_about
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
 
-# A drift is learned on the first level with this many steps, from this many points.
-_COARSE, _DRIFT_POINTS = 8, 2**13
+# A drift is learned on the first level that has at least this number of time steps.
+_COARSE_STEPS = 8
+# The number of evaluations that are spent on learning it.
+_DRIFT_POINTS = 2**13
 
 
 def tune(integrand: AbstractIntegrand, *, n_limit: Count = 2**16, **options: Any) -> Reweighted:
@@ -41,8 +43,8 @@ def tune(integrand: AbstractIntegrand, *, n_limit: Count = 2**16, **options: Any
     Returns:
         A `Reweighted` on the same sampler. Its `tuning` is the `data` of the learning run.
         A proposal serves one number of steps. So for QMCPy's multilevel criteria an option gets
-        a drift instead, which is learned on a coarse level when they first ask for one. That run
-        is their `data.level_integrands[0].tuning`.
+        a drift instead, which is learned on a coarse level when they first ask for a level. That
+        run is their `data.level_integrands[0].tuning`.
 
     Examples:
         >>> import qmcpy as qp
@@ -63,6 +65,7 @@ def tune(integrand: AbstractIntegrand, *, n_limit: Count = 2**16, **options: Any
 
 
 def _learned(integrand: Any, options: dict[str, Any]) -> AdaptiveData:
+    """Run the adaptive criterion that suits the sampler, on a seed that later runs do not use."""
     independent = isinstance(integrand.discrete_distrib, AbstractIIDDiscreteDistribution)
     kind = CubMCAdaptiveIS if independent else CubQMCAdaptiveIS
     criterion = kind(integrand, **{"abs_tol": 0, "rel_tol": 0, **options})
@@ -74,7 +77,7 @@ def _learned(integrand: Any, options: dict[str, Any]) -> AdaptiveData:
 
 
 class Tuned(Reweighted):
-    """A tuned integrand that has levels. Each of those holds the drift's run as its `tuning`."""
+    """A tuned integrand that has levels. Each level holds the drift's run as its `tuning`."""
 
     tuning: AdaptiveData
 
@@ -92,18 +95,22 @@ class Tuned(Reweighted):
 
     @cached_property
     def _drift(self) -> tuple[Array, Array, AdaptiveData]:
-        """The rates of least variance on a coarse level, the ends of their steps, and their run."""
-        level = sum(self.dimension_at_level(k) < _COARSE for k in range(_COARSE))
+        """The drift of least variance on a coarse level: its rates, its times, and its run."""
+        level = sum(self.dimension_at_level(k) < _COARSE_STEPS for k in range(_COARSE_STEPS))
         (coarse,) = self.integrand.spawn(int(min(level, self.integrand.max_level)))
         coarse = coarse.integrand if isinstance(coarse, Reweighted) else coarse
         DriftShifted(coarse, 0)  # it refuses what has no Brownian motion
         motion = coarse.true_measure
         fine = qp.CustomFun(motion, partial(_fine, coarse))
         data = _learned(fine, {"n_limit": _DRIFT_POINTS, "family": "shift"})
-        space, steps = read_measure(motion), np.eye(motion.d)
+        # The run has learned a shift. Solve for the rates, from the shift of a unit rate on each
+        # step.
+        space = read_measure(motion)
+        steps = np.eye(motion.d)
         shifts = np.array([drift_shift(motion, space, each).loc for each in steps])
         return np.linalg.solve(shifts.T, data.history.parameter.iloc[-1]), motion.time_vec, data
 
 
 def _fine(level: Any, paths: Array) -> Array:
+    """Return a level's payoff on its fine paths. Its first output is the coarse payoff."""
     return np.asarray(level.g(paths)[1])
