@@ -33,7 +33,9 @@ def choose_method(
     family: Family, objective: Objective, optimizer: Optimizer, problem: Problem
 ) -> Method:
     """Return the method for a combination, or raise an error that lists those that make sense."""
-    name, d, estimand = type(family).__name__, problem.d, estimand_of(problem)
+    name = type(family).__name__
+    d = problem.d
+    estimand = estimand_of(problem)
     if d > family.most_dimensions:
         raise ParameterError(
             f"The family {name} takes at most {family.most_dimensions} dimensions, and the "
@@ -62,6 +64,7 @@ def as_part(role: str, given: Any, base: type, names: dict[str, Any]) -> Any:
 
 
 def _check_optimizer(family: Family, objective: Objective, optimizer: Optimizer) -> None:
+    """Refuse an optimizer that does not suit the family's domain or the objective."""
     if not isinstance(family.domain, optimizer.domains):
         able = [
             name for name, kind in OPTIMIZERS.items() if isinstance(family.domain, kind.domains)
@@ -81,6 +84,7 @@ def _check_optimizer(family: Family, objective: Objective, optimizer: Optimizer)
 
 
 def _check_family(family: Family, method: Method) -> None:
+    """Refuse a family whose first θ does not give a proposal of the right dimension."""
     first = family.proposal(method.first_theta, method.d)
     if not isinstance(first, Proposal) or first.d != method.d:
         raise ParameterError(

@@ -28,24 +28,28 @@ from qmcpy_ais.parametric.search import ENOUGH
 from qmcpy_ais.pilots.protocol import Pilots, Plan
 from qmcpy_ais.proposals import Chain
 
-# The warm-up ends when an update gains less than this in the log of the objective, or at last.
-_SETTLED = 0.1
-_MOST_WARM_UPS = 40
+# The warm-up ends when an update lowers the log of the objective by less than this.
+_SETTLED_GAIN = 0.1
+# It also ends after this number of batches, once there has been a hit.
+_MOST_WARM_UP_BATCHES = 40
 # Above this dimension a limit state is a far better guide than a wider proposal.
-_MOST_WIDENED = 16
+_MOST_WIDENED_DIMENSIONS = 16
 
 
 @dataclass(frozen=True)
 class Method:
     """The `Strategy` of a named family: it updates θ after each batch.
 
-    With given constants it is the published algorithm: every batch is in the estimate. A
-    self-tuned one first warms up, on batches that stay out of it.
+    If the user gives the optimizer's constants, this is the published algorithm, and every batch
+    is in the estimate. A self-tuned method first warms up, on batches that are left out.
 
     Attributes:
-        family: As the user gave it; so are `objective` and `optimizer`.
+        family: The family, as the user gave it.
+        objective: The objective, as the user gave it.
+        optimizer: The optimizer, as the user gave it.
         d: The dimension.
-        bound: The family and the objective made ready for the problem. It follows from the rest.
+        bound: The family and the objective, made ready for the problem. They follow from the other
+            fields.
         estimand: What is asked for.
     """
 
@@ -61,8 +65,9 @@ class Method:
 
     @cached_property
     def first_theta(self) -> Array:
-        """Where θ starts, or an error if `initial` is outside the family."""
-        family, given = self.bound[0], self.family.initial
+        """The first θ. An error is raised if the user's `initial` is outside the family."""
+        family = self.bound[0]
+        given = self.family.initial
         theta = family.domain.project(np.array(family.start(self.d), dtype=float).ravel())
         if given is None:
             return theta
@@ -88,10 +93,8 @@ class Method:
         return {"family": self.family, "objective": self.objective, "optimizer": self.optimizer}
 
     def check(self, memory: Any, problem: Problem) -> None:
-        theta, dual = (
-            self.first_theta,
-            self._first_dual(self.estimand.fitted_outputs(problem.outputs)),
-        )
+        theta = self.first_theta
+        dual = self._first_dual(self.estimand.fitted_outputs(problem.outputs))
         if not isinstance(memory, MethodMemory) or memory.theta.shape != theta.shape:
             raise ValueError("it was learned by another family")
         if getattr(memory.dual, "shape", None) != getattr(dual, "shape", None):
@@ -105,11 +108,13 @@ class Method:
             self.plan(memory)  # which refuses a θ outside the family
 
     def _first_dual(self, outputs: int) -> Array | None:
+        """Return equal multipliers for the outputs, or `None` unless the method seeks a saddle."""
         saddle = getattr(self.objective, "step", None) is not None
         return np.full(outputs, 1 / outputs) if saddle else None
 
     def start(self, pilots: Pilots) -> MethodMemory:
-        theta, optimizer = self.first_theta, self.optimizer
+        theta = self.first_theta
+        optimizer = self.optimizer
         dual = self._first_dual(self.estimand.fitted_outputs(pilots.outputs))
         phase = "warm-up" if optimizer.warms_up else "learning"
         memory = MethodMemory(
@@ -121,9 +126,10 @@ class Method:
 
     def plan(self, memory: MethodMemory) -> Plan:
         family = self.bound[0]
+        make_proposal = family.turned if memory.turned else family.proposal
         return Plan(
             memory.stage,
-            Points((family.turned if memory.turned else family.proposal)(memory.theta, self.d)),
+            Points(make_proposal(memory.theta, self.d)),
             points=memory.points,
             keep=0 if memory.phase == "frozen" else memory.points or SAMPLE_LIMIT,
             pooled=memory.pooled,
@@ -155,22 +161,24 @@ class Method:
     def _with_first_hits(
         self, memory: MethodMemory, review: Review, pilots: Pilots
     ) -> MethodMemory:
-        """With the last block's hits among the first, if those are few."""
+        """Add the last block's hits to the run's first hits, if there are still few of them."""
         if memory.phase == "warm-up" or not self.estimand.keeps_first_hits:
             return memory
-        hits, known = Hits.of(review.sample), memory.first_hits
+        hits = Hits.of(review.sample)
+        known = memory.first_hits
         if not (known or hits.drawn):
             return memory
         return replace(memory, first_hits=known.topped_up(hits) if known else FirstHits.of(hits))
 
     def _warm_up(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
-        """One full step of the optimizer, from a fresh state; then decide whether that will do."""
+        """Take one full step from a fresh optimizer state, and decide whether the warm-up ends."""
         hits = Hits.of(review.sample)
         memory, target = self._gather_hits(memory, hits, review, pilots)
-        loss, steady = self._loss(target, memory, review, pilots, 1), False
+        loss = self._loss(target, memory, review, pilots, 1)
+        steady = False
         if not loss.is_blank:
             theta = self._updated(memory, loss).theta
-            steady = loss.value(memory.theta) - loss.value(theta) < _SETTLED
+            steady = loss.value(memory.theta) - loss.value(theta) < _SETTLED_GAIN
             if not memory.first_hits and memory.waiting >= ENOUGH:
                 memory = replace(memory, first_hits=FirstHits.of(*memory.recent), recent=())
             memory = replace(
@@ -180,7 +188,7 @@ class Method:
         met = review.hits.any() and not review.needed.any()
         kept = met or pilots.remaining < len(review.sample)
         settled = steady and len(hits) >= ENOUGH and not review.doubtful
-        late = pilots.remaining < pilots.spent or memory.stage >= _MOST_WARM_UPS
+        late = pilots.remaining < pilots.spent or memory.stage >= _MOST_WARM_UP_BATCHES
         if kept or settled or (late and (memory.first_hits or memory.waiting)):
             return replace(memory, phase="learning", pooled=bool(kept))
         return memory
@@ -188,19 +196,24 @@ class Method:
     def _gather_hits(
         self, memory: MethodMemory, hits: Hits, review: Review, pilots: Pilots
     ) -> tuple[MethodMemory, Hits]:
-        """The memory with a warm-up batch in it, and what to fit on, if need be after a search."""
+        """Add a warm-up batch to the memory, and search more widely if hits are still too few.
+
+        Returns:
+            The new memory, and the points to fit on.
+        """
         memory = memory.adding(hits, self._batches.most_kept(pilots))
         if memory.first_hits or memory.waiting >= ENOUGH:
             return memory, self._hits_to_fit(memory)
         level = self.estimand.near_hits(review.sample)
         # Without a limit state, look again whenever the batches have doubled in number.
         again = level is None and (memory.stage + 1).bit_count() == 1
-        if again or (memory.stage == 0 and self.d <= _MOST_WIDENED):
+        if again or (memory.stage == 0 and self.d <= _MOST_WIDENED_DIMENSIONS):
             wide = search.widen(pilots, max(len(review.sample), LEAST_BATCH))
             memory = memory.adding(wide, self._batches.most_kept(pilots)) if wide else memory
         return memory, level if level and memory.waiting < ENOUGH else self._hits_to_fit(memory)
 
     def _learn(self, memory: MethodMemory, review: Review, pilots: Pilots) -> MethodMemory:
+        """Add a batch to the memory, and update θ unless a self-tuned method has too few hits."""
         memory = memory.adding(Hits.of(review.sample), self._batches.most_kept(pilots))
         n = memory.updates
         if self.optimizer.self_tuned and memory.waiting < ENOUGH:
@@ -214,19 +227,21 @@ class Method:
         )
 
     def _hits_to_fit(self, memory: MethodMemory) -> Hits:
+        """Return the recent hits, together with the first hits if the optimizer has warmed up."""
         if memory.first_hits and self.optimizer.warms_up:
             proposal = self.bound[0].proposal(memory.theta, self.d)
             return memory.first_hits.beside(memory.recent, proposal)
         return Hits.join(memory.recent)
 
     def _without_used_hits(self, memory: MethodMemory) -> MethodMemory:
-        """Without the recent hits, unless the optimizer remembers or they are still too few."""
+        """Drop the recent hits, unless the optimizer remembers them or they are still too few."""
         few = self.optimizer.self_tuned and memory.waiting < ENOUGH
         return memory if self.optimizer.remembers or few else replace(memory, recent=())
 
     def _loss(
         self, hits: Hits, memory: MethodMemory, review: Review, pilots: Pilots, n: int
     ) -> Loss:
+        """Build the loss that the optimizer sees in its update number `n`."""
         family, objective = self.bound
 
         def redraw(theta: Array | None, size: int | None) -> Loss:
@@ -248,6 +263,7 @@ class Method:
         )
 
     def _updated(self, memory: MethodMemory, loss: Loss) -> MethodMemory:
+        """Let the optimizer take one step, check its θ, and project that into the domain."""
         theta, state = self.optimizer.update(memory.theta, memory.state, loss)
         theta = np.asarray(theta, dtype=float)
         if theta.shape != memory.theta.shape or not (abs(theta) < 1e100).all():
@@ -259,8 +275,9 @@ class Method:
         return replace(memory, theta=self.bound[0].domain.project(theta), state=state)
 
     def _dual_ascent(self, dual: Array | None, loss: Loss, size: int) -> Array | None:
-        """The multipliers after a step up the outputs' sample variances."""
-        objective, optimizer = self.bound[1], self.optimizer
+        """Return the multipliers after a step up the outputs' sample variances."""
+        objective = self.bound[1]
+        optimizer = self.optimizer
         if dual is None or loss.is_blank or size < 2:
             return dual
         assert isinstance(objective, Minimax) and objective.step and isinstance(optimizer, Mirror)
@@ -270,7 +287,10 @@ class Method:
 
 
 def _has_same_form(state: Any, first: Any) -> bool:
-    """Whether a state has the form of the first. An array may gain rows, and `None` a value."""
+    """Tell whether an optimizer's state has the form of its first state.
+
+    An array may have gained rows, and a `None` may have become a number.
+    """
     if isinstance(first, tuple):
         alike = type(state) is tuple and len(state) == len(first)
         return alike and all(map(_has_same_form, state, first))
