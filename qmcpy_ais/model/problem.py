@@ -52,7 +52,7 @@ def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:
         return np.where((response.values == 0) | (weight == 0), 0.0, response.values * weight)
 
 
-class Question(Protocol):
+class AnyEstimand(Protocol):
     """This is all that the model knows of an `estimands.base.Estimand`."""
 
     is_integral: ClassVar[bool]
@@ -81,7 +81,7 @@ class Problem:
     space: Space
     respond: Callable[[Array, Mask], Response]
     shape: tuple[int, ...] = ()
-    estimand: Question | None = None
+    estimand: AnyEstimand | None = None
     on_error: str = "raise"
     rows: int | None = None
     check_sample: Callable[[Array], None] | None = None

@@ -1,5 +1,6 @@
 """What a recipe is, and what it gives back."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,6 +8,19 @@ from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Choice, Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.proposals import Proposal
+
+
+class Sequel(ABC):
+    """A sequel is the rest of a recipe that runs several searches, each in a step of its own.
+
+    A subclass is a frozen dataclass that holds all that its recipe has found so far.
+    """
+
+    @abstractmethod
+    def __call__(
+        self, incumbent: Incumbent, findings: Findings, budget: PilotBudget
+    ) -> "Offer | None":
+        """Take the recipe's next step."""
 
 
 class Offer(NamedTuple):
@@ -21,6 +35,7 @@ class Offer(NamedTuple):
         is_final: Whether the choice ends the round.
         reserved: The evaluations that further trials must leave for a choice that is not final.
         findings: The findings with whatever the recipe has added.
+        sequel: The rest of the recipe, if it has not finished.
     """
 
     proposal: Proposal | None = None
@@ -30,6 +45,7 @@ class Offer(NamedTuple):
     is_final: bool = False
     reserved: float = 0.0
     findings: Findings | None = None
+    sequel: Sequel | None = None
 
 
 # A recipe returns `None` if it does not suit the problem.

@@ -66,7 +66,8 @@ def ask_fallback(current: Round, row: Row, budget: PilotBudget) -> Round:
         return current
     if not (offer := row.offer(current.incumbent, current.findings, budget)):
         return current
-    covering = replace(covering, asked=(*covering.asked, row.name))
+    if not offer.sequel:
+        covering = replace(covering, asked=(*covering.asked, row.name))
     waiting = (*current.waiting, offer.proposal) if offer.proposal else current.waiting
     return taking(replace(current, covering=covering, waiting=waiting), offer)
 

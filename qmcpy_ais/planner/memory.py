@@ -7,6 +7,7 @@ from qmcpy_ais.estimators.base import Estimator
 from qmcpy_ais.pilots.detection import DetectionLimit
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
+from qmcpy_ais.pilots.offers import Sequel
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.searches.exploration import Effort
 
@@ -45,6 +46,7 @@ class Round:
         until: The run's count of evaluations at which its pilots must end.
         since: The count at which its present phase began.
         prompted: Whether it began because a search had found what the incumbent lacks.
+        sequel: The rest of the recipe that heads the agenda, if that has begun.
         covering: The progress of that phase, while it lasts.
         waiting: The proposals of fallbacks, which get a trial once the integral is covered.
         invested: The effort that has gone into better fits and more candidates.
@@ -58,6 +60,7 @@ class Round:
     until: int
     since: int
     prompted: bool
+    sequel: Sequel | None = None
     covering: Covering | None = None
     waiting: tuple[Proposal, ...] = ()
     invested: int = 0

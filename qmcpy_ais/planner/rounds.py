@@ -57,8 +57,16 @@ def advanced(current: Round, table: Table, pilots: Pilots, target: Target) -> Ro
         if name in _CHORES:
             current = _CHORES[name](current, table, budget)
         elif row := rows.get(name):
-            current = _TURNS[row.phase](current, row, budget)
+            current = _turn(current, row, budget)
         else:
             names = (each.name for each in table.in_phase(name))
             current = replace(current, agenda=(*names, *current.agenda))
     return current
+
+
+def _turn(current: Round, row: Row, budget: PilotBudget) -> Round:
+    """Give a recipe one step. It stays at the head of the agenda for as long as it has a sequel."""
+    if current.sequel:
+        row = row._replace(recipe=current.sequel, when=None)
+    current = _TURNS[row.phase](replace(current, sequel=None), row, budget)
+    return replace(current, agenda=(row.name, *current.agenda)) if current.sequel else current

@@ -42,11 +42,12 @@ _LEAST_SAVING = 0.15
 
 
 def taking(current: Round, offer: Offer) -> Round:
-    """Take over the findings and the choice of an offer. A final one closes the round."""
+    """Take over the findings, choice and sequel of an offer. A final one closes the round."""
     findings = offer.findings or current.findings
     if offer.choice:
         findings = replace(findings, choice=offer.choice)
-    return replace(current, findings=findings, agenda=CLOSING if offer.is_final else current.agenda)
+    agenda = CLOSING if offer.is_final else current.agenda
+    return replace(current, findings=findings, agenda=agenda, sequel=offer.sequel)
 
 
 def survey(current: Round, table: Table, budget: PilotBudget) -> Round:

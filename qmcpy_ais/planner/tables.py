@@ -20,11 +20,11 @@ from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer, Opening, Recipe
 from qmcpy_ais.recipes import cauchy_tails, gaussians, periodization, shear, shift, splines
-from qmcpy_ais.recipes.half_spaces import half_spaces
-from qmcpy_ais.recipes.histograms import histograms
+from qmcpy_ais.recipes.half_spaces import ListCheck, half_spaces
+from qmcpy_ais.recipes.histograms import FailureProductCheck, ProductCheck, histograms
 from qmcpy_ais.recipes.populations import populations
 from qmcpy_ais.recipes.sorm import sorm
-from qmcpy_ais.recipes.transport import transport
+from qmcpy_ais.recipes.transport import PosteriorFit, transport
 from qmcpy_ais.searches.exploration import Exploration
 from qmcpy_ais.searches.failure_regions import FailureSearch
 
@@ -87,8 +87,8 @@ OPENINGS: dict[type[Estimand], Opening] = {
 ROWS = (
     Row("half-spaces", Phase.SHORTCUT, half_spaces, _MARGINS),
     Row("transport", Phase.SHORTCUT, transport, (Ratio,), when=needs_transport),
-    Row("histograms", Phase.FALLBACK, partial(histograms, search=FailureSearch), _MARGINS),
-    Row("histograms", Phase.FALLBACK, partial(histograms, search=Exploration), _NO_MARGINS),
+    Row("histograms", Phase.FALLBACK, partial(histograms, check=FailureProductCheck), _MARGINS),
+    Row("histograms", Phase.FALLBACK, partial(histograms, check=ProductCheck), _NO_MARGINS),
     Row("defended Cauchy", Phase.YARDSTICK, cauchy_tails.with_wider_normals),
     Row("simplest", Phase.YARDSTICK, gaussians.simplest, families=_MIXTURES),
     Row("axes", Phase.YARDSTICK, partial(splines.on_coordinates, handicap=1), families=("axis",)),
@@ -106,6 +106,13 @@ ROWS = (
     Row("scales", Phase.CANDIDATE, gaussians.scaled, families=_MIXTURES),
     Row("populations", Phase.RESCUE, populations, _MARGINS),
 )
+# The recipes that take several steps, under the tags that their sequels have in a checkpoint.
+SEQUELS = {
+    "half-spaces": ListCheck,
+    "histograms": ProductCheck,
+    "histograms of failures": FailureProductCheck,
+    "transport": PosteriorFit,
+}
 
 
 @dataclass(frozen=True, eq=False)

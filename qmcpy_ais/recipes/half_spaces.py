@@ -3,16 +3,17 @@
 It needs a complete list of the design points, which `searches.series_system` makes.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qmcpy_ais.arrays import Array
 from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component, Components
 from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.pilots.budget import COVERING_SHARE, PilotBudget
 from qmcpy_ais.pilots.findings import Choice, Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
-from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.pilots.offers import Offer, Sequel
 from qmcpy_ais.pilots.trials import TRIAL_COPIES, Trials
 from qmcpy_ais.proposals import Mixture, Proposal
 from qmcpy_ais.searches import form
@@ -33,10 +34,12 @@ _MOST_EVALUATIONS = 2**15
 _TRIAL_LENGTH = 256
 # The share of the points for the components of any regions that are no half-spaces.
 _OTHERS_SHARE = 1 / 4
+# The effort of each search beside the list. The checks end with the first that finds nothing.
+_EFFORTS = (Effort.CHEAP, Effort.FULL, Effort.FULL, Effort.LAST)
 
 
 def half_spaces(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """End the round on a complete list of design points, if that samples the event well."""
+    """List the design points. If the list proves complete, a sequel checks what lies beside it."""
     pilots = budget.pilots
     most = min(_LISTING_FACTOR * max(pilots.spent, _LEAST_RUN), incumbent.horizon / 2)
     if not (learned := learn_half_spaces(budget.part(COVERING_SHARE, most), incumbent.proposal)):
@@ -46,28 +49,57 @@ def half_spaces(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -
     known = tuple(
         Component(LowRankNormal.round(each), anchored=True) for each in nearest[:_KEPT_COMPONENTS]
     )
-    # Corners and bands need components, which serve for a last few half-spaces too.
-    ends = form.design_points(budget.part(1 / 4, _MOST_EVALUATIONS / 2), unexplained, known)
-    findings = findings.with_design_points([*nearest, *ends.points])
-    searched = replace(findings, rare=True, leads=(*ends.components, *(ends.guesses or [])))
+    sequel = ListCheck(listed, known, unexplained)
+    return Offer(findings=findings.with_design_points(nearest), sequel=sequel)
+
+
+@dataclass(frozen=True, eq=False)
+class ListCheck(Sequel):
+    """Each step refines the regions beside a list, tries the mixture, and searches beyond that.
+
+    Corners and bands need components, which serve for a last few half-spaces too.
+
+    Attributes:
+        listed: The mixture of half-spaces.
+        known: Components at its nearest design points.
+        unexplained: The hits that it would never meet.
+        others: The components of the other regions.
+        leads: What the last search has found.
+        searches: How many searches there have been.
+    """
+
+    listed: Proposal
+    known: Components
+    unexplained: Array
     others: Components = ()
-    for effort in (Effort.CHEAP, Effort.FULL, Effort.FULL, Effort.LAST):
-        others = refine(budget.part(1 / 4, _MOST_EVALUATIONS), [*others, *searched.leads])
+    leads: Components = ()
+    searches: int = 0
+
+    def __call__(self, incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer:
+        leads = self.leads
+        if not self.searches:
+            part = budget.part(1 / 4, _MOST_EVALUATIONS / 2)
+            ends = form.design_points(part, self.unexplained, self.known)
+            findings = findings.with_design_points(ends.points)
+            leads = (*ends.components, *(ends.guesses or []))
+        others = refine(budget.part(1 / 4, _MOST_EVALUATIONS), [*self.others, *leads])
         trials = Trials(_TRIAL_LENGTH, TRIAL_COPIES, incumbent.review.is_spending)
         if trials.cost > budget.room:
             return Offer(findings=findings)
-        trials = trials.entering(budget, _beside(listed, others, budget))
-        part = budget.part(1 / 2, _MOST_EVALUATIONS)
-        search = FailureSearch(part, replace(searched, components=known + others))
-        searched = search.beyond(trials.detection_limit(budget), ROUND_SWEEP, effort)
-        findings = replace(findings, design_points=searched.design_points)
-        if not searched.leads:
-            break
-    if not trials.is_efficient:
-        return Offer(findings=findings)
-    choice = Choice.of(trials, pilots, points=2 * trials.cost)
-    ending = replace(searched, components=known, trials=trials)
-    return Offer(choice=choice, is_final=True, findings=ending)
+        trials = trials.entering(budget, _beside(self.listed, others, budget))
+
+        covered = replace(findings, components=self.known + others, rare=True)
+        search = FailureSearch(budget.part(1 / 2, _MOST_EVALUATIONS), covered)
+        found = search.beyond(trials.detection_limit(budget), ROUND_SWEEP, _EFFORTS[self.searches])
+        findings = replace(findings, design_points=found.design_points)
+        if found.leads:
+            sequel = replace(self, others=others, leads=found.leads, searches=self.searches + 1)
+            return Offer(findings=findings, sequel=sequel)
+        if not trials.is_efficient:
+            return Offer(findings=findings)
+        choice = Choice.of(trials, budget.pilots, points=2 * trials.cost)
+        ending = replace(found, components=self.known, trials=trials)
+        return Offer(choice=choice, is_final=True, findings=ending)
 
 
 def _beside(listed: Proposal, others: Components, budget: PilotBudget) -> Proposal:

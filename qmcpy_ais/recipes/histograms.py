@@ -4,7 +4,8 @@ It can cover more regions than any list of components, such as all the ways in w
 can fail.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from qmcpy_ais.fitting.histograms import Products, fit_products, is_product
 from qmcpy_ais.pilots.budget import COVERING_SHARE, PilotBudget
 from qmcpy_ais.pilots.findings import Choice, Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
-from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.pilots.offers import Offer, Sequel
 from qmcpy_ais.pilots.target import LEAST_HITS
 from qmcpy_ais.pilots.trials import LOG_LARGEST_EXCESS, Trials
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 from qmcpy_ais.searches.cross_entropy import refine
 from qmcpy_ais.searches.exploration import ROUND_SWEEP, Effort, Exploration
+from qmcpy_ais.searches.failure_regions import FailureSearch
 
 # Components that have cost this many evaluations may be a few of very many. The checks of a product
 # may cost about as much again.
@@ -53,11 +55,11 @@ _LEAST_POWER = 0.25
 
 
 def histograms(
-    incumbent: Incumbent, findings: Findings, budget: PilotBudget, search: type[Exploration]
+    incumbent: Incumbent, findings: Findings, budget: PilotBudget, check: type["ProductCheck"]
 ) -> Offer | None:
-    """Fit a product once the components have proved costly, and end on it if it suffices.
+    """Fit a product once the components have proved costly, and let a sequel `check` it.
 
-    Returns `None` until then. `search` is the kind of exploration that checks the product.
+    Returns `None` until then.
     """
     in_use = is_product(incumbent.proposal)
     if not findings.trials or budget.used <= (0 if in_use else _COSTLY_EVALUATIONS):
@@ -69,23 +71,49 @@ def histograms(
     products = cloud and _learned(own, cloud, incumbent.proposal if in_use else None)
     if not products:
         return Offer()
-    proposal = products.defended(_FINAL_WIDE_COORDINATES)
-    if not (first := _sufficing(budget, proposal, findings.trials)):
-        return Offer(proposal)
+    return Offer(sequel=check(products.defended(_FINAL_WIDE_COORDINATES), products.undefended()))
 
-    # Only its own steps show whether a new component leads to a region that the product lacks.
-    limit = first.detection_limit(budget, reach=products.undefended())
-    checked = replace(findings, components=findings.components[:_KEPT_COMPONENTS])
-    part = budget.part(1 / 4, _COSTLY_EVALUATIONS / 2)
-    checked = search(part, checked).beyond(limit, ROUND_SWEEP, Effort.CHEAP)
-    for leads in (findings.leads, checked.leads):
-        refine(budget.part(1 / 4, _COSTLY_EVALUATIONS), leads[:_KEPT_COMPONENTS])
-    part = budget.part(1 / 2, _COSTLY_EVALUATIONS)
-    checked = search(part, checked).beyond(limit, ROUND_SWEEP, Effort.LAST)
-    if not (second := _sufficing(budget, proposal, replace(first, n=4 * first.n))):
-        return Offer(proposal, findings=replace(findings, design_points=checked.design_points))
-    choice = Choice.of(second, budget.pilots, points=2 * second.cost)
-    return Offer(choice=choice, is_final=True, findings=replace(checked, trials=second))
+
+@dataclass(frozen=True, eq=False)
+class ProductCheck(Sequel):
+    """End the round on a product if it suffices before and after a search beyond it.
+
+    Otherwise the product becomes an ordinary candidate, and the components go on.
+
+    Attributes:
+        proposal: The product.
+        reach: The same without its defence: what a search may take it to cover.
+        search: The kind of exploration.
+    """
+
+    proposal: Proposal
+    reach: Proposal
+    search: ClassVar[type[Exploration]] = Exploration
+
+    def __call__(self, incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer:
+        assert findings.trials
+        if not (first := _sufficing(budget, self.proposal, findings.trials)):
+            return Offer(self.proposal)
+        limit = first.detection_limit(budget, self.reach)
+        found = replace(findings, components=findings.components[:_KEPT_COMPONENTS])
+        part = budget.part(1 / 4, _COSTLY_EVALUATIONS / 2)
+        found = self.search(part, found).beyond(limit, ROUND_SWEEP, Effort.CHEAP)
+        # Only its own steps show whether a lead comes to a region that the product lacks.
+        for leads in (findings.leads, found.leads):
+            refine(budget.part(1 / 4, _COSTLY_EVALUATIONS), leads[:_KEPT_COMPONENTS])
+        part = budget.part(1 / 2, _COSTLY_EVALUATIONS)
+        found = self.search(part, found).beyond(limit, ROUND_SWEEP, Effort.LAST)
+        if not (second := _sufficing(budget, self.proposal, replace(first, n=4 * first.n))):
+            findings = replace(findings, design_points=found.design_points)
+            return Offer(self.proposal, findings=findings)
+        choice = Choice.of(second, budget.pilots, points=2 * second.cost)
+        return Offer(choice=choice, is_final=True, findings=replace(found, trials=second))
+
+
+class FailureProductCheck(ProductCheck):
+    """This is the same check, for a problem whose points come with a safety margin."""
+
+    search: ClassVar[type[Exploration]] = FailureSearch
 
 
 def _sufficing(budget: PilotBudget, product: Proposal, like: Trials) -> Trials | None:

@@ -3,8 +3,8 @@
 Ascents find the modes, tempering finds the shape, and draws from the fit itself find the rest.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from enum import IntEnum, auto
 
 import numpy as np
 
@@ -17,12 +17,12 @@ from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.budget import COVERING_SHARE, LEAST_PILOT, PilotBudget
 from qmcpy_ais.pilots.findings import Choice, Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
-from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.pilots.offers import Offer, Sequel
 from qmcpy_ais.pilots.trials import TRIAL_COPIES, Trials
 from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.proposals.transport import Transport
 from qmcpy_ais.proposals.triangular import Triangular
-from qmcpy_ais.searches.amis import FAIR, Refitting
+from qmcpy_ais.searches.amis import FAIR, FitSoFar, Refitting
 from qmcpy_ais.searches.ascents import Surface
 from qmcpy_ais.searches.cross_entropy import refine
 from qmcpy_ais.searches.fitted_moves import FittedMoves
@@ -41,75 +41,137 @@ _MOST_RIDGE_NORMALS = 4
 _FURTHER_FITS = 2
 
 
-class _Learned(NamedTuple):
-    """This is how the learning of a posterior has ended.
-
-    Attributes:
-        proposal: The fit.
-        mode: The only mode, if the posterior is nearly normal in standard normal space.
-        checked: Whether there was room to look for what the proposal leaves out.
-    """
-
-    proposal: Transport
-    mode: LowRankNormal | None
-    checked: bool
-
-
 def transport(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Cover the posterior with a transport, and end the round unless it is nearly normal."""
-    pilots = budget.pilots
-    if not (learned := _learn(budget.part(COVERING_SHARE), incumbent.proposal, findings.leads)):
-        return None
-    n = power_below(min(incumbent.trial_length(pilots), budget.room / TRIAL_COPIES / 2))
-    if n < TRIAL_COPIES:
-        return None
-    trials = Trials(n, TRIAL_COPIES, incumbent.review.is_spending)
-    trials = trials.entering(budget, learned.proposal)
-    findings = replace(findings, rare=True, checked=learned.checked, leads=(), trials=trials)
-    # A normal posterior may do better still on axes, splines or a lattice rule of its own.
-    if learned.mode and (normal := refine(budget.part(1 / 2), [Component(learned.mode, near=2)])):
-        return Offer(findings=replace(findings, components=normal))
-    findings = replace(findings, components=_components_of(learned.proposal, pilots.rng()))
-    return Offer(choice=Choice.of(trials, pilots), is_final=True, findings=findings)
-
-
-def _learn(budget: PilotBudget, in_use: Proposal, leads: Components) -> _Learned | None:
-    """Fit a transport, also to the `leads` of a search. `None` if there is no room or no weight."""
-    pilots = budget.pilots
-    refitting = Refitting(Surface(budget, pilots.space.unconstrained))
-    n = budget.part(1 / 4).affordable(BASINS)
+    """Begin with a sample of the nominal law, from which ascents and a population will start."""
+    pilots, own = budget.pilots, budget.part(COVERING_SHARE)
+    n = own.part(1 / 4).affordable(BASINS)
     if n < LEAST_PILOT:
         return None
     nominal = pilots.sample(Chain(pilots.d), n)
     known = pilots.important.kept.points
-    starts = Sample.join([known, nominal, budget.probe(np.zeros((1, pilots.d)))])
-    search = ModeSearch(refitting.surface, [], refitting.lacks)
-    modes = search.normals
-    if isinstance(in_use, Transport):
-        refitting.join(MixtureFit.of(in_use.maps, in_use.shares))
-    else:
-        _add_modes(search, refitting, starts, most=1)
-    fair = refitting.recentre() > FAIR
-    if 0 < len(leads) <= budget.room:
-        _add_modes(search, refitting, budget.probe(np.array([each.normal.mean for each in leads])))
-    if fair and modes:
-        _add_modes(search, refitting, starts)
-    # A fair fit, and no other mode beside it, needs no population.
-    simple = fair and len(modes) <= 1
-    arrived = simple or _temper(refitting, nominal)
-    if refitting.fit is None:
-        return None
-    if not (simple and modes and pilots.d > _MOST_BETTERED_DIMENSIONS):
-        refitting.improve()
-    if simple and modes:
-        mode = None if refitting.surface.coordinates.spline else modes[0]
-        return _Learned(refitting.proposal(), mode, not search.cut)
-    count = len(modes)
-    # Ascents from afar come along the ends of a ridge, which few particles reach.
-    _add_modes(search, refitting, starts, ridges=_MOST_RIDGE_NORMALS)
-    if len(modes) > count:
-        refitting.improve(fits=_FURTHER_FITS)
-    return _Learned(refitting.proposal(), None, arrived and not search.cut)
+    origin = own.probe(np.zeros((1, pilots.d)))
+    return Offer(sequel=PosteriorFit(own.until, known, nominal, origin))
+
+
+class _Part(IntEnum):
+    """These are the searches of the recipe, in their order."""
+
+    FIRST_MODE = auto()
+    OTHER_MODES = auto()
+    TEMPERING = auto()
+    REFITTING = auto()
+    RIDGES = auto()
+    TRIAL = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorFit(Sequel):
+    """This is a transport in the making.
+
+    Attributes:
+        until: The count of evaluations at which its searches must end.
+        known: The important points at its start.
+        nominal: A sample of the nominal law.
+        origin: The integrand at the origin. Ascents start from these three samples.
+        part: The search that comes next.
+        so_far: The fit.
+        modes: Laplace's approximation at each top that an ascent has found.
+        cut: Whether the end of its room has cut the last ascents short.
+        fair: Whether the first fit has sampled the posterior fairly.
+        simple: Whether that fit has no other mode beside it either. It then needs no population.
+        arrived: Whether any population that it needs has come all the way to the posterior.
+    """
+
+    until: int
+    known: Sample
+    nominal: Sample
+    origin: Sample
+    part: _Part = _Part.FIRST_MODE
+    so_far: FitSoFar = FitSoFar()  # noqa: RUF009  (it is immutable)
+    modes: tuple[LowRankNormal, ...] = ()
+    cut: bool = False
+    fair: bool = False
+    simple: bool = False
+    arrived: bool = True
+
+    def __call__(
+        self, incumbent: Incumbent, findings: Findings, budget: PilotBudget
+    ) -> Offer | None:
+        own = replace(budget, until=self.until)
+        refitting = Refitting(Surface(own, budget.pilots.space.unconstrained), self.so_far)
+        search = ModeSearch(refitting.surface, list(self.modes), refitting.lacks, self.cut)
+        after = self
+        match self.part:
+            case _Part.FIRST_MODE:
+                after = self._with_first_mode(search, refitting, incumbent.proposal)
+            case _Part.OTHER_MODES:
+                after = self._with_other_modes(search, refitting, findings.leads)
+            case _Part.TEMPERING if not self.simple:
+                after = replace(self, arrived=_temper(refitting, self.nominal))
+            case _Part.REFITTING if not refitting.fit:
+                return None  # no point has had any weight
+            case _Part.REFITTING if self._is_worth_refitting(budget.pilots.d):
+                refitting.improve()
+            case _Part.RIDGES if not self._is_one_mode:
+                # Ascents from afar come along the ends of a ridge, which few particles reach.
+                _add_modes(search, refitting, self._starts, ridges=_MOST_RIDGE_NORMALS)
+                if len(search.normals) > len(self.modes):
+                    refitting.improve(fits=_FURTHER_FITS)
+            case _Part.TRIAL:
+                return self._tried(refitting, incumbent, findings, budget)
+        after = replace(after, so_far=refitting.so_far, modes=tuple(search.normals), cut=search.cut)
+        return Offer(sequel=replace(after, part=_Part(self.part + 1)))
+
+    @property
+    def _starts(self) -> Sample:
+        return Sample.join([self.known, self.nominal, self.origin])
+
+    @property
+    def _is_one_mode(self) -> bool:
+        return self.simple and bool(self.modes)
+
+    def _is_worth_refitting(self, d: int) -> bool:
+        return not (self._is_one_mode and d > _MOST_BETTERED_DIMENSIONS)
+
+    def _with_first_mode(
+        self, search: ModeSearch, refitting: Refitting, in_use: Proposal
+    ) -> "PosteriorFit":
+        """Start from the transport in use, or else from the mode that one ascent finds."""
+        if isinstance(in_use, Transport):
+            refitting.join(MixtureFit.of(in_use.maps, in_use.shares))
+        else:
+            _add_modes(search, refitting, self._starts, most=1)
+        return replace(self, fair=refitting.recentre() > FAIR)
+
+    def _with_other_modes(
+        self, search: ModeSearch, refitting: Refitting, leads: Components
+    ) -> "PosteriorFit":
+        """Ascend from the leads of a search, and from all the starts if the first fit is fair."""
+        budget = refitting.surface.budget
+        if 0 < len(leads) <= budget.room:
+            means = np.array([each.normal.mean for each in leads])
+            _add_modes(search, refitting, budget.probe(means))
+        if self.fair and search.normals:
+            _add_modes(search, refitting, self._starts)
+        return replace(self, simple=self.fair and len(search.normals) <= 1)
+
+    def _tried(
+        self, refitting: Refitting, incumbent: Incumbent, findings: Findings, budget: PilotBudget
+    ) -> Offer | None:
+        """Try the transport, and end the round on it unless the posterior is nearly normal."""
+        pilots, proposal = budget.pilots, refitting.proposal()
+        n = power_below(min(incumbent.trial_length(pilots), budget.room / TRIAL_COPIES / 2))
+        if n < TRIAL_COPIES:
+            return None
+        trials = Trials(n, TRIAL_COPIES, incumbent.review.is_spending).entering(budget, proposal)
+        checked = self.arrived and not self.cut
+        findings = replace(findings, rare=True, checked=checked, leads=(), trials=trials)
+        # A normal posterior may do better still on axes, splines or a lattice rule of its own.
+        is_normal = self._is_one_mode and not refitting.surface.coordinates.spline
+        if is_normal and (normal := refine(budget.part(1 / 2), [Component(self.modes[0], near=2)])):
+            return Offer(findings=replace(findings, components=normal))
+        findings = replace(findings, components=_components_of(proposal, pilots.rng()))
+        return Offer(choice=Choice.of(trials, pilots), is_final=True, findings=findings)
 
 
 def _add_modes(

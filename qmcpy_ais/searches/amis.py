@@ -8,6 +8,8 @@ The efficiency of a draw is its effective size as a share of its points. The mas
 of the target.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qmcpy_ais.arrays import Array
@@ -74,6 +76,26 @@ _LOG_OUTLYING_WEIGHT = np.log(4)
 _LOG_NEGLIGIBLE_MASS = np.log(1e-6)
 
 
+class FitSoFar(NamedTuple):
+    """This is all that a `Refitting` needs to go on in a later step of the run.
+
+    Attributes:
+        fit: The latest fit, if there is one.
+        wide: A fit to a tempered posterior, if there is one.
+        efficiency: The efficiency of the last draw.
+        log_mass: The log of the target's mass, as the last draw estimates it.
+        draws: The latest draws, each with its proposal.
+        is_drawn: Whether the last draw was from the latest fit.
+    """
+
+    fit: MixtureFit | None = None
+    wide: MixtureFit | None = None
+    efficiency: float = 0.0
+    log_mass: float = -np.inf
+    draws: tuple[tuple[Transport, Sample], ...] = ()
+    is_drawn: bool = False
+
+
 class Refitting:
     """This holds a fit in the making, and the points that the next fit will read.
 
@@ -84,15 +106,21 @@ class Refitting:
         efficiency: The efficiency of the last draw.
     """
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, surface: Surface, so_far: FitSoFar) -> None:
         self.surface = surface
         self._rng = surface.budget.pilots.rng()
-        self.fit: MixtureFit | None = None
-        self.wide: MixtureFit | None = None
-        self.efficiency = 0.0
-        self._log_mass = -np.inf  # as the last draw estimates it
-        self._draws: list[tuple[Transport, Sample]] = []  # the latest, each with its proposal
-        self._drawn: MixtureFit | None = None  # the fit behind the last draw
+        self.fit = so_far.fit
+        self.wide = so_far.wide
+        self.efficiency = so_far.efficiency
+        self._log_mass = so_far.log_mass
+        self._draws = list(so_far.draws)
+        self._drawn = so_far.fit if so_far.is_drawn else None  # the fit behind the last draw
+
+    @property
+    def so_far(self) -> FitSoFar:
+        """Its present state, as a value."""
+        draws, is_drawn = tuple(self._draws), self.fit is self._drawn
+        return FitSoFar(self.fit, self.wide, self.efficiency, self._log_mass, draws, is_drawn)
 
     def proposal(self) -> Transport:
         """Return the proposal that samples the latest fit, defended by the wide one."""

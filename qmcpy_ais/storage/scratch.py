@@ -33,8 +33,11 @@ from qmcpy_ais.fields import (
     Reading,
     Record,
     String,
+    by_class,
 )
+from qmcpy_ais.pilots.offers import Sequel
 from qmcpy_ais.planner.memory import VERSION, Memory
+from qmcpy_ais.planner.tables import SEQUELS
 from qmcpy_ais.proposals import Proposal
 
 
@@ -107,7 +110,6 @@ _LEAVES: dict[Any, Field] = {
     float: _FLOAT,
     str: String(),
     **dict.fromkeys((Array, Mask, Indices, Bits), _ARRAY),
-    Proposal: ProposalNumber("d"),
     Estimator: ESTIMATOR,
 }
 
@@ -121,6 +123,8 @@ def field_of(hint: Any) -> Field:
     origin, arguments = get_origin(hint), get_args(hint)
     if leaf := _LEAVES.get(hint):
         return leaf
+    if hint is Sequel:
+        return by_class({tag: (kind, field_of(kind)) for tag, kind in SEQUELS.items()})
     if origin in (Union, UnionType):
         kinds = [each for each in arguments if each is not NoneType]
         field = field_of(kinds[0]) if len(kinds) == 1 else _ARRAY_OR_FLOAT
@@ -135,6 +139,8 @@ def field_of(hint: Any) -> Field:
         return Record(
             {"items": items}, lambda items: dict(items), lambda own: {"items": own.items()}
         )
+    if issubclass(hint, Proposal):
+        return ProposalNumber("d")
     if issubclass(hint, IntEnum):
         return _Converted(COUNT, hint)
     return _OfClass(hint)

@@ -39,7 +39,7 @@ def test_a_proposal_of_format_1_loads():
 @pytest.mark.filterwarnings("ignore:Interrupted")
 @pytest.mark.parametrize("rewritten", [False, True])
 @every_run
-def test_a_run_comes_back_without_being_paid_for_again(name, rewritten, tmp_path):
+def test_a_run_comes_back_with_its_count_its_history_and_its_proposal(name, rewritten, tmp_path):
     path, then = RELEASED / f"{name}.zip", FACTS[name]
     settings, snapshot = checkpoint.load(path)
     if rewritten:
