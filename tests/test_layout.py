@@ -165,3 +165,24 @@ def test_a_class_name_means_one_thing():
     names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
     # Both `families.Mixture` and `proposals.Mixture` are released.
     assert {name: count for name, count in names.items() if count > 1} == {"Mixture": 2}
+
+
+def test_each_constant_has_a_line_of_its_own():
+    def shares_a_line(node):
+        names = getattr(node.targets[0], "elts", [])
+        return any(getattr(name, "id", "").isupper() for name in names)
+
+    found = [
+        f"{module}:{node.lineno}"
+        for module, source in SOURCES.items()
+        for node in ast.parse(source).body
+        if isinstance(node, ast.Assign) and shares_a_line(node)
+    ]
+    assert found == []
+
+
+def test_the_map_of_the_package_names_each_method_and_no_file_that_is_gone():
+    page = (ROOT.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    named = {name.replace("/", ".") for name in re.findall(r"`(\w+/\w+)\.py`", page)}
+    assert {name for name in named if within(name, LAYERS)} <= set(SOURCES)
+    assert {module for module in SOURCES if module.startswith(("recipes.", "searches."))} <= named
