@@ -44,7 +44,7 @@ def integrand(g=call_option, d=4, seed=7, sampler=qp.DigitalNetB2, **options):
 
 
 def wide(g):
-    """An integrand of so many dimensions that a chunk has only 64 points."""
+    """Return an integrand whose dimension leaves a chunk only 64 points."""
     return qp.CustomFun(qp.Uniform(qp.Lattice(2049, seed=7)), g)
 
 

@@ -264,7 +264,8 @@ class _Session:
         rows = (*self._at.history, history.row(step)) if step.measured else self._at.history
         after = _Position(step.state, rows, Journal())
         # If the new state cannot be stored, the old one still has its journal to save.
-        if self._file and not step.status and self._file.is_due(step_ended=True):
+        # The steps of a review are many and short, so they wait for the usual interval.
+        if self._file and not step.status and self._file.is_due(at_once=not step.state.piloted):
             self._file.save(self._records(after))
         self._at = after
 
@@ -302,7 +303,7 @@ class _Session:
         """Draw the progress bar and save the checkpoint, each if it is due."""
         if self._bar.is_due:
             self._bar.draw(self._n_total, self._verdict)
-        if self._file and self._file.is_due(step_ended=False) and self._n_total > self._n_saved:
+        if self._file and self._file.is_due(at_once=False) and self._n_total > self._n_saved:
             self._file.save(self._records())
             self._n_saved = self._n_total
 

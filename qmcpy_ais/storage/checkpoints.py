@@ -17,8 +17,8 @@ from qmcpy_ais.storage import files
 _FREE_SECONDS = 1.0
 # Beyond those, writing may take this share of the run's time.
 _WRITING_SHARE = 0.05
-# The least time between two writes while a step is in progress, in seconds.
-_WITHIN_STEP_SECONDS = 0.5
+# The least time between two writes within a block or its review, in seconds.
+_INTERVAL_SECONDS = 0.5
 
 
 @contextmanager
@@ -53,11 +53,11 @@ class CheckpointFile:
         self._began = self._written = time.perf_counter()
         self._seconds = 0.0  # spent on writing so far
 
-    def is_due(self, *, step_ended: bool) -> bool:
-        """Say whether to write now."""
+    def is_due(self, *, at_once: bool) -> bool:
+        """Say whether to write now: if that is affordable, and `at_once` or after an interval."""
         now = time.perf_counter()
         affordable = self._seconds <= _FREE_SECONDS + _WRITING_SHARE * (now - self._began)
-        return affordable and (step_ended or now - self._written >= _WITHIN_STEP_SECONDS)
+        return affordable and (at_once or now - self._written >= _INTERVAL_SECONDS)
 
     def save(self, records: dict[str, Any]) -> None:
         """Write the file. A full disk is no reason to give up the run."""

@@ -53,11 +53,11 @@ def scratch_of(memory: Any) -> Memory | None:
 
 def resumed(facts: Any, history: Sequence[dict[str, Any]], n_total: int) -> Any:
     """Return the memory of a run whose scratch is dropped, paced as its history suggests."""
-    if not (isinstance(facts, Memory) and facts.stage):
+    if not isinstance(facts, Memory):
         return facts
-    # The last round ended about when the present stage began.
-    counts = (row["n_total"] for row in history if row["stage"] == facts.stage)
-    return replace(facts, learned_at=next(counts, n_total))
+    # The last round and the last search are taken to have ended when the present stage began.
+    began = next((row["n_total"] for row in history if row["stage"] == facts.stage), n_total)
+    return replace(facts, learned_at=began if facts.stage else 0, searched_at=began)
 
 
 def _component(log_masses: Any, anchored: bool, **normal: Any) -> Component:

@@ -113,7 +113,7 @@ import json, os, random, signal, sys, time
 from long_runs import Counted, bits, run
 from qmcpy_ais.storage import checkpoints
 
-checkpoints._WITHIN_STEP_SECONDS = 0.0
+checkpoints._INTERVAL_SECONDS = 0.0
 whole, dice = bits(run(checkpoint=sys.argv[1] + "/warm")), random.Random(7)
 for trial, workers in enumerate([1, 2, 1]):
     path, kills, status = f"{sys.argv[1]}/{trial}", 0, 1

@@ -1,4 +1,4 @@
-"""The evidence stays small and unbiased, and says what a sample has not met."""
+"""The important points stay few and unbiased, and say what a sample has not met."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ NOMINAL, WIDE = Chain(2), Normal(2, scale=2.5)
 
 
 def drawn(proposal, n, g, seed):
-    """`n` points as the evidence holds them."""
+    """Return `n` points as the important points hold them."""
     z, log_weight = proposal.sample(np.random.default_rng(seed).random((n, 2)))
     return Subsample.of(Sample(z, log_weight - np.log(n), np.atleast_2d(g(z)), np.zeros(n)))
 

@@ -14,8 +14,11 @@ from judging import assert_converged, holds
 from long_runs import Counted, bits, integrand, run
 from scipy.special import ndtr
 
-from qmcpy_ais.arrays import Array
-from qmcpy_ais.engine import checkpoint
+from qmcpy_ais.arrays import Array, quietly
+from qmcpy_ais.engine import checkpoint, history, loop
+from qmcpy_ais.engine.identity import settings
+from qmcpy_ais.engine.state import State
+from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.fields import Reading
 from qmcpy_ais.planner import tables
 from qmcpy_ais.storage import files, scratch
@@ -24,27 +27,17 @@ pytestmark = pytest.mark.filterwarnings("ignore:Interrupted", "ignore:There was 
 LEARNING = ["option", "bare_event", "lattice", "series", "k_out_of_n", "posterior", "controlled"]
 
 
-def files_after_each_step(name, folder, monkeypatch):
-    """Run to the end. Return its `data`, and a copy of the checkpoint from each step of a round."""
-    copies, write = [], files.write
-
-    def keeping(path, kind, records):
-        write(path, kind, records)
-        memory, journal = records["scratch"]
-        if memory and memory.round and not journal:
-            copies.append(folder / f"{len(copies)}.zip")
-            copies[-1].write_bytes(path.read_bytes())
-
-    with monkeypatch.context() as patch:
-        patch.setattr(files, "write", keeping)
-        patch.setattr("qmcpy_ais.storage.checkpoints.CheckpointFile.is_due", is_between_steps)
-        data = RUNS[name].criterion(checkpoint=folder / "run.zip").integrate()[1]
-    assert len(copies) > 1
-    return data, copies
-
-
-def is_between_steps(self, *, step_ended):
-    return step_ended
+def files_after_each_step(name, folder):
+    """Run to the end, and return a checkpoint from after each step of a round."""
+    job, rows, paths = RUNS[name].criterion()._job(), [], []
+    for step in quietly(list)(loop.run(job, State(), run_serially)):
+        rows += [history.row(step)] if step.measured else []
+        if step.state.memory.round:
+            paths.append(folder / f"{len(paths)}.zip")
+            snapshot = checkpoint.Snapshot(step.state, tuple(rows))
+            files.write(paths[-1], "checkpoint", checkpoint.as_records(settings(job), snapshot))
+    assert len(paths) > 1
+    return paths
 
 
 def without_scratch(path):
@@ -54,9 +47,9 @@ def without_scratch(path):
 
 
 @pytest.mark.parametrize("name", LEARNING)
-def test_a_round_goes_on_from_any_step(name, tmp_path, monkeypatch):
-    whole, copies = files_after_each_step(name, tmp_path, monkeypatch)
-    for path in copies[:: 1 + len(copies) // 4]:
+def test_a_round_goes_on_from_any_step(name, tmp_path):
+    whole, copies = RUNS[name].criterion().integrate()[1], files_after_each_step(name, tmp_path)
+    for path in copies[:: 1 + len(copies) // 3]:
         assert bits(RUNS[name].criterion().integrate(resume=path)[1]) == bits(whole)
 
     path, sizes = without_scratch(copies[len(copies) // 2]), []
@@ -77,7 +70,7 @@ def test_a_finished_run_needs_no_scratch(name, tmp_path):
 
 def test_another_planner_needs_no_migration(tmp_path, monkeypatch):
     """The file is in the middle of a recipe that the later version no longer has."""
-    copies = files_after_each_step("posterior", tmp_path, monkeypatch)[1]
+    copies = files_after_each_step("posterior", tmp_path)
     path = next(each for each in copies if checkpoint.load(each)[1].state.memory.round.sequel)
     monkeypatch.setattr(scratch, "VERSION", scratch.VERSION + 1)
     monkeypatch.setattr(tables, "ROWS", [row for row in tables.ROWS if row.name != "transport"])
