@@ -7,8 +7,10 @@ What **every** run must do is judged on one run, by `holds`, `assert_near` or `a
 interval at alpha = 0.01 misses in one run of a hundred, so these allow `STRETCH` times as much.
 
 What a run **usually** does is judged over several seeds, by the decorator `usually`: its cost, the
-method that it chooses, and that it is within the tolerance itself. The fixture `judge` makes a
-test of correctness and a test of cost from one problem.
+method that it chooses, its warnings, and that it is within the tolerance itself. In such a test, a
+plain `assert` is of the second kind, and `require` and the helpers above stay of the first.
+
+The fixture `judge` makes a test of correctness and a test of cost from one problem.
 
 `pytest --seed-shift N` shows whether a test rests on its seed.
 """
@@ -107,7 +109,7 @@ def assert_usually(claim):
             claim(seed)
         except WrongAnswer:
             raise
-        except (AssertionError, pytest.fail.Exception) as failure:
+        except (AssertionError, pytest.fail.Exception, Warning) as failure:
             lead -= 1
             if lead == -LEAD_TO_FAIL:
                 failure.add_note(f"It failed on {(count - lead) // 2} of {count} seeds.")
@@ -166,6 +168,6 @@ def judge(request, runs_of_judged_tests):
             assert expect(run(seed)), run(seed).summary()
 
         assert_usually(is_cheap if request.param == "cost" else is_within_tolerance)
-        return run(FIRST_SEED)
+        return runs[min(runs)]
 
     return judge_problem

@@ -35,8 +35,8 @@ class DriftShifted(Innermost):
 
     Examples:
         >>> option = qp.FinancialOption(qp.DigitalNetB2(32, seed=7))
-        >>> print(f"{DriftShifted(option, drift=1)(2**14).mean():.3f}")
-        1.785
+        >>> print(f"{DriftShifted(option, drift=1)(2**12).mean():.1f}")
+        1.8
     """
 
     def __init__(

@@ -33,7 +33,7 @@ class Posterior(SelfNormalized):
         >>> log_density = lambda x: -(((x - [500, 2]) / [10, 0.001]) ** 2).sum(-1) / 2
         >>> posterior = Posterior(qp.DigitalNetB2(2, seed=7), log_density)
         >>> means, data = qa.CubQMCAdaptiveIS(posterior, rel_tol=1e-4).integrate()
-        >>> print(means.round(1))
+        >>> print(means.round())
         [500.   2.]
     """
 

@@ -7,6 +7,9 @@ import pytest
 import qmcpy as qp
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import (
+    usually,
+)
 from qmcpy.util import ParameterError
 from scipy import special
 
@@ -59,7 +62,8 @@ def test_prime_search_equals_brute_force(smoothness, n):
 
 
 @pytest.mark.parametrize("smoothness", [2, 3, 4])
-def test_search_survives_errors_far_below_rounding(smoothness):
+@usually
+def test_search_survives_errors_far_below_rounding(smoothness, seed):
     """In two dimensions the error is a sum of positive terms over the dual lattice."""
     n, power = 2**16, 2 * smoothness
     residues = np.arange(1, n)
@@ -71,7 +75,7 @@ def test_search_survives_errors_far_below_rounding(smoothness):
     found = error(cbc_vector(2, 16, 16, smoothness=smoothness)[1])
     assert found < 1e-15
     assert found < min(
-        error(z) for z in 2 * np.random.default_rng(7).integers(n // 2, size=300) + 1
+        error(z) for z in 2 * np.random.default_rng(seed).integers(n // 2, size=300) + 1
     )
 
 
@@ -83,14 +87,15 @@ def test_components_do_not_repeat_under_small_weights():
 
 
 @pytest.mark.parametrize(("weight", "order"), [(0, 2), (1e-200, 2), (1e6, 4)])
-def test_extreme_weights_serve_the_projections_that_they_ask_for(weight, order):
+@usually
+def test_extreme_weights_serve_the_projections_that_they_ask_for(weight, order, seed):
     """Tiny weights ask only for good pairs of coordinates, and huge ones for all four at once."""
 
     def error(vector):
         parts = itertools.combinations(vector.astype(int), order)
         return sum(squared_error(part, 2**10, np.full(4, max(weight, 1)), 2) for part in parts)
 
-    others = 2 * np.random.default_rng(7).integers(2**9, size=(100, 4)) + 1
+    others = 2 * np.random.default_rng(seed).integers(2**9, size=(100, 4)) + 1
     found = error(qa.CBCLattice(4, weights=weight, m_min=10, m_max=10).gen_vec[0])
     assert found < np.quantile([error(other) for other in others], 0.1)
 
@@ -137,18 +142,20 @@ def test_spawn_and_pickle():
     assert (same.shift != lattice.shift).all()
 
 
-def test_gains_digits_on_a_smooth_periodic_integrand():
+@usually
+def test_gains_digits_on_a_smooth_periodic_integrand(seed):
     def rmse(lattice):
         u = lattice(2**14)
         values = np.exp(u - np.sin(2 * np.pi * u) / (2 * np.pi)) * (1 - np.cos(2 * np.pi * u))
         return np.sqrt(np.mean((values.prod(-1).mean(-1) / (np.e - 1) ** 6 - 1) ** 2))
 
-    assert rmse(qa.CBCLattice(6, 8, 7)) < min(1e-4, rmse(qp.Lattice(6, 8, 7)) / 10)
+    assert rmse(qa.CBCLattice(6, 8, seed)) < min(1e-4, rmse(qp.Lattice(6, 8, seed)) / 10)
 
 
 @pytest.mark.slow
-def test_qmcpy_criterion_goes_past_two_to_the_twenty():
-    integrand = qp.CustomFun(qp.Uniform(qa.CBCLattice(2, seed=7)), lambda u: np.exp(u.sum(-1)))
+@usually
+def test_qmcpy_criterion_goes_past_two_to_the_twenty(seed):
+    integrand = qp.CustomFun(qp.Uniform(qa.CBCLattice(2, seed=seed)), lambda u: np.exp(u.sum(-1)))
     solution, data = qp.CubQMCLatticeG(integrand, abs_tol=1e-9).integrate()
     assert data.n_total > 2**20
     assert abs(solution - (np.e - 1) ** 2) < 1e-9

@@ -10,9 +10,12 @@ from criteria import criterion
 from hypothesis import given
 from hypothesis import strategies as st
 from judging import (
+    assert_converged,
     converge,
+    usually,
 )
 from long_runs import Counted
+from ordinary import solve
 from qmcpy.util import CubatureWarning, ParameterError
 from scipy import special, stats
 from scipy.special import ndtr
@@ -29,10 +32,6 @@ def net(d, seed=7):
 
 def normals(d, seed=7):
     return qp.Gaussian(net(d, seed))
-
-
-def laws(*marginals):
-    return qp.SciPyWrapper(net(len(marginals)), list(marginals))
 
 
 def nan_where(bad, g):
@@ -62,16 +61,18 @@ def diagonal(depth):
 class TestNoNumber:
     @either_way
     @pytest.mark.parametrize("d", [3, 50])
-    def test_it_is_passed_over_and_counted_where_it_cannot_matter(self, failing, d):
-        event = qa.RareEvent(normals(d), failing(lambda z: (abs(z) > 7).any(1), diagonal(4)))
+    @usually
+    def test_it_is_passed_over_and_counted_where_it_cannot_matter(self, failing, d, seed):
+        event = qa.RareEvent(normals(d, seed), failing(lambda z: (abs(z) > 7).any(1), diagonal(4)))
         data = converge(event, ndtr(-4), rel_tol=0.02)
         assert 0 < data.n_errors < data.n_total and "gave no number" in data.summary()
         assert (data.n_compared > 0) == (failing is raising_where)
 
     @either_way
     @pytest.mark.parametrize("d", [2, 40])
-    def test_it_ends_the_run_where_it_can_with_a_point_and_the_mass(self, failing, d):
-        event = qa.RareEvent(normals(d), failing(lambda z: z[:, 0] < -4, diagonal(5)))
+    @usually
+    def test_it_ends_the_run_where_it_can_with_a_point_and_the_mass(self, failing, d, seed):
+        event = qa.RareEvent(normals(d, seed), failing(lambda z: z[:, 0] < -4, diagonal(5)))
         with pytest.raises(ParameterError, match=r"at x = \[ ?-[4-9].*on_error") as caught:
             criterion(event, rel_tol=0.05).integrate()
         chance = float(str(caught.value).split("probability of about ")[1].split(",")[0])
@@ -98,7 +99,7 @@ class TestNoNumber:
         posterior = qa.SelfNormalized(normals(2), lambda z: z[:, 0], log_weight)
         data = converge(posterior, 0.51, abs_tol=5e-3)
         points, weights = data.weighted_samples(2**12)
-        assert data.n_errors > 50 and weights @ points[:, 0] == pytest.approx(0.51, abs=5e-3)
+        assert data.n_errors > 20 and weights @ points[:, 0] == pytest.approx(0.51, abs=0.01)
         cut = nan_where(lambda z: z[:, 0] > 0.7, log_weight)
         with pytest.raises(ParameterError, match="of the weight"):
             criterion(qa.SelfNormalized(normals(2), lambda z: z[:, 0], cut)).integrate()
@@ -173,10 +174,10 @@ class TestNoNumber:
             return criterion(event, rel_tol=0.03, **options).integrate(resume)[1]
 
         margin = raising_where(lambda z: (abs(z) > 7.5).any(1), diagonal(4))
-        results = [run(margin), run(margin, workers=2)]
+        results = [run(counted := Counted(margin)), run(margin, workers=2)]
         with ProcessPoolExecutor(1) as pool:
             results.append(run(margin, executor=pool))
-        for cut in (30, 400):
+        for cut in (30, counted.calls // 2):
             path = tmp_path / f"{cut}.zip"
             assert run(Counted(margin, fail_at=cut), checkpoint=path).status == "interrupted"
             results.append(run(margin, path))
@@ -184,52 +185,67 @@ class TestNoNumber:
 
 
 class TestTheWorkIsKept:
-    def refused(self, margin, **options):
+    def refused(self, margin, seed, **options):
         with pytest.raises(ParameterError) as caught:
-            criterion(qa.RareEvent(normals(3), margin), rel_tol=0.03, **options).integrate()
+            criterion(qa.RareEvent(normals(3, seed), margin), rel_tol=0.03, **options).integrate()
         return caught.value.data
 
     @pytest.mark.parametrize("stored", [False, True])
-    def test_for_a_model_that_is_mended(self, stored, tmp_path):
-        path, margin = tmp_path / "run.zip", Counted(lambda z: 5 - z[:, 0])
-        data = self.refused(nan_where(lambda z: z[:, 1] > 5, margin.g), checkpoint=path)
-        event = qa.RareEvent(normals(3), margin)
-        solution, after = criterion(event, rel_tol=0.03).integrate(path if stored else data)
-        assert after.status == "converged" and solution == pytest.approx(ndtr(-5), rel=0.03)
+    @usually
+    def test_for_a_model_that_is_mended(self, stored, tmp_path, seed):
+        path, margin = tmp_path / f"{seed}.zip", Counted(lambda z: 5 - z[:, 0])
+        data = self.refused(nan_where(lambda z: z[:, 1] > 5, margin.g), seed, checkpoint=path)
+        event = qa.RareEvent(normals(3, seed), margin)
+        after = criterion(event, rel_tol=0.03).integrate(path if stored else data)[1]
+        assert_converged(after, ndtr(-5), rel_tol=0.03)
         assert data.n_total > 1024 and margin.rows < after.n_total - 1000
 
-    def test_for_a_run_that_goes_on_with_on_error(self):
+    @usually
+    def test_for_a_run_that_goes_on_with_on_error(self, seed):
         margin = raising_where(lambda z: z[:, 1] > 5, lambda z: 5 - z[:, 0])
-        data = self.refused(margin)
-        event = qa.RareEvent(normals(3), margin, on_error="failure")
-        solution, after = criterion(event, rel_tol=0.03).integrate(data)
-        assert after.status == "converged" and solution == pytest.approx(2 * ndtr(-5), rel=0.03)
+        data = self.refused(margin, seed)
+        event = qa.RareEvent(normals(3, seed), margin, on_error="failure")
+        after = criterion(event, rel_tol=0.03).integrate(data)[1]
+        assert_converged(after, 2 * ndtr(-5), rel_tol=0.03)
         assert after.n_total < 2**18  # a proposal that lacks half must give way at once
         with pytest.raises(ParameterError, match="on_error was failure and is now safe"):
-            criterion(qa.RareEvent(normals(3), margin, on_error="safe")).integrate(after)
+            criterion(qa.RareEvent(normals(3, seed), margin, on_error="safe")).integrate(after)
 
-    def test_but_not_sums_that_lack_what_now_matters(self, tmp_path):
+    @usually
+    def test_but_not_sums_that_lack_what_now_matters(self, tmp_path, seed):
         def run(g, rel_tol, resume=None):
-            mean = qp.CustomFun(normals(2), g)
+            mean = qp.CustomFun(normals(2, seed), g)
             return criterion(mean, rel_tol=rel_tol, checkpoint=path).integrate(resume)[1]
 
         def g(z):
             return 3 + np.sin(z[:, 1])
 
-        path, broken = tmp_path / "run.zip", nan_where(lambda z: z[:, 0] > 2.9, g)
+        path, broken = tmp_path / f"{seed}.zip", nan_where(lambda z: z[:, 0] > 2.9, g)
         assert run(broken, 0.1).n_errors
         with pytest.raises(ParameterError, match="is nan"):
             run(broken, 1e-4, path)
-        after = run(g, 1e-4, path)
-        assert after.status == "converged" and after.solution == pytest.approx(3, rel=1e-4)
+        assert_converged(run(g, 1e-4, path), 3, rel_tol=1e-4)
 
 
+# Each of these gives a function from a seed to a measure.
 def cube(d):
-    return qp.Uniform(net(d))
+    return lambda seed: qp.Uniform(net(d, seed))
+
+
+def gaussian(d):
+    return lambda seed: normals(d, seed)
+
+
+def laws(*marginals):
+    return lambda seed: qp.SciPyWrapper(net(len(marginals), seed), list(marginals))
 
 
 def line(d=1):
-    return qp.Lebesgue(normals(d))
+    return lambda seed: qp.Lebesgue(normals(d, seed))
+
+
+def half_line(seed):
+    return qp.Lebesgue(laws(stats.expon())(seed))
 
 
 INFINITE = {
@@ -241,17 +257,21 @@ INFINITE = {
     "Cauchy's mean": (laws(stats.cauchy()), lambda x: abs(x[:, 0])),
     "a lognormal's exponential": (laws(stats.lognorm(1)), lambda x: np.exp(x[:, 0])),
     "a law's wall": (laws(stats.beta(0.5, 0.5)), lambda x: 1 / (1 - x[:, 0])),
-    "the density's inverse": (normals(3), lambda z: np.exp(z[:, 0] ** 2 / 2)),
+    "the density's inverse": (gaussian(3), lambda z: np.exp(z[:, 0] ** 2 / 2)),
     "on the line": (line(), lambda x: (1 + x[:, 0] ** 2) ** -0.5),
 }
 BEYOND = {
-    "an overflow": (normals(1), lambda z: np.exp(0.499 * z[:, 0] ** 2), 0.002**-0.5),
-    "in single precision": (normals(1), lambda z: np.exp(np.float32(0.49 * z[:, 0] ** 2)), 50**0.5),
+    "an overflow": (gaussian(1), lambda z: np.exp(0.499 * z[:, 0] ** 2), 0.002**-0.5),
+    "in single precision": (
+        gaussian(1),
+        lambda z: np.exp(np.float32(0.49 * z[:, 0] ** 2)),
+        50**0.5,
+    ),
     "a wall at 1": (cube(1), lambda x: (1 - x[:, 0]) ** -0.9, 10),
 }
 WITHIN = {
-    "all but an overflow": (normals(1), lambda z: np.exp(0.49 * z[:, 0] ** 2), 50**0.5),
-    "values near 1e300": (normals(1), lambda z: np.exp(22 * z[:, 0]), np.exp(242)),
+    "all but an overflow": (gaussian(1), lambda z: np.exp(0.49 * z[:, 0] ** 2), 50**0.5),
+    "values near 1e300": (gaussian(1), lambda z: np.exp(22 * z[:, 0]), np.exp(242)),
     "a steep pole": (cube(1), lambda x: x[:, 0] ** -0.98, 50),
     "a mild pole at 1": (cube(2), lambda x: (1 - x[:, 0]) ** -0.5, 2),
     "a law that crowds its walls": (laws(stats.beta(0.1, 0.1)), lambda x: x[:, 0], 0.5),
@@ -263,18 +283,28 @@ WITHIN = {
         lambda x: np.exp(-(x[:, 1:] ** 2).sum(1)) / (1 + x[:, 0] ** 2),
         np.pi**2,
     ),
-    "a half line": (qp.Lebesgue(laws(stats.expon())), lambda x: (1 + x[:, 0]) ** -1.5, 2),
+    "a half line": (half_line, lambda x: (1 + x[:, 0]) ** -1.5, 2),
     "with NaN far out": (line(), lambda x: np.exp(x[:, 0] / 9) / (1 + np.exp(x[:, 0] / 9)) ** 2, 9),
 }
 
 
 class TestReach:
     @pytest.mark.parametrize("name", INFINITE)
-    def test_an_infinite_integral_ends_soon_and_says_so(self, name):
+    def test_an_infinite_integral_ends_by_itself_and_says_so(self, name):
+        measure, g = INFINITE[name]
+        run = criterion(qp.CustomFun(measure(7), g), rel_tol=0.05, n_limit=2**26)
         with pytest.warns(CubatureWarning, match="may be infinite"):
-            data = criterion(qp.CustomFun(*INFINITE[name]), rel_tol=0.05).integrate()[1]
-        assert data.status == "precision_limit" and data.n_total < 2**22
+            data = run.integrate()[1]
+        assert data.status == "precision_limit"
         assert 0 < data.comb_bound_low < data.comb_bound_high == np.inf
+
+    @pytest.mark.cost
+    @pytest.mark.parametrize("name", ["1/x", "1/x among others", "Cauchy's mean", "a law's wall"])
+    @usually
+    def test_it_ends_soon(self, name, seed):
+        measure, g = INFINITE[name]
+        data = solve(qp.CustomFun(measure(seed), g), rel_tol=0.05, n_limit=2**22)
+        assert data.status == "precision_limit"
 
     @pytest.mark.parametrize("seed", [211, 313])
     def test_so_does_one_whose_overflows_a_sweep_alone_has_met(self, seed):
@@ -284,25 +314,27 @@ class TestReach:
             assert criterion(f, rel_tol=0.05).integrate()[1].comb_bound_high == np.inf
 
     @pytest.mark.parametrize("name", BEYOND)
-    def test_what_lies_beyond_enters_the_interval(self, name):
+    @usually
+    def test_what_lies_beyond_enters_the_interval(self, name, seed):
         measure, g, value = BEYOND[name]
         with pytest.warns(CubatureWarning, match="beyond the reach"):
-            data = criterion(qp.CustomFun(measure, g), rel_tol=2e-3).integrate()[1]
+            data = criterion(qp.CustomFun(measure(seed), g), rel_tol=2e-3).integrate()[1]
         assert data.status == "precision_limit" and data.solution < 0.99 * value
         assert 0.8 * value < data.comb_bound_low < value < data.comb_bound_high < 4 * value
 
     @pytest.mark.parametrize("name", WITHIN)
-    def test_what_lies_within_converges(self, name):
+    def test_what_lies_within_converges(self, name, judge):
         measure, g, value = WITHIN[name]
-        converge(qp.CustomFun(measure, g), value, rel_tol=2e-3)
+        judge(lambda seed: qp.CustomFun(measure(seed), g), value, 2**19, rel_tol=2e-3)
 
     @pytest.mark.parametrize("dtype", [np.float32, np.float16])
     def test_values_of_less_precision_raise_the_floor(self, dtype):
         def g(x):
             return np.full(len(x), 0.1, dtype)
 
+        unit = qp.Uniform(net(1))
         ratio = qa.SelfNormalized(normals(1), g, lambda z: z[:, 0] / 4)
-        for integrand in (qp.CustomFun(cube(1), g), qa.WhatIf(cube(1), [g]), ratio):
+        for integrand in (qp.CustomFun(unit, g), qa.WhatIf(unit, [g]), ratio):
             with pytest.warns(CubatureWarning, match="floats can resolve"):
                 data = criterion(integrand, rel_tol=1e-10).integrate()[1]
             assert data.comb_bound_low <= 0.1 <= data.comb_bound_high

@@ -6,6 +6,8 @@ import pytest
 import qmcpy as qp
 from judging import (
     covers,
+    require,
+    usually,
 )
 from scipy import stats
 from scipy.special import ndtr
@@ -90,36 +92,34 @@ class TestCoverage:
         assert misses(self.results(criterion, sampler)) > 24
 
 
+def far_calls(seeds):
+    """The misses and the median relative width of runs on a call far out of the money."""
+    direction, value, missed, widths = hard.directions(48, 1)[0], black(3, 0.35), 0, []
+    for seed in seeds:
+        measure = qp.Gaussian(qp.DigitalNetB2(48, seed=seed))
+        call = qp.CustomFun(
+            measure, lambda z: np.maximum(np.exp(0.35 * z @ direction - 0.35**2 / 2) - 3, 0)
+        )
+        data = qa.CubQMCAdaptiveIS(call, 0, 5e-4, n_limit=2**14).integrate()[1]
+        missed += not covers(data, value)
+        widths.append(data.comb_bound_diff / value)
+    return missed, np.median(widths)
+
+
 @SMALL_BUDGETS
 @pytest.mark.slow
-class TestDefensiveMixture:
-    """A call far out of the money, of which the defensive component holds a few hits in a run.
+@usually
+def test_the_interval_allows_for_hits_that_the_defensive_component_has_not_had(monkeypatch, seed):
+    """That component holds a few hits in a run. The replications alone miss in 3% of runs.
 
-    At alpha = 0.01, over 14 misses in 400 has chance 2e-5.
+    At alpha = 0.01, over 9 misses in 200 has chance 4e-5.
     """
-
-    value = black(3, 0.35)
-
-    def bounds(self):
-        direction, ends = hard.directions(48, 1)[0], []
-        for seed in range(400):
-            measure = qp.Gaussian(qp.DigitalNetB2(48, seed=seed))
-            call = qp.CustomFun(
-                measure, lambda z: np.maximum(np.exp(0.35 * z @ direction - 0.35**2 / 2) - 3, 0)
-            )
-            data = qa.CubQMCAdaptiveIS(call, 0, 5e-4, n_limit=2**14).integrate()[1]
-            ends.append([data.comb_bound_low, data.comb_bound_high])
-        return np.transpose(ends) / self.value
-
-    def test_the_interval_allows_for_hits_that_it_has_not_had(self):
-        low, high = self.bounds()
-        assert np.sum((low > 1) | (high < 1)) <= 14
-        assert np.median(high - low) < 1e-2
-
-    def test_control_the_replications_alone_do_not(self, monkeypatch):
-        inside.allow_for_no_hits_of_the_defensive_component(monkeypatch)
-        low, high = self.bounds()
-        assert np.sum((low > 1) | (high < 1)) > 14
+    seeds = range(200 * seed, 200 * seed + 200)
+    missed, width = far_calls(seeds)
+    require(missed <= 9, f"{missed} intervals of 200 have missed.")
+    with monkeypatch.context() as control:
+        inside.allow_for_no_hits_of_the_defensive_component(control)
+        assert missed <= 3 and missed < far_calls(seeds)[0] and width < 1e-2
 
 
 @pytest.mark.parametrize("sampler", [qp.DigitalNetB2, qp.Lattice, qp.Halton, qp.IIDStdUniform])

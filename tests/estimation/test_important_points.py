@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import (
+    usually,
+)
 from scipy import stats
 from scipy.special import ndtr
 
@@ -23,10 +26,10 @@ def drawn(proposal, n, g, seed):
     return Subsample.of(Sample(z, log_weight - np.log(n), np.atleast_2d(g(z)), np.zeros(n)))
 
 
-def important_of(*draws, g):
+def important_of(*draws, g, seed=0):
     important = ImportantPoints.empty(2, len(np.atleast_2d(g(np.zeros((1, 2))))))
-    for seed, (proposal, n) in enumerate(draws):
-        important = important.adding([drawn(proposal, n, g, seed)]).listing(proposal, n, 8)
+    for k, (proposal, n) in enumerate(draws, 1000 * seed):
+        important = important.adding([drawn(proposal, n, g, k)]).listing(proposal, n, 8)
     return important
 
 
@@ -44,13 +47,14 @@ def jump(z):
 
 
 def test_thinning_again_and_again_leaves_sums_unbiased():
+    """False alarms: 2e-5."""
     errors = []
     for seed in range(300):
         part = whole = drawn(WIDE, 512, lambda z: np.exp(z[:, 0]), seed)
         for most in (256, 128, 64):
             part = part.thinned(most, 0.0)
         errors.append(total(part)[0] / total(whole)[0] - 1)
-    assert abs(np.mean(errors)) < 3.4 * stats.sem(errors) < 0.05
+    assert abs(np.mean(errors)) < 4.3 * stats.sem(errors) < 0.07
 
 
 @given(row=st.integers(0, 999), size=st.floats(1e-200, 1e200), sign=st.sampled_from([-1, 1]))
@@ -62,16 +66,22 @@ def test_an_outlier_survives_thinning_and_stands_for_itself(row, size, sign):
     assert len(kept) <= 16 and kept.log_copies[place] == 0
 
 
-def test_the_draws_together_estimate_the_integral_once():
-    important = important_of((NOMINAL, 4000), (WIDE, 8000), (Normal(2, loc=[4, 0]), 2000), g=jump)
+@usually
+def test_the_draws_together_estimate_the_integral_once(seed):
+    important = important_of(
+        (NOMINAL, 4000), (WIDE, 8000), (Normal(2, loc=[4, 0]), 2000), g=jump, seed=seed
+    )
     points = important.weighed(np.arange(len(important.kept)))
     value = points.values[0] @ np.exp(points.log_weight)
     assert value == pytest.approx(1 + 1000 * ndtr(-4), rel=0.02)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_jump_that_a_sample_has_not_met_is_lacking_on_its_own_side(sign):
-    important = important_of((Normal(2, loc=[4, 0]), 8000), g=lambda z: 1 + sign * (jump(z) - 1))
+@usually
+def test_a_jump_that_a_sample_has_not_met_is_lacking_on_its_own_side(sign, seed):
+    important = important_of(
+        (Normal(2, loc=[4, 0]), 8000), g=lambda z: 1 + sign * (jump(z) - 1), seed=seed
+    )
     sides = lacking(important, 1.0, 1.0)[::sign, 0]
     assert sides[0] == 0 and sides[1] == pytest.approx(1000 * ndtr(-4), rel=0.1)
     assert not lacking(important, -999.0, 1001.0).any()
@@ -88,10 +98,13 @@ def test_only_sampling_near_a_point_is_evidence_against_it():
     assert lacking(folded, 1.0, 1.0)[1, 0] == pytest.approx(1000 / (1e6 + 100))
 
 
-def test_a_region_of_little_mass_outlasts_many_blocks_that_miss_it():
-    important = important_of((Normal(2, loc=[4, 0]), 400), g=lambda z: jump(z) + np.tanh(z[:, 1]))
-    for seed in range(40):
-        block = drawn(NOMINAL, 100, lambda z: 1 + np.tanh(z[:, 1]), 100 + seed)
+@usually
+def test_a_region_of_little_mass_outlasts_many_blocks_that_miss_it(seed):
+    important = important_of(
+        (Normal(2, loc=[4, 0]), 400), g=lambda z: jump(z) + np.tanh(z[:, 1]), seed=seed
+    )
+    for k in range(40):
+        block = drawn(NOMINAL, 100, lambda z: 1 + np.tanh(z[:, 1]), 1000 * seed + 100 + k)
         important = important.after(important.log_weights(NOMINAL), 100).adding([block])
         important = important.thinned(important.log_weights(NOMINAL), 0.0, important.capacity)
     assert len(important.kept) <= important.capacity == 256

@@ -33,8 +33,10 @@ def one_side(monkeypatch):
     inside.learn_only(monkeypatch, Normal(3, loc=[4, 0, 0]), after_pilots_from=Normal(3, scale=2.5))
 
 
-@pytest.mark.parametrize(("levels", "dead"), [([3.0, 2.0, 1.0, 0.4], 0), ([1.2], 0.4)])
-def test_a_population_is_unbiased_even_if_it_often_dies_out(levels, dead):
+@pytest.mark.parametrize(
+    ("levels", "count", "dead"), [([3.0, 2.0, 1.0, 0.4], 4000, 0), ([1.2], 16_000, 0.4)]
+)
+def test_a_population_is_unbiased_even_if_it_often_dies_out(levels, count, dead):
     """False alarms: nominally 7e-6, and some more since the estimates are skewed."""
 
     def probe(z):
@@ -42,7 +44,7 @@ def test_a_population_is_unbiased_even_if_it_often_dies_out(levels, dead):
         return Sample(z, none, 1.0 * (z[:, 0] >= 4)[None], none, 4 - z[:, 0])
 
     estimator = SubsetSimulation(Normal(2), np.array(levels), np.full((len(levels), 2), 0.5), 0.0)
-    found, whole = np.zeros((2, count := 16_000))
+    found, whole = np.zeros((2, count))
     for owners, points in estimator.run(probe, count, np.random.default_rng(7)):
         found += np.bincount(owners, points.values[0] * np.exp(points.log_weight), count)
         whole += np.bincount(owners, np.exp(points.log_weight), count)

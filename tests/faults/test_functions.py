@@ -10,6 +10,10 @@ import qmcpy as qp
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from judging import (
+    assert_converged,
+    assert_near,
+)
 from ordinary import assert_right, iid, net, normals, solve
 from scipy import stats
 from scipy.special import ndtr
@@ -162,7 +166,7 @@ def test_any_signature_is_taken(name):
     assert_right(qp.CustomFun(qp.Gaussian(iid(2)), g), 1, abs_tol=0.1)
     on_lattice = qp.CustomFun(qp.Uniform(qa.EmbeddedLattice(2, seed=1)), g)
     value = qa.CubQMCEmbeddedLattice(on_lattice, abs_tol=1e-3).integrate()[0]
-    assert value == pytest.approx(1 / 3, abs=1e-3)
+    assert_near(value, 1 / 3, abs_tol=1e-3)
 
 
 def windowed(x):
@@ -186,14 +190,14 @@ SOUND_RUNS = {
 }
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.slow), 2])
 @pytest.mark.parametrize("name", SOUND_RUNS)
 def test_numpy_may_be_set_to_raise_and_warnings_may_be_errors(name, workers, tmp_path):
     build, exact = SOUND_RUNS[name]
     with np.errstate(all="raise"):
         options = {"abs_tol": 0.05, "workers": workers, "checkpoint": tmp_path / "run.zip"}
-        value, data = qa.CubQMCAdaptiveIS(build(), **options).integrate()
+        data = qa.CubQMCAdaptiveIS(build(), **options).integrate()[1]
         shown = [str(data), data.summary(), data.muhat, data.describe(n=50)]
         shown += [data.weighted_samples(64), data.proposal.sample(net(data.proposal.d)(64))]
         assert np.geterr()["under"] == "raise"
-    assert data.status == "converged" and np.all(abs(value - exact) < 0.075)
+    assert_converged(data, exact, abs_tol=0.05)

@@ -1,7 +1,7 @@
 """Ordinary problems whose right answer needs a search that the package does not make yet.
 
 Each is a strict expected failure. It stops at the first wrong run too many, and has so many seeds
-that no processor's rounding lets it pass by luck.
+that luck lets it pass less than once in ten thousand times, whatever the random bits are.
 """
 
 import warnings
@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from judging import (
-    holds,
+    covers,
     tolerance_of,
 )
 from ordinary import assert_right, net, normals, solve
@@ -27,7 +27,7 @@ def assert_honest(build, exact, seeds, allowed, **options):
     for seed in range(seeds):
         data = solve(build(seed), **options)
         near = np.all(abs(data.solution - exact) <= 1.5 * tolerance_of(exact, options))
-        allowed -= not (near if data.status == "converged" else holds(data, exact))
+        allowed -= not (near if data.status == "converged" else covers(data, exact))
         assert allowed >= 0, f"seed {seed}: {data.status} at {data.solution}, for {exact}"
 
 
@@ -125,6 +125,18 @@ def test_an_output_without_a_hit_does_not_converge_to_zero():
     assert_honest(build, exact, 20, 1, rel_tol=0.05)
 
 
+def test_a_rare_jump_in_the_weight_of_a_posterior():
+    """Every randomization puts the same number of points past it, so the interval has no width."""
+
+    def build(seed):
+        return qa.SelfNormalized(
+            normals(2, seed), lambda z: 5.0 + (z[:, 0] > 4), lambda z: 10.0 * (z[:, 0] > 4)
+        )
+
+    tail = np.expm1(10) * N.sf(4)
+    assert_honest(build, 5 + (tail + N.sf(4)) / (1 + tail), 60, 1, abs_tol=1e-3)
+
+
 def test_the_cost_of_three_pumps_failing_together():
     def cost(u):
         return 10 + u[:, 3] + u[:, 4] + 1e6 * (u[:, :3] < 0.01).all(1)
@@ -139,11 +151,11 @@ def pole(power, seed):
 
 
 @pytest.mark.slow
-def test_the_interval_of_an_integrable_pole_holds():
+def test_the_interval_of_an_integrable_pole_covers():
     """Its variance is infinite. At 99%, four misses in 40 have a chance of 7e-4."""
     misses = 0
     for seed in range(40):
-        misses += not holds(solve(pole(0.75, seed), rel_tol=0.1), 6.4)
+        misses += not covers(solve(pole(0.75, seed), rel_tol=0.1), 6.4)
         assert misses <= 3
 
 
@@ -207,4 +219,4 @@ def test_the_log_spread_of_a_centred_hierarchy():
     logs = s - (np.exp(2 * s) + len(y) * np.log(variance) + np.log(precision) + squares) / 2
     exact = special.softmax(logs) @ s
     for seed in range(1, 9):
-        assert holds(assert_right(build(seed), exact, abs_tol=0.05, n_limit=2**18), exact)
+        assert covers(assert_right(build(seed), exact, abs_tol=0.05, n_limit=2**18), exact)

@@ -5,6 +5,9 @@ import tracemalloc
 import numpy as np
 import pytest
 import qmcpy as qp
+from judging import (
+    usually,
+)
 from long_runs import Counted
 from ordinary import assert_right, net, normals
 from qmcpy.util import ParameterError
@@ -25,9 +28,11 @@ def test_laplaces_approximation_does_not_hold_all_its_points():
 
 
 @pytest.mark.slow
-def test_a_smooth_integrand_in_10000_dimensions_is_not_searched_as_a_rare_one():
+@pytest.mark.cost
+@usually
+def test_a_smooth_integrand_in_10000_dimensions_is_not_searched_as_a_rare_one(seed):
     weights = 1 / np.arange(1, 10_001)
-    f = qp.CustomFun(qp.Uniform(net(10_000)), lambda u: np.exp((u - 0.5) @ weights))
+    f = qp.CustomFun(qp.Uniform(net(10_000, seed)), lambda u: np.exp((u - 0.5) @ weights))
     data = assert_right(f, np.prod(np.sinh(weights / 2) / (weights / 2)), rel_tol=1.5e-4)
     assert data.n_total - data.n < 15_000
 

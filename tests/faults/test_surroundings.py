@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 import qmcpy as qp
 import tqdm
+from judging import (
+    usually,
+)
 from matplotlib.figure import Figure
 from ordinary import assert_right, iid, net, solve
 from qmcpy.util import ParameterError
@@ -20,8 +23,9 @@ from scipy.special import ndtr, ndtri
 import qmcpy_ais as qa
 
 
-def test_a_result_prints_in_any_code_page():
-    data = solve(qp.FinancialOption(net(32)), rel_tol=1e-4)
+@usually
+def test_a_result_prints_in_any_code_page(seed):
+    data = solve(qp.FinancialOption(net(32, seed)), rel_tol=1e-4)
     assert "->" in str(data.proposal)
     assert f"{data}{data.summary()}{data.history}".isascii()
 

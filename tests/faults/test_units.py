@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from judging import (
     holds,
+    usually,
 )
 from ordinary import assert_right, iid, net, normals, solve
 from qmcpy.util import ParameterError
@@ -57,9 +58,9 @@ def test_a_negative_eigenvalue_is_refused_whatever_its_units():
         qa.RareEvent(in_units(np.array([1e9, 1, 1]), correlation), lambda x: 3 - x[:, 1])
 
 
-def normal_posterior(mean, deviation):
+def normal_posterior(mean, deviation, seed=1):
     mean, deviation = np.array(mean), np.array(deviation)
-    return qa.Posterior(net(mean.size), lambda x: -(((x - mean) / deviation) ** 2).sum(1) / 2)
+    return qa.Posterior(net(mean.size, seed), lambda x: -(((x - mean) / deviation) ** 2).sum(1) / 2)
 
 
 @pytest.mark.parametrize(
@@ -112,24 +113,24 @@ def test_a_simulated_likelihood_does_not_converge_to_a_wrong_answer(seed):
 
 
 def timing(origin, sampler):
-    prior = qp.Uniform(sampler(1), origin - 0.1, origin + 0.1)
+    prior = qp.Uniform(sampler, origin - 0.1, origin + 0.1)
     return qa.SelfNormalized(
         prior, lambda x: x[:, 0], lambda x: -(((x[:, 0] - origin - 0.02) / 1e-3) ** 2) / 2
     )
 
 
-# Each takes an origin. Its solution is that origin plus a value, to an absolute tolerance.
+# Each takes an origin and a seed. Its solution is that origin plus a value, to a tolerance.
 MOVED = {
-    "a time": (lambda c: timing(c, net), 0.02, 1e-4),
-    "a time, on IID points": (lambda c: timing(c, iid), 0.02, 1e-4),
-    "a density": (lambda c: normal_posterior([c], [0.01]), 0, 1e-3),
+    "a time": (lambda c, seed: timing(c, net(1, seed)), 0.02, 1e-4),
+    "a time, on IID points": (lambda c, seed: timing(c, iid(1, seed)), 0.02, 1e-4),
+    "a density": (lambda c, seed: normal_posterior([c], [0.01], seed), 0, 1e-3),
     "a mean": (
-        lambda c: qp.CustomFun(normals(4), lambda z: c + np.exp(z.sum(1) / 2)),
+        lambda c, seed: qp.CustomFun(normals(4, seed), lambda z: c + np.exp(z.sum(1) / 2)),
         np.exp(0.5),
         3e-4,
     ),
     "a shortfall": (
-        lambda c: qa.ExpectedShortfall(normals(3), lambda z: c + z[:, 0], 0.99),
+        lambda c, seed: qa.ExpectedShortfall(normals(3, seed), lambda z: c + z[:, 0], 0.99),
         stats.norm.pdf(ndtri(0.99)) / 0.01,
         1e-2,
     ),
@@ -137,14 +138,17 @@ MOVED = {
 
 
 @pytest.mark.parametrize("name", MOVED)
-def test_a_mean_costs_little_more_far_from_zero(name):
+@pytest.mark.cost
+@usually
+def test_a_mean_costs_little_more_far_from_zero(name, seed):
     build, value, tolerance = MOVED[name]
-    near, far = (assert_right(build(c), c + value, abs_tol=tolerance) for c in (0, EPOCH))
+    near, far = (assert_right(build(c, seed), c + value, abs_tol=tolerance) for c in (0, EPOCH))
     assert far.n_total <= 8 * near.n_total
 
 
-def test_a_periodized_integrand_keeps_its_digits_far_from_zero():
-    f = qp.CustomFun(qp.Uniform(qp.Lattice(2, seed=1)), lambda u: 1e6 + np.exp(u.sum(1)))
+@usually
+def test_a_periodized_integrand_keeps_its_digits_far_from_zero(seed):
+    f = qp.CustomFun(qp.Uniform(qp.Lattice(2, seed=seed)), lambda u: 1e6 + np.exp(u.sum(1)))
     assert qa.Periodized(f)(2**12).mean() == pytest.approx(1e6 + (np.e - 1) ** 2, abs=1e-6)
 
 

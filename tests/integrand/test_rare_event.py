@@ -7,6 +7,7 @@ import pytest
 import qmcpy as qp
 from judging import (
     converge,
+    usually,
 )
 from long_runs import bits
 from matplotlib.figure import Figure
@@ -19,8 +20,8 @@ import qmcpy_ais as qa
 SLOPES = np.array([0.0, 0.8, -0.6])
 
 
-def normals(d=3, **options):
-    return qp.Gaussian(qp.DigitalNetB2(d, seed=7), **{"decomp_type": "Cholesky"} | options)
+def normals(d=3, seed=7, **options):
+    return qp.Gaussian(qp.DigitalNetB2(d, seed=seed), **{"decomp_type": "Cholesky"} | options)
 
 
 def solve(*arguments, rel_tol=0.02, run=None, **options):
@@ -52,9 +53,13 @@ def test_a_column_is_one_margin(half_space):
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
-def test_margins_are_in_series_whatever_their_units(vectorized):
-    event = qa.RareEvent(normals(), lambda x: (4 - x) * [1e-3, 1, 1e6], vectorized=vectorized)
+@usually
+def test_margins_are_in_series_whatever_their_units(vectorized, seed):
+    event = qa.RareEvent(
+        normals(seed=seed), lambda x: (4 - x) * [1e-3, 1, 1e6], vectorized=vectorized
+    )
     data = converge(event, 1 - ndtr(4) ** 3, rel_tol=0.05)
+    assert data.n_total <= 2**16 and len(data.design_points) == 3
     assert np.allclose(sorted(data.design_points.tolist()), 4 * np.eye(3)[::-1], atol=1e-4)
     assert np.allclose(data.importance_factors, 1 / 3, atol=1e-3)
 
@@ -69,9 +74,13 @@ def test_a_point_that_raises_counts_as_the_user_says():
     assert converge(event, 1 - ndtr(3) * ndtr(4), rel_tol=0.05).n_errors
 
 
-def test_an_array_of_thresholds_gives_a_curve_from_one_run():
+@usually
+def test_an_array_of_thresholds_gives_a_curve_from_one_run(seed):
     thresholds = np.array([3.0, -1, 0, 1.5])
-    data = converge(qa.RareEvent(normals(), plane, thresholds), ndtr(thresholds - 4), rel_tol=0.03)
+    data = converge(
+        qa.RareEvent(normals(seed=seed), plane, thresholds), ndtr(thresholds - 4), rel_tol=0.03
+    )
+    assert data.n_total <= 2**17
     assert np.allclose(data.reliability_index, 4 - thresholds, atol=0.03)
     assert np.allclose(data.design_points[0], 5 * SLOPES, atol=1e-4)
     (curve,) = qa.plots.exceedance(data, Figure().subplots()).lines
@@ -129,13 +138,16 @@ def test_correlated_inputs_have_the_same_importance_under_any_factor(factor):
     assert np.allclose(data.importance_factors, shares / shares.sum(), atol=1e-4)
 
 
-def test_without_a_design_point_the_failures_show_what_matters():
-    data = solve(normals(), lambda x: np.floor(plane(x)) + 0.5)
+@usually
+def test_without_a_design_point_the_failures_show_what_matters(seed):
+    data = solve(normals(seed=seed), lambda x: np.floor(plane(x)) + 0.5)
     assert data.design_points.shape == (0, 3)
     assert np.allclose(data.importance_factors, SLOPES**2, atol=0.1)
 
 
-def test_draws_follow_the_inputs_given_failure(half_space):
+@usually
+def test_draws_follow_the_inputs_given_failure(seed):
+    half_space = solve(normals(seed=seed), plane)
     x, table = half_space.draws(3000), half_space.describe()
     assert x.shape == (3000, 3) and (plane(x) <= 0).all()
     assert stats.kstest(x @ SLOPES, stats.truncnorm(4, np.inf).cdf).statistic < 0.04
@@ -143,8 +155,11 @@ def test_draws_follow_the_inputs_given_failure(half_space):
     assert np.allclose(table.loc[0, ["sd", "2.5%", "97.5%"]], [1, -1.96, 1.96], atol=0.2)
 
 
-def test_draws_follow_a_posterior():
-    mean = qa.SelfNormalized(normals(1), lambda x: x[:, 0], lambda x: -12 * (x[:, 0] - 2) ** 2)
+@usually
+def test_draws_follow_a_posterior(seed):
+    mean = qa.SelfNormalized(
+        normals(1, seed), lambda x: x[:, 0], lambda x: -12 * (x[:, 0] - 2) ** 2
+    )
     data = converge(mean, 48 / 25, rel_tol=1e-3)
     assert stats.kstest(data.draws(3000)[:, 0], stats.norm(48 / 25, 0.2).cdf).statistic < 0.04
     with pytest.raises(AttributeError, match="RareEvent"):

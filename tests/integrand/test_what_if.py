@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 import qmcpy as qp
+from judging import (
+    converge,
+)
 from qmcpy.util import ParameterError, ParameterWarning
 from scipy import stats
 
@@ -17,10 +20,7 @@ def total(x):
 
 
 def check(scenarios, values, rel_tol=2e-3, **method):
-    method = {"family": "shift", "n_limit": 2**20, **method}
-    solution, data = qa.CubQMCAdaptiveIS(scenarios, rel_tol=rel_tol, **method).integrate()
-    assert data.status == "converged"
-    assert solution == pytest.approx(values, rel=rel_tol)
+    converge(scenarios, values, rel_tol=rel_tol, family="shift", **method)
 
 
 def test_functions_differ():

@@ -1,4 +1,7 @@
-"""DriftShifted, PowerTransformed and Periodized under QMCPy's own criteria."""
+"""DriftShifted, PowerTransformed and Periodized under QMCPy's own criteria.
+
+Several of those criteria state no confidence level, so their results are judged over seeds.
+"""
 
 import math
 import pickle
@@ -7,6 +10,10 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from criteria import every_criterion
+from judging import (
+    assert_near,
+    usually,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from qmcpy.util import MaxSamplesWarning, ParameterError, ParameterWarning
 from scipy import stats
@@ -39,21 +46,23 @@ def on_paths(sampler, g=growth, shape=(), **motion):
     return qp.CustomFun(qp.BrownianMotion(sampler, **motion), g, shape)
 
 
-def net(d, **options):
-    return qp.DigitalNetB2(d, seed=7, **options)
+def net(d, seed=7, **options):
+    return qp.DigitalNetB2(d, seed=seed, **options)
 
 
 @every_wrapper
 @every_criterion
-def test_every_criterion_meets_its_tolerance(wrap, criterion, sampler, tolerance):
-    integrand = wrap(on_paths(sampler(2, seed=7)))
+@usually
+def test_every_criterion_meets_its_tolerance(wrap, criterion, sampler, tolerance, seed):
+    integrand = wrap(on_paths(sampler(2, seed=seed)))
     solution, _ = criterion(integrand, abs_tol=tolerance, n_limit=2**20).integrate()
     assert abs(solution - np.exp(1 / 8)) <= tolerance
 
 
 @every_wrapper
-def test_vector_outputs_and_replications(wrap):
-    integrand = wrap(on_paths(net(2, replications=16), moments, (2,)))
+@usually
+def test_vector_outputs_and_replications(wrap, seed):
+    integrand = wrap(on_paths(net(2, seed, replications=16), moments, (2,)))
     assert integrand(8).shape == (2, 16, 8)
     solution, _ = qp.CubQMCRepStudentT(integrand, abs_tol=2e-3).integrate()
     assert_allclose(solution, [np.exp(1 / 8), 0.5], atol=2e-3)
@@ -78,33 +87,29 @@ def test_corners_of_the_cube_are_finite(wrap):
         assert np.isfinite(values).all()
 
 
-def test_a_combination_of_outputs_is_kept():
-    indices = qp.SensitivityIndices(qp.Ishigami(net(3)))
+@usually
+def test_a_combination_of_outputs_is_kept(seed):
+    indices = qp.SensitivityIndices(qp.Ishigami(net(3, seed)))
     solution, _ = qp.CubQMCSobolG(qa.PowerTransformed(indices, 0.1), abs_tol=0.02).integrate()
     assert_allclose(solution, [[0.314, 0.442, 0], [0.558, 0.442, 0.244]], atol=0.02)
 
 
-def test_the_game_needs_at_most_half_the_points():
-    """Summed over seeds, as each count is a power of 2."""
-    plain = powered = 0
-    for seed in range(5):
-        game = EXAMPLES["game"].integrand(qp.Lattice, seed=seed)
-        plain += qp.CubQMCLatticeG(game, abs_tol=1e-3).integrate()[1].n_total
-        solution, data = qp.CubQMCLatticeG(qa.PowerTransformed(game, 1), abs_tol=1e-3).integrate()
-        powered += data.n_total
-        assert abs(solution - 0.45) < 1e-3
-    assert powered <= plain / 2
+@usually
+def test_the_game_needs_at_most_half_the_points(seed):
+    game = EXAMPLES["game"].integrand(qp.Lattice, seed=seed)
+    plain = qp.CubQMCLatticeG(game, abs_tol=1e-3).integrate()[1]
+    solution, data = qp.CubQMCLatticeG(qa.PowerTransformed(game, 1), abs_tol=1e-3).integrate()
+    assert abs(solution - 0.45) < 1e-3
+    assert data.n_total <= plain.n_total / 2
 
 
-def test_the_drifted_asian_needs_at_most_a_third_of_the_points():
-    plain = drifted = 0
-    for seed in range(3):
-        option = EXAMPLES["asian32"].integrand(qp.IIDStdUniform, seed=seed)
-        plain += qp.CubMCCLT(option, abs_tol=0.05).integrate()[1].n_total
-        solution, data = qp.CubMCCLT(qa.DriftShifted(option, drift=1), abs_tol=0.05).integrate()
-        drifted += data.n_total
-        assert abs(solution - EXAMPLES["asian32"].value) < 0.05
-    assert drifted <= plain / 3
+@usually
+def test_the_drifted_asian_needs_at_most_a_third_of_the_points(seed):
+    option = EXAMPLES["asian32"].integrand(qp.IIDStdUniform, seed=seed)
+    plain = qp.CubMCCLT(option, abs_tol=0.05).integrate()[1]
+    solution, data = qp.CubMCCLT(qa.DriftShifted(option, drift=1), abs_tol=0.05).integrate()
+    assert_near(solution, EXAMPLES["asian32"].value, abs_tol=0.05)
+    assert data.n_total <= plain.n_total / 3
 
 
 def test_the_drifted_price_is_right_in_1024_dimensions():
@@ -112,7 +117,7 @@ def test_the_drifted_price_is_right_in_1024_dimensions():
     coarse, fine = EXAMPLES["asian16"].value, EXAMPLES["asian32"].value
     drifted = qa.DriftShifted(qp.FinancialOption(net(1024)), drift=1)
     solution, _ = qp.CubQMCSobolG(drifted, abs_tol=5e-3).integrate()
-    assert abs(solution - (fine + (fine - coarse) / 3)) < 5e-3
+    assert_near(solution, fine + (fine - coarse) / 3, abs_tol=5e-3)
 
 
 @pytest.mark.parametrize("decomp_type", ["PCA", "Cholesky", "BrownianBridge"])
@@ -193,17 +198,23 @@ def test_coordinates_can_have_different_densities():
     assert both.f(u).mean() == pytest.approx(1, abs=1e-9)
 
 
-def test_keister_converges_only_when_periodized():
-    keister, options = qp.Keister(qp.Lattice(3, seed=7)), {"abs_tol": 1e-7, "n_limit": 2**20}
-    solution, data = qp.CubQMCLatticeG(qa.Periodized(keister), **options).integrate()
+@usually
+def test_keister_converges_when_periodized(seed):
+    keister = qa.Periodized(qp.Keister(qp.Lattice(3, seed=seed)))
+    solution, data = qp.CubQMCLatticeG(keister, abs_tol=1e-7, n_limit=2**20).integrate()
     assert data.comb_flags
     assert abs(solution - qp.Keister.get_exact_value(3)) < 1e-7
+
+
+def test_keister_alone_does_not():
+    keister = qp.Keister(qp.Lattice(3, seed=7))
     with pytest.warns(MaxSamplesWarning):
-        qp.CubQMCLatticeG(keister, **options).integrate()
+        qp.CubQMCLatticeG(keister, abs_tol=1e-7, n_limit=2**20).integrate()
 
 
-def test_auto_honours_dims():
-    covariance = periodic.covariance(6).integrand(qp.Lattice, seed=7)
+@usually
+def test_auto_honours_dims(seed):
+    covariance = periodic.covariance(6).integrand(qp.Lattice, seed=seed)
     assert qa.Periodized(covariance, dims=[0, 1, 2]).proposal.periodic == {0, 1, 2}
 
 
@@ -211,12 +222,12 @@ def test_auto_honours_dims():
     "make", [periodic.keister, periodic.covariance, periodic.exponential, periodic.geometric_asian]
 )
 def test_the_examples_have_their_closed_forms(make):
-    """False alarms: nominally 1e-3 for each."""
+    """False alarms: nominally 1e-5 for each."""
     example = make(3, seed=1)
     integrand = example.integrand(qa.CBCLattice, seed=7, m_max=14, replications=16)
     means = qa.Periodized(integrand, "sine")(2**14).mean(-1)
-    half_width = stats.t.isf(1e-3 / 2, 15) * stats.sem(means)
-    assert abs(means.mean() - example.value) < half_width < 1e-4 * example.value
+    half_width = stats.t.isf(1e-5 / 2, 15) * stats.sem(means)
+    assert abs(means.mean() - example.value) < half_width < 2e-4 * example.value
 
 
 def test_periodizing_many_coordinates_warns():

@@ -155,10 +155,10 @@ def test_scramble_gains_half_an_order_over_a_shift():
 
 @pytest.mark.parametrize("name", sorted(set(STREAMS) - {"iid"}))
 def test_one_point_is_uniform_over_randomizations(name):
-    """Six Kolmogorov tests in all at 1e-3; a product tests that coordinates are independent."""
+    """Six Kolmogorov tests, each at 1e-5; a product tests that coordinates are independent."""
     u = draw(STREAMS[name], range(3000), range(5, 6))[:, 0]
     assert u.min() > 0 and u.max() < 1
-    assert stats.kstest(-np.log(u).sum(1), stats.gamma(3).cdf).pvalue > 1e-3
+    assert stats.kstest(-np.log(u).sum(1), stats.gamma(3).cdf).pvalue > 1e-5
 
 
 @pytest.mark.parametrize("name", STREAMS)

@@ -10,7 +10,7 @@ from criteria import criterion
 from hypothesis import given
 from hypothesis import strategies as st
 from judging import (
-    converge,
+    usually,
 )
 from qmcpy.util import CubatureWarning, ParameterError
 from scipy import stats
@@ -116,9 +116,9 @@ def only(law, *methods, **own):
     return type("Own", (), {name: staticmethod(each) for name, each in named.items()})()
 
 
-def exceedance(law, level):
+def exceedance(law, level, seed):
     with warnings.catch_warnings(action="ignore"):  # QMCPy tries a law that is not SciPy's
-        laws = qp.SciPyWrapper(qp.DigitalNetB2(2, seed=7), [law, stats.norm()])
+        laws = qp.SciPyWrapper(qp.DigitalNetB2(2, seed=seed), [law, stats.norm()])
     return qa.RareEvent(laws, lambda x: level - x[:, 0])
 
 
@@ -135,13 +135,14 @@ def exceedance(law, level):
         (only(stats.expon(), "ppf"), 22, np.exp(-22)),
     ],
 )
-def test_a_far_exceedance(law, level, value):
-    converge(exceedance(law, level), value, rel_tol=0.02)
+def test_a_far_exceedance(law, level, value, judge):
+    judge(lambda seed: exceedance(law, level, seed), value, 2**17, rel_tol=0.02)
 
 
 @pytest.mark.parametrize("more", [{}, {"sf": lambda x: 1 - stats.expon.cdf(x)}])
-def test_where_nothing_is_reliable_the_interval_takes_in_the_rest(more):
-    event = exceedance(only(stats.expon(), "ppf", **more), 35)
+@usually
+def test_where_nothing_is_reliable_the_interval_takes_in_the_rest(more, seed):
+    event = exceedance(only(stats.expon(), "ppf", **more), 35, seed)
     with pytest.warns(CubatureWarning, match="beyond the reach"):
         data = criterion(event, rel_tol=0.02, n_limit=2**18).integrate()[1]
     assert data.status == "precision_limit"

@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 import qmcpy as qp
+from judging import (
+    converge,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from qmcpy.util import ParameterError, ParameterWarning
 from scipy import stats
@@ -141,7 +144,7 @@ def test_measure_reads_to_the_same_points_and_weights(name):
 @pytest.mark.parametrize("name", INTEGRANDS)
 def test_built_in_integrand_reads_to_its_f(name):
     integrand = INTEGRANDS[name]()
-    u = uniforms(integrand.d)
+    u = uniforms(integrand.d, 256)
     expected = integrand.f(u)
     assert expected.any()
     assert_allclose(read_values(integrand, ndtri(u)), expected, rtol=1e-9, atol=1e-12)
@@ -317,20 +320,19 @@ def exponential(sampler):
     ],
     ids=lambda each: getattr(each, "__name__", str(each)),
 )
-def test_every_sampler_beats_iid_points(kind, options):
+def test_every_sampler_beats_iid_points(kind, options, judge):
     """IID points would need 1.8 million evaluations."""
-    integrand = exponential(kind(3, seed=7, **options))
-    solution, data = qa.CubQMCAdaptiveIS(integrand, rel_tol=1e-3, n_limit=2**17).integrate()
-    assert data.status == "converged"
-    assert solution == pytest.approx((np.e - 1) ** 3, rel=1e-3)
+
+    def build(seed):
+        return exponential(kind(3, seed=seed, **options))
+
+    judge(build, (np.e - 1) ** 3, 2**17, rel_tol=1e-3)
 
 
 def test_past_a_samplers_largest_n_replications_are_added():
     short = qp.Lattice(2, seed=7, generating_vector=np.array([1, 19], dtype=np.uint64), m_max=6)
     assert read_sampler(short).limit == 64
-    solution, data = qa.CubQMCAdaptiveIS(exponential(short), rel_tol=1e-4).integrate()
-    assert data.status == "converged" and data.n > 16 * 64
-    assert solution == pytest.approx((np.e - 1) ** 2, rel=1e-4)
+    assert converge(exponential(short), (np.e - 1) ** 2, rel_tol=1e-5).n > 16 * 64
 
 
 def test_reading_leaves_the_sampler_as_it_was():

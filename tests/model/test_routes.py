@@ -5,6 +5,7 @@ import pytest
 import qmcpy as qp
 from criteria import criterion
 from judging import (
+    assert_near,
     converge,
 )
 from scipy import stats
@@ -100,7 +101,7 @@ MEASURES = {
 @pytest.mark.parametrize("name", MEASURES)
 def test_a_measure_integrates_as_in_qmcpy(name):
     integrand = qp.CustomFun(MEASURES[name](), moments)
-    converge(integrand, integrand(2**13).mean(), rel_tol=0.01)
+    converge(integrand, integrand(2**14).mean(), rel_tol=0.01)
 
 
 @pytest.mark.parametrize("kind", [qp.BrownianMotion, qp.GeometricBrownianMotion])
@@ -163,17 +164,17 @@ def test_a_measure_that_is_changed_before_the_run_counts(name):
     prices = qp.GeometricBrownianMotion(net(4), diffusion=0.04)
     run = criterion(WRAPPERS[name](prices), rel_tol=1e-3)
     prices.initial_value = 3
-    assert run.integrate()[0] == pytest.approx(3, rel=1e-3)
+    assert_near(run.integrate()[0], 3, rel_tol=1e-3)
 
 
 def test_an_event_that_is_changed_before_the_run_counts():
     event = qa.RareEvent(qp.Gaussian(net(1)), lambda z: z[..., 0], threshold=-2)
     run = criterion(event, rel_tol=0.01)
     event.threshold, event.limit_state = -3, lambda z: 2 * z[..., 0]
-    assert run.integrate()[0] == pytest.approx(ndtr(-1.5), rel=0.01)
+    assert_near(run.integrate()[0], ndtr(-1.5), rel_tol=0.01)
     assert event(2**12).mean() == pytest.approx(ndtr(-1.5), rel=0.01)
     run.integrand = qp.Keister(qp.Lattice(2, seed=7))
-    assert run.integrate()[0] == pytest.approx(qp.Keister.get_exact_value(2), rel=0.01)
+    assert_near(run.integrate()[0], qp.Keister.get_exact_value(2), rel_tol=0.01)
 
 
 @pytest.mark.parametrize("d", [3, 6, 8])

@@ -5,6 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 import qmcpy as qp
+from judging import (
+    assert_holds,
+    require,
+    usually,
+)
 from qmcpy.util import ParameterError
 from scipy import linalg, stats
 
@@ -15,8 +20,8 @@ from qmcpy_ais.optimizers import SAA, SGD, Mirror, Optimizer, Robust, Truncated
 from qmcpy_ais.problems import EXAMPLES
 from qmcpy_ais.proposals import Normal
 
-# Short runs on given constants may well be in doubt.
-in_doubt = pytest.mark.filterwarnings("ignore:The error bar may be too short")
+# Short runs may well be in doubt.
+pytestmark = pytest.mark.filterwarnings("ignore:The error bar may be too short")
 
 
 class HalfNewton(Optimizer):
@@ -56,8 +61,8 @@ class Recorded:
         return points.reshape(-1, size, points.shape[1])
 
 
-def spend(g, n, *, d=3, qmc=False, outputs=(), **method):
-    points = (qp.DigitalNetB2 if qmc else qp.IIDStdUniform)(d, seed=7)
+def spend(g, n, *, d=3, qmc=False, outputs=(), seed=7, **method):
+    points = (qp.DigitalNetB2 if qmc else qp.IIDStdUniform)(d, seed=seed)
     criterion = qa.CubQMCAdaptiveIS if qmc else qa.CubMCAdaptiveIS
     integrand = qp.CustomFun(qp.Gaussian(points), g, outputs)
     return criterion(integrand, 0, 0, n_limit=n, **{"family": "shift", **method}).integrate()[1]
@@ -73,14 +78,16 @@ def half_space(x):
 
 @every_optimizer
 @pytest.mark.parametrize("qmc", [False, True])
-def test_finds_the_best_shift_and_counts_every_point(optimizer, qmc):
+@usually
+def test_finds_the_best_shift_and_counts_every_point(optimizer, qmc, seed):
     """For P(Z > 2) the variance exp(θ²)·Φ(−2 − θ) is least at θ = 2.216."""
     g = Recorded(half_space)
-    data = spend(g, 2**14, qmc=qmc, optimizer=optimizer)
+    data = spend(g, 2**14, qmc=qmc, optimizer=optimizer, seed=seed)
+    require(sum(map(len, g.calls)) == data.n_total <= 2**14, "The count of evaluations is wrong.")
+    assert_holds(data, stats.norm.sf(2))
     assert path(data)[-1] == pytest.approx(2.216 * SLOPE, abs=0.25)
     assert data.comb_bound_low < stats.norm.sf(2) < data.comb_bound_high
     assert data.comb_bound_diff < 0.13 * stats.norm.sf(2)
-    assert sum(map(len, g.calls)) == data.n_total <= 2**14
 
 
 @every_optimizer
@@ -94,15 +101,20 @@ def test_the_scale_of_the_integrand_changes_nothing(optimizer):
 
 
 @every_optimizer
-def test_stays_within_bounds(optimizer):
-    thetas = path(spend(half_space, 2**13, family=Shift(bounds=(-1, 1)), optimizer=optimizer))
-    assert abs(thetas).max() <= 1
+@usually
+def test_stays_within_bounds(optimizer, seed):
+    thetas = path(
+        spend(half_space, 2**13, family=Shift(bounds=(-1, 1)), optimizer=optimizer, seed=seed)
+    )
+    require(abs(thetas) <= 1, "A parameter has left its bounds.")
     assert thetas[-1, :2] == pytest.approx([1, -1], abs=0.1)
 
 
 @pytest.mark.parametrize("optimizer", ["saa", "sgd", "robust", "truncated", HalfNewton()])
-def test_copes_with_a_first_batch_that_has_no_hit(optimizer):
-    data = spend(lambda x: x @ SLOPE > 5, 2**15, optimizer=optimizer)
+@usually
+def test_copes_with_a_first_batch_that_has_no_hit(optimizer, seed):
+    data = spend(lambda x: x @ SLOPE > 5, 2**15, optimizer=optimizer, seed=seed)
+    assert_holds(data, stats.norm.sf(5))
     assert data.history.hits[0] == 0
     assert data.comb_bound_low < stats.norm.sf(5) < data.comb_bound_high
     assert data.comb_bound_diff < 0.1 * stats.norm.sf(5)
@@ -138,9 +150,9 @@ def test_baskets_come_near_the_best_shift(name, optimizer):
     """On a third of the paper's budget."""
     example, n = EXAMPLES[name], 2**15
     basket = example.integrand(qp.IIDStdUniform, seed=7)
-    method = {"family": "shift", "optimizer": optimizer, "alpha": 1e-3}
-    price, data = qa.CubMCAdaptiveIS(basket, 0, 0, n_limit=n, **method).integrate()
-    assert abs(price - example.value) < data.comb_bound_diff / 2
+    method = {"family": "shift", "optimizer": optimizer}
+    data = qa.CubMCAdaptiveIS(basket, 0, 0, n_limit=n, **method).integrate()[1]
+    assert_holds(data, example.value)
     assert qa.Reweighted(example.integrand(seed=1), data.proposal)(2**13).var() < 1.25 * BEST[name]
 
 
@@ -192,15 +204,15 @@ def test_cross_entropy_is_the_weighted_mean_of_all_points():
     assert data.solution < 0
 
 
-@in_doubt
 @pytest.mark.parametrize("gradient", ["U1", "U2"])
-def test_truncated_is_chens_recursion_point_by_point(gradient):
+@usually
+def test_truncated_is_chens_recursion_point_by_point(gradient, seed):
     g = Recorded(smooth)
     optimizer = Truncated(step=2, radius=1, gradient=gradient, batch=1)
-    thetas = path(spend(g, 120, optimizer=optimizer))
+    thetas = path(spend(g, 120, optimizer=optimizer, seed=seed))
     theta, truncations = np.zeros(3), 0
     for n, (x,) in enumerate(g.batches(1)[1::2] if gradient == "U1" else g.batches(1), 1):
-        assert thetas[n - 1] == pytest.approx(theta)
+        require(thetas[n - 1] == pytest.approx(theta), f"Step {n} differs.")
         if gradient == "U1":
             u = (theta - x) * smooth(x) ** 2 * np.exp(theta @ theta / 2 - theta @ x)
         else:
@@ -212,7 +224,6 @@ def test_truncated_is_chens_recursion_point_by_point(gradient):
     assert truncations > 0
 
 
-@in_doubt
 def test_the_window_averages_iterates_that_have_points_of_their_own():
     g = Recorded(smooth)
     thetas = path(spend(g, 2000, optimizer=Truncated(step=0.2, decay=1, window=0.2, batch=100)))
@@ -242,7 +253,6 @@ def test_robust_has_the_manuals_step_and_mean():
     assert thetas == pytest.approx((np.cumsum(iterates) / np.arange(1, 8))[:6])
 
 
-@in_doubt
 @pytest.mark.parametrize(("weights", "eta"), [(1, [1, 2, 3, 4]), ([1, 5], [1, 5, 5, 5])])
 def test_iterations_carry_their_weights(weights, eta):
     g = Recorded(smooth)

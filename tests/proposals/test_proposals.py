@@ -63,16 +63,16 @@ def moments(z, log_weight):
 
 @each_proposal
 def test_weights_give_back_the_standard_normal(proposal):
-    """False alarms: 2e-4 for each mean (Student t)."""
+    """False alarms: 4e-6 for each mean (Student t)."""
     errors, standard_errors = moments(*proposal.sample(NETS))
-    assert (errors <= 5 * standard_errors).all()
+    assert (errors <= 7 * standard_errors).all()
     assert standard_errors.max() < 3e-3
 
 
 def test_weights_of_another_proposal_are_caught():
     z, _ = MIXTURE.sample(NETS)
     errors, standard_errors = moments(z, Mixture(MIXTURE.components, [3, 2, 1.2]).log_weight(z))
-    assert (errors > 5 * standard_errors).any()
+    assert (errors > 7 * standard_errors).any()
 
 
 @each_proposal

@@ -2,6 +2,10 @@
 
 import numpy as np
 import pytest
+from judging import (
+    assert_near,
+    usually,
+)
 from matplotlib.figure import Figure
 from qmcpy.util import CubatureWarning, ParameterError, ParameterWarning
 from scipy.special import ndtr, ndtri
@@ -20,10 +24,12 @@ def mean3(u):
 @pytest.mark.parametrize("accel", ["none", "directsub", "sa", "saa"])
 @pytest.mark.parametrize("dimreduc", [False, True])
 @pytest.mark.parametrize("t0", [0, 1, [0, 1, 0]])
-def test_mean3_is_within_its_error_bar(t0, dimreduc, accel):
-    result = qa.ais(mean3, 3, t0=t0, accel=accel, dimreduc=dimreduc, seed=7, vectorized=True)
+@usually
+def test_mean3_is_within_its_error_bar(t0, dimreduc, accel, seed):
+    result = qa.ais(mean3, 3, t0=t0, accel=accel, dimreduc=dimreduc, seed=seed, vectorized=True)
     # Plain sampling has the half-width 3.15e-3.
-    assert abs(result.solution - MEAN3) < result.error < 3e-3
+    assert_near(result.solution, MEAN3, abs_tol=result.error)
+    assert result.error < 3e-3
     assert result.mu.shape == (10**4,) and result.theta.shape == (10**4, 3)
     assert (abs(result.theta - t0) <= 0.5).all() and (result.theta[-1] > t0).all()
     assert (result.theta[-1, 0] == result.theta[-1, 2]) == dimreduc
@@ -33,11 +39,11 @@ def test_mean3_is_within_its_error_bar(t0, dimreduc, accel):
 @on_bound
 @pytest.mark.slow
 def test_errors_are_standard_normal_over_seeds():
-    """With 60 seeds each bound is 3.3 standard deviations away."""
+    """With 60 seeds each bound is 4.4 standard deviations away."""
     options = {"t0": 1, "lb": 1, "ub": 10, "accel": "saa", "dimreduc": True, "vectorized": True}
     runs = [qa.ais(mean3, 3, 1500, seed=seed, **options) for seed in range(60)]
     scores = [(each.solution - MEAN3) / each.std_error for each in runs]
-    assert abs(np.mean(scores)) < 0.43 and 0.7 < np.std(scores) < 1.3
+    assert abs(np.mean(scores)) < 0.57 and 0.6 < np.std(scores) < 1.4
 
 
 @on_bound
@@ -70,27 +76,30 @@ def test_scalar_and_scaled_functions_give_the_same_path():
     assert scalar.n_total == len(calls)
 
 
-def test_high_dimension_needs_no_grid():
+@usually
+def test_high_dimension_needs_no_grid(seed):
     def f(u):
         return np.exp(u.sum(-1) / 10)
 
-    result = qa.ais(f, 100, 2000, sampsize=20, accel="saa", seed=7, vectorized=True)
+    result = qa.ais(f, 100, 2000, sampsize=20, accel="saa", seed=seed, vectorized=True)
     assert abs(result.solution - (10 * np.expm1(0.1)) ** 100) < result.error < 4
 
 
-def test_warns_of_a_bound_and_not_of_an_optimum_inside():
+@usually
+def test_warns_of_a_bound_and_not_of_an_optimum_inside(seed):
     with pytest.warns(ParameterWarning, match="bound ub"):
-        qa.ais(mean3, 3, t0=1, accel="saa", dimreduc=True, seed=7, vectorized=True)
-    result = qa.ais(mean3, 3, lb=0, ub=2, accel="saa", dimreduc=True, seed=7, vectorized=True)
+        qa.ais(mean3, 3, t0=1, accel="saa", dimreduc=True, seed=seed, vectorized=True)
+    result = qa.ais(mean3, 3, lb=0, ub=2, accel="saa", dimreduc=True, seed=seed, vectorized=True)
     assert result.theta[-1] == pytest.approx(1.26, abs=0.15)
 
 
-def test_warns_when_little_or_nothing_was_hit():
+@usually
+def test_warns_when_little_or_nothing_was_hit(seed):
     with pytest.warns(CubatureWarning, match="0 at all"):
-        result = qa.ais(lambda u: 0 * u[:, 0], 2, accel="saa", seed=7, vectorized=True)
+        result = qa.ais(lambda u: 0 * u[:, 0], 2, accel="saa", seed=seed, vectorized=True)
     assert result.solution == 0 and result.error == np.inf
     with pytest.warns(CubatureWarning, match="A few points"):
-        qa.ais(lambda u: u[:, 0] < 3e-4, 1, lb=0, ub=0, seed=7, vectorized=True)
+        qa.ais(lambda u: u[:, 0] < 3e-4, 1, lb=0, ub=0, seed=seed, vectorized=True)
 
 
 @on_bound

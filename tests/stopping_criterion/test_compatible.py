@@ -10,6 +10,10 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from criteria import criterion
+from judging import (
+    assert_near,
+    usually,
+)
 
 import qmcpy_ais as qa
 from workouts import swapped
@@ -35,7 +39,7 @@ def test_all_the_defaults_of_a_criterion_are_accepted_and_its_attributes_given(s
     by_name = {each.name: each.default for each in parameters[4:]}
     integrand = qp.Keister(STOCK[stock])
     solution, data = swapped.OURS[stock.__name__](integrand, *by_position, **by_name).integrate()
-    assert abs(solution - KEISTER) < 0.01
+    assert_near(solution, KEISTER, abs_tol=0.01)
     theirs = stock(integrand).integrate()[1]
     lacking = {name for name in vars(theirs) if name[0] != "_" and not hasattr(data, name)}
     assert lacking <= {"xfull", "yfull", "beta", "sighat0", "solution0"}
@@ -46,10 +50,11 @@ def test_what_cannot_be_had_says_why():
         _ = criterion(keister()).integrate()[1].xfull
 
 
-def test_each_output_has_its_estimate_bounds_and_flag():
-    powers = qp.CustomFun(qp.Uniform(qp.DigitalNetB2(1, seed=7)), lambda x: x.T ** [[1], [2]], 2)
+@usually
+def test_each_output_has_its_estimate_bounds_and_flag(seed):
+    powers = qp.CustomFun(qp.Uniform(qp.DigitalNetB2(1, seed=seed)), lambda x: x.T ** [[1], [2]], 2)
     data = criterion(powers, rel_tol=1e-3).integrate()[1]
-    assert data.solution_indv == pytest.approx([1 / 2, 1 / 3], rel=1e-3)
+    assert_near(data.solution_indv, [1 / 2, 1 / 3], rel_tol=1e-3)
     assert np.array_equal(data.indv_bound_low, data.comb_bound_low)
     assert np.array_equal(data.indv_bound_high, data.bound_high)
     assert data.flags_indv.all() and not data.compute_flags.any()

@@ -6,6 +6,9 @@ import pytest
 import qmcpy as qp
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import (
+    usually,
+)
 from qmcpy.util import CubatureWarning, MaxSamplesWarning, ParameterError, ParameterWarning
 
 import qmcpy_ais as qa
@@ -77,14 +80,15 @@ def test_rule_and_estimate_follow_the_definition(d, m):
     assert estimate == pytest.approx(np.sqrt(np.mean((full - halves) ** 2)), rel=1e-8)
 
 
-def test_counts_every_evaluation_in_small_chunks():
+@usually
+def test_counts_every_evaluation_in_small_chunks(seed):
     sizes = []
 
     def counted(u):
         sizes.append(len(u))
         return wave(u)
 
-    solution, data = criterion(counted, 4, abs_tol=1e-5).integrate()
+    solution, data = criterion(counted, 4, seed=seed, abs_tol=1e-5).integrate()
     assert data.status == "converged" and data.comb_flags and "heuristic" in repr(data)
     assert abs(solution - 1) <= data.comb_bound_diff / 2 <= 1e-5
     assert data.n_total == sum(sizes) > 10 * max(sizes)
@@ -101,15 +105,21 @@ def test_counts_every_evaluation_in_small_chunks():
     ],
 )
 def test_the_tolerance_is_met(g, d, tolerance):
-    """The bound is a heuristic, so 2 misses in 40 are allowed. Each integral is 1."""
+    """The bound is a heuristic, which misses in about 1% of runs. Each integral is 1.
+
+    At that rate, more than 4 misses in 40 have a chance of 5e-5.
+    """
     runs = [criterion(g, d, seed=seed, abs_tol=tolerance).integrate()[1] for seed in range(40)]
-    assert sum(abs(run.solution - 1) > tolerance for run in runs) <= 2
+    assert sum(abs(run.solution - 1) > tolerance for run in runs) <= 4
     assert all(run.comb_bound_diff <= 2 * tolerance for run in runs)
 
 
 @pytest.mark.slow
 def test_a_symmetric_gaussian_integrand_under_the_baker_transform():
-    """Only the changes between rules see its error. Measured: 1.3% of such runs miss."""
+    """Only the changes between rules see its error. Measured: 1.3% of such runs miss.
+
+    At that rate, more than 11 misses in 200 have a chance of 2e-5.
+    """
     misses = 0
     for seed in range(200):
         measure = qp.Gaussian(qa.EmbeddedLattice(2, seed=seed))
@@ -117,11 +127,12 @@ def test_a_symmetric_gaussian_integrand_under_the_baker_transform():
         solution, data = qa.CubQMCEmbeddedLattice(variance, 2e-3).integrate()
         assert data.error_estimate < 1e-9 and data.comb_bound_diff <= 4e-3
         misses += abs(solution - 1) > 2e-3
-    assert misses <= 7
+    assert misses <= 11
 
 
-def test_the_baker_transform_is_the_default_and_saves_points():
-    smooth = qp.CustomFun(qp.Uniform(qa.EmbeddedLattice(2, seed=7)), lambda u: np.exp(u.sum(-1)))
+@usually
+def test_the_baker_transform_is_the_default_and_saves_points(seed):
+    smooth = qp.CustomFun(qp.Uniform(qa.EmbeddedLattice(2, seed=seed)), lambda u: np.exp(u.sum(-1)))
     solution, data = qa.CubQMCEmbeddedLattice(smooth, 1e-4).integrate()
     plain = qa.CubQMCEmbeddedLattice(smooth, 1e-4, ptransform="NONE").integrate()[1]
     assert solution == pytest.approx((np.e - 1) ** 2, abs=1e-4)
@@ -155,8 +166,9 @@ class Ratio(qp.CustomFun):
         return low[0] / high[1], high[0] / low[1]
 
 
-def test_bound_fun_combines_the_outputs():
-    ratio = Ratio(qa.EmbeddedLattice(3, seed=7))
+@usually
+def test_bound_fun_combines_the_outputs(seed):
+    ratio = Ratio(qa.EmbeddedLattice(3, seed=seed))
     solution, data = qa.CubQMCEmbeddedLattice(ratio, abs_tol=1e-7, ptransform=None).integrate()
     assert data.comb_bound_low < 0.25 < data.comb_bound_high < data.comb_bound_low + 2e-7
     assert solution == pytest.approx(0.25, abs=1e-7)
@@ -183,24 +195,27 @@ def test_zeros_are_never_convergence():
     assert (solution, data.status, data.comb_flags) == (0, "all_zero", False)
 
 
-def test_a_small_disc_is_found_after_rules_of_zeros():
-    check = criterion(lambda u: np.hypot(*(u - 0.3).T) < 0.005, 2, m=13, rel_tol=0.05)
+@usually
+def test_a_small_disc_is_found_after_rules_of_zeros(seed):
+    check = criterion(lambda u: np.hypot(*(u - 0.3).T) < 0.005, 2, m=13, seed=seed, rel_tol=0.05)
     assert check.rule() == (0, 0)
     assert check.integrate()[0] == pytest.approx(np.pi * 0.005**2, rel=0.05)
 
 
 @pytest.mark.parametrize(("g", "exact"), [(wave, 1), (lambda u: np.exp(u[:, 0]), np.e - 1)])
-def test_a_tolerance_below_rounding(g, exact):
+@usually
+def test_a_tolerance_below_rounding(g, exact, seed):
     with pytest.warns(CubatureWarning, match="rounding"):
-        data = criterion(g, 1, abs_tol=1e-20, n_limit=2**16).integrate()[1]
+        data = criterion(g, 1, seed=seed, abs_tol=1e-20, n_limit=2**16).integrate()[1]
     assert data.status == "precision_limit"
     assert data.comb_bound_low <= exact <= data.comb_bound_high < data.comb_bound_low + 1e-3
 
 
 @pytest.mark.parametrize(("n_limit", "width"), [(1100, np.inf), (10_000, 0.1)])
-def test_n_limit_keeps_the_estimate(n_limit, width):
+@usually
+def test_n_limit_keeps_the_estimate(n_limit, width, seed):
     with pytest.warns(MaxSamplesWarning, match=f"n_limit={n_limit}"):
-        solution, data = criterion(wave, abs_tol=1e-12, n_limit=n_limit).integrate()
+        solution, data = criterion(wave, seed=seed, abs_tol=1e-12, n_limit=n_limit).integrate()
     assert data.status == "n_limit" and n_limit / 3 < data.n_total <= n_limit
     assert abs(solution - 1) < min(data.comb_bound_diff / 2, 0.1)
     assert data.comb_bound_diff / 2 <= width and np.isinf(data.comb_bound_diff) == np.isinf(width)
@@ -211,8 +226,9 @@ def test_tolerances_of_zero_spend_the_budget_silently():
     assert data.status == "n_limit" and data.n_total > 5000
 
 
-def test_keister_and_its_data_pickle():
-    keister = qp.Keister(qa.EmbeddedLattice(3, seed=7))
+@usually
+def test_keister_and_its_data_pickle(seed):
+    keister = qp.Keister(qa.EmbeddedLattice(3, seed=seed))
     data = pickle.loads(pickle.dumps(qa.CubQMCEmbeddedLattice(keister, 1e-3).integrate()[1]))
     assert data.solution == pytest.approx(keister.exact_integ(3), abs=1e-3)
     assert data.stopping_crit.integrate()[0] == data.solution

@@ -9,6 +9,10 @@ import pytest
 import qmcpy as qp
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import (
+    assert_near,
+    holds,
+)
 from qmcpy.util import MaxSamplesWarning, ParameterError
 
 import qmcpy_ais as qa
@@ -185,7 +189,7 @@ def test_what_people_write_works(name):
     g, value = GOOD_FUNCTIONS[name]
     solution, data = solve(cube(g), rel_tol=0.01)
     assert data.status == "converged" and isinstance(solution, float)
-    assert solution == pytest.approx(value, rel=0.01)
+    assert_near(solution, value, rel_tol=0.01)
 
 
 def test_a_function_may_reuse_its_output_array():
@@ -234,7 +238,7 @@ def test_a_small_budget_gives_an_estimate_and_a_warning(n_limit):
     with pytest.warns(MaxSamplesWarning, match="n_limit"):
         solution, data = solve(integrand, 1e-9, n_limit=n_limit)
     assert sum(calls) == data.n_total <= n_limit
-    assert data.comb_bound_low < 0.25 < data.comb_bound_high and abs(solution - 0.25) < 0.1
+    assert holds(data, 0.25) and abs(solution - 0.25) < 0.1
 
 
 @pytest.mark.parametrize(
@@ -254,7 +258,7 @@ def test_both_tolerances_at_zero_spend_the_budget_without_a_warning():
 def test_each_output_can_have_its_own_tolerance():
     integrand = cube(lambda x: [x.sum(1) > 1.3, x.prod(1)], shape=2)
     solution, data = solve(integrand, [0.05, 1e-5])
-    assert (abs(solution - [0.245, 0.25]) <= [0.05, 1e-5]).all()
+    assert_near(solution, [0.245, 0.25], abs_tol=[0.05, 1e-5])
     assert data.comb_bound_diff[1] <= 2e-5 < data.comb_bound_diff[0] <= 0.1
 
 
@@ -264,8 +268,9 @@ def test_each_output_can_have_its_own_tolerance():
 )
 def test_error_fun_sets_the_error_allowed(error_fun, allowed):
     solution, data = solve(cube(lambda x: x.prod(1)), 0.1, 1e-4, error_fun=error_fun)
-    assert abs(solution - 0.25) <= allowed and data.comb_bound_diff <= 2 * allowed
-    assert (data.comb_bound_diff > 2e-4) == (error_fun == "EITHER")
+    assert_near(solution, 0.25, abs_tol=allowed)
+    assert data.comb_bound_diff <= 2 * allowed
+    assert (data.n_total == solve(cube(lambda x: x.prod(1)), 0.1)[1].n_total) == (allowed == 0.1)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from criteria import every_criterion
+from judging import (
+    usually,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from qmcpy.util import ParameterError
 from scipy import stats
@@ -43,8 +46,9 @@ def nested(name, sampler, g=cosine, shape=()):
 
 @every_measure
 @every_criterion
-def test_as_a_sampler_under_every_criterion(name, criterion, sampler, tolerance):
-    integrand = nested(name, sampler(2, seed=7))
+@usually
+def test_as_a_sampler_under_every_criterion(name, criterion, sampler, tolerance, seed):
+    integrand = nested(name, sampler(2, seed=seed))
     solution, _ = criterion(integrand, abs_tol=tolerance, n_limit=2**20).integrate()
     assert abs(solution - CASES[name][2]) <= tolerance
 
