@@ -132,5 +132,5 @@ def test_more_modes_than_other_integrands_get_components(judge):
         masses @ centres / masses.sum() / 3,
         2 * np.log(masses.sum()),
         2**20,
-        expect=lambda data: len(data.proposal.maps) > 128,
+        expect=lambda data: len(getattr(data.proposal, "maps", ())) > 128,
     )

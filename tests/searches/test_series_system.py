@@ -101,13 +101,15 @@ def test_tangent_planes_are_exact_and_cheap_where_their_form_allows(form, most):
 
 
 def test_more_design_points_than_components(judge):
+    def has_them_on_the_axes(data):
+        largest_two = np.sort(abs(data.design_points))[:, -2:]
+        return len(largest_two) and np.allclose(largest_two, [0, 5.5], atol=1e-3)
+
     judge(
         lambda seed: event(160, lambda z: 5.5 - abs(z).max(1), seed),
         -np.expm1(160 * np.log1p(-2 * ndtr(-5.5))),
         2**17,
-        expect=lambda data: np.allclose(
-            np.sort(abs(data.design_points))[:, -2:], [0, 5.5], 0, 1e-3
-        ),
+        expect=has_them_on_the_axes,
         rel_tol=0.05,
     )
 

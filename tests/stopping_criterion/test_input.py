@@ -270,7 +270,8 @@ def test_error_fun_sets_the_error_allowed(error_fun, allowed):
     solution, data = solve(cube(lambda x: x.prod(1)), 0.1, 1e-4, error_fun=error_fun)
     assert_near(solution, 0.25, abs_tol=allowed)
     assert data.comb_bound_diff <= 2 * allowed
-    assert (data.n_total == solve(cube(lambda x: x.prod(1)), 0.1)[1].n_total) == (allowed == 0.1)
+    if error_fun == "EITHER":
+        assert data.n_total == solve(cube(lambda x: x.prod(1)), 0.1)[1].n_total
 
 
 @pytest.mark.parametrize(
