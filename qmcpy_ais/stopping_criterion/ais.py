@@ -115,8 +115,8 @@ def ais(
 
     Examples:
         >>> result = ais(lambda u: u.mean() >= 0.85, 3, t0=1, lb=1, ub=10, accel="saa", seed=7)
-        >>> print(f"{result.solution:.3f}", result.theta.shape)
-        0.015 (10000, 3)
+        >>> print(abs(result.solution - 0.0152) < 0.001, result.theta.shape)
+        True (10000, 3)
     """
     d = as_count("d", d, most=_MOST_NUMBERS // 2)
     n = as_count("n", n, least=2, most=_MOST_NUMBERS // d)

@@ -37,8 +37,8 @@ class DriftedBrownianMotion(ProposalMeasure):
     Examples:
         >>> motion = DriftedBrownianMotion(qp.DigitalNetB2(4, seed=7), drift=lambda t: 2 * t)
         >>> paths, weight = motion.weighted_samples(2**14)
-        >>> print(f"{paths[:, -1].mean():.2f} {np.mean(weight * paths[:, -1] ** 2):.1f}")
-        1.00 1.0
+        >>> print(f"{paths[:, -1].mean():.2f} {np.mean(weight * (paths[:, -1] > 0)):.1f}")
+        1.00 0.5
     """
 
     def __init__(

@@ -253,7 +253,6 @@ INFINITE = {
     "1/x among others": (cube(8), lambda x: x[:, 1:].sum(1) / x[:, 0]),
     "1/(1-x)": (cube(1), lambda x: 1 / (1 - x[:, 0])),
     "overflowing": (cube(2), lambda x: x[:, 0] ** -2.0),
-    "very slowly": (cube(1), lambda x: 1 / (x[:, 0] * (1 - np.log(x[:, 0])))),
     "Cauchy's mean": (laws(stats.cauchy()), lambda x: abs(x[:, 0])),
     "a lognormal's exponential": (laws(stats.lognorm(1)), lambda x: np.exp(x[:, 0])),
     "a law's wall": (laws(stats.beta(0.5, 0.5)), lambda x: 1 / (1 - x[:, 0])),
@@ -297,6 +296,14 @@ class TestReach:
             data = run.integrate()[1]
         assert data.status == "precision_limit"
         assert 0 < data.comb_bound_low < data.comb_bound_high == np.inf
+
+    @usually
+    def test_so_does_one_that_grows_very_slowly(self, seed):
+        """It grows like log(log(1/x)) toward 0, and a rare run takes it for a finite one."""
+        f = qp.CustomFun(cube(1)(seed), lambda x: 1 / (x[:, 0] * (1 - np.log(x[:, 0]))))
+        with pytest.warns(CubatureWarning, match="may be infinite"):
+            data = criterion(f, rel_tol=0.05, n_limit=2**26).integrate()[1]
+        assert data.status == "precision_limit" and data.comb_bound_high == np.inf
 
     @pytest.mark.cost
     @pytest.mark.parametrize("name", ["1/x", "1/x among others", "Cauchy's mean", "a law's wall"])

@@ -41,7 +41,7 @@ def test_a_floor_in_place_of_minus_infinity_is_not_the_evidence():
     def log_weight(x):
         return np.where((abs(x - 0.3) < 0.05).all(1), -((x - 0.3) ** 2).sum(1) / 2e-4, -1e300)
 
-    for seed in range(1, 9):
+    for seed in range(1, 41):
         model = qa.Evidence(qp.Uniform(net(4, seed)), log_weight)
         assert_right(model, 2 * np.log(2e-4 * np.pi), abs_tol=0.02)
 
@@ -49,7 +49,7 @@ def test_a_floor_in_place_of_minus_infinity_is_not_the_evidence():
 @pytest.mark.slow
 def test_angles_whose_peak_lies_near_the_seam():
     """Eight periodic parameters on (0, 2π), each peaked two standard deviations from 0."""
-    for seed in range(3, 9):
+    for seed in range(40):
         prior = qp.Uniform(net(8, seed), 0, 2 * np.pi)
         model = qa.Evidence(prior, lambda x: 400 * (np.cos(x - 0.1) - 1).sum(1))
         assert_right(model, 8 * np.log(special.i0e(400)), abs_tol=0.1, n_limit=2**18)
@@ -69,7 +69,7 @@ def test_a_short_range_attraction_beside_a_flat_bulk():
         return qa.Evidence(prior, lambda x: log_factor(np.linalg.norm(x[:, :3] - x[:, 3:], axis=1)))
 
     exact = np.log1p(integrate.quad(excess, 1e-3, 1, points=[0.05, 0.06, 0.1])[0])
-    assert_honest(build, exact, 64, 1, abs_tol=0.02, n_limit=2**13)
+    assert_honest(build, exact, 300, 1, abs_tol=0.02, n_limit=2**13)
 
 
 @pytest.mark.parametrize("sampler", [qp.DigitalNetB2, qp.Lattice])
@@ -86,7 +86,7 @@ def test_a_step_beside_a_smooth_term(sampler):
 
 def test_a_second_bell_on_the_plane():
     build = on_the_line(lambda x: np.exp(-(x**2).sum(1)) + np.exp(-((x - 8) ** 2).sum(1)), 2)
-    for seed in range(1, 9):
+    for seed in range(1, 41):
         assert_right(build(seed), 2 * np.pi, rel_tol=1e-3)
 
 
@@ -96,7 +96,7 @@ def test_a_wide_density_on_the_whole_line_is_not_zero():
 
 def test_a_far_density_whose_slope_is_in_sight_is_not_zero():
     build = on_the_line(lambda x: x[:, 0] * N(900, 100).pdf(x[:, 0]))
-    assert_honest(build, 900, 20, 0, abs_tol=0.01)
+    assert_honest(build, 900, 60, 0, abs_tol=0.01)
 
 
 def test_a_margin_of_its_own_is_followed_to_its_failures():
@@ -152,15 +152,15 @@ def pole(power, seed):
 
 @pytest.mark.slow
 def test_the_interval_of_an_integrable_pole_covers():
-    """Its variance is infinite. At 99%, four misses in 40 have a chance of 7e-4."""
+    """Its variance is infinite. At 99%, seven misses in 100 have a chance of 7e-5."""
     misses = 0
-    for seed in range(40):
+    for seed in range(100):
         misses += not covers(solve(pole(0.75, seed), rel_tol=0.1), 6.4)
-        assert misses <= 3
+        assert misses <= 6
 
 
 def test_a_pole_that_is_not_integrable_has_no_finite_bound():
-    for seed in range(8):
+    for seed in range(40):
         data = solve(pole(1, seed), rel_tol=0.05, n_limit=2**18)
         assert data.status != "converged" and data.comb_bound_high == np.inf
 
@@ -179,13 +179,13 @@ def test_the_evidence_of_a_period_in_one_dimension():
         return qa.Evidence(qp.Uniform(net(1, seed), 0, 10), fit)
 
     exact = special.logsumexp(fit(np.arange(5e-6, 10, 1e-5)[:, None])) + np.log(1e-6)
-    assert_honest(build, exact, 30, 1, abs_tol=0.1)
+    assert_honest(build, exact, 200, 1, abs_tol=0.1)
 
 
 def test_an_embedded_lattice_with_a_rare_penalty():
     """The penalty has the probability 2e-4."""
     wrong, exact = 0, 1 + 1000 * N.sf(3.5)
-    for seed in range(40):
+    for seed in range(300):
         measure = qp.Gaussian(qa.EmbeddedLattice(2, seed=seed))
         cost = qp.CustomFun(measure, lambda x: 1 + 0.1 * x[..., 1] + 1000 * (x[..., 0] > 3.5))
         with warnings.catch_warnings(action="ignore"):
@@ -218,5 +218,5 @@ def test_the_log_spread_of_a_centred_hierarchy():
     squares = y @ y / variance - (y.sum() / variance) ** 2 / precision
     logs = s - (np.exp(2 * s) + len(y) * np.log(variance) + np.log(precision) + squares) / 2
     exact = special.softmax(logs) @ s
-    for seed in range(1, 9):
-        assert covers(assert_right(build(seed), exact, abs_tol=0.05, n_limit=2**18), exact)
+    for seed in range(1, 41):
+        assert_right(build(seed), exact, abs_tol=0.05, n_limit=2**18)

@@ -80,8 +80,9 @@ def test_points_have_that_density(case, kind):
     z, log_weight = getattr(family, kind)(theta, 2).sample(POINTS(2**13))
     # A tabulated tilt is sampled through a spline.
     assert log_weight == pytest.approx(-family.log_ratio(theta, family.features(z)), abs=0.02)
-    corner = (z < 0.3).all(1) * np.exp(log_weight)
-    assert corner.mean() == pytest.approx(ndtr(0.3) ** 2, abs=0.01)
+    # The box is bounded, since the weights of a power tilt have no variance in its lower tail.
+    box = ((z > -1) & (z < 0.3)).all(1) * np.exp(log_weight)
+    assert box.mean() == pytest.approx((ndtr(0.3) - ndtr(-1)) ** 2, abs=0.01)
 
 
 def test_score_matches_differences(case):

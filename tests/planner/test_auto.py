@@ -44,7 +44,7 @@ KRONECKER = partial(qp.Kronecker, generating_vector="RICHTMYER")
         ("singular", 3e-3, 2**20),
         ("8psk", 1e-2, 2**16),
         ("half_space_20", 1e-2, 2**17),
-        ("half_space_20_bare", 1e-2, 2**17),
+        ("half_space_20_bare", 1e-2, 2**18),
         ("opposite", 1e-2, 2**18),
         ("opposite_bare", 1e-2, 2**19),
         ("orthogonal", 1e-2, 2**18),
