@@ -10,6 +10,7 @@ from judging import (
     usually,
 )
 from long_runs import bits
+from ordinary import solve
 from scipy import stats
 from scipy.special import ndtr
 
@@ -82,7 +83,8 @@ def test_they_are_not_trusted_where_the_levels_do_not_lead(one_side, seed):
 def test_without_that_check_the_same_run_is_wrong(one_side, monkeypatch, seed):
     inside.trust_populations_wherever_their_levels_lead(monkeypatch)
     unled = event(lambda z: two_sides(z, unit=1e6), seed=seed)
-    assert criterion(unled, rel_tol=0.2).integrate()[0] < 1.5 * ndtr(-4)
+    data = solve(unled, rel_tol=0.2)
+    assert data.status == "converged" and data.solution < 1.5 * ndtr(-4)
 
 
 def test_a_run_that_stops_within_a_block_goes_on_from_its_file(one_side, tmp_path):

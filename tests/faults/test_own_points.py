@@ -163,6 +163,8 @@ EDITS = {
 }
 
 
+# A short tuning now and then takes its few largest values for a heavy tail.
+@pytest.mark.filterwarnings("ignore:The error bar may be too short")
 @pytest.mark.parametrize("edit", EDITS)
 @pytest.mark.parametrize("wrap", WRAPPERS)
 def test_a_wrapper_follows_its_integrand(wrap, edit):

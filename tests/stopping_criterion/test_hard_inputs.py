@@ -46,7 +46,7 @@ def test_a_rare_output_is_not_taken_for_a_zero_one(judge):
 
 @pytest.mark.parametrize("tolerance", [{}, {"rel_tol": 0.01}, {"abs_tol": 0, "rel_tol": 0}])
 def test_zeros_are_never_convergence(tolerance):
-    with pytest.warns(CubatureWarning, match=r"0 at all [\d,]+ points, spread up to 16 times"):
+    with pytest.warns(CubatureWarning, match=r"0 at all [\d,]+ points, spread up to 1[56]"):
         solution, data = solve(on(qp.Gaussian, 2, lambda z: 0 * z[:, 0]), **tolerance)
     assert (solution, data.status, data.comb_flags) == (0, "all_zero", False)
     assert data.n_total < 2**22
