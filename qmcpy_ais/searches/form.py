@@ -140,13 +140,17 @@ def iterate(tangents: Tangents, starts: Array, accuracy: Accuracy) -> tuple[dict
     ends: dict[int, End] = {}
     first_aims = np.zeros_like(starts)
     faces = [np.zeros((0, starts.shape[1] + 1))] * len(starts)
+    at_aim = np.zeros(len(starts), dtype=bool)
     for step in range(accuracy.most_steps):
         z, rows = z[: tangents.room], rows[: tangents.room]
         if not len(z):
             break
         margins, planes = tangents.planes(z)
         inside = margins <= 0
-        accepted = _accepted(tangents.margin, planes, accuracy.slacks)
+        # At the aim of several faces the margin may have a kink. A plane there may mix the faces,
+        # and would pass a corner off as a half-space.
+        eligible = np.array([len(faces[row]) <= 1 or not at_aim[row] for row in rows])
+        accepted = _accepted(tangents.margin, planes, eligible, accuracy.slacks)
         aims = np.empty_like(z)
         for k, row in enumerate(rows):
             if k in accepted:
@@ -172,13 +176,16 @@ def iterate(tangents: Tangents, starts: Array, accuracy: Accuracy) -> tuple[dict
             shares[bound] = _share_within(
                 tangents.margin, z[bound], aims[bound], accuracy.line_parts
             )
+        at_aim[rows] = shares == 1
         z, rows = (z + shares[:, None] * (aims - z))[shares > 0], rows[shares > 0]
     return ends, first_aims
 
 
-def _accepted(margin: Derivatives, planes: Array, slacks: Sequence[float]) -> dict[int, End]:
-    """Return an end, by row, for each plane that the event bears out within one of the slacks."""
-    rows = np.flatnonzero(np.isfinite(planes).all(1) & (planes[:, -1] > 0))
+def _accepted(
+    margin: Derivatives, planes: Array, eligible: Mask, slacks: Sequence[float]
+) -> dict[int, End]:
+    """Return an end, by row, for each eligible plane that the event bears out within a slack."""
+    rows = np.flatnonzero(eligible & np.isfinite(planes).all(1) & (planes[:, -1] > 0))
     if not 0 < rows.size * len(slacks) <= margin.budget.room:
         return {}
     depths = planes[rows, -1:] + slacks

@@ -38,6 +38,14 @@ def test_an_iteration_ends_in_a_corner_with_all_its_faces(source):
     assert ends[0].point == pytest.approx([3, 3, 0, 0, 0], abs=1e-4)
 
 
+def test_a_slack_does_not_pass_a_corner_off_as_a_half_space():
+    """The aim lies on the kink of the margin, where a thrifty plane mixes the faces."""
+    tangents = tangents_of(ThriftyTangents, 8, lambda z: 2.2 - z[:, :3].min(1))
+    starts = np.random.default_rng(7).uniform(2.5, 4.5, (24, 8))
+    ends, _ = iterate(tangents, starts, ROUGH)
+    assert all(len(end.planes) > 1 for end in ends.values())
+
+
 def test_a_slack_spares_the_plane_that_would_confirm_an_end():
     """The margin is convex along its axis, so the first plane lies 0.3 in front of the boundary."""
     found = {}
