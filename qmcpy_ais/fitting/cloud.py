@@ -12,6 +12,8 @@ from qmcpy_ais.estimation.weights import effective_size
 
 # The least value of Bessel's divisor 1 − 1/size, which would be 0 if one point had all the weight.
 _LEAST_BESSEL_DIVISOR = 0.1
+# A coordinate follows from the others if it has less than this share of its spread to itself.
+_FLAT_SHARE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,18 @@ class Cloud:
     def variance(self) -> float:
         """This is the mean of the variances of the coordinates."""
         return float(np.vdot(self.spread, self.spread)) / self.z.shape[1]
+
+    @cached_property
+    def distinct(self) -> int:
+        """The fewest different values that any coordinate takes. A population has many copies."""
+        return 1 + int(np.count_nonzero(np.diff(np.sort(self.z, axis=0), axis=0), axis=0).min())
+
+    @property
+    def is_solid(self) -> bool:
+        """Whether the points span every direction by more than rounding, so can be whitened."""
+        own_spreads = abs(self.factor.diagonal())
+        spreads = np.linalg.norm(self.factor, axis=0)
+        return self.distinct > len(spreads) and bool((own_spreads > _FLAT_SHARE * spreads).all())
 
     def part(self, rows: np.ndarray) -> "Cloud":
         """Return the cloud of the points that some indices or a mask select."""

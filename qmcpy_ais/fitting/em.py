@@ -184,6 +184,8 @@ class _Fitter(NamedTuple):
     def turned(self) -> MixtureFit | None:
         """Fit a single bent map on axes that follow the cloud's bends."""
         size = self.cloud.size * self.worth
+        if self.cloud.distinct < _LEAST_COMPONENT_SIZE:
+            return None
         found = fit_turned(self.cloud, size)
         if not found:
             return None
@@ -259,6 +261,8 @@ def _fit_component(cloud: Cloud, size: float, bend: bool) -> list[tuple[Triangul
         if abs(factor.diagonal()).min() > 0:
             cost = _PARAMETER_PENALTY * (d + 1) * (d + 2) / 2 / freedom
             found.append((Triangular(cloud.mean, factor), cost))
+    # Copies of a few points would be fitted exactly, with scales of 0.
+    bend = bend and cloud.distinct >= _LEAST_COMPONENT_SIZE
     if bend and size > 2 * _LEAST_COMPONENT_SIZE and d <= _LARGEST_BENT_DIMENSION:
         bent, parameters = fit_triangular(cloud, size)
         found.append((bent, _PARAMETER_PENALTY * parameters / size))

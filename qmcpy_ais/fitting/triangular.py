@@ -54,7 +54,7 @@ def fit_turned(cloud: Cloud, size: float) -> tuple[Triangular, int] | None:
     d = cloud.z.shape[1]
     root = np.sqrt(cloud.weights)[:, None]
     first, second = np.triu_indices(d)  # the two factors of each term of a quadratic form
-    if not (d > 1 and _POINTS_PER_TERM * first.size < size and cloud.factor.diagonal().all()):
+    if not (d > 1 and _POINTS_PER_TERM * first.size < size and cloud.is_solid):
         return None
     whitened = np.linalg.solve(cloud.factor.T, (cloud.z - cloud.mean).T).T
     products = whitened[:, first] * whitened[:, second]

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from judging import (
     usually,
 )
@@ -9,6 +11,7 @@ from scipy import stats
 
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.components import Component
+from qmcpy_ais.fitting.em import fit_mixture
 from qmcpy_ais.fitting.histograms import fit_products
 from qmcpy_ais.fitting.normal import LowRankNormal, fit_slab
 from qmcpy_ais.fitting.paraboloid import Paraboloid, fit_paraboloid
@@ -98,3 +101,14 @@ def test_products_of_histograms_find_the_thresholds_and_the_groups(groups, seed)
     above = [(each.sample(rng.random((4000, 8)))[0] > 1.8).mean(0) for each in products]
     assert sorted(np.flatnonzero(each > 0.95).tolist() for each in above) == groups
     assert all(((each > 0.95) | (each < 0.05)).all() for each in above)
+
+
+@given(st.integers(0, 2**32), st.integers(1, 14), st.integers(2, 4))
+def test_a_cloud_that_has_collapsed_onto_a_few_points_breaks_no_fit(seed, distinct, d):
+    """A population does that on a posterior which is narrower than floats can resolve."""
+    rng = np.random.default_rng(seed)
+    places = rng.standard_normal((distinct, d)) * 10.0 ** rng.integers(-4, 2, d)
+    cloud = Cloud.even(places[rng.integers(distinct, size=511)])
+    with np.errstate(all="ignore"):
+        fit = fit_mixture(cloud, 256, rng)
+        assert fit is None or not np.isnan(fit.log_parts(places)).any()
