@@ -6,6 +6,7 @@ import qmcpy as qp
 from inside import has_searched_vector
 from judging import (
     converge,
+    require,
     usually,
 )
 from long_runs import Counted, bits, run
@@ -136,20 +137,23 @@ def test_a_vector_and_replications_that_the_user_gave_are_kept(seed):
     assert [has_searched_vector(each) for each in (own, plain, tuning)] == [False, True, False]
 
 
-def test_a_rule_gives_the_same_bits_through_checkpoints_and_workers(tmp_path):
+@usually
+def test_a_rule_gives_the_same_bits_through_checkpoints_and_workers(tmp_path, seed):
     def f(g):
-        return qp.CustomFun(qp.Uniform(qp.Lattice(3, seed=7)), g)
+        return qp.CustomFun(qp.Uniform(qp.Lattice(3, seed=seed)), g)
 
     def g(x):
         return np.cos(3 * x.sum(1))
 
-    whole, path, data = run(f(g), n_limit=2**15), tmp_path / "run.zip", None
+    whole, path, data = run(f(g), n_limit=2**15), tmp_path / f"{seed}.zip", None
     while data is None or data.status == "interrupted":
         cut = Counted(g, fail_at=7)
         data = run(f(cut), data and path, checkpoint=path, n_limit=2**15)
-    assert bits(data) == bits(whole) == bits(run(f(g), n_limit=2**15, workers=2))
+    on_threads = run(f(g), n_limit=2**15, workers=2)
+    require(bits(data) == bits(whole) == bits(on_threads), "The bits differ.")
     longer = [run(f(g), each, n_limit=2**16) for each in (whole, path)]
-    assert has_searched_vector(whole) and bits(longer[0]) == bits(longer[1])
+    require(bits(longer[0]) == bits(longer[1]), "The bits of the longer runs differ.")
+    assert has_searched_vector(whole)
 
 
 @usually

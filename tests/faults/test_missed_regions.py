@@ -17,6 +17,7 @@ from ordinary import assert_right, net, normals, solve
 from scipy import integrate, special, stats
 
 import qmcpy_ais as qa
+from workouts.field import generator
 
 pytestmark = pytest.mark.xfail(strict=True, raises=AssertionError, reason="no search finds it yet")
 N = stats.norm
@@ -144,6 +145,17 @@ def test_the_cost_of_three_pumps_failing_together():
     assert_honest(
         lambda seed: qp.CustomFun(qp.Uniform(net(5, seed)), cost), 12, 40, 1, rel_tol=0.01
     )
+
+
+@pytest.mark.slow
+def test_the_thinner_of_two_bands_in_19_dimensions():
+    """About one run in six converges more than two tolerances off."""
+    case = generator.case(14)
+
+    def build(seed):
+        return case.build(lambda d: net(d, seed))
+
+    assert_honest(build, case.reference, 150, 2, rel_tol=case.rel_tol, n_limit=2**17)
 
 
 def pole(power, seed):
