@@ -276,7 +276,7 @@ def test_a_state_that_cannot_be_stored_is_refused_and_the_work_is_kept(path):
 
 OTHER_RUNS = {
     "another integrand": lambda: (integrand(lambda x: call_option(x, 2.000001)), {}),
-    "seed was 7 and is now 8": lambda: (integrand(seed=8), {}),
+    r"seed was \d+ and is now \d+": lambda: (integrand(seed=8), {}),
     "dimension was 4 and is now 5": lambda: (integrand(d=5), {}),
     "sampler differs": lambda: (integrand(sampler=qp.Lattice), {}),
     "true measure differs": lambda: (

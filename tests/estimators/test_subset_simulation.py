@@ -7,6 +7,7 @@ import qmcpy as qp
 from criteria import criterion
 from judging import (
     converge,
+    covers,
     usually,
 )
 from long_runs import bits
@@ -84,7 +85,7 @@ def test_without_that_check_the_same_run_is_wrong(one_side, monkeypatch, seed):
     inside.trust_populations_wherever_their_levels_lead(monkeypatch)
     unled = event(lambda z: two_sides(z, unit=1e6), seed=seed)
     data = solve(unled, rel_tol=0.2)
-    assert data.status == "converged" and data.solution < 1.5 * ndtr(-4)
+    assert data.solution < 1.5 * ndtr(-4) and not covers(data, 2 * ndtr(-4))
 
 
 def test_a_run_that_stops_within_a_block_goes_on_from_its_file(one_side, tmp_path):

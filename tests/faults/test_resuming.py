@@ -44,11 +44,18 @@ def quantile(seed, edit):
     "build", [cost, far_from_zero, exploding, call, event, posterior, quantile]
 )
 def test_an_edit_of_a_fiftieth_of_the_values_is_noticed(build):
-    """The least of these runs checks some 300 points, and misses the edit once in a thousand."""
-    for seed in range(3):
+    """The least of these runs checks some 300 points, and misses the edit once in a thousand.
+
+    So it misses two of four with a chance of 6e-6.
+    """
+    refusals = []
+    for seed in range(4):
         data = solve(build(seed, lambda x: 0), abs_tol=0, rel_tol=0, n_limit=2**13)
-        with pytest.raises(ParameterError, match="another integrand"):
+        try:
             solve(build(seed, lambda x: x[:, 0] < -2), data, abs_tol=0, rel_tol=0, n_limit=2**14)
+        except ParameterError as error:
+            refusals.append(str(error))
+    assert len(refusals) >= 3 and all("another integrand" in each for each in refusals)
 
 
 def test_an_edit_is_noticed_in_a_short_run_and_its_file_stays(tmp_path):
@@ -78,8 +85,11 @@ def test_an_edit_is_noticed_in_a_run_with_a_control_that_was_dropped():
         solve(call(1, lambda x: x[:, 0] < -2), data, **options)
 
 
-def half_space(**options):
-    return qa.RareEvent(normals(3), lambda x: np.where(x[:, 1] > 3, np.nan, 3 - x[:, 0]), **options)
+def half_space(seed=1, **options):
+    def margin(x):
+        return np.where(x[:, 1] > 3, np.nan, 3 - x[:, 0])
+
+    return qa.RareEvent(normals(3, seed), margin, **options)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +111,15 @@ def test_another_threshold_or_on_error_is_another_question(then, now, name, wrap
 
 def test_a_run_that_passed_errors_over_may_go_on_counting_them():
     data = solve(half_space(), abs_tol=0.1)
-    assert_right(half_space(on_error="failure"), 1 - ndtr(3) ** 2, data, rel_tol=0.05)
+    assert_right(half_space(on_error="failure"), 1 - ndtr(3) ** 2, data, rel_tol=0.005)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="it keeps the sums that lack them")
+def test_it_counts_them_even_if_it_has_met_the_new_tolerance_already():
+    """One run in four converges at once, on half of the probability."""
+    for seed in range(80):
+        data = solve(half_space(seed), abs_tol=0.1)
+        assert_right(half_space(seed, on_error="failure"), 1 - ndtr(3) ** 2, data, rel_tol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from judging import (
     assert_log_evidence_holds,
     converge,
     covers,
+    require,
     usually,
 )
 from long_runs import Counted
@@ -276,9 +277,10 @@ def test_a_new_candidate_needs_only_its_line_in_the_list(monkeypatch):
     assert converge(bell, 2**-2.5, rel_tol=1e-7).proposal is exact
 
 
-# Problem 14, of two thin bands, is an expected failure in test_missed_regions.py.
-@pytest.mark.parametrize("seed", sorted({*range(12, 12 + len(generator.KINDS))} - {14}))
-def test_a_random_problem_of_each_kind_ends_honestly(seed):
-    row = score.run(generator.case(seed), seed, n_limit=2**17)
-    # A run is "near" if its error is at most 2.5 tolerances.
-    assert row["outcome"] in ("right", "near", "open"), row
+@pytest.mark.parametrize("number", range(12, 12 + len(generator.KINDS)))
+@usually
+def test_a_random_problem_of_each_kind_ends_honestly(number, seed):
+    """Some of these problems still mislead a run now and then. The workouts measure how often."""
+    row = score.run(generator.case(number), seed, n_limit=2**17)
+    require(row["outcome"] != "ERROR", row)
+    assert row["outcome"] in ("right", "open"), row

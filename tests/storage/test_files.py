@@ -9,6 +9,10 @@ from contents import FORMAT_1, pack, unpack
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from judging import (
+    require,
+    usually,
+)
 from long_runs import bits, call_option, integrand, run
 from qmcpy.util import ParameterError
 from transports import any_transport
@@ -30,14 +34,15 @@ def path(tmp_path):
     return tmp_path / "stored.zip"
 
 
-def test_a_sweep_learns_once(path):
+@usually
+def test_a_sweep_learns_once(path, seed):
     options = {"rel_tol": 1e-3, "n_limit": 2**22}
-    learned = run(lambda x: call_option(x, 12), **options).proposal
+    learned = run(integrand(lambda x: call_option(x, 12), seed=seed), **options).proposal
     for _ in range(2):
         qa.save_proposal(learned, path)
-    f = integrand(lambda x: call_option(x, 12.2))
+    f = integrand(lambda x: call_option(x, 12.2), seed=seed)
     warm = run(f, proposal=qa.load_proposal(path), **options)
-    assert bits(warm) == bits(run(f, proposal=learned, **options))
+    require(bits(warm) == bits(run(f, proposal=learned, **options)), "The bits differ.")
     cold = run(f, **options)
     assert warm.proposal.fingerprint() == learned.fingerprint()
     assert warm.n_total - warm.n < (cold.n_total - cold.n) / 2
