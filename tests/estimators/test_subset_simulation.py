@@ -80,12 +80,15 @@ def test_they_are_not_trusted_where_the_levels_do_not_lead(one_side, seed):
     assert data.comb_bound_low < 2 * ndtr(-4) < data.comb_bound_high < 40 * ndtr(-4)
 
 
-@usually
-def test_without_that_check_the_same_run_is_wrong(one_side, monkeypatch, seed):
+def test_without_that_check_such_runs_go_wrong(one_side, monkeypatch):
+    """About half of them lose the lower side, so none of 24 does with a chance below 1e-4."""
     inside.trust_populations_wherever_their_levels_lead(monkeypatch)
-    unled = event(lambda z: two_sides(z, unit=1e6), seed=seed)
-    data = solve(unled, rel_tol=0.2)
-    assert data.solution < 1.5 * ndtr(-4) and not covers(data, 2 * ndtr(-4))
+
+    def is_wrong(seed):
+        data = solve(event(lambda z: two_sides(z, unit=1e6), seed=seed), rel_tol=0.2)
+        return data.solution < 1.5 * ndtr(-4) and not covers(data, 2 * ndtr(-4))
+
+    assert any(map(is_wrong, range(24)))
 
 
 def test_a_run_that_stops_within_a_block_goes_on_from_its_file(one_side, tmp_path):
