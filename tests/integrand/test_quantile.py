@@ -91,7 +91,7 @@ def test_levels_on_both_sides_come_from_one_run(kind, judge):
     def build(seed):
         return KINDS[kind](normals(4, seed=seed), total, levels)
 
-    data = judge(build, of_normal(kind, levels, sd=2), 200_000, abs_tol=0.02)
+    data = judge(build, of_normal(kind, levels, sd=2), 400_000, abs_tol=0.02)
     assert data.solution.shape == data.ess.shape == (2, 2)
 
 
