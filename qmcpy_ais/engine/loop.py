@@ -14,6 +14,7 @@ from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.engine.stopping import ending, judge, out_of_room
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.tasks import Execute
+from qmcpy_ais.model.errors import Respond
 from qmcpy_ais.pilots.protocol import Plan
 
 
@@ -66,6 +67,19 @@ def step_at(job: Job, state: State) -> Step:
     """Return a state that has a memory, with its plan and its verdict."""
     plan = job.strategy.plan(state.memory)
     return Step(state, plan, judge(job, state, plan))
+
+
+def resumed(job: Job, state: State, respond: Respond) -> tuple[State, int]:
+    """Return a stored state as it stands under the present model, and the evaluations to check it.
+
+    Points that gave no number may give one now. Any estimate that stays must allow for those.
+    """
+    mended, count = missing.mended(job, state, respond)
+    if mended is not state and mended.stage:
+        plan = job.strategy.plan(mended.memory)
+        if plan.stage == mended.stage.number:
+            mended = taken_in(job, mended, plan)
+    return mended, count
 
 
 def cut_short(job: Job, state: State) -> Step:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from qmcpy_ais.arrays import quietly
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.engine import checkpoint, history, identity, loop, missing
+from qmcpy_ais.engine import checkpoint, history, identity, loop
 from qmcpy_ais.engine.checkpoint import Snapshot
 from qmcpy_ais.engine.options import Options
 from qmcpy_ais.engine.refusal import NoNumberError
@@ -174,7 +174,7 @@ class _Session:
             self._compared += identity.check_integrand(
                 problem, known, self._n_total, respond, origin
             )
-        state, count = missing.mended(self._job, self._at.state, respond)
+        state, count = loop.resumed(self._job, self._at.state, respond)
         # One assignment, so that Ctrl-C cannot strike between the two changes.
         self._at, self._compared = self._at._replace(state=state), self._compared + count
 

@@ -66,7 +66,8 @@ def _renamed(source):
             ends.add((node.end_lineno, node.end_col_offset))
     for line, column in sorted(ends, reverse=True):
         lines[line - 1] = lines[line - 1][:column] + b"Renamed" + lines[line - 1][column:]
-    return b"".join(lines)
+    forward = re.compile(rf'(: (?:\w+\[)?")({"|".join(PRIVATE)})\b(?=[^"]*"(?: =|\]|$))', re.M)
+    return forward.sub(r"\1\2Renamed", b"".join(lines).decode()).encode()
 
 
 def _timeless(path):
