@@ -193,9 +193,11 @@ def test_saddle_point_mirror_descent_is_ryus_recursion():
         dual /= dual.sum()
 
 
-def test_cross_entropy_is_the_weighted_mean_of_all_points():
+@usually
+def test_cross_entropy_is_the_weighted_mean_of_all_points(seed):
+    """It is, unless a batch has such uneven weights that they are tempered."""
     g = Recorded(lambda x: -smooth(x))
-    data = spend(g, 1000, objective="cross_entropy", optimizer=SAA(batch=200))
+    data = spend(g, 1000, objective="cross_entropy", optimizer=SAA(batch=200), seed=seed)
     thetas = path(data)
     weights = np.concatenate(
         [weighted(*pair) for pair in zip(g.batches(200), thetas, strict=True)]

@@ -157,16 +157,15 @@ UNEQUAL = np.array([[-0.5] * 5, [0.7, 0.3, 0.6, -0.3, 0.4]]), np.array([0.28, 0.
 
 @pytest.mark.slow
 @pytest.mark.parametrize("terms", [MANY, UNEQUAL], ids=["many", "unequal"])
-def test_the_log_evidence_of_several_modes(terms, judge):
-    _, mean, log_evidence = modes(*terms)
-    data = judge(
-        lambda seed: modes(*terms, seed)[0],
-        mean,
-        2**19,
-        expect=lambda data: data.log_evidence_bound_high - data.log_evidence_bound_low < 0.1,
-        abs_tol=0.02,
-    )
+@usually
+def test_the_log_evidence_of_several_modes(terms, seed):
+    """A first fit that lacks some of the modes takes millions of points to make up for it."""
+    posterior, mean, log_evidence = modes(*terms, seed)
+    data = solve(posterior, abs_tol=0.02, n_limit=2**19)
+    assert_holds(data, mean)
     assert_log_evidence_holds(data, log_evidence)
+    assert data.status == "converged" and abs(data.solution - mean) <= 0.02
+    assert data.log_evidence_bound_high - data.log_evidence_bound_low < 0.1
 
 
 @usually
