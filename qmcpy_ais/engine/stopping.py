@@ -52,9 +52,11 @@ def ending(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> str |
     """Return the status with which the run ends here, or `None` if it goes on."""
     if verdict is None or state.stage is None or state.estimate is None:
         return None
-    if not np.count_nonzero(state.found):
-        return "all_zero" if state.n_total >= _ZEROS_LIMIT else None
     awaits_new_stage = plan.stage != state.stage.number and not plan.pooled
+    if not np.count_nonzero(state.found):
+        # The outputs of a new readout may have had no point at all yet.
+        untried = awaits_new_stage and state.readout is not None
+        return "all_zero" if state.n_total >= _ZEROS_LIMIT and not untried else None
     if awaits_new_stage or state.estimate.is_blank:
         return None
     if not verdict.needed.any():

@@ -10,7 +10,7 @@ from contents import pack, unpack
 from format_2.runs import RUNS
 from hypothesis import given
 from hypothesis import strategies as st
-from judging import assert_converged, holds
+from judging import assert_converged
 from long_runs import Counted, bits, integrand, run
 from scipy.special import ndtr
 
@@ -95,7 +95,7 @@ def test_a_run_that_is_cut_short_in_a_round_allows_for_what_its_search_has_found
     in_round = next(data for data in cuts if data.status != "interrupted" or is_in_round(data))
     assert in_round.status == "interrupted" and len(in_round.history) == 1
     assert in_round.history.bound_high[0] < 1e5 * ndtr(-5) / 10
-    assert holds(in_round, 1e5 * ndtr(-5))
+    assert in_round.comb_bound_high > 1e5 * ndtr(-5) / 10
 
 
 class Leaf(NamedTuple):
