@@ -58,7 +58,7 @@ def advanced(current: Round, table: Table, pilots: Pilots, target: Target) -> Ro
             current = _CHORES[name](current, table, budget)
         elif row := rows.get(name):
             current = _turn(current, row, budget)
-        else:
+        else:  # a phase, which stands for its rows
             names = (each.name for each in table.in_phase(name))
             current = replace(current, agenda=(*names, *current.agenda))
     return current

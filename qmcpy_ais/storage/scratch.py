@@ -22,6 +22,7 @@ from qmcpy_ais.fields import (
     COUNT,
     FLAG,
     NUMBER,
+    Count,
     Field,
     ListOf,
     Maybe,
@@ -106,7 +107,7 @@ _ARRAY_OR_FLOAT = OneOf(
 )
 _LEAVES: dict[Any, Field] = {
     bool: FLAG,
-    int: COUNT,
+    int: Count(least=-(2**53)),
     float: _FLOAT,
     str: String(),
     **dict.fromkeys((Array, Mask, Indices, Bits), _ARRAY),
@@ -132,18 +133,33 @@ def field_of(hint: Any) -> Field:
     if origin is tuple and arguments[-1] is ...:
         return ListOf(field_of(arguments[0]))
     if origin is tuple:
-        fields = {str(k): field_of(each) for k, each in enumerate(arguments)}
-        return Record(fields, lambda **own: tuple(own.values()), lambda own: dict(zip(fields, own)))  # noqa: B905
+        return _of_tuple(arguments)
     if origin is dict:
-        items = field_of(tuple[tuple[arguments], ...])  # type: ignore[valid-type]
-        return Record(
-            {"items": items}, lambda items: dict(items), lambda own: {"items": own.items()}
-        )
+        return _of_dict(arguments)
     if issubclass(hint, Proposal):
         return ProposalNumber("d")
     if issubclass(hint, IntEnum):
         return _Converted(COUNT, hint)
     return _OfClass(hint)
+
+
+def _of_tuple(hints: tuple[Any, ...]) -> Field:
+    """Return the record of a tuple of fixed length, whose fields are named by their places."""
+    fields = {str(place): field_of(hint) for place, hint in enumerate(hints)}
+    return Record(
+        fields,
+        make=lambda **items: tuple(items.values()),
+        parts=lambda items: dict(zip(fields, items, strict=True)),
+    )
+
+
+def _of_dict(hints: tuple[Any, ...]) -> Field:
+    """Return the record of a dict, as a list of pairs. The keys of JSON could only be strings."""
+    return Record(
+        {"items": ListOf(_of_tuple(hints))},
+        make=lambda items: dict(items),
+        parts=lambda mapping: {"items": mapping.items()},
+    )
 
 
 class _OfClass(Field):
