@@ -12,6 +12,7 @@ import qmcpy as qp
 from scipy import stats
 
 import qmcpy_ais as qa
+from qmcpy_ais.estimators.lattice_rule import LatticeRule
 from qmcpy_ais.fitting.spectra import searched_vector
 from workouts import harness
 from workouts.field import smooth
@@ -130,8 +131,8 @@ def one_lattice(run: harness.Run) -> None:
         width = solved(qa.CubQMCAdaptiveIS(f, abs_tol=0, rel_tol=0, n_limit=n))[0].comb_bound_diff
         tolerance = max(width / abs(value), 1e-10)
         data = solved(qa.CubQMCAdaptiveIS(f, rel_tol=tolerance, n_limit=4 * n))[0]
-        rule = data._outcome.step.plan.rule
-        if rule is None or rule.vector is None:
+        rule = data._outcome.step.plan.estimator
+        if not isinstance(rule, LatticeRule) or rule.vector is None:
             continue
         m = (rule.points // rule.copies).bit_length() - 1
         lattice = qp.Lattice(f.d, 8, seed, generating_vector=rule.vector % 2**m, m_max=m)
