@@ -190,6 +190,8 @@ SOUND_RUNS = {
 }
 
 
+# So few draws from so far a tail may well repeat, and that warning is meant for the user.
+@pytest.mark.filterwarnings("ignore:These 50 draws repeat")
 @pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.slow), 2])
 @pytest.mark.parametrize("name", SOUND_RUNS)
 def test_numpy_may_be_set_to_raise_and_warnings_may_be_errors(name, workers, tmp_path):
