@@ -50,5 +50,6 @@ class Offer(NamedTuple):
 
 # A recipe returns `None` if it does not suit the problem.
 Recipe = Callable[[Incumbent, Findings, PilotBudget], Offer | None]
-# An opening is a recipe that needs no block, and so has no incumbent.
-Opening = Callable[[PilotBudget], Offer | None]
+# An opening is a recipe that needs no block, and so has no incumbent. It is told of the proposal
+# that the user gave, if any, and returns `None` if it cannot better that.
+Opening = Callable[[PilotBudget, Proposal | None], Offer | None]

@@ -81,8 +81,9 @@ class Planner:
             raise ValueError(f"it samples {memory.estimator.unit}, which do not suit this problem")
 
     def start(self, pilots: Pilots) -> Memory:
-        if self.table.opening and not self.proposal:
-            offer = self.table.opening(PilotBudget.of_run(pilots, Target.of_all(pilots.outputs)))
+        if self.table.opening:
+            budget = PilotBudget.of_run(pilots, Target.of_all(pilots.outputs))
+            offer = self.table.opening(budget, self.proposal)
             if offer and offer.choice and offer.findings:
                 return Memory(
                     offer.choice.estimator,

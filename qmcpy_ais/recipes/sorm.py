@@ -52,16 +52,17 @@ _CAVEAT = (
 )
 
 
-def sorm(budget: PilotBudget, lines: bool) -> Offer | None:
+def sorm(budget: PilotBudget, given: Proposal | None, lines: bool) -> Offer | None:
     """Start at the design points. Return `None` if the gradient at the origin leads to none.
 
     Args:
         budget: That of the whole run.
+        given: The proposal that the user gave, if any.
         lines: Whether only the probability of failure counts. One smooth region is then sampled
             along lines, and far slighter ones need no points. A loss may be of any size in those.
     """
     pilots = budget.pilots
-    if pilots.outputs > 1:
+    if given or pilots.outputs > 1:
         return None
     budget = budget.part(_RUN_SHARE).leaving(LINE_COST * (pilots.replications or REPLICATIONS))
     first = design_points(budget, np.zeros((1, pilots.d)), [])
