@@ -6,7 +6,7 @@ those of a Hessian in d dimensions would take d³ numbers.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,14 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.noise import MOST_EVALUATIONS, Noise, is_exact, measure_noise
 
 # The usual step, in standard deviations. A forward difference then has about six right digits.
 FINE_STEP = 1e-6
+# A coordinate's slope is taken to change by about itself over this many standard deviations.
+_BENDING_LENGTH = 6.0
+# The widest step that noise may call for, as a share of the width of the region of interest.
+_WIDEST_STEP = 0.5
 
 
 class OutOfRoom(Exception):
@@ -87,12 +92,42 @@ class Derivatives:
             for `forward` and `central` an array with one for each point.
         chart: For a log-density in other coordinates w than those of standard normal space, the
             map from w to z and log |dw/dz|. The latter is subtracted from what is read.
+        noise_level: The standard deviation of each function's noise, if `suited` has found any.
     """
 
     budget: PilotBudget
     read: Callable[[Sample], Array]
     step: float | Array = FINE_STEP
     chart: Callable[[Array], tuple[Array, Array | float]] | None = None
+    noise_level: Array | float = 0.0
+
+    def suited(self, point: Array, width: float = 1.0) -> "Derivatives":
+        """Widen the step as far as the noise near a point calls for, in the noisiest function.
+
+        The step balances the noise of a forward difference against its truncation error (Moré and
+        Wild 2012). `width` is the standard deviation of the region of interest. An exact model
+        keeps its step, and pays five evaluations in one call. A noisy one pays 17 more in another.
+        """
+        noise = self.noise(point, width)
+        if noise is None:
+            return self
+        curvature = noise.slope / np.sqrt(point.size) / _BENDING_LENGTH
+        ratio = np.max(noise.level / np.where(curvature > 0, curvature, np.inf))
+        step = width * min(8**0.25 * np.sqrt(ratio), _WIDEST_STEP)
+        return replace(self, step=np.maximum(self.step, step), noise_level=noise.level)
+
+    def noise(self, point: Array, axes: Array | float = 1.0) -> Noise | None:
+        """Measure the noise near a point. It is `None` if the model is exact or room is lacking.
+
+        `axes` is a standard deviation of the region of interest, or a square matrix whose rows are.
+        """
+
+        def function(moves: Array) -> Array:
+            return self.values(point + np.dot(moves, axes))
+
+        if self.budget.room < MOST_EVALUATIONS or is_exact(function, point.size):
+            return None
+        return measure_noise(function, point.size)
 
     def values(self, points: Array) -> Array:
         """Return the function at points of any batch shape."""

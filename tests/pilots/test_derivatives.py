@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qmcpy_ais.estimation.sample import Sample
-from qmcpy_ais.pilots.derivatives import Derivatives, OutOfRoom
+from qmcpy_ais.pilots.derivatives import FINE_STEP, Derivatives, OutOfRoom
 
 SEEDS = st.integers(0, 2**32 - 1)
 DIMENSIONS = st.integers(1, 6)
@@ -153,3 +153,79 @@ def test_nothing_is_spent_on_differences_that_cannot_be_finished():
     assert budget.room == 7
     derivatives.central(np.zeros((1, 3)))
     assert budget.room == 0
+
+
+# Noise
+
+
+def smooth(z):
+    """A function whose gradient has a length of about 1 in any dimension."""
+    return 4 - np.expm1(0.2 * z).sum(-1) / (0.2 * np.sqrt(z.shape[-1]))
+
+
+def smooth_gradient(z):
+    return -np.exp(0.2 * z) / np.sqrt(z.shape[-1])
+
+
+NOISY = {
+    "three decimals": lambda z: smooth(z).round(3),
+    "six decimals": lambda z: smooth(z).round(6),
+    "single precision": lambda z: smooth(z).astype(np.float32).astype(float),
+    "inputs in single precision": lambda z: smooth(z.astype(np.float32).astype(float)),
+    "a solver": lambda z: smooth(z) + 1e-4 * np.sin(1e12 * smooth(z)),
+    "one rounded input": lambda z: smooth(np.column_stack([z[:, 0].round(3), z[:, 1:]])),
+}
+
+
+@pytest.mark.parametrize("d", [2, 5])
+@pytest.mark.parametrize("kind", NOISY)
+def test_a_suited_step_gives_the_gradient_of_a_noisy_function(kind, d):
+    """The noise is measured at the origin, and the step must serve far from there too."""
+    z = 2 * np.random.default_rng(7).normal(size=(64, d))
+    budget = Budget(NOISY[kind])
+    derivatives = Derivatives(budget, first_output).suited(np.zeros(d))
+    assert budget.sizes == [5, 17]
+    errors = np.linalg.norm(derivatives.forward(z).slopes - smooth_gradient(z), axis=1)
+    assert np.median(errors) < 0.04
+
+
+@given(SEEDS, DIMENSIONS, st.floats(-100, 100))
+def test_an_exact_function_keeps_a_fine_step_in_any_units(seed, d, log_unit):
+    rng = np.random.default_rng(seed)
+    f = Polynomial(rng, d, cubic=0.3)
+    derivatives = Derivatives(Budget(lambda z: np.exp(log_unit) * f(z)), first_output)
+    assert derivatives.suited(rng.normal(size=d)).step < 2 * FINE_STEP
+
+
+@pytest.mark.parametrize("function", [smooth, lambda z: 4 - abs(z).max(1), lambda z: z[:, 0] ** 2])
+def test_an_exact_function_pays_five_evaluations(function):
+    budget = Budget(function)
+    assert Derivatives(budget, first_output).suited(np.zeros(6)).step == FINE_STEP
+    assert budget.sizes == [5]
+
+
+@pytest.mark.parametrize("beyond", [0.0, 1.0, np.inf, np.nan])
+@pytest.mark.parametrize("slope", [0.0, 1.0])
+def test_a_kink_a_jump_or_a_wall_is_no_noise(slope, beyond):
+    def function(z):
+        return np.where(z[:, 0] > 0, beyond, slope * z.sum(1))
+
+    for distance in np.linspace(-0.2, 0.2, 21):
+        derivatives = Derivatives(Budget(function), first_output)
+        assert derivatives.suited(np.array([distance, 0, 0])).step == FINE_STEP
+
+
+def test_the_noisiest_of_several_functions_sets_the_step():
+    def step_of(*functions):
+        budget = Budget(lambda z: np.array([each(z) for each in functions]))
+        return Derivatives(budget, lambda sample: sample.values).suited(np.ones(4)).step
+
+    rounded, constant = NOISY["three decimals"], lambda z: np.zeros(len(z))
+    assert step_of(smooth, constant) == FINE_STEP
+    assert step_of(smooth, rounded, constant) == pytest.approx(step_of(rounded))
+
+
+def test_without_room_the_step_stays():
+    budget = Budget(NOISY["three decimals"], room=21)
+    assert Derivatives(budget, first_output).suited(np.zeros(3)).step == FINE_STEP
+    assert not budget.sizes
