@@ -21,7 +21,7 @@ from qmcpy_ais.pilots.derivatives import FINE_STEP, Derivatives, Parabolas
 from qmcpy_ais.proposals.base import log_normal_density
 from qmcpy_ais.proposals.transport import Coordinates
 
-# The step of an ascent's differences, as a share of a direction.
+# The step of an ascent's differences in an exact model, as a share of a direction.
 _SLOPE_STEP = 0.01
 # The step of a Hessian's differences, as a share of a direction. It is wide, so that the Hessian
 # describes the bulk of a peak.
@@ -31,6 +31,9 @@ _HESSIAN_STEP = 1 / 2
 _SLOPE_STEP_PER_ROOT = 1e-6
 # A Hessian's step is at least this times that root.
 _HESSIAN_STEP_PER_ROOT = 1e-4
+# In a noisy model, an ascent's step is this times the root of the noise level. A curvature then
+# has an error of a few percent.
+_SLOPE_STEP_PER_ROOT_NOISE = 10.0
 # A line search tries these multiples of a move.
 _LINE_MULTIPLES = 2.0 ** np.array([-20, -13, -8, -5, -3, -1.5, -0.7, 0, 1, 2.5, 5])
 # A move is first cut to this many standard deviations, or to its point's distance from the origin.
@@ -93,9 +96,24 @@ class Surface:
         """Return the derivatives of the height, by differences over this step."""
         return Derivatives(self.budget, self._log_density, step, self._to_normal_space)
 
-    def parabolas(self, points: Array, heights: Array, axes: Array | None = None) -> Parabolas:
+    def noise_step(self, point: Array, axes: Array) -> float:
+        """Return the step that the noise near a point calls for, or 0 if the model is exact there.
+
+        The rows of `axes` should be about one standard deviation long. Along longer ones the height
+        bends more, so that the same noise needs a shorter step.
+        """
+        noise = self.derivatives().noise(point, axes)
+        if noise is None:
+            return 0.0
+        ratio = noise.level / np.maximum(noise.curvature / point.size, 1)
+        return min(_SLOPE_STEP_PER_ROOT_NOISE * float(np.sqrt(ratio)), _HESSIAN_STEP)
+
+    def parabolas(
+        self, points: Array, heights: Array, axes: Array | None, noise_step: float
+    ) -> Parabolas:
         """Measure slopes and curvatures along each point's `axes`, or along the coordinates."""
-        steps = np.maximum(_SLOPE_STEP_PER_ROOT * np.sqrt(abs(heights)), _SLOPE_STEP)
+        least = max(_SLOPE_STEP, noise_step)
+        steps = np.maximum(_SLOPE_STEP_PER_ROOT * np.sqrt(abs(heights)), least)
         return self.derivatives(steps).central(points, axes, heights)
 
     def _log_density(self, sample: Sample) -> Array:
@@ -134,10 +152,15 @@ def ascend(
     # The last move and the slopes before it are kept in terms of the axes.
     moved, slopes_before = np.zeros_like(z), np.zeros_like(z)
     path: list[Place] = []
+    noise_step = np.inf
     for moves_left in range(_MOST_MOVES + _MOVES_PER_DIMENSION * z.shape[1], -1, -1):
         if not len(z):
             break
-        parabolas = surface.parabolas(z, heights, axes)
+        if noise_step:
+            # Noise often grows with the size of the height, so it is measured anew on the way up.
+            lowest = heights.argmin()
+            noise_step = surface.noise_step(z[lowest], axes[lowest])
+        parabolas = surface.parabolas(z, heights, axes, noise_step)
         scales = _scales(parabolas)
         axes, slopes = axes * scales[:, :, None], parabolas.slopes * scales
         axes, slopes = _updated(axes, slopes, moved / scales, slopes_before * scales - slopes)

@@ -37,13 +37,13 @@ def informed(surface: Surface, start: Array, basis: Array) -> tuple[Surface, Arr
     rng = surface.budget.pilots.rng()
     point = basis @ start
     axes = np.eye(len(basis))
-    draws = start[None]
+    draws, noise_step = start[None], 0.0
     while True:
         # The log-likelihood is the height plus |z|²/2, so its gradient is z plus the height's.
         heights = surface.heights(draws)
         slopes = draws[heights > -np.inf]
         for slope, height in zip(slopes, heights[heights > -np.inf], strict=True):
-            slope += surface.parabolas(slope[None], height[None]).slopes[0]
+            slope += surface.parabolas(slope[None], height[None], None, noise_step).slopes[0]
         _, sizes, new = np.linalg.svd(slopes - slopes @ basis.T @ basis, full_matrices=False)
         is_first_batch = len(draws) == 1
         if not is_first_batch and sizes @ sizes <= _MOST_MEAN_SQUARE_OUTSIDE * len(slopes):
@@ -66,5 +66,6 @@ def informed(surface: Surface, start: Array, basis: Array) -> tuple[Surface, Arr
             top, _ = laplace(inner, path[-1])
             point, axes = top.point, top.directions
         count = max(_LEAST_BATCH, int(_GRADIENTS_PER_DIRECTION * rank))
-        noise = rng.standard_normal((count, d))
-        draws = noise + (point + noise @ basis.T @ (axes - np.eye(rank))) @ basis
+        factor = np.eye(d) + basis.T @ (axes - np.eye(rank)) @ basis
+        draws = point @ basis + rng.standard_normal((count, d)) @ factor
+        noise_step = surface.noise_step(draws[0], factor)
