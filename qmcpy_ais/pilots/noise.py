@@ -7,6 +7,7 @@ All lengths are multiples of a direction whose entries are about one standard de
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -56,8 +57,8 @@ def is_exact(function: Callable[[Array], Array], d: int) -> bool:
     """
     values = function(np.outer(_TEST_PLACES, _directions(d)[0]))
     with np.errstate(all="ignore"):
-        start, whole, end, again = np.moveaxis(np.diff(values) / np.diff(_TEST_PLACES), -1, 0)
-        outside = abs(whole - np.clip(whole, np.minimum(start, end), np.maximum(start, end)))
+        start, whole, end, again = (np.diff(values) / np.diff(_TEST_PLACES)).T
+        outside = abs(whole - (start + end) / 2) - abs(end - start) / 2
         disagree = np.maximum(abs(end - again), outside) > _AGREEING_SHARE * abs(whole)
     # If nothing has changed, the values may be rounded coarsely.
     return bool(np.any(whole != 0) and not disagree.any())
@@ -83,6 +84,7 @@ def measure_noise(function: Callable[[Array], Array], d: int) -> Noise:
     return Noise(*np.where(np.isfinite(lesser), lesser, 0).max(-1))
 
 
+@lru_cache(maxsize=8)
 def _directions(d: int) -> Array:
     """Return directions that favour no pattern of the inputs. They are the same in every run."""
     uniform = np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, d))

@@ -11,7 +11,7 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.fitting.paraboloid import Paraboloid
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.derivatives import Derivatives, OutOfRoom
+from qmcpy_ais.pilots.derivatives import FINE_STEP, Derivatives, OutOfRoom
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Shear, Turn
 from qmcpy_ais.searches.tangents import safety_margin
 
@@ -19,6 +19,9 @@ from qmcpy_ais.searches.tangents import safety_margin
 _CURVATURE_SHARE = 1 / 4
 # The most evaluations that they may take.
 _MOST_DIFFERENCES = 512
+# If a basis would take more, up to this many directions of random signs give the mean curvature
+# (Hutchinson 1990).
+_RANDOM_DIRECTIONS = 32
 # The step of the differences along the axis, in standard deviations.
 _STEP_ALONG = 0.05
 # The step across the axis, in standard deviations. It spans a good part of the lines' spread.
@@ -40,8 +43,9 @@ def bent_normal(budget: PilotBudget, apex: Array) -> tuple[Proposal, Array] | No
     if measured is None:
         return None
     paraboloid, depth = measured
-    capped = np.minimum(paraboloid.curvatures, _MOST_OUTWARD_BEND / max(depth, 1))
-    paraboloid = replace(paraboloid, curvatures=capped)
+    most = _MOST_OUTWARD_BEND / max(depth, 1)
+    capped = np.minimum(paraboloid.curvatures, most)
+    paraboloid = replace(paraboloid, curvatures=capped, rest=min(paraboloid.rest, most))
     # FORM ends only near the design point. A Newton step on the paraboloid goes the rest.
     apex = paraboloid.nearest_point(depth, _FARTHEST_MOVE)
     curvatures, scales = paraboloid.bending(depth)
@@ -58,18 +62,25 @@ def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | No
 
     Returns:
         Its paraboloid, and the depth at which that meets its axis. The result is `None` if there
-        is no room, if a point has no plain margin, or if the boundary is not near.
+        is no room, if a point has no plain margin, if that is rounded, or if the boundary is not
+        near.
     """
     d, depth = apex.size, float(np.linalg.norm(apex))
     axis = apex / depth
     most = min(_CURVATURE_SHARE * budget.room, _MOST_DIFFERENCES)
-    k = d - 1 if 2 * (d - 1) <= most else 0
-    across = Turn(apex[None]).push(np.eye(k, d, 1))[0]
+    is_basis = 2 * (d - 1) <= most
+    if is_basis:
+        unturned = np.eye(d - 1, d, 1)
+    else:
+        count = int(min(most / 2, _RANDOM_DIRECTIONS))
+        unturned = budget.pilots.rng().choice([-1.0, 1.0], (count, d)) * (np.arange(d) > 0)
+    across = Turn(apex[None]).push(unturned)[0]
+    k = len(across)
     # Without the mixed differences, the others still give the mean curvature.
-    first, second = np.triu_indices(k if k * (k + 3) / 2 <= most else 0, 1)
-    # The axis is the last direction. It is shortened, since its step is.
+    first, second = np.triu_indices(k if is_basis and k * (k + 3) / 2 <= most else 0, 1)
+    # The axis comes last. It is shortened, since its step is, and once more for a fine step.
     shortening = _STEP_ALONG / _STEP_ACROSS
-    directions = np.vstack([across, shortening * axis])
+    directions = np.vstack([across, shortening * axis, FINE_STEP * axis])
     margin = Derivatives(budget, _plain_margin, _STEP_ACROSS)
     try:
         local = margin.expansion(apex, directions, pairs=(first, second), central=False)
@@ -79,8 +90,16 @@ def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | No
     fall = -local.slopes[k] / shortening
     if not (np.isfinite(local.hessian).all() and abs(local.value) < _FARTHEST_MOVE * fall):
         return None
+    if not local.slopes[-1]:
+        # The margin is rounded. Lines would take any point of the stair at 0 for their root.
+        return None
     slope, hessian = local.slopes[:k] @ across / fall, local.hessian[:k, :k] / fall
-    return Paraboloid.of(axis, across, slope, hessian), depth + local.value / fall
+    if is_basis:
+        paraboloid = Paraboloid.of(axis, across, slope, hessian)
+    else:
+        mean_curvature = np.trace(hessian) / max(k, 1) / (d - 1)
+        paraboloid = Paraboloid(axis[None], np.zeros(0), float(mean_curvature), np.zeros(d))
+    return paraboloid, depth + local.value / fall
 
 
 def _plain_margin(sample: Sample) -> Array:

@@ -3,7 +3,8 @@
 The iteration is that of Hasofer and Lind (1974) and of Rackwitz and Fiessler (1978). It jumps to
 the point of the tangent plane that is nearest the origin. From within the event it stops short of
 leaving it, and keeps the planes that it meets. So it finds the corners of parallel systems too,
-and never reads another margin, whatever the units of that are.
+and never reads another margin, whatever the units of that are. Where a boundary bends away from
+the origin the jumps swing from side to side, and are damped (Irons and Tuck 1969).
 
 A plane is a row (a, b) with a unit vector a, and the points behind it are those with a·z ≥ b.
 """
@@ -109,7 +110,9 @@ def design_points(budget: PilotBudget, starts: Array, known: Sequence[Component]
         rows = np.flatnonzero(~(beyond | tried))[: 1 if alone else _BATCH_STARTS]
         tried[rows] = True
         count_before = len(normals)
-        ends, first_aims = iterate(tangents, starts[rows], EXACT)
+        anchors = [each.normal.mean for each in known if each.anchored]
+        anchors += [each.mean for each in normals[len(known) :]]
+        ends, first_aims = iterate(tangents, starts[rows], EXACT, anchors)
         for end in ends.values():
             if all(np.linalg.norm(end.aim - each.mean) > SAME_DESIGN_POINT for each in normals):
                 faces, depths = end.planes[:, :-1], end.planes[:, -1]
@@ -129,8 +132,12 @@ def design_points(budget: PilotBudget, starts: Array, known: Sequence[Component]
     return DesignPoints(points, components, beyond, guesses)
 
 
-def iterate(tangents: Tangents, starts: Array, accuracy: Accuracy) -> tuple[dict[int, End], Array]:
+def iterate(
+    tangents: Tangents, starts: Array, accuracy: Accuracy, anchors: Sequence[Array] = ()
+) -> tuple[dict[int, End], Array]:
     """Follow the planes that `tangents` gives, from all the rows of `starts` at once.
+
+    `anchors` are the aims of earlier ends. An iteration that has moved near one ends there.
 
     Returns:
         The ends, by the row of their start, and the first aim of each start. That aim is 0 if
@@ -141,6 +148,10 @@ def iterate(tangents: Tangents, starts: Array, accuracy: Accuracy) -> tuple[dict
     first_aims = np.zeros_like(starts)
     faces = [np.zeros((0, starts.shape[1] + 1))] * len(starts)
     at_aim = np.zeros(len(starts), dtype=bool)
+    # For each start, its last move, and how far aside its last point lay from that point's aim.
+    moves, offsets = np.zeros((2, *starts.shape))
+    if len(starts) and tangents.room:
+        tangents.suit(starts[0])
     for step in range(accuracy.most_steps):
         z, rows = z[: tangents.room], rows[: tangents.room]
         if not len(z):
@@ -157,6 +168,8 @@ def iterate(tangents: Tangents, starts: Array, accuracy: Accuracy) -> tuple[dict
                 faces[row], aims[k] = accepted[k].planes, accepted[k].aim
             else:
                 faces[row] = _with_plane(faces[row], planes[k])
+                if _is_false_corner(tangents.margin, faces[row], z[k]):
+                    faces[row] = planes[[k]]
                 aims[k] = _nearest(faces[row], _DEPTH_BEHIND)
         distances = np.linalg.norm(aims, axis=1)
         sound = (distances > _DEPTH_BEHIND) & (distances < _LOST_DISTANCE)
@@ -167,6 +180,11 @@ def iterate(tangents: Tangents, starts: Array, accuracy: Accuracy) -> tuple[dict
         going[list(accepted)] = False
         for row, aim in zip(rows[sound & ~going], aims[sound & ~going], strict=True):
             ends[row] = End(aim, faces[row])
+        for k, row in zip(np.flatnonzero(going).tolist(), rows[going], strict=True):
+            normal = planes[k, :-1]
+            offset = z[k] - (z[k] @ normal) * normal if len(faces[row]) == 1 else 0 * normal
+            aims[k] += _damping(offset, offsets[row], moves[row]) * offset
+            offsets[row] = offset
         # A plane that was met outside the event may belong to any margin, so it is not kept.
         for row in rows[~inside]:
             faces[row] = faces[row][:0]
@@ -177,8 +195,37 @@ def iterate(tangents: Tangents, starts: Array, accuracy: Accuracy) -> tuple[dict
                 tangents.margin, z[bound], aims[bound], accuracy.line_parts
             )
         at_aim[rows] = shares == 1
-        z, rows = (z + shares[:, None] * (aims - z))[shares > 0], rows[shares > 0]
+        moves[rows] = shares[:, None] * (aims - z)
+        z, rows = (z + moves[rows])[shares > 0], rows[shares > 0]
+        for anchor in anchors:
+            arrived = np.linalg.norm(z - anchor, axis=1) < SAME_DESIGN_POINT
+            ends |= {row: End(anchor, faces[row]) for row in rows[arrived]}
+            z, rows = z[~arrived], rows[~arrived]
     return ends, first_aims
+
+
+def _damping(offset: Array, offset_before: Array, move: Array) -> float:
+    """Return the share of a point's offset from its aim that the next move should leave.
+
+    If the last move has reversed the offset, the secant through both shows where that would vanish.
+    """
+    if offset @ offset_before >= 0:
+        return 0.0
+    change = offset - offset_before
+    share = move @ change / (change @ change)
+    return float(1 - share) if 0 < share < 1 else 0.0
+
+
+def _is_false_corner(margin: Derivatives, faces: Array, point: Array) -> bool:
+    """Tell whether a point has come to a corner, in front of which the event still holds.
+
+    A plane that was taken deep within a curved event may lie far behind its boundary.
+    """
+    if len(faces) < 2 or not margin.budget.room:
+        return False
+    if np.linalg.norm(_nearest(faces, _DEPTH_BEHIND) - point) > _NEAR_AIM:
+        return False
+    return bool(margin.values(_nearest(faces, -2 * _DEPTH_BEHIND)[None])[0] <= 0)
 
 
 def _accepted(

@@ -24,6 +24,8 @@ _LEAST_NEW_SHARE = 0.01
 _FIRST_GROUPS = 64
 # A group is split no further if it has less than this share of the change in the margin.
 _INERT_SHARE = 1e-8
+# Nor is it split if its change is within this many standard deviations of the margin's noise.
+_INERT_NOISE_LEVELS = 8
 # A thrifty plane needs room for this many full gradients. It may cost one and a half of them, and
 # as much again is kept for what follows.
 _RESERVED_GRADIENTS = 3
@@ -43,6 +45,12 @@ class Tangents:
 
     def __init__(self, budget: PilotBudget) -> None:
         self.margin = Derivatives(budget, safety_margin)
+        self._is_suited = False
+
+    def suit(self, point: Array) -> None:
+        """Suit the differences to the margin's noise near a point. Only the first call measures."""
+        if not self._is_suited:
+            self.margin, self._is_suited = self.margin.suited(point), True
 
     @property
     def room(self) -> int:
@@ -120,12 +128,14 @@ class ThriftyTangents(Tangents):
         d = point.size
         # The steps along the coordinates are unequal, so that no two slopes cancel.
         lengths = 1 + self._rng.random(d)
+        noise = _INERT_NOISE_LEVELS * float(self.margin.noise_level)
         values = np.full(d + 1, np.nan)
         cuts = new = np.unique(np.linspace(0, d, _FIRST_GROUPS + 1).astype(np.intp))
         while new.size:
             values[new] = self._at_cuts(point, lengths, new)
             changes, sizes = np.diff(values[cuts]), np.diff(cuts)
-            telling = (abs(changes) > _INERT_SHARE * np.linalg.norm(changes)) & (sizes > 1)
+            least = max(_INERT_SHARE * np.linalg.norm(changes), noise)
+            telling = (abs(changes) > least) & (sizes > 1)
             new = (cuts[:-1] + sizes // 2)[telling]
             cuts = np.union1d(cuts, new)
         self._dearest = max(self._dearest, cuts.size)

@@ -1,0 +1,63 @@
+"""Whole runs on models that are noisy, or whose boundary is curved in very many directions."""
+
+import numpy as np
+import pytest
+import qmcpy as qp
+from inside import pilot_budget
+from judging import assert_holds, converge, usually
+from scipy import stats
+from scipy.special import ndtr
+
+import qmcpy_ais as qa
+from qmcpy_ais.searches.ascents import Surface, ascend
+
+
+def normals(d, seed):
+    return qp.Gaussian(qp.DigitalNetB2(d, seed=seed))
+
+
+@usually
+def test_the_error_of_a_solver_costs_little(seed):
+    def margin(z):
+        return 4 - z.sum(1) / 2 + 1e-5 * np.sin(1e9 * z[:, 0])
+
+    data = converge(qa.RareEvent(normals(4, seed), margin), ndtr(-4), rel_tol=0.05)
+    assert data.n_total < 2000
+
+
+@usually
+def test_a_rounded_margin_has_the_probability_of_its_stairs(seed):
+    """It fails wherever it rounds to 0, which adds 1% to the probability."""
+    event = qa.RareEvent(normals(4, seed), lambda z: (0.8 - z.sum(1) / 10).round(3))
+    exact = ndtr(-4 + 0.0025)
+    assert_holds(converge(event, exact, rel_tol=3e-3), exact)
+
+
+@usually
+def test_the_mean_curvature_serves_where_a_basis_would_cost_too_much(seed):
+    d = 300
+    inputs = qp.SciPyWrapper(qp.DigitalNetB2(d, seed=seed), [stats.gamma(20)] * d)
+    event = qa.RareEvent(inputs, lambda x: 6300 - x.sum(1))
+    assert converge(event, stats.gamma(20 * d).sf(6300), rel_tol=0.05).n_total < 12_000
+
+
+@pytest.mark.parametrize(
+    "noisy",
+    [lambda value: value.round(3), lambda value: (value - 1e4).astype(np.float32)],
+    ids=["three decimals", "single precision"],
+)
+def test_an_ascent_finds_the_top_and_the_shape_of_a_noisy_likelihood(noisy):
+    precisions = np.geomspace(1, 1e4, 6)
+
+    def log_likelihood(z):
+        return noisy(-((z - 1) ** 2) @ precisions / 2)
+
+    budget = pilot_budget(qa.Evidence(normals(6, 7), log_likelihood), 2**12)
+    starts = np.random.default_rng(7).normal(size=(3, 6))
+    path = ascend(Surface(budget), starts, np.eye(6), lambda z: np.zeros(len(z), dtype=bool))
+    tops = [place for place in path if place.is_top]
+    assert len(tops) == 3
+    scales = (1 + precisions) ** -0.5
+    for top in tops:
+        assert abs((top.point - precisions * scales**2) / scales).max() < 0.1
+        assert np.linalg.svd(top.directions / scales)[1] == pytest.approx(np.ones(6), abs=0.3)
