@@ -11,7 +11,7 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.fitting.paraboloid import Paraboloid
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.derivatives import FINE_STEP, Derivatives, OutOfRoom
+from qmcpy_ais.pilots.derivatives import Derivatives, OutOfRoom
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Shear, Turn
 from qmcpy_ais.searches.tangents import safety_margin
 
@@ -26,6 +26,10 @@ _RANDOM_DIRECTIONS = 32
 _STEP_ALONG = 0.05
 # The step across the axis, in standard deviations. It spans a good part of the lines' spread.
 _STEP_ACROSS = 0.5
+# A second, fine difference along the axis takes this share of the step across.
+_FINE_SHORTENING = 1e-5
+# The margin is too noisy for lines if the slope from that difference is off by this share.
+_MOST_FINE_ERROR = 0.1
 # The differences may move a design point by this many standard deviations, along or across.
 _FARTHEST_MOVE = 0.7
 # With more curvature than this, times the depth, the lines would spread too little to be sure of
@@ -62,7 +66,7 @@ def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | No
 
     Returns:
         Its paraboloid, and the depth at which that meets its axis. The result is `None` if there
-        is no room, if a point has no plain margin, if that is rounded, or if the boundary is not
+        is no room, if a point has no plain margin, if that is noisy, or if the boundary is not
         near.
     """
     d, depth = apex.size, float(np.linalg.norm(apex))
@@ -80,7 +84,7 @@ def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | No
     first, second = np.triu_indices(k if is_basis and k * (k + 3) / 2 <= most else 0, 1)
     # The axis comes last. It is shortened, since its step is, and once more for a fine step.
     shortening = _STEP_ALONG / _STEP_ACROSS
-    directions = np.vstack([across, shortening * axis, FINE_STEP * axis])
+    directions = np.vstack([across, shortening * axis, _FINE_SHORTENING * axis])
     margin = Derivatives(budget, _plain_margin, _STEP_ACROSS)
     try:
         local = margin.expansion(apex, directions, pairs=(first, second), central=False)
@@ -90,8 +94,8 @@ def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | No
     fall = -local.slopes[k] / shortening
     if not (np.isfinite(local.hessian).all() and abs(local.value) < _FARTHEST_MOVE * fall):
         return None
-    if not local.slopes[-1]:
-        # The margin is rounded. Lines would take any point of the stair at 0 for their root.
+    if abs(local.slopes[-1] / _FINE_SHORTENING + fall) > _MOST_FINE_ERROR * fall:
+        # Lines would find roots that are off by the noise, and would not know it.
         return None
     slope, hessian = local.slopes[:k] @ across / fall, local.hessian[:k, :k] / fall
     if is_basis:

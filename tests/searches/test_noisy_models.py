@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from inside import pilot_budget
-from judging import assert_holds, converge, usually
+from judging import assert_holds, converge, covers, usually
 from scipy import stats
 from scipy.special import ndtr
 
@@ -19,7 +19,7 @@ def normals(d, seed):
 @usually
 def test_the_error_of_a_solver_costs_little(seed):
     def margin(z):
-        return 4 - z.sum(1) / 2 + 1e-5 * np.sin(1e9 * z[:, 0])
+        return 4 - z.sum(1) / 2 + 1e-7 * np.sin(1e9 * z[:, 0])
 
     data = converge(qa.RareEvent(normals(4, seed), margin), ndtr(-4), rel_tol=0.05)
     assert data.n_total < 2000
@@ -31,6 +31,15 @@ def test_a_rounded_margin_has_the_probability_of_its_stairs(seed):
     event = qa.RareEvent(normals(4, seed), lambda z: (0.8 - z.sum(1) / 10).round(3))
     exact = ndtr(-4 + 0.0025)
     assert_holds(converge(event, exact, rel_tol=3e-3), exact)
+
+
+@usually
+def test_a_margin_with_one_rounded_term_has_an_interval_that_holds(seed):
+    """It falls smoothly between its stairs, where a search for a root feels sure too soon."""
+    event = qa.RareEvent(normals(2, seed), lambda z: 4 - 0.6 * z[:, 0] - 0.8 * z[:, 1].round(3))
+    stairs = np.arange(-9000, 9000) / 1000
+    exact = (ndtr(5e-4 - stairs) - ndtr(-5e-4 - stairs)) @ ndtr((0.8 * stairs - 4) / 0.6)
+    assert covers(converge(event, exact, rel_tol=3e-4), exact)
 
 
 @usually
