@@ -13,6 +13,7 @@ from qmcpy_ais.engine.stages import pooled
 from qmcpy_ais.engine.state import Job, Stage, State
 from qmcpy_ais.estimation.estimate import INFLATION, Estimate, periodic_freedom
 from qmcpy_ais.estimation.important_points import ImportantPoints, Unmet
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.results import Result, gather
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import Tally
@@ -54,6 +55,10 @@ class _Access:
     @property
     def errors(self) -> int:
         return self._pilots.errors - self._errors_before
+
+    @property
+    def limits(self) -> OutputLimits | None:
+        return self._pilots.limits
 
     @property
     def no_points(self) -> Sample:

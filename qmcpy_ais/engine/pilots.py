@@ -12,6 +12,7 @@ from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.forecast import HALF_WIDTH
 from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.missing import NO_NUMBER, MissingPoints
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.results import Result, chunk_rows, gather, missing_of
@@ -151,6 +152,11 @@ class PilotRunner:
             return None
         of_this_step = replace(self._important, draws=tuple(self._drawn))
         return replace(met, log_weight=of_this_step.balanced(met.z, met.log_weight))
+
+    @property
+    def limits(self) -> OutputLimits | None:
+        """The limits of the outputs under the present readout, if the estimand has any."""
+        return self._job.estimand.limits(self._readout)
 
     @property
     def has_errors(self) -> bool:

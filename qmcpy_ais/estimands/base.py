@@ -13,6 +13,7 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.sample import Hits, Sample
 from qmcpy_ais.estimation.sums import Observations, Tally
@@ -157,6 +158,10 @@ class Estimand:
     def settings(self) -> dict[str, Array | str]:
         """What must match on resuming, by the names that a user knows."""
         return self.readout.fixed if self.readout else {}
+
+    def limits(self, readout: Any) -> OutputLimits | None:
+        """Return its outputs under a readout as limits on one function, if they are such."""
+        return None
 
     def goal(self, tolerance: Tolerance, combination: Combination, alpha: float) -> Goal:
         """Return the goal that judges its estimates."""

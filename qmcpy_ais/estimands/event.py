@@ -13,6 +13,7 @@ from scipy.special import log_ndtr, ndtri
 from qmcpy_ais.arrays import Array, in_brief
 from qmcpy_ais.estimands.base import Ending, Report
 from qmcpy_ais.estimands.margins import WithMargins
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.weights import normalized
 
 # The step for the Jacobian of the measure's map, in standard deviations.
@@ -25,11 +26,21 @@ _LEAST_SHOWN = 0.005
 
 @dataclass(frozen=True, eq=False)
 class Event(WithMargins):
-    """The solutions are the probabilities that a limit state is at or below some thresholds."""
+    """The solutions are the probabilities that a limit state is at or below some thresholds.
 
+    Attributes:
+        thresholds: The threshold of each output.
+    """
+
+    thresholds: tuple[float, ...] = (0.0,)
     cure_for_errors: ClassVar[str] = (
         " Or say what it counts as: RareEvent(..., on_error='failure') or 'safe'."
     )
+
+    def limits(self, readout: Any) -> OutputLimits:
+        # The safety margin is measured from the lowest threshold.
+        values = np.subtract(self.thresholds, min(self.thresholds))
+        return OutputLimits(np.ones(len(values)), values, knots=values[:, None])
 
     def report(self, ending: Ending) -> Report:
         return FailureReport(ending)

@@ -8,6 +8,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.estimation.curve import BINS, TailCurve
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import Tally
@@ -19,6 +20,9 @@ BINS_BELOW = 192
 # The bins in one unit of asinh(excess / width). The outermost then start some 10 widths below the
 # threshold and 70 above it.
 _BINS_PER_UNIT = 64
+# Lines find their roots at these losses, in widths above the threshold. The interval from which a
+# threshold is placed runs from 0 to 4 widths, and these reach as far again to each side.
+_KNOTS = np.array([-4.0, 0.0, 2.0, 4.0, 8.0])
 # A threshold lies this far below an atom, as a share of the atom's size and the width together.
 ATOM_GAP = 1e-12
 
@@ -67,6 +71,17 @@ class Exceedances(Readout):
         """The level with the least tail, on each side that has a level."""
         sides = (np.flatnonzero(self.signs == sign) for sign in (1, -1))
         return [int(rows[self.chances[rows].argmin()]) for rows in sides if rows.size]
+
+    @cached_property
+    def limits(self) -> OutputLimits:
+        """The outputs as limits on minus the loss of each level."""
+        edges = np.sinh((np.arange(BINS) - BINS_BELOW) / _BINS_PER_UNIT)
+        with np.errstate(over="ignore"):
+            knots, edges = (
+                -(self.thresholds[:, None] + self.widths[:, None] * each)
+                for each in (_KNOTS, edges)
+            )
+        return OutputLimits(-self.signs, -self.thresholds, knots, edges, not self.shortfall)
 
     @property
     def fixed(self) -> dict[str, Array | str]:

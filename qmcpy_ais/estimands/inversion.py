@@ -124,6 +124,8 @@ def _heaviest_about_edges(curve: TailCurve, level: int, rows: Indices) -> Array:
     It is the largest weight from the bin before the edge upward, among the bins at or above the
     threshold. It is inf if those bins have no weight, and 0 for a bin below the threshold.
     """
+    if curve.of_lines:
+        return np.append(curve.heaviest[level, rows], 0)
     heaviest = curve.heaviest[level, rows] * (rows >= BINS_BELOW)
     heaviest = np.maximum.accumulate(heaviest[::-1])[::-1]
     heaviest = np.append(heaviest.max(initial=0), heaviest)
@@ -181,17 +183,27 @@ class TailGoal(Goal):
             above = error
         else:
             below, above = below + (margin[:, level] - sampling_error[level])[:, None]
+        low, high, covered = mass - below, mass + above, curve.thresholds[level]
+        if curve.of_lines:
+            # A tail function never rises, so the close bounds among the knots also hold beyond.
+            low, high = np.maximum.accumulate(low[::-1])[::-1], np.minimum.accumulate(high)
+            covered = -self.tails.limits.knots[level, 0]
         return BinnedTail(
             least=np.append(curve.least[level, rows], np.inf),
             most=np.append(curve.most[level, rows], np.inf),
             mass=mass,
-            low=mass - below,
-            high=mass + above,
+            low=low,
+            high=high,
             # At a tie the quantile is the lesser loss, which is the greater one in a lower tail.
             chance=self.tails.chances[level] * (1 + 1e-12 * self.tails.signs[level]),
-            threshold=curve.thresholds[level],
+            threshold=covered,
             lower_bound=self.tails.lower_bounds[level],
         )
+
+    def sampled_tail(self, level: int, estimate: Estimate) -> BinnedTail:
+        """Return the binned tail of a level, with bounds that allow for no mass left unseen."""
+        error = self._errors(estimate)[1]
+        return self.tail(level, estimate, np.array([error, error]))
 
     def _bounds(self, estimate: Estimate, widths: Widths) -> tuple[Array, Array, Array]:
         margin = widths.margin

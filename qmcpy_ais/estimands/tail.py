@@ -17,6 +17,7 @@ from qmcpy_ais.estimands.inversion import TailGoal
 from qmcpy_ais.estimands.margins import WithMargins
 from qmcpy_ais.estimands.thresholds import better_thresholds, first_thresholds
 from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.missing import INFINITE
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.sums import Tally
@@ -47,6 +48,9 @@ class Tail(WithMargins):
     @property
     def readout(self) -> Exceedances:
         return self.exceedances
+
+    def limits(self, readout: Exceedances) -> OutputLimits:
+        return readout.limits
 
     def goal(self, tolerance: Tolerance, combination: Combination, alpha: float) -> Goal:
         return TailGoal(tolerance, combination, alpha, tails=self.exceedances)

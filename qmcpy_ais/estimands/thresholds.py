@@ -48,6 +48,8 @@ _TOO_LOW_FACTOR = 2.5
 _BLUR_SHARE = 1 / 4
 # Bins are fine enough for now if this many of them fit into the interval's half-width.
 _BINS_PER_HALF_WIDTH = 16
+# Lines get no closer knots for a blur below this share of the loss, lest rounding decide the bins.
+_FINEST_BLUR = 1e-10
 # A loss beyond this size counts as infinite, so that differences of losses stay finite.
 _HUGE = 1e300
 
@@ -198,9 +200,15 @@ def better_thresholds(
         reachable = half_widths * np.sqrt(count / (count + remaining))
         tolerances = goal.tolerance_at(np.nan_to_num(np.ravel(verdict.solution)))
         blurs = _BLUR_SHARE * np.fmax(tolerances, reachable)
-    binned = [goal.tail(k, estimate, verdict.margin) for k in range(len(blurs))]
     unmet = np.flatnonzero(np.ravel(verdict.excess) > 1)
-    if not any(_is_stale(binned[k], blurs[k], tails.shortfall) for k in unmet):
+    if goal.curve and goal.curve.of_lines:
+        # No new knots would bring a mass into view that the lines have not met.
+        binned = [goal.sampled_tail(k, estimate) for k in range(len(blurs))]
+        stale = (_needs_new_knots(goal, int(k), binned[k], blurs[k], count) for k in unmet)
+    else:
+        binned = [goal.tail(k, estimate, verdict.margin) for k in range(len(blurs))]
+        stale = (_is_stale(binned[k], blurs[k], tails.shortfall) for k in unmet)
+    if not any(stale):
         return None
     for k, tail in enumerate(binned):
         has_lower_bound = tail.crossings()[1] >= 0
@@ -231,6 +239,23 @@ def _is_stale(tail: BinnedTail, blur: float, shortfall: bool) -> bool:
         return bool(most - least > 2 * blur and value - tail.threshold > 2 * (high - low))
     extent = (tail.most[[low_bin, high_bin]] - tail.least[[low_bin, high_bin]]).max()
     return bool(extent > max(blur, (high - low) / 2 / _BINS_PER_HALF_WIDTH))
+
+
+def _needs_new_knots(goal: TailGoal, level: int, tail: BinnedTail, blur: float, count: int) -> bool:
+    """Say whether a quantile lies beyond the knots of its lines, or they add more than `blur`."""
+    assert goal.curve
+    _, low, high = tail.quantile()
+    knots = -goal.tails.limits.knots[level]
+    if not knots[0] <= low <= high <= knots[-1]:
+        return True
+    own_bin = tail.crossings()[0]
+    extent = tail.most[own_bin] - tail.least[own_bin]
+    # The doubt in the roots blurs the quantile over as many bins as hold that much probability.
+    doubt = -np.log(goal.alpha) * goal.curve.heaviest[level, own_bin] / count
+    beside = np.abs(tail.mass - tail.chance) <= doubt
+    finest = _FINEST_BLUR * (abs(knots[0]) + goal.tails.slopes[level])
+    is_blurred = extent * max(np.count_nonzero(beside) / 2, 1) > max(blur, finest)
+    return bool(is_blurred and high - low < 2 * goal.tails.widths[level])
 
 
 def _threshold(tail: BinnedTail, width: float) -> float:

@@ -11,7 +11,7 @@ from qmcpy_ais.arrays import Array, Indices
 BINS = 512
 # Log-weights are capped at this value. Far from its tail a proposal's weights may be of any size,
 # and their squares must stay finite.
-_LOG_HEAVIEST = 300.0
+LOG_HEAVIEST = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +24,12 @@ class TailCurve:
         thresholds: The threshold of each level, about which its bins lie.
         totals: The weight in a bin and in all bins above it, with a last axis of randomizations.
         squares: The squared weights of independent observations, summed over the same bins.
-        heaviest: The largest weight in a bin.
+        heaviest: The largest weight in a bin. For lines it is what the errors of a block's roots
+            may add to the total from the bin on, unless a point would show that.
         least: The least loss in a bin; inf if the bin is empty.
         most: The greatest loss in a bin. At an atom it equals `least`, which gives the atom's value
             exactly.
+        of_lines: Whether the observations are lines, each of which has a part in every bin.
     """
 
     thresholds: Array
@@ -36,6 +38,7 @@ class TailCurve:
     heaviest: Array
     least: Array
     most: Array
+    of_lines: bool = False
 
     @classmethod
     def of(
@@ -52,7 +55,7 @@ class TailCurve:
         gives each point's randomization.
         """
         m = len(thresholds)
-        weights = np.exp(np.minimum(log_weight, _LOG_HEAVIEST))
+        weights = np.exp(np.minimum(log_weight, LOG_HEAVIEST))
         masses = np.zeros((m, BINS * copies))
         squares = np.zeros((m, BINS))
         heaviest = np.zeros((m, BINS))
@@ -66,6 +69,32 @@ class TailCurve:
             np.maximum.at(most[k], bins, y)
         totals = _from_above(masses.reshape(m, BINS, copies))
         return cls(thresholds, totals, _from_above(squares), heaviest, least, most)
+
+    @classmethod
+    def along_lines(
+        cls,
+        thresholds: Array,
+        edges: Array,
+        observed: Iterable[Iterable[tuple[Array, Array]]],
+        copies: range,
+    ) -> "TailCurve":
+        """Sum lines, of which all of one of the randomizations `copies` come before the next.
+
+        `edges` gives the loss at which each bin starts. For one threshold after another, and for a
+        few bins at a time, `observed` gives the probabilities beyond those edges on each line, and
+        `heaviest`.
+        """
+        totals = np.zeros((*edges.shape, copies.stop))
+        squares, heaviest = np.empty((2, *edges.shape))
+        for k, tiles in enumerate(observed):
+            sums = [
+                (values.reshape(len(values), len(copies), -1).sum(2), (values**2).sum(1), doubts)
+                for values, doubts in tiles
+            ]
+            whole = map(np.concatenate, zip(*sums, strict=True))
+            totals[k, :, copies.start :], squares[k], heaviest[k] = whole
+        ends = np.column_stack([edges[:, 1:], np.full(len(edges), np.inf)])
+        return cls(thresholds, totals, squares, heaviest, edges, ends, of_lines=True)
 
     def grouped(self, copies: range) -> "TailCurve":
         """Sum a curve of single observations into the randomizations `copies`.
@@ -85,6 +114,7 @@ class TailCurve:
             np.maximum(self.heaviest, other.heaviest),
             np.minimum(self.least, other.least),
             np.maximum(self.most, other.most),
+            self.of_lines,
         )
 
     def means(self, level: int, count: int) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.estimation.forecast import LARGEST_EXCESS, WORK_EXPONENT, forecast
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.results import Result
 from qmcpy_ais.estimation.review import Review
@@ -42,6 +43,10 @@ class BlockAccess(Protocol):
     @property
     def errors(self) -> int:
         """How many of the block's probes have given no number."""
+
+    @property
+    def limits(self) -> OutputLimits | None:
+        """The limits of the outputs, if the problem is an event or a tail."""
 
     @property
     def no_points(self) -> Sample:

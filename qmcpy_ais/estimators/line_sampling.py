@@ -4,83 +4,129 @@ Through each point of the proposal runs a line along its first axis, on which th
 lie beyond one root. The point itself checks that. Where it is on the wrong side, its weight
 corrects the line's probability. So further roots cost variance, and no bias as long as the search
 ends at the same root wherever that point lies.
+
+Outputs whose limits lie close together share their lines. Each such group has a proposal of its
+own, so that its points can check its roots.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Indices
+from qmcpy_ais.estimation.curve import TailCurve
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.results import Result, gather, missing_of
 from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
-from qmcpy_ais.estimation.sums import tally
-from qmcpy_ais.estimators.base import BlockAccess, Estimator, Standing
+from qmcpy_ais.estimation.sums import Tally, tally
+from qmcpy_ais.estimators.base import BlockAccess, Estimator, StageSoFar, Standing
+from qmcpy_ais.estimators.lines import Lines
+from qmcpy_ais.estimators.roots import Roots, RootSearch
 from qmcpy_ais.estimators.schedule import BUDGET_REPLICATIONS, Block
-from qmcpy_ais.fields import ProposalNumber, Record
+from qmcpy_ais.fields import Count, Numbers, ProposalNumber, Record
 from qmcpy_ais.kernels.normal import normal_quantile
-from qmcpy_ais.model.calls import FEWEST
-from qmcpy_ais.model.problem import Problem
-from qmcpy_ais.proposals import Turn
+from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
+from qmcpy_ais.proposals import Mixture, Proposal, Turn
 
-# The usual evaluations of a line.
+# The usual evaluations of a line with one root.
 LINE_COST = 3
-# The most evaluations of a line.
-_MOST_LINE_COST = 10
+# A line with any number of roots usually costs no more than this many lines with one.
+_MOST_PAID_ROOTS = 3
 # The errors of a block's roots may add up to this many standard deviations, which moves the
 # estimate by a small part of one line's value.
 _ROOT_ERRORS = 3e-3
-# The longest step of a search for a root, in standard deviations.
-_LONGEST_STEP = 2.0
-# A first slope that differs from the usual one by more than this factor is not used.
-_UNUSUAL_SLOPE = 3.0
+# One block makes the point sets longer by at most this factor. The error of lines falls much faster
+# than their first few suggest.
+_LARGEST_GROWTH = 8
 # No proposal beats lines of which this share are effective.
 _GOOD_SHARE = 1 / 2
 # A stage of up to this many lines is young. It may well meet its tolerance before learning would.
 _YOUNG_STAGE = 512
 # The share of effective lines that will do for a young stage.
 _FAIR_SHARE = 1 / 8
+# A weight is computed only up to this log, so that it stays finite.
+_LOG_LARGEST = 700.0
+
+
+class _Bundle(NamedTuple):
+    """These are the lines of one group of outputs in a chunk.
+
+    Attributes:
+        points: The points that check them.
+        lines: The lines.
+        limits: The distinct knots of the group, in rising order.
+        roots: The roots of those.
+    """
+
+    points: Sample
+    lines: Lines
+    limits: Array
+    roots: Roots
+
+    def roots_at(self, limits: Array) -> Roots:
+        """Return the roots of some of its limits."""
+        return self.roots.take(self.limits.searchsorted(limits))
 
 
 @dataclass(frozen=True, eq=False)
 class LineSampling(Estimator):
-    """Each observation is the probability of failure on one line.
+    """Each observation is the probability of failure on one line for each group of outputs.
 
-    The proposal must end in a turn, whose first axis the lines follow. The `jump` of a block's
-    tally is the doubt in its roots, in units of the largest line's value.
+    The proposal of a group must end in a turn, whose first axis the lines follow. Those of several
+    groups make a mixture with equal shares. The `jump` of a block's tally is the doubt in its
+    roots, in units of the largest line's value.
+
+    Attributes:
+        groups: The number of each output's group.
+        evaluations: The usual evaluations of one observation.
     """
 
+    groups: Indices
+    evaluations: int
     unit: ClassVar[str] = "lines"
     averages_values: ClassVar[bool] = False
 
+    @classmethod
+    def of(cls, proposals: list[Proposal], groups: Indices, limits: OutputLimits) -> "LineSampling":
+        """Return the lines for these groups of outputs, each of which has its proposal."""
+        count = len(proposals)
+        roots = (len(np.unique(limits.knots[groups == k])) for k in range(count))
+        cost = sum(LINE_COST * min(each, _MOST_PAID_ROOTS) for each in roots)
+        whole = Mixture(tuple(proposals), np.ones(count)) if count > 1 else proposals[0]
+        return cls(whole, groups, cost)
+
     @cached_property
-    def axis(self) -> Array:
-        """The direction in which the proposal's first coordinate moves a point, at unit speed."""
-        turn = self.proposal.steps[-1]
-        return turn.push(np.eye(1, turn.d))[0][0]
+    def proposals(self) -> tuple[Proposal, ...]:
+        """The proposal of each group."""
+        whole = self.proposal
+        return whole.components if isinstance(whole, Mixture) else (whole,)
 
     @property
     def cost(self) -> int:
-        return LINE_COST
+        return self.evaluations
 
     def fits(self, problem: Problem, margins: bool) -> bool:
-        steps = self.proposal.steps
-        turned = bool(steps) and isinstance(steps[-1], Turn)
-        return turned and margins and problem.outputs == 1 and problem.rows is None
+        turned = all(each.steps and isinstance(each.steps[-1], Turn) for each in self.proposals)
+        grouped = np.array_equal(np.unique(self.groups), range(len(self.proposals)))
+        return turned and grouped and margins and len(self.groups) == problem.outputs
 
     def first_copies(self, usual: int, room: int, spending: bool) -> int:
         return BUDGET_REPLICATIONS if spending else usual
+
+    def next_block(self, stage: StageSoFar) -> Block | None:
+        limit = min(stage.limit, _LARGEST_GROWTH * stage.n)
+        return super().next_block(stage._replace(limit=limit, overhead=stage.overhead // self.cost))
 
     def standing(self, review: Review) -> Standing:
         if review.jump.max() > 1:
             # The roots have met noise or jumps, which cost more than a line's value.
             return Standing.FAILED
         young = review.count <= _YOUNG_STAGE and not review.is_spending
-        even = review.ess[0] > review.count * (_FAIR_SHARE if young else _GOOD_SHARE)
+        even = review.ess.min() > review.count * (_FAIR_SHARE if young else _GOOD_SHARE)
         keeps_from_goal = review.lacking and not review.is_spending
         return Standing.UNBEATABLE if even and not keeps_from_goal else Standing.OPEN
 
@@ -89,91 +135,112 @@ class LineSampling(Estimator):
         lines_left = access.block.size
         for part in access.parts():
             lines_left -= part.size
-            results.append(self._sampled(access, part, reserved=LINE_COST * lines_left))
+            results.append(self._sampled(access, part, reserved=self.cost * lines_left))
         whole = gather(results)
         doubt = np.sum([each.tally.jump for each in results], 0)
         return replace(whole, tally=replace(whole.tally, jump=doubt, errors=access.errors))
 
     def _sampled(self, access: BlockAccess, part: Block, reserved: int) -> Result:
         """Sample one chunk of lines, and leave `reserved` evaluations for the others."""
+        limits, count = access.limits, len(self.proposals)
+        assert limits
         u = access.uniforms(part).reshape(part.size, -1)
         # The line's own coordinate is integrated out, so it gets the worst of the point set.
         noise = normal_quantile(np.roll(u, 1, axis=1))
-        offsets = noise[:, 0].copy()
-        z, log_weight = self.proposal.push(noise)
-        points = replace(access.probe(z), log_weight=log_weight)
-        t = z @ self.axis
-        centres = t - offsets
-        roots, errors = self._roots(access, points, centres, reserved)
+        bundles = []
+        for k, proposal in enumerate(self.proposals):
+            later = self.cost * part.size * (count - 1 - k) // count
+            outputs = np.flatnonzero(self.groups == k)
+            bundles.append(_bundle(access, proposal, noise, limits, outputs, reserved + later))
+        sums = self._summed(bundles, limits, part.copies, part.size / access.block.size)
+        if limits.edges is not None:
+            sums = replace(sums, curve=self._curve(bundles, limits, part.copies))
 
-        log_across = log_weight + (t * t - offsets * offsets) / 2
-        log_lines = log_across + log_ndtr(-roots)
-        wrong = points.values[0] - (t >= roots)
-        log_units = np.maximum(log_lines, np.where(wrong, log_weight, -np.inf))
-        corrections = wrong * np.exp(np.minimum(log_weight - log_units, 0))
-        values = np.exp(log_lines - log_units) + corrections
-        sums = tally(values[None], log_units, part.copies, np.zeros(1))[0]
-
-        log_nearer = log_across + log_ndtr(errors - roots)
-        doubt = (np.exp(log_nearer - log_units.max()) - np.exp(log_lines - log_units.max())).sum()
-        # A line has met all the weighted values on it, of which that at its root is the greatest.
-        log_high = (log_across + centres * (centres / 2 - roots)).max() - sums.log_scale
-        high = np.maximum(sums.high, np.exp(min(log_high, 700)))
-        sums = replace(sums, low=np.minimum(sums.low, 0), high=high, jump=np.array([doubt]))
-        noted = Subsample.of(replace(points, missing=None))
-        missing = missing_of(points, access.problem.space.held(z))
+        points = Sample.join([each.points for each in bundles])
+        if count > 1:
+            points = replace(points, log_weight=self.proposal.log_weight(points.z))
+        # An observation counts as one draw, although it has a point for each group.
+        log_copies = np.full(len(points), -np.log(count))
+        noted = Subsample(replace(points, missing=None, raw=None), log_copies)
+        shared = replace(points, log_weight=points.log_weight + log_copies)
+        missing = missing_of(shared, access.problem.space.held(points.z))
         return Result(sums, points.take(np.arange(0)), noted, missing)
 
-    def _roots(
-        self, access: BlockAccess, points: Sample, guesses: Array, reserved: int
-    ) -> tuple[Array, Array]:
-        """Find where the margin is 0 on the line of each point, and how far that may be off."""
-        accuracy = _ROOT_ERRORS / access.block.size
-        starts = points.z @ self.axis
-        roots = guesses.copy()
-        errors = np.ones(len(points))
-        # The lines that are still searched, the places tried on them, and the margins there.
-        rows = np.arange(len(points))
-        t = starts[None]
-        g = np.asarray(points.safety_margin)[None]
-        for _ in range(_MOST_LINE_COST - 1):
-            # A root far beyond its guess is of little account.
-            nearest = np.maximum(roots - errors, 0)
-            doubts = errors * np.exp(np.minimum(guesses**2 - nearest**2, 0) / 2)
-            wanted = np.isfinite(g[-1]) & (doubts[rows] > accuracy)
-            # If the evaluations run out, those that are left go to the worst roots.
-            count = min(max(wanted.sum(), FEWEST), access.remaining - reserved)
-            if not wanted.any() or count < FEWEST:
-                break
-            kept = np.sort(np.argsort(-doubts[rows] * wanted, kind="stable")[:count])
-            rows = rows[kept]
-            tried = access.probe(points.z[rows] + (roots - starts)[rows, None] * self.axis)
-            t = np.vstack([t[-2:, kept], roots[rows]])
-            g = np.vstack([g[-2:, kept], np.asarray(tried.safety_margin)])
-            roots[rows], errors[rows] = _interpolated(t, g)
-        return roots, errors
+    def _summed(
+        self, bundles: list[_Bundle], limits: OutputLimits, copies: range, share: float
+    ) -> Tally:
+        """Return the tally of each output's observations, which are this `share` of their block."""
+        values, log_units = np.empty((2, len(self.groups), len(bundles[0].points)))
+        log_high, jump = np.empty((2, len(self.groups)))
+        for k, bundle in enumerate(bundles):
+            rows, lines = self.groups == k, bundle.lines
+            places = bundle.roots_at(limits.values[rows]).places
+            values[rows], log_units[rows] = lines.observed(places, bundle.points.values[rows])
+            # A line has met all the weighted values on it, of which that at its root is the
+            # greatest. The mixture of all groups weighs it at most their number times as much.
+            log_high[rows] = lines.log_weights_at(places).max(1) + np.log(len(bundles))
+            doubts = lines.doubts_in_values(bundle.roots)
+            doubts = doubts[bundle.limits.searchsorted(limits.knots[rows])].max(1)
+            jump[rows] = np.maximum(doubts, share * lines.safe_unevenness(places))
+        log_unit = log_units.max(0)
+        sums = tally(values * np.exp(log_units - log_unit), log_unit, copies, jump)[0]
+        high = np.exp(np.minimum(log_high - sums.log_scale, _LOG_LARGEST))
+        return replace(sums, low=np.minimum(sums.low, 0), high=np.maximum(sums.high, high))
+
+    def _curve(self, bundles: list[_Bundle], limits: OutputLimits, copies: range) -> TailCurve:
+        """Return the tail function about the threshold of each quantile."""
+        assert limits.edges is not None
+        own = (bundles[k] for k in self.groups)
+        observed = (
+            each.lines.tail(knots, each.roots_at(knots), edges, limits.states(each.points, output))
+            for output, (each, knots, edges) in enumerate(
+                zip(own, limits.knots, limits.edges, strict=True)
+            )
+        )
+        return TailCurve.along_lines(-limits.values, -limits.edges, observed, copies)
 
 
-def _interpolated(t: Array, g: Array) -> tuple[Array, Array]:
-    """Interpolate the inverse function in Newton's form. Its last term stands for the error."""
-    with np.errstate(all="ignore"):
-        slopes = np.diff(t, axis=0) / np.diff(g, axis=0)
-        if len(t) == 2 and (usual := slopes[slopes < 0]).size:
-            # The point that checks a line may lie near another root, and must not lead there.
-            middle = np.median(usual)
-            factors = slopes / middle
-            ordinary = (factors > 1 / _UNUSUAL_SLOPE) & (factors < _UNUSUAL_SLOPE)
-            slopes = np.where(ordinary, slopes, middle)
-        step = last = -g[-1] * slopes[-1]
-        if len(t) > 2:
-            curved = g[-1] * g[-2] * (slopes[1] - slopes[0]) / (g[2] - g[0])
-            slight = abs(curved) < abs(step)
-            last = np.where(slight, curved, step)
-            step = step + np.where(slight, curved, 0)
-    falling = (slopes[-1] < 0) & np.isfinite(step) & np.isfinite(g[-2:]).all(0)
-    blind = np.where(np.isfinite(g[-1]), np.sign(g[-1]), 0)
-    step = np.where(falling, np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), blind)
-    return t[-1] + step, np.where(falling, np.minimum(abs(last), 1), g[-1] != 0)
+def axis_of(proposal: Proposal) -> Array:
+    """Return the direction in which a proposal's first coordinate moves a point, at unit speed."""
+    return proposal.steps[-1].push(np.eye(1, proposal.d))[0][0]
 
 
-RECORD = Record({"proposal": ProposalNumber("d")}, LineSampling)
+def _bundle(
+    access: BlockAccess,
+    proposal: Proposal,
+    noise: Array,
+    limits: OutputLimits,
+    outputs: Indices,
+    reserved: int,
+) -> _Bundle:
+    """Draw the lines of a group of outputs and find their roots, leaving `reserved` evaluations."""
+    axis = axis_of(proposal)
+    z, log_weight = proposal.push(noise.copy())
+    points = replace(access.probe(z), log_weight=log_weight)
+    starts = z @ axis
+    lines = Lines(starts, starts - noise[:, 0], log_weight)
+
+    def probe(rows: Indices, places: Array) -> Array:
+        moved = z[rows] + (places - starts[rows])[:, None] * axis
+        return limits.states(access.probe(moved), outputs[0])
+
+    search = RootSearch(
+        probe,
+        lambda: access.remaining - reserved,
+        starts,
+        limits.states(points, outputs[0]),
+        lines.centres,
+        accuracy=_ROOT_ERRORS / access.block.size,
+    )
+    knots = np.unique(limits.knots[outputs])
+    return _Bundle(points, lines, knots, search.roots(knots))
+
+
+RECORD = Record(
+    {
+        "proposal": ProposalNumber("d"),
+        "groups": Numbers("outputs", dtype=np.intp, bounds=(0, MOST_OUTPUTS)),
+        "evaluations": Count(least=LINE_COST),
+    },
+    LineSampling,
+)

@@ -81,7 +81,7 @@ class RareEvent(ProblemIntegrand):
             space,
             respond,
             np.shape(threshold),
-            Event(),
+            Event(tuple(respond.thresholds.tolist())),
             on_error=on_error,
             check_sample=respond.check_sample,
             point_by_point=None if self.vectorized else respond.point_by_point,

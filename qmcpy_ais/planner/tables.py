@@ -80,10 +80,7 @@ _MARGINS = (Event, Tail)
 _NO_MARGINS = (Mean, Ratio)
 _MIXTURES = ("auto", "mixture")
 
-OPENINGS: dict[type[Estimand], Opening] = {
-    Event: partial(sorm, lines=True),
-    Tail: partial(sorm, lines=False),
-}
+OPENINGS: dict[type[Estimand], Opening] = {Event: sorm, Tail: sorm}
 ROWS = (
     Row("half-spaces", Phase.SHORTCUT, half_spaces, _MARGINS),
     Row("transport", Phase.SHORTCUT, transport, (Ratio,), when=needs_transport),

@@ -1,28 +1,30 @@
-"""Make the cheapest fit to an event: its design points, and the curvatures of a single one.
+"""Make the cheapest fit to an event or a tail: its design points, and the curvatures there.
 
-FORM starts at the origin, and again at the hits of two sweeps that its first end does not explain.
-Second differences give the curvatures, as in the second-order reliability method, or SORM
-(Breitung 1984).
+FORM starts where a given proposal lies, or at the origin. It starts again at the hits of two sweeps
+that its first end does not explain. Second differences give the curvatures, as in the second-order
+reliability method, or SORM (Breitung 1984). Outputs of unlike depths each get such a fit.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimators.base import Estimator
 from qmcpy_ais.estimators.line_sampling import LINE_COST, LineSampling
 from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.estimators.schedule import REPLICATIONS
-from qmcpy_ais.fitting.components import Components, shares_of
-from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.fitting.components import Component, Components, shares_of
+from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget
 from qmcpy_ais.pilots.cost import has_room_for_round
 from qmcpy_ais.pilots.detection import LOG_APART
 from qmcpy_ais.pilots.findings import Choice, Findings
 from qmcpy_ais.pilots.offers import Offer
-from qmcpy_ais.proposals import Mixture, Proposal
-from qmcpy_ais.searches.curvatures import bent_normal
+from qmcpy_ais.proposals import Mixture, Normal, Proposal, Shear, Spline, Turn
+from qmcpy_ais.searches.depths import Group, for_output, groups_of, limits_of
 from qmcpy_ais.searches.form import design_points
 from qmcpy_ais.searches.widening import ladder, widen, width_at
 
@@ -52,57 +54,98 @@ _CAVEAT = (
 )
 
 
-def sorm(budget: PilotBudget, given: Proposal | None, lines: bool) -> Offer | None:
-    """Start at the design points. Return `None` if the gradient at the origin leads to none.
+class _Seen(NamedTuple):
+    """These are the points among which further regions are looked for.
+
+    Attributes:
+        points: The points.
+        widths: The width of the sweep that drew each, and 1 for the others.
+        is_sound: Whether the sweeps were made, and gave a value everywhere.
+    """
+
+    points: Sample
+    widths: Array
+    is_sound: bool
+
+
+class _Regions(NamedTuple):
+    """These are the regions of one group of outputs, its own first.
+
+    Attributes:
+        points: Their design points.
+        components: A component behind each.
+        is_smooth: Whether the group's curved proposal will do for all of them.
+        is_whole: Whether FORM has found an end for each hit that it followed.
+    """
+
+    points: Array
+    components: Components
+    is_smooth: bool
+    is_whole: bool
+
+
+def sorm(budget: PilotBudget, given: Proposal | None) -> Offer | None:
+    """Start at the design points. One smooth region is sampled along lines, if the outputs allow.
 
     Args:
         budget: That of the whole run.
         given: The proposal that the user gave, if any.
-        lines: Whether only the probability of failure counts. One smooth region is then sampled
-            along lines, and far slighter ones need no points. A loss may be of any size in those.
+
+    Returns:
+        `None` if FORM finds no design point, or if the given proposal does not lie about centres.
+        Several regions keep the given proposal, if that reaches them all.
     """
     pilots = budget.pilots
-    if given or pilots.outputs > 1:
+    centres = _centres(given) if given else np.zeros((0, pilots.d))
+    if centres is None:
         return None
-    budget = budget.part(_RUN_SHARE).leaving(LINE_COST * (pilots.replications or REPLICATIONS))
-    first = design_points(budget, np.zeros((1, pilots.d)), [])
-    if not first.components:
+    copies = pilots.replications or REPLICATIONS
+    budget = budget.part(_RUN_SHARE).leaving(LINE_COST * copies)
+    groups = groups_of(budget, centres)
+    if not groups:
         return None
-    apex, main = first.points[0], first.components[0]
-    curved, centre = bent_normal(budget, apex) or (None, apex)
-
     count = budget.affordable(min(SWEEP, _SWEEP_SHARE * budget.room))
-    starts, sound = _unexplained(budget, curved or main.normal.proposal, apex, count)
-    further = design_points(budget.part(1, _further_evaluations(pilots.d)), starts, [main])
-    points, components = np.array([centre, *further.points]), [main, *further.components]
-    if curved:
-        # From deep within a curved region FORM may stop on its flank, which is sampled already.
-        log_weight = curved.log_weight(points)
-        rows = [0, *np.flatnonzero(log_weight > log_weight[0] + LOG_APART)]
-        points, components = points[rows], [components[k] for k in rows]
-    log_masses = log_ndtr(-np.linalg.norm(points, axis=1))
-    known = tuple(replace(each, log_masses=log_masses[[k]]) for k, each in enumerate(components))
+    seen = _looked_around(budget, groups, given, count)
+    regions = [_regions(budget, group, seen) for group in groups]
 
-    slight = lines and (log_masses[1:] < log_masses[0] + _LOG_SLIGHT_SHARE).all()
-    smooth = curved if slight or len(known) == 1 else None
-    if smooth:
-        _record(budget, known[1:])
-        known = known[:1]
+    is_smooth = all(each.is_smooth for each in regions)
+    known = tuple(c for each in regions for c in each.components[: 1 if is_smooth else None])
+    if is_smooth:
+        _record(budget, tuple(c for each in regions for c in each.components[1:]))
+        estimator = _estimator(budget, groups, copies)
+    else:
+        own, points = _mixture(known, budget), np.vstack([each.points for each in regions])
+        estimator = Points(given if given and _reaches(given, own, points) else own)
     # Several regions call for a full search, unless that would take most of the run.
-    needs_no_search = bool(smooth) or not has_room_for_round(pilots, len(known))
-    checked = sound and further.guesses is None and needs_no_search
-    caveat = "" if smooth and count >= SWEEP else _caveat(2 * count)
+    needs_no_search = is_smooth or not has_room_for_round(pilots, len(known))
+    checked = seen.is_sound and all(each.is_whole for each in regions) and needs_no_search
+    caveat = "" if is_smooth and count >= SWEEP else _caveat(2 * count)
     findings = Findings(known, rare=True, checked=checked, caveat=caveat)
-    estimator = LineSampling if smooth and lines else Points
-    choice = Choice(estimator(smooth or _mixture(known, budget)), _FIRST_LINES if lines else None)
-    return Offer(choice=choice, findings=findings.with_design_points(points))
+    choice = Choice(estimator, _FIRST_LINES if limits_of(budget).are_indicators else None)
+    return Offer(choice=choice, findings=findings.with_design_points(regions[0].points))
 
 
-def _further_evaluations(d: int) -> int:
-    """Return the most evaluations that FORM may spend on the hits of the sweeps."""
-    step = d + _STEP_OVERHEAD
-    usual = min(_MOST_FURTHER_STEPS * step, _MOST_FURTHER_EVALUATIONS)
-    return max(usual, _LEAST_FURTHER_STEPS * step)
+def _centres(given: Proposal) -> Array | None:
+    """Return the middle of each part of a proposal, or `None` if it is not made of such parts."""
+    parts = given.components if isinstance(given, Mixture) else (given,)
+    steps = [step for part in parts for step in part.steps]
+    if not all(isinstance(step, Normal | Shear | Spline | Turn) for step in steps):
+        return None
+    centres = np.vstack([part.draw(np.zeros((1, given.d))) for part in parts])
+    return np.unique(centres[centres.any(1)], axis=0)
+
+
+def _reaches(given: Proposal, own: Proposal, points: Array) -> bool:
+    """Say whether a given proposal samples some design points about as often as this fit would."""
+    return bool((given.log_weight(points) < own.log_weight(points) + LOG_APART).all())
+
+
+def _estimator(budget: PilotBudget, groups: list[Group], copies: int) -> Estimator:
+    """Return the estimator for outputs that each have one smooth region."""
+    limits, proposals = limits_of(budget), [each.proposal for each in groups]
+    lines = LineSampling.of(proposals, np.argmax([each.outputs for each in groups], 0), limits)
+    has_room = budget.pilots.remaining >= lines.cost * copies
+    return lines if limits.are_indicators and has_room else Points(lines.proposal)
 
 
 def _mixture(known: Components, budget: PilotBudget) -> Proposal:
@@ -114,32 +157,69 @@ def _caveat(swept: int) -> str:
     return _CAVEAT.format(f"only {swept:,} points" if swept else "no points")
 
 
-def _unexplained(
-    budget: PilotBudget, proposal: Proposal, apex: Array, count: int
-) -> tuple[Array, bool]:
-    """Make two sweeps of `count` points each, for hits that a proposal would seldom meet.
-
-    Returns:
-        Those hits, the rarest first, and whether the sweeps were made and gave a value everywhere.
-    """
+def _looked_around(
+    budget: PilotBudget, groups: list[Group], given: Proposal | None, count: int
+) -> _Seen:
+    """Make two sweeps of `count` points each, and look where further regions are likeliest."""
     if not count:
-        return np.zeros((0, apex.size)), False
-    depth, log_usual = np.linalg.norm(apex), proposal.log_weight(apex[None])[0]
-    # The commonest second region is the other side of a limit on a magnitude.
-    opposite = budget.probe(np.outer([1, 1 + _DEEPER / depth], -apex))
-    sweeps = widen(budget, ladder(width_at(depth + _DEEPER), 2), count, budget.target.is_hit)
-    parts = [opposite, *(each.hits for each in sweeps)]
-    points = Sample.join(parts)
-    widths = np.repeat([1, *(each.width for each in sweeps)], list(map(len, parts)))
-    sound = opposite.missing is None and not any(len(each.missing) for each in sweeps)
-    log_weight = proposal.log_weight(points.z)
-    rows = np.flatnonzero((points.values[0] > 0) & (log_weight > log_usual + widths * LOG_APART))
-    return points.z[rows[np.argsort(-log_weight[rows], kind="stable")]], sound
+        return _Seen(budget.pilots.important.kept.points.take(slice(0)), np.zeros(0), False)
+    rare = [each for each in groups if each.apex.any()]
+    apexes = np.array([each.apex for each in rare])
+    depths = np.linalg.norm(apexes, axis=1, keepdims=True)
+    behind = (1 + _DEEPER / depths) * apexes
+    # The commonest second region is the other side of a limit on a magnitude. And the region of
+    # one group may be a further one for another.
+    z = np.vstack([-apexes, -behind, behind[: len(rare) if len(groups) > 1 else 0]])
+    probed = budget.probe(z[: budget.room])
+    widths = ladder(width_at(depths.max() + _DEEPER), 2)
+    sweeps = widen(budget, widths, count, budget.target.is_hit)
+    parts = [(probed, 1.0), *((each.hits, each.width) for each in sweeps)]
+    if given and (drawn := budget.affordable(min(LEAST_PILOT, count))):
+        # These join the important points, so a region that FORM cannot follow is not lost.
+        parts.append((budget.pilots.sample(given, drawn), 1.0))
+    return _Seen(
+        Sample.join([points for points, _ in parts]),
+        np.concatenate([np.full(len(points), width) for points, width in parts]),
+        is_sound=probed.missing is None and not any(len(each.missing) for each in sweeps),
+    )
+
+
+def _regions(budget: PilotBudget, group: Group, seen: _Seen) -> _Regions:
+    """Follow the hits that a group's proposal would seldom meet, the rarest first."""
+    log_rarity = group.log_rarity(seen.points.z)
+    is_hit = seen.points.values[group.commonest] > 0
+    rows = np.flatnonzero(is_hit & (log_rarity > seen.widths * LOG_APART))
+    starts = seen.points.z[rows[np.argsort(-log_rarity[rows], kind="stable")]]
+    ends: list[tuple[Array, Component]] = [(group.apex, group.component), *group.others]
+    part = for_output(budget.part(1, _further_evaluations(budget.pilots.d)), group.commonest)
+    further = design_points(part, starts, [each for _, each in ends])
+    ends += zip(further.points, further.components, strict=True)
+    if group.curved:
+        # From deep within a curved region FORM may stop on its flank, which is sampled already.
+        ends[1:] = [end for end in ends[1:] if group.log_rarity(end[0])[0] > LOG_APART]
+    points = np.array([point for point, _ in ends])
+    log_masses = log_ndtr(-np.linalg.norm(points, axis=1))
+    components = tuple(
+        replace(each, log_masses=np.where(group.outputs, log_mass, -np.inf))
+        for (_, each), log_mass in zip(ends, log_masses, strict=True)
+    )
+    # A far slighter region needs no points, unless a loss may be of any size in it.
+    is_slight = log_masses[1:] < log_masses[0] + _LOG_SLIGHT_SHARE
+    is_alone = (is_slight & limits_of(budget).are_indicators).all()
+    return _Regions(points, components, bool(group.curved and is_alone), further.guesses is None)
+
+
+def _further_evaluations(d: int) -> int:
+    """Return the most evaluations that FORM may spend on the hits of the sweeps."""
+    step = d + _STEP_OVERHEAD
+    usual = min(_MOST_FURTHER_STEPS * step, _MOST_FURTHER_EVALUATIONS)
+    return max(usual, _LEAST_FURTHER_STEPS * step)
 
 
 def _record(budget: PilotBudget, slight: Components) -> None:
     """Add the masses of regions that no line will meet to the run's important points."""
     if slight:
         z, zeros = np.array([each.normal.mean for each in slight]), np.zeros(len(slight))
-        log_masses = np.hstack([np.asarray(each.log_masses) for each in slight])
-        budget.pilots.record(Sample(z, log_masses, np.ones((1, len(slight))), zeros, zeros))
+        log_masses = np.column_stack([np.asarray(each.log_masses) for each in slight])
+        hits = 1.0 * np.isfinite(log_masses)
+        budget.pilots.record(Sample(z, log_masses.max(0), hits, zeros, zeros))

@@ -44,6 +44,8 @@ def migrate(kind: str, tree: Tree) -> Tree:
             record["alienation"] = None
         elif "curve" in record:
             record["controls"] = None
+        elif "heaviest" in record:
+            record["of_lines"] = False
     return tree
 
 
@@ -61,8 +63,10 @@ def _planner_facts(old: Tree) -> Tree:
         estimator = {"populations": proposal | old["splitting"]}
     elif old["rule"]:
         estimator = {"lattice rule": proposal | old["rule"]}
+    elif old["lines"]:
+        estimator = {"lines": proposal | {"groups": np.zeros(1, np.intp), "evaluations": 3}}
     else:
-        estimator = {"lines" if old["lines"] else "points": proposal}
+        estimator = {"points": proposal}
     swept = "no points" if old["swept"] == 1 else f"only {old['swept']:,} points"
     findings = {name: old[name] for name in ("components", "design_points", "rare")}
     findings["checked"] = old["searched_at"] > 0

@@ -141,9 +141,10 @@ def _sums(axis: str) -> dict[str, Field]:
 _CURVE = Record(
     {
         "thresholds": Numbers("outputs", bounds=FINITE),
-        "totals": Numbers("outputs", "bins", "copies", bounds=SIZE),
+        "totals": Numbers("outputs", "bins", "copies", bounds=FINITE),
         **dict.fromkeys(("squares", "heaviest"), Numbers("outputs", "bins", bounds=SIZE)),
         **dict.fromkeys(("least", "most"), Numbers("outputs", "bins")),
+        "of_lines": FLAG,
     },
     _curve,
 )
