@@ -147,8 +147,11 @@ class Estimate:
 
     @property
     def is_blank(self) -> bool:
-        """Whether the estimate rests on zeros alone, which never count as convergence."""
-        return not (self.hits.any() or self.mean.any())
+        """Whether the estimate rests on zeros alone, which never count as convergence.
+
+        Terms that cancel are not zeros, and they leave a rounding error.
+        """
+        return not (self.hits.any() or self.mean.any() or self.rounding.any())
 
     def against(self, before: "Estimate", trusted: Mask) -> "Estimate":
         """Record the distance to an independent estimate, for the outputs where it is `trusted`."""

@@ -54,6 +54,11 @@ class Readout(ABC):
         """The constant that must be added to the mean of each output."""
         return 0.0
 
+    @property
+    def subtracts(self) -> Mask | bool:
+        """Mark the outputs from which a part is taken off, so that zeros are no sign of a miss."""
+        return False
+
     def curve(self, points: Sample, owners: Indices, copies: int) -> TailCurve | None:
         """Sort weighted points into bins, if it has any. Each belongs to one randomization."""
         return None

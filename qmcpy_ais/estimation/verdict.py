@@ -192,7 +192,7 @@ class Goal:
 
     def _missed(self, estimate: Estimate, found: Mask | bool) -> Mask:
         """Mark the outputs that are known not to be 0, although the estimate has met only zeros."""
-        return found & (estimate.hits == 0) & (estimate.mean == 0)
+        return found & (estimate.hits == 0) & (estimate.mean == 0) & (estimate.rounding == 0)
 
     def _capped(self, estimate: Estimate, margin: Array) -> Array:
         """Shorten the margins where something else is known to bound an output."""
