@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimands.base import Progress, Refit, Terms
@@ -19,7 +21,7 @@ def started(job: Job, state: State, execute: Execute) -> State:
         return state
     pilots = PilotRunner(job, state, execute)
     job.estimand.fit_readout(job.terms_at(state), pilots)
-    return pilots.close(None)
+    return _with_cancelled(job, pilots.close(None))
 
 
 def noted(job: Job, state: State, plan: Plan, verdict: Verdict) -> State:
@@ -39,9 +41,24 @@ def refitted(
     pilots = PilotRunner(job, state, execute)
     if not (change := refit(job.terms_at(state), _progress(state, plan, verdict), pilots)):
         return None
-    if change.restart is None:
-        return pilots.close(state.memory)
-    return pilots.close(job.strategy.restarted(state.memory, change.restart))
+    memory = state.memory
+    if change.restart is not None:
+        memory = job.strategy.restarted(memory, change.restart)
+    return _with_cancelled(job, pilots.close(memory))
+
+
+def _with_cancelled(job: Job, state: State) -> State:
+    """Count as found the outputs whose terms may cancel, if the tolerance admits a solution of 0.
+
+    Under a relative tolerance the smallest remainder would be the whole answer, so the run must go
+    on looking for one.
+    """
+    if not (state.readout and np.any(state.readout.subtracts)):
+        return state
+    tolerance = job.goal.tolerance.at(np.zeros(job.goal.combination.solutions))
+    return (
+        replace(state, found=state.found | state.readout.subtracts) if np.all(tolerance) else state
+    )
 
 
 def _progress(state: State, plan: Plan, verdict: Verdict) -> Progress:

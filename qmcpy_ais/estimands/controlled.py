@@ -1,7 +1,8 @@
 """A mean with control variates (Hickernell, Lemieux and Owen 2005).
 
-`residuals` takes the controls off the integrand, `coefficients` fits their multiples, and
-`control_means` checks the means that the user has given.
+`residuals` takes the controls off the integrand. `control_choice` chooses their multiples, from the
+regression of `coefficients` and from the jumps and kinks that `breaks` finds. `control_means`
+checks the means that the user has given.
 """
 
 from collections.abc import Sequence
@@ -12,13 +13,13 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimands.base import Ending, Progress, Refit, Report, Terms
-from qmcpy_ais.estimands.coefficients import Regression, regression
-from qmcpy_ais.estimands.control_means import check_means
+from qmcpy_ais.estimands.control_choice import refit
+from qmcpy_ais.estimands.control_means import check_means, rounding_of
 from qmcpy_ais.estimands.mean import Mean
 from qmcpy_ais.estimands.residuals import JointResponse, Residuals, Unmapped, is_same_space
-from qmcpy_ais.estimation.forecast import HALF_WIDTH
+from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.readout import Readout
-from qmcpy_ais.estimation.sums import Tally
+from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.pilots.protocol import ReadoutPilots
@@ -28,8 +29,6 @@ from qmcpy_ais.proposals import Chain
 _PILOT_POINTS = 512
 # New coefficients need room for this many times a first block and the important points.
 _ROOM_FACTOR = 3
-# A run is long if it would need this many points, with an error that falls like 1/n.
-_LONG_RUN = 2**12
 
 
 def controlled(problem: Problem, controls: Sequence[Problem], means: Array) -> Problem:
@@ -56,26 +55,26 @@ class ControlledMean(Mean):
 
     @property
     def readout(self) -> Residuals:
-        return Residuals(self.means, 0 * self.means)
+        return Residuals.unused(self.means)
 
     def check_stored(self, readout: Readout | None, tally: Tally | None) -> None:
         super().check_stored(readout, tally)
-        if tally and (
-            tally.curve or (tally.controls and len(tally.controls.totals) != self.means.size)
-        ):
+        rows = self.means.size + self.means.shape[1]
+        if tally and (tally.curve or (tally.controls and len(tally.controls.totals) != rows)):
             raise ValueError("its sums are not those of the control variates")
+
+    def estimate(
+        self, pool: Observations, freedom: float, constant: Array | float, *, tails: bool = True
+    ) -> Estimate:
+        estimate = super().estimate(pool, freedom, constant, tails=tails)
+        return replace(estimate, rounding=estimate.rounding + rounding_of(pool.tally))
 
     def check_block(self, terms: Terms, readout: Residuals, tally: Tally) -> None:
         check_means(terms, readout, tally, readout.coefficients)
 
     def fit_readout(self, terms: Terms, pilots: ReadoutPilots) -> None:
-        unused, nominal = self.readout, Chain(pilots.d)
-        pilots.adopt(unused)
-        if fit := regression(terms, unused, pilots, nominal, _PILOT_POINTS):
-            # A proposal can lay one kink along an axis, and a residual has those of its controls
-            # too. So a long run learns for the integrand first, and then sees what they add.
-            pilots.adopt(unused if _is_long(terms, fit) else fit.residuals)
-            pilots.note_whole(fit.sample, nominal)
+        pilots.adopt(self.readout)
+        refit(terms, pilots, self.readout, Chain(pilots.d), _PILOT_POINTS, is_first=True)
 
     def refit_after_review(
         self, terms: Terms, progress: Progress, pilots: ReadoutPilots
@@ -83,7 +82,7 @@ class ControlledMean(Mean):
         """Refit for a stage that is about to open, or for a first one that began without any."""
         plan, old = progress.plan, progress.readout
         # A baseline that was found under some coefficients would be wrong under others.
-        if terms.pools or np.any(plan.baseline):
+        if terms.pools or np.any(plan.baseline) or old.settled.all():
             return None
         opening = plan.stage != progress.stage
         first_block = (progress.stage, progress.blocks) == (0, 1)
@@ -92,11 +91,9 @@ class ControlledMean(Mean):
         if cramped or not (opening or untried):
             return None
         points = max(min(plan.points or 0, pilots.spent) / 2, _PILOT_POINTS)
-        if not (fit := regression(terms, old, pilots, plan.proposal, points)):
+        if not (new := refit(terms, pilots, old, plan.proposal, points, is_first=False)):
             return None
-        pilots.adopt(fit.residuals)
-        pilots.note_whole(fit.sample, plan.proposal)
-        goes_on = opening or not fit.residuals.coefficients.any()
+        goes_on = opening or not new.coefficients.any()
         return Refit(restart=None if goes_on else terms.n_init)
 
     def report(self, ending: Ending) -> Report:
@@ -110,13 +107,9 @@ class _Coefficients(Report):
     names = ("beta",)
 
     def attributes(self) -> dict[str, Any]:
-        assert self.ending.readout
-        return {"beta": self.ending.readout.fitted.T.reshape(*self.ending.problem.shape, -1).copy()}
-
-
-def _is_long(terms: Terms, fit: Regression) -> bool:
-    """Whether a run would be so long, even with its controls, that a proposal matters more."""
-    if terms.independent or terms.pools or terms.n_limit < _LONG_RUN:
-        return False
-    ends = terms.goal.combination.bounds(fit.mean, HALF_WIDTH * fit.error)
-    return bool(terms.goal.tolerance.excess(*ends).max() > _LONG_RUN / len(fit.sample))
+        assert isinstance(self.ending.readout, Residuals)
+        return {
+            "beta": self.ending.readout.coefficients.T.reshape(
+                *self.ending.problem.shape, -1
+            ).copy()
+        }

@@ -4,7 +4,7 @@ For their use with QMC, see Hickernell, Lemieux and Owen (2005).
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from qmcpy_ais.estimation.diagnostics import largest_jump
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import tally
-from qmcpy_ais.fields import FINITE, Numbers, Record
+from qmcpy_ais.fields import FINITE, SIZE, Maybe, Numbers, Reading, Record
 from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.problem import Problem, Response, weighed
 from qmcpy_ais.model.spaces import Held, Limits, Linear, Space, UniformBox
@@ -22,19 +22,50 @@ from qmcpy_ais.model.spaces import Held, Limits, Linear, Space, UniformBox
 _ROUNDING = 8 * np.finfo(float).eps
 
 
+class ResidualNoise(NamedTuple):
+    """This is how far rounding may set each output apart from controls that match it exactly.
+
+    Attributes:
+        share: The part that grows with the summed sizes of the terms, as a share of those.
+        level: The part that remains where the terms come near 0.
+    """
+
+    share: Array
+    level: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Residuals(Readout):
     """This readout gives g − Σ βh, for the integrand g and the controls h.
 
-    The constant Σ βμ stays out of the readout, so that it is 0 wherever g and h are.
+    The constant Σ βμ stays out of the readout, so that it is 0 wherever g and h are. What perfect
+    controls leave is rounding, which must not pass for a thin region. So it is read as 0, and its
+    size is summed apart, to widen the interval.
 
     Attributes:
         means: The exact means μ of the controls, shape `(controls, outputs)`.
         coefficients: Their coefficients β, of the same shape.
+        settled: Those of them that hold under any proposal, and 0 in place of the others.
+        noise: The rounding that a pilot has measured, beyond that of the subtraction itself.
+        is_probing: Whether the controls that are not in use are evaluated too. It holds only within
+            a step, and is not stored.
     """
 
     means: Array
     coefficients: Array
+    settled: Array
+    noise: ResidualNoise | None = None
+    is_probing: bool = False
+
+    @classmethod
+    def unused(cls, means: Array) -> "Residuals":
+        """Return the readout that gives the integrand itself."""
+        return cls(means, np.zeros_like(means), np.zeros_like(means))
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether it uses a control whose coefficient is not settled."""
+        return bool((self.coefficients != self.settled).any())
 
     @property
     def fixed(self) -> dict[str, Array | str]:
@@ -42,35 +73,56 @@ class Residuals(Readout):
 
     @property
     def fitted(self) -> Array:
-        return self.coefficients
+        return np.vstack([self.coefficients, *(self.noise or ())])
 
     @property
     def offset(self) -> Array:
         return (self.coefficients * self.means).sum(0)
 
     @property
+    def subtracts(self) -> Mask:
+        return np.asarray(self.coefficients.any(0))
+
+    @property
     def wanted(self) -> Mask:
-        return np.append(np.ones(self.means.shape[1], dtype=bool), self.coefficients != 0)
+        controls = (self.coefficients != 0) | self.is_probing
+        return np.append(np.ones(self.means.shape[1], dtype=bool), controls)
 
     def __call__(self, response: Response) -> Response:
-        g, *controls = response.values.reshape(len(self.means) + 1, self.means.shape[1], -1)
-        values = g.astype(float)
-        sizes = abs(g).astype(float)
+        left, sizes = self.difference(response.values)
+        left[self._is_rounding(left, sizes)] = 0
+        return Response(left)
+
+    def difference(self, values: Array) -> tuple[Array, Array]:
+        """Return g − Σ βh with its rounding, and the summed sizes of its terms."""
+        g, *controls = values.reshape(len(self.means) + 1, self.means.shape[1], -1)
+        left = g.astype(float)
+        sizes: Array = abs(left)
         with np.errstate(all="ignore"):
             for beta, h in zip(self.coefficients[:, :, None], controls, strict=True):
-                term = np.where(beta != 0, beta * h, 0)
-                values -= term
-                sizes += abs(term)
-        # What a perfect control leaves is rounding, which must not pass for a thin region.
-        values[abs(values) < _ROUNDING * sizes] = 0
-        return Response(values)
+                if beta.any():
+                    term = np.where(beta != 0, beta * h, 0)
+                    left -= term
+                    sizes += abs(term)
+        return left, sizes
+
+    def _is_rounding(self, left: Array, sizes: Array) -> Mask:
+        limit = _ROUNDING * sizes
+        if self.noise:
+            share, level = (each[:, None] for each in self.noise)
+            # A value is never rounding unless its terms cancel, however small it is.
+            with np.errstate(invalid="ignore"):
+                limit += np.minimum(share * sizes + level, sizes / 2)
+        return abs(left) < limit
 
     def further_sums(
         self, points: Sample, copies: range, index: range, pilot: bool
     ) -> dict[str, Any]:
-        """Sum the controls too, so that their given means can be checked."""
+        """Sum the controls, to check their given means, and below them each output's rounding."""
         assert points.raw is not None
-        values = points.raw[self.means.shape[1] :]
+        left, sizes = self.difference(points.raw)
+        rounding = np.where(points.values == 0, abs(left), 0) + _ROUNDING * sizes
+        values = np.vstack([points.raw[len(left) :], rounding * self.subtracts[:, None]])
         log_weight = points.log_weight + points.log_factor
         if points.missing is not None or log_weight.min() == -np.inf:
             values = np.where(log_weight > -np.inf, values, 0)
@@ -78,9 +130,30 @@ class Residuals(Readout):
         return {"controls": tally(values, log_weight, copies, jump)[0]}
 
 
+class _ResidualsRecord(Record):
+    def read(self, tree: Any, reading: Reading) -> Any:
+        """Read the readout, which lacks two fields in a file before format 3."""
+        later = {"settled": None, "noise": None}
+        return super().read(later | tree if type(tree) is dict else tree, reading)
+
+
+def _residuals(means: Array, coefficients: Array, settled: Array | None, noise: Any) -> Residuals:
+    return Residuals(means, coefficients, 0 * means if settled is None else settled, noise)
+
+
 # How a checkpoint stores the readout.
 _OF_CONTROLS = Numbers("controls", "outputs", bounds=FINITE)
-RECORD = Record({"means": _OF_CONTROLS, "coefficients": _OF_CONTROLS}, Residuals)
+_OF_OUTPUTS = Numbers("outputs", bounds=SIZE)
+_NOISE = Record({"share": _OF_OUTPUTS, "level": _OF_OUTPUTS}, ResidualNoise)
+RECORD = _ResidualsRecord(
+    {
+        "means": _OF_CONTROLS,
+        "coefficients": _OF_CONTROLS,
+        "settled": Maybe(_OF_CONTROLS),
+        "noise": Maybe(_NOISE),
+    },
+    _residuals,
+)
 
 
 def is_same_space(a: Space, b: Space) -> bool:
