@@ -5,6 +5,8 @@ method that a small problem would never get, or switch a guard off to show that 
 the inside changes, this module changes with it and those tests stay as they are.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 import qmcpy_ais as qa
@@ -20,14 +22,15 @@ from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.fitting import components
 from qmcpy_ais.model import streams
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.cost import Price
+from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.pilots.ranking import Candidate
 from qmcpy_ais.pilots.target import Target
-from qmcpy_ais.pilots.trials import Trials
 from qmcpy_ais.planner import tables
 from qmcpy_ais.planner.memory import Memory
 from qmcpy_ais.planner.policy import Planner
-from qmcpy_ais.planner.tables import Phase, Row
+from qmcpy_ais.planner.tables import Row
 from qmcpy_ais.proposals import Chain
 from qmcpy_ais.recipes import populations
 from qmcpy_ais.searches import form, series_system
@@ -62,8 +65,9 @@ def before_each_choice(monkeypatch, look):
 
     def recipe(incumbent, findings, budget):
         look(budget.pilots.important)
+        return Offer()
 
-    monkeypatch.setattr(tables, "ROWS", (Row("look", Phase.FORECAST, recipe), *tables.ROWS))
+    monkeypatch.setattr(tables, "ROWS", (*tables.ROWS, Row("look", recipe, Price())))
 
 
 # Forcing a method
@@ -74,12 +78,12 @@ def learn_only(monkeypatch, proposal, after_pilots_from):
 
     def learn(incumbent, findings, budget):
         budget.pilots.sample(after_pilots_from, 2048)
-        choice = Choice(Points(proposal), 1024, efficient=False)
-        findings = Findings(rare=True, checked=True, trials=Trials(128, 8, spending=False))
-        return Offer(choice=choice, is_final=True, findings=findings)
+        only = Candidate(Points(proposal), 1024, np.zeros(1), np.zeros(1), points=1024)
+        ranking = replace(findings.ranking, candidates=(only,), log_tolerance=np.zeros(1))
+        return Offer(findings=Findings(rare=True, checked=True, is_covered=True, ranking=ranking))
 
-    rescues = [row for row in tables.ROWS if row.phase == Phase.RESCUE]
-    monkeypatch.setattr(tables, "ROWS", (Row("learn", Phase.SHORTCUT, learn), *rescues))
+    last = [row for row in tables.ROWS if row.name == "populations"]
+    monkeypatch.setattr(tables, "ROWS", (Row("learn", learn, Price()), *last))
 
 
 def start_on_populations(monkeypatch, d, levels, last_level):
@@ -97,8 +101,8 @@ def start_on_populations(monkeypatch, d, levels, last_level):
 
 def offer_only(monkeypatch, proposal):
     """Learning has this one candidate beside the proposal in use."""
-    others = [row for row in tables.ROWS if row.phase != Phase.CANDIDATE]
-    only = Row("only", Phase.CANDIDATE, lambda *_: Offer(proposal))
+    others = [row for row in tables.ROWS if row.name in ("leads", "components")]
+    only = Row("only", lambda *_: Offer(proposal), Price(trials=1))
     monkeypatch.setattr(tables, "ROWS", (*others, only))
 
 

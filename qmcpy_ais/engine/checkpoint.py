@@ -10,7 +10,8 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine import identity
 from qmcpy_ais.engine.history import Row
 from qmcpy_ais.engine.identity import Settings
-from qmcpy_ais.engine.state import Job, Stage, State
+from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimation.stage import Stage
 from qmcpy_ais.execution.references import ReferencePoints, distance
 from qmcpy_ais.execution.replay import JournalEntry
 from qmcpy_ais.model.calls import ALIGNED, FEWEST

@@ -10,12 +10,13 @@ from qmcpy_ais.engine import missing
 from qmcpy_ais.engine.missing_masses import after_block
 from qmcpy_ais.engine.pilots import PilotRunner, as_important
 from qmcpy_ais.engine.stages import pooled
-from qmcpy_ais.engine.state import Job, Stage, State
+from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.estimate import INFLATION, Estimate, periodic_freedom
 from qmcpy_ais.estimation.important_points import ImportantPoints, Unmet
 from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.results import Result, gather
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.stage import Stage
 from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.estimation.verdict import LEAST_ESS
 from qmcpy_ais.estimators.schedule import Block

@@ -10,7 +10,7 @@ from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.engine.state import Job, State
-from qmcpy_ais.estimation.forecast import HALF_WIDTH
+from qmcpy_ais.estimation.forecast import HALF_WIDTH, leading_rate
 from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
 from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.missing import NO_NUMBER, MissingPoints
@@ -76,7 +76,8 @@ class PilotRunner:
         self.space = problem.space
         self.independent = job.independent
         self.replications = job.replications
-        self.overhead = job.overhead
+        self.cost = job.cost
+        self.spending = job.goal.tolerance.is_zero
         self.lattice = stream if isinstance(stream, RankOne) and stream.radical else None
 
         # These start as the state has them, and pilots change them.
@@ -172,7 +173,7 @@ class PilotRunner:
 
     @property
     def effort(self) -> int:
-        return self.spent - self._state.n_total + self._calls * self.overhead
+        return self.spent - self._state.n_total + self._calls * self.cost.call
 
     @property
     def remaining(self) -> int:
@@ -245,7 +246,7 @@ class PilotRunner:
             log_error, log_tolerance, log_mean = np.log(sizes) + estimate.log_scale
             log_usual = np.log(usual) + value_range.log_scale
         log_error = np.where(estimate.hits == 0, np.inf, log_error)
-        rate = float(tally.rates.min())
+        rate = leading_rate(tally.rates, log_error - log_tolerance)
         return Trial(log_error, log_tolerance, log_mean, log_usual, value_range, rate)
 
     def _shaped(self, n: int, copies: int) -> tuple[int, int]:

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmcpy_ais.arrays import Mask
 from qmcpy_ais.engine import missing
 from qmcpy_ais.engine.pilots import PilotRunner
-from qmcpy_ais.engine.stages import least_rate
+from qmcpy_ais.engine.stages import measured_rate
 from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimation.forecast import HALF_WIDTH, TYPICAL_RATE
 from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.review import Review
+from qmcpy_ais.estimation.stage import StageSums
 from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.tasks import Execute
@@ -75,22 +78,45 @@ def _review_of(job: Job, state: State, plan: Plan, verdict: Verdict) -> Review:
     estimate, stage, doubts = state.estimate, state.stage, verdict.doubts
     assert estimate and stage and stage.tally and state.unreviewed is not None
     tally = _whole_tally(state)
-    spending = job.goal.tolerance.is_zero
+    doubtful, lacking = doubts["few hits"] | doubts["heavy tail"], doubts["unseen region"]
+    error = job.estimand.telling_margins(estimate, verdict)
+    excess = min(float(verdict.excess.max()), _LARGEST_EXCESS)
+    waiting = _waiting(job, state, verdict, doubtful | lacking | (estimate.hits == 0))
+    if waiting.any():
+        excess = float((error / verdict.allowed)[~waiting].max())
+        error = np.where(waiting, np.minimum(error, excess * verdict.allowed), error)
     return Review(
         state.unreviewed,
         job.estimand.value_range(tally, plan.proposal, plan.baseline),
         count=plan.estimator.work_of(int(estimate.count.max())),
         mean=estimate.mean,
-        error=job.estimand.telling_margins(estimate, verdict),
+        error=error,
         tolerance=verdict.allowed,
         log_scale=estimate.log_scale,
-        excess=np.inf if spending else min(float(verdict.excess.max()), _LARGEST_EXCESS),
-        rate=least_rate(job, stage.tally, verdict),
-        needed=verdict.needed,
+        excess=np.inf if job.goal.tolerance.is_zero else excess,
+        rate=measured_rate(job, stage.tally, estimate, verdict),
+        needed=verdict.needed & ~waiting,
         hits=estimate.hits,
         ess=estimate.ess,
         jump=tally.jump,
-        doubtful=bool((doubts["few hits"] | doubts["heavy tail"]).any()),
-        lacking=bool(doubts["unseen region"].any()),
+        doubtful=bool((doubtful & ~waiting).any()),
+        lacking=bool((lacking & ~waiting).any()),
         disagrees=bool(doubts["stages disagree"].any()),
+        waiting=waiting,
+        sums=StageSums(stage, state.fitted),
     )
+
+
+def _waiting(job: Job, state: State, verdict: Verdict, unsure: Mask) -> Mask:
+    """Return the `unsure` outputs if the others are further from their goal, and else none."""
+    estimate = state.estimate
+    assert estimate
+    if unsure.all() or not unsure.any() or job.goal.tolerance.is_zero or job.strategy.pools:
+        return np.zeros_like(unsure)
+    with np.errstate(all="ignore"):
+        excess = HALF_WIDTH * (estimate.error + estimate.below + estimate.above) / verdict.allowed
+        worst = excess[~unsure].max()
+        horizon = estimate.count.max() * worst ** (1 / TYPICAL_RATE)
+    # Their turn must come while there is still room for it.
+    has_room = horizon < (job.n_limit - state.n_total) / 2
+    return unsure & (has_room and worst > 1 and bool((excess[unsure] < worst).all()))

@@ -1,6 +1,13 @@
 """What to sample next: the stage, and its next block."""
 
-from qmcpy_ais.engine.state import Job, Stage, State
+from dataclasses import replace
+
+import numpy as np
+
+from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.estimation.estimate import Estimate
+from qmcpy_ais.estimation.forecast import leading_rate
+from qmcpy_ais.estimation.stage import Stage
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.estimators import schedule
@@ -18,7 +25,7 @@ _USUAL_ALPHA = 0.01
 
 
 def next_stage(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> Stage:
-    """Return the current stage if the plan still holds, and else a new one."""
+    """Return the current stage if the plan still holds, and else an earlier one or a new one."""
     old, estimate = state.stage, state.estimate
     if old is None or old.tally is None or verdict is None or estimate is None:
         return Stage(plan.stage, state.draws, plan.weight, None, None)
@@ -26,6 +33,8 @@ def next_stage(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> S
         return old
     if plan.pooled and not old.closed:
         return Stage(plan.stage, state.draws, plan.weight, pooled(job, old, old.tally), None)
+    if plan.filed and plan.filed.suit(state.fitted):
+        return replace(plan.filed.stage, before=estimate)
     comparable = not state.readout or state.readout.has_integrals_of(old.tally)
     return Stage(plan.stage, state.draws, plan.weight, None, estimate if comparable else None)
 
@@ -40,7 +49,7 @@ def block_of(
         most = max(_MOST_JOURNALED // estimator.cost, job.replications or _LEAST_JOURNALED)
         room = min(room // estimator.cost, most)
         limit = min(limit, most // 8)
-    if stage.tally is None or verdict is None:
+    if stage.tally is None or verdict is None or state.estimate is None:
         usual = estimator.first_copies(_replications(job, stage), room, job.goal.tolerance.is_zero)
         copies = 1 if job.independent else job.replications or usual
         return schedule.first_block(plan.points or job.n_init, copies, room, limit)
@@ -48,12 +57,13 @@ def block_of(
     so_far = StageSoFar(
         copies,
         n=stage.tally.count // copies,
-        excess=float(verdict.excess.max()),
-        rate=least_rate(job, stage.tally, verdict),
+        # The verdict says nothing of a stage to which the run has only just gone back.
+        excess=float(verdict.excess.max()) if stage is state.stage else np.inf,
+        rate=measured_rate(job, stage.tally, state.estimate, verdict),
         room=room,
         limit=limit,
         fixed=job.replications is not None,
-        overhead=job.overhead,
+        overhead=job.cost.call,
     )
     return estimator.next_block(so_far)
 
@@ -64,13 +74,14 @@ def _replications(job: Job, stage: Stage) -> int:
         return schedule.BUDGET_REPLICATIONS
     # Fewer save time. But the worst of many errors, or a far quantile, needs them all.
     few = job.problem.outputs * _USUAL_ALPHA <= _FEW_OUTPUTS * job.goal.alpha
-    short = few and job.overhead and not job.strategy.pools
+    short = few and job.cost.call and not job.strategy.pools
     return schedule.FEW_REPLICATIONS if short else schedule.REPLICATIONS
 
 
-def least_rate(job: Job, tally: Tally, verdict: Verdict) -> float:
-    """Return the slowest rate at which the error of an unfinished output has fallen."""
-    return float(tally.rates[verdict.needed].min(initial=job.stream.best_rate))
+def measured_rate(job: Job, tally: Tally, estimate: Estimate, verdict: Verdict) -> float:
+    """Return the rate at which the errors have fallen that are furthest from their goal."""
+    rate = leading_rate(tally.rates, np.log(estimate.error / verdict.allowed))
+    return min(rate, job.stream.best_rate)
 
 
 def pooled(job: Job, stage: Stage, tally: Tally) -> Observations:

@@ -15,11 +15,11 @@ from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.important_points import ImportantPoints
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.sample import Sample
-from qmcpy_ais.estimation.sums import Observations, Tally
+from qmcpy_ais.estimation.stage import Stage
 from qmcpy_ais.estimation.verdict import Goal
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.model.streams import FIRST_DRAW, IID, Stream
-from qmcpy_ais.pilots.cost import call_overhead
+from qmcpy_ais.pilots.cost import Cost
 from qmcpy_ais.pilots.protocol import Strategy
 
 # A user who allows fewer evaluations than this is counting them.
@@ -68,14 +68,15 @@ class Job:
         return estimand_of(self.problem)
 
     @cached_property
-    def overhead(self) -> int:
-        """The fixed cost of a pilot and its fit, in evaluations: see `Pilots.overhead`.
+    def cost(self) -> Cost:
+        """The model of the run's time.
 
         A point is taken to be cheap, unless its model is of a kind that seldom is, or the user has
         made points scarce.
         """
         scarce = self.goal.tolerance.is_zero or self.n_limit < _AMPLE_LIMIT
-        return call_overhead(self.problem.d) if self.estimand.is_usually_cheap and not scarce else 0
+        is_cheap = self.estimand.is_usually_cheap and not scarce
+        return Cost.of_cheap_model(self.problem.d) if is_cheap else Cost()
 
     def goal_at(self, state: "State") -> Goal:
         """Return the goal, told of the readout and the sums that it needs to judge a state."""
@@ -85,34 +86,6 @@ class Job:
         """Return what the estimand may know of the job."""
         goal = self.goal_at(state)
         return Terms(goal, self.independent, self.strategy.pools, self.n_init, self.n_limit)
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """A stage samples one proposal under one set of randomizations.
-
-    Attributes:
-        number: The `Plan.stage` that opened it.
-        draw: Which child of the job's seed randomizes it.
-        weight: The weight of each of its observations in a pooled estimate, as in `Plan.weight`.
-        earlier: The observations of the earlier stages that are pooled with it.
-        before: The estimate that it replaces, which it must agree with.
-        blocks: How many blocks it has.
-        tally: The sums of its blocks.
-        error: The standard errors after the last block, as the replications alone give them.
-        closed: Whether it takes no more points, so that further work is a new stage. A stage from
-            a file before format 3 may have left finished outputs out, or had other points.
-    """
-
-    number: int
-    draw: int
-    weight: float
-    earlier: Observations | None
-    before: Estimate | None
-    blocks: int = 0
-    tally: Tally | None = None
-    error: Array | float = np.nan
-    closed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,3 +119,8 @@ class State:
     n_errors: int = 0
     readout: Readout | None = None
     piloted: bool = False
+
+    @property
+    def fitted(self) -> Array:
+        """The fitted numbers on which the outputs depend. Without a readout there are none."""
+        return self.readout.fitted if self.readout else np.zeros(0)

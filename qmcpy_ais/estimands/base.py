@@ -221,8 +221,8 @@ class Estimand:
 
     def target(self, incumbent: Incumbent) -> Target:
         """Return what the next proposal should be proportional to."""
-        needed = incumbent.review.needed
-        counted = needed | incumbent.blank | (not needed.any())
+        needed, waiting = incumbent.review.needed, incumbent.review.waiting
+        counted = needed | (incumbent.blank & ~waiting) | (not needed.any())
         zeros = np.zeros(needed.size)
         return Target(zeros + incumbent.baseline, zeros + incumbent.noise_level, counted)
 

@@ -38,8 +38,6 @@ _NUDGED_POINTS = 32
 _NUDGE = 1e-4
 # That changes rounding by more than this share of its size.
 _ROUGH_SHARE = 0.1
-# The rounding of a coefficient leaves a smooth remainder, below this share of the terms.
-_SMOOTH_ROUNDING = 1e-12
 
 
 def refit(
@@ -137,10 +135,10 @@ def _noise(
         return None
     nudged = pilot.sample.z[rows] + _NUDGE * pilots.rng().standard_normal((len(rows), pilots.d))
     change = new.difference(_prober(pilots, old)(nudged))[0] - left[:, rows]
-    changed = abs(change).sum(1, where=is_faint[:, rows])
-    is_rough = changed > _ROUGH_SHARE * abs(faint[:, rows]).sum(1)
-    largest = (shares * is_faint).max(1)
-    share = _NOISE_FACTOR * largest * (is_rough | (largest < _SMOOTH_ROUNDING))
+    is_rough = abs(change).sum(1, where=is_faint[:, rows]) > _ROUGH_SHARE * abs(faint[:, rows]).sum(
+        1
+    )
+    share = _NOISE_FACTOR * (shares * is_faint).max(1) * is_rough
     return ResidualNoise(share, share * usual) if share.any() else None
 
 

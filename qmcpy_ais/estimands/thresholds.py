@@ -113,7 +113,7 @@ def first_thresholds(tails: Exceedances, pilots: Pilots) -> Exceedances:
     room = int(_RUN_SHARE * pilots.remaining) // len(tails.deepest)
     for deepest in tails.deepest:
         sign = tails.signs[deepest]
-        budget = PilotBudget.of_run(pilots, Target.of_all(pilots.outputs)).part(1, room)
+        budget = PilotBudget.of_run(pilots, Target.of_all(pilots.outputs)).at_most(room)
         law = _rough_law(budget, _LossLevels(sign), tails.chances[deepest], tails.shortfall)
         if tails.shortfall:
             _check_finite(law)

@@ -7,6 +7,7 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.stage import StageSums
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Review:
             spends a budget.
         log_scale: The log of the unit of the three fields above.
         excess: The factor by which the error must still fall. It is inf when spending a budget.
-        rate: The least of `Tally.rates` among the outputs that need work.
+        rate: The `leading_rate` of the outputs.
         needed: The outputs that still need work.
         hits: How many values were not zero.
         ess: The effective sample size of those values.
@@ -33,6 +34,10 @@ class Review:
         doubtful: Whether hits are few or the tail is heavy.
         lacking: Whether the important points show a part that the estimate has not met.
         disagrees: Whether this stage contradicts the one before.
+        waiting: The outputs that are in doubt or have had no hit, but need no attention yet. The
+            others will carry the stage much further, and that may settle them. The fields from
+            `excess` on leave them out.
+        sums: Those of the stage.
     """
 
     sample: Sample
@@ -51,6 +56,8 @@ class Review:
     doubtful: bool
     lacking: bool
     disagrees: bool
+    waiting: Mask
+    sums: StageSums
 
     @property
     def is_spending(self) -> bool:

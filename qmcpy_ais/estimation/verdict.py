@@ -124,12 +124,16 @@ class Goal:
         apart = early & (estimate.gap > _DISAGREEMENT_FACTOR * t * estimate.gap_error)
         extra = estimate.rounding + np.where(apart, estimate.gap, 0.0)
         allowed = self.allowed(estimate, error + extra)
+        few = (estimate.hits > 0) & (estimate.ess < LEAST_ESS)
+        slight = few & _is_slight(estimate, allowed)
+        # A few hits say little of their variance, but their number is Poisson's.
+        error = error - np.where(slight, math.log(self.alpha) * estimate.peak, 0.0)
         unseen = _ROUGHNESS_FACTOR * np.array([estimate.below, estimate.above])
         missed = self._missed(estimate, found)
         # The error bar allows for a part of its own size, as that much is often missed by chance.
         lacking = unseen.max(0) > np.maximum(2 * (error + extra), allowed / 2)
         doubts = {
-            "few hits": (estimate.hits > 0) & (estimate.ess < LEAST_ESS),
+            "few hits": few & ~slight,
             "heavy tail": _tail(estimate) > allowed / 2,
             "stages disagree": apart,
             "unseen region": missed | lacking,
@@ -264,6 +268,16 @@ class Goal:
         shares = np.array(parts) * 2 * self.alpha / self._alphas
         shares = np.maximum(shares, 1 / _MOST_MARGIN_GROWTH)
         return np.fmax(alike, np.where(margin < np.inf, margin, 0) / shares)
+
+
+def _is_slight(estimate: Estimate, allowed: Array) -> Mask:
+    """Mark the outputs that ample hits of the largest size seen would not carry out of tolerance.
+
+    Such an output, as a far strike is in a surface of prices, need not keep the others waiting. But
+    if no output has ample hits, or a few of many values outweigh the rest, nothing is known yet.
+    """
+    even = estimate.hits < LEAST_ESS / 4 * estimate.ess
+    return (LEAST_ESS * estimate.peak < allowed) & even & (estimate.ess >= LEAST_ESS).any()
 
 
 def _tail(estimate: Estimate) -> Array:

@@ -3,13 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import ClassVar, NamedTuple, Protocol
 
 from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Bits
-from qmcpy_ais.estimation.forecast import LARGEST_EXCESS, WORK_EXPONENT, forecast
+from qmcpy_ais.estimation.forecast import likely_rate
 from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.results import Result
@@ -89,21 +88,6 @@ class StageSoFar(NamedTuple):
     overhead: int
 
 
-class Standing(Enum):
-    """An estimator tells the planner in these terms whether a rival is worth looking for."""
-
-    # Its assumptions have proved false. Plain points of its proposal would do better.
-    FAILED = auto()
-    # It is in use because fits have failed, so a further fit is unlikely to pay.
-    LAST_RESORT = auto()
-    # No proposal would beat it, even if its estimate is in doubt.
-    UNBEATABLE = auto()
-    # It has not yet run for as long as was foreseen, and only doubts are a reason to replace it.
-    ON_COURSE = auto()
-    # It has nothing to add to its forecast.
-    OPEN = auto()
-
-
 @dataclass(frozen=True, eq=False)
 class Estimator(ABC):
     """An estimator says how a block is sampled and summed.
@@ -164,16 +148,14 @@ class Estimator(ABC):
         """Return the work in some observations, in the unit that its forecasts have."""
         return observations
 
-    def forecast(self, review: Review, independent: bool) -> float:
-        """Return the work that its stage will need in all, if the estimate is not in doubt."""
-        if review.rate > 1 / WORK_EXPONENT and not independent:
-            return review.count * min(review.excess, LARGEST_EXCESS) ** (1 / review.rate)
-        return forecast(review.count, review.excess, independent)
+    def foreseen_rate(self, review: Review, independent: bool) -> float:
+        """Return the rate at which its error will fall, from which its work to the goal follows."""
+        return likely_rate(review.rate, independent)
 
-    def foreseen_rate(self, review: Review) -> float | None:
-        """Return the rate at which its error will fall, if a short trial would not show it."""
-        return None
+    def may_be_beaten(self, review: Review) -> bool:
+        """Whether a rival is worth looking for."""
+        return True
 
-    def standing(self, review: Review) -> Standing:
-        """Say whether a rival is worth looking for."""
-        return Standing.OPEN
+    def has_failed(self, review: Review) -> bool:
+        """Whether its assumptions have proved false, so that plain points would do better."""
+        return False

@@ -13,11 +13,11 @@ import numpy as np
 
 from qmcpy_ais.arrays import Bits
 from qmcpy_ais.estimation.estimate import periodic_quantile
-from qmcpy_ais.estimation.forecast import WORK_EXPONENT
+from qmcpy_ais.estimation.forecast import TYPICAL_RATE
 from qmcpy_ais.estimation.results import Result
 from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimators import schedule
-from qmcpy_ais.estimators.base import BlockAccess, Estimator, StageSoFar, Standing
+from qmcpy_ais.estimators.base import BlockAccess, Estimator, StageSoFar
 from qmcpy_ais.estimators.schedule import Block
 from qmcpy_ais.fields import COUNT, Count, Maybe, Number, Numbers, ProposalNumber, Record
 
@@ -71,14 +71,11 @@ class LatticeRule(Estimator):
     def may_outpace(self, rate: float, periodized: bool) -> bool:
         return self.rate > rate
 
-    def forecast(self, review: Review, independent: bool) -> float:
-        return review.count * review.excess ** (1 / self.foreseen_rate(review))
+    def foreseen_rate(self, review: Review, independent: bool) -> float:
+        return self.rate if self._is_on_course(review) else TYPICAL_RATE
 
-    def foreseen_rate(self, review: Review) -> float:
-        return self.rate if self._is_on_course(review) else 1 / WORK_EXPONENT
-
-    def standing(self, review: Review) -> Standing:
-        return Standing.ON_COURSE if self._is_on_course(review) else Standing.OPEN
+    def may_be_beaten(self, review: Review) -> bool:
+        return review.doubtful or review.lacking or not self._is_on_course(review)
 
     def _is_on_course(self, review: Review) -> bool:
         return review.count < _REACH_OF_FORECAST * self.points

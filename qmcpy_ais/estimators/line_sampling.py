@@ -23,7 +23,7 @@ from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Tally, tally
-from qmcpy_ais.estimators.base import BlockAccess, Estimator, StageSoFar, Standing
+from qmcpy_ais.estimators.base import BlockAccess, Estimator, StageSoFar
 from qmcpy_ais.estimators.lines import Lines
 from qmcpy_ais.estimators.roots import Roots, RootSearch
 from qmcpy_ais.estimators.schedule import BUDGET_REPLICATIONS, Block
@@ -121,14 +121,15 @@ class LineSampling(Estimator):
         limit = min(stage.limit, _LARGEST_GROWTH * stage.n)
         return super().next_block(stage._replace(limit=limit, overhead=stage.overhead // self.cost))
 
-    def standing(self, review: Review) -> Standing:
-        if review.jump.max() > 1:
-            # The roots have met noise or jumps, which cost more than a line's value.
-            return Standing.FAILED
+    def has_failed(self, review: Review) -> bool:
+        # The roots have met noise or jumps, which cost more than a line's value.
+        return bool(review.jump.max() > 1)
+
+    def may_be_beaten(self, review: Review) -> bool:
         young = review.count <= _YOUNG_STAGE and not review.is_spending
         even = review.ess.min() > review.count * (_FAIR_SHARE if young else _GOOD_SHARE)
         keeps_from_goal = review.lacking and not review.is_spending
-        return Standing.UNBEATABLE if even and not keeps_from_goal else Standing.OPEN
+        return keeps_from_goal or not even
 
     def sample(self, access: BlockAccess) -> Result:
         results = []

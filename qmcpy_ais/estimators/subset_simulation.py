@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.estimation.curve import TailCurve
-from qmcpy_ais.estimation.forecast import forecast
+from qmcpy_ais.estimation.forecast import MONTE_CARLO_RATE
 from qmcpy_ais.estimation.missing import MissingPoints
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.results import MOST_MISSING, Result, chunk_rows, missing_of
@@ -22,7 +22,7 @@ from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimation.sample import SAMPLE_LIMIT, Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import tally
-from qmcpy_ais.estimators.base import BlockAccess, Estimator, Standing
+from qmcpy_ais.estimators.base import BlockAccess, Estimator
 from qmcpy_ais.estimators.moves import LEVEL_MOVES, moved, next_states
 from qmcpy_ais.fields import FINITE, POSITIVE, Number, Numbers, ProposalNumber, Record
 from qmcpy_ais.model.problem import Problem
@@ -42,6 +42,8 @@ _CHAIN_LENGTH = 32
 _ANY_VALUE = 1e300
 
 _Probe = Callable[[Array], Sample]
+# A further fit is worth trying while the error is this many tolerances.
+_EXCESS_WORTH_A_FIT = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +94,12 @@ class SubsetSimulation(Estimator):
     def work_of(self, observations: int) -> int:
         return observations * self.cost
 
-    def forecast(self, review: Review, independent: bool) -> float:
-        return forecast(review.count, review.excess, independent=True)
+    def foreseen_rate(self, review: Review, independent: bool) -> float:
+        return MONTE_CARLO_RATE
 
-    def standing(self, review: Review) -> Standing:
-        return Standing.LAST_RESORT
+    def may_be_beaten(self, review: Review) -> bool:
+        # They are in use because fits have failed, so another must have much to save.
+        return review.excess > _EXCESS_WORTH_A_FIT
 
     def sample(self, access: BlockAccess) -> Result:
         block, outputs = access.block, access.problem.outputs

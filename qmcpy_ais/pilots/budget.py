@@ -18,9 +18,21 @@ _POINTS_PER_DIMENSION = 32
 MOST_DIRECTIONS = 48
 # Fewer points than this show nothing that is worth a call.
 LEAST_PILOT = 64
-# The share of a round that may go into covering the integral. Only a search that has room to end
-# can bound what is left, so the rest is kept for one.
-COVERING_SHARE = 2 / 3
+# A round of learning needs a run with this many evaluations left, and twice as many for several
+# regions.
+ROUND_EVALUATIONS = 6000
+
+# How a run's evaluations are shared out is decided here and nowhere else.
+# The share of a run that its opening may take.
+_OPENING_SHARE = 2 / 3
+# The share of a run's remaining evaluations that a round of learning may take.
+_ROUND_SHARE = 1 / 2
+# The share of a round's room that one step may take, which always leaves room for a last search.
+_STEP_SHARE = 2 / 3
+# The share of a step's room that one of its searches may take, if others may follow it.
+_PART_SHARE = 1 / 2
+# Recipes that find nothing better may cost this share of the work that lies ahead.
+FUNDS_SHARE = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,40 +43,56 @@ class PilotBudget:
         pilots: The access to the integrand.
         target: What a proposal should be proportional to.
         until: The run's count of evaluations at which these pilots must end.
-        since: The count at which the present phase of the round began.
+        whole: If this is a part of a step's budget, the count at which that one ends.
+        funds: The effort that a better estimator is worth. Unlike `until`, it is no hard limit.
+        axes: The directions that have proved best for the leading coordinates, as rows, if any.
     """
 
     pilots: Pilots
     target: Target
     until: int
-    since: int = 0
+    whole: int | None = None
+    funds: float = np.inf
+    axes: Array | None = None
 
     @classmethod
     def of_run(cls, pilots: Pilots, target: Target) -> "PilotBudget":
         """Return a budget of all the evaluations that the run has left."""
-        return cls(pilots, target, pilots.spent + pilots.remaining, pilots.spent)
+        return cls(pilots, target, pilots.spent + pilots.remaining)
 
     @property
     def room(self) -> int:
         """The evaluations that are left in it."""
         return max(min(self.until - self.pilots.spent, self.pilots.remaining), 0)
 
-    @property
-    def used(self) -> int:
-        """The evaluations of the present phase so far."""
-        return self.pilots.spent - self.since
+    def for_opening(self) -> "PilotBudget":
+        """Return the opening's part of a run's budget."""
+        return self.at_most(_OPENING_SHARE * self.room)
 
-    def part(self, share: float, most: float = np.inf) -> "PilotBudget":
-        """Return a budget with this share of the room, and of at most `most` evaluations."""
-        return replace(self, until=self.pilots.spent + int(min(self.room * share, most)))
+    def for_round(self) -> "PilotBudget":
+        """Return a round's part of a run's budget."""
+        return self.at_most(_ROUND_SHARE * self.room)
 
-    def part_of_phase(self, share: float) -> "PilotBudget":
-        """Return what is left of this share of the room that the present phase began with."""
-        return replace(self, until=self.since + int(max(self.until - self.since, 0) * share))
+    def for_step(self) -> "PilotBudget":
+        """Return a step's part of a round's budget."""
+        return self.at_most(_STEP_SHARE * self.room)
+
+    def part(self) -> "PilotBudget":
+        """Return a budget that leaves room for the rest of the step.
+
+        It is a share of what the whole step has left, so a part of a part is no smaller.
+        """
+        whole = self.whole or self.until
+        room = replace(self, until=whole).room
+        return replace(self.at_most(_PART_SHARE * room), whole=whole)
+
+    def at_most(self, count: float) -> "PilotBudget":
+        """Return a budget of no more than `count` evaluations."""
+        return replace(self, until=self.pilots.spent + int(min(self.room, count)))
 
     def leaving(self, count: float) -> "PilotBudget":
         """Return a budget that leaves the run at least `count` evaluations."""
-        return self.part(1, self.pilots.remaining - count)
+        return self.at_most(self.pilots.remaining - count)
 
     def affordable(self, n: float = np.inf) -> int:
         """Return the largest power of 2 up to `n` that one pilot may take; 0 if there is none."""
@@ -74,8 +102,8 @@ class PilotBudget:
 
     @property
     def basis(self) -> Array | None:
-        """The measure's principal axes, in which an integrand is often simple."""
-        return self.pilots.space.principal_axes(MOST_DIRECTIONS)
+        """Axes on which the integrand may be simple: by default, the measure's principal ones."""
+        return self.pilots.space.principal_axes(MOST_DIRECTIONS) if self.axes is None else self.axes
 
     def probe(self, z: Array) -> Sample:
         """Evaluate points of any batch shape, flattened. There must be room for them."""
@@ -83,3 +111,8 @@ class PilotBudget:
         rows = self.affordable()
         parts = np.split(flat, range(rows, len(flat), rows))
         return Sample.join(list(map(self.pilots.probe, parts)))
+
+
+def has_room_for_round(pilots: Pilots, regions: int) -> bool:
+    """Whether the run can afford to better a fit to this many regions."""
+    return pilots.remaining >= ROUND_EVALUATIONS * min(regions, 2)

@@ -1,21 +1,18 @@
-"""The modelled time of calls, proposals and rounds, in evaluations of the integrand.
+"""The modelled time of calls, fits and proposals. Its unit is one evaluation of the integrand.
 
 A clock would know better, but a seed must fix every bit of a run.
 """
 
-import numpy as np
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from qmcpy_ais.pilots.protocol import Pilots
 from qmcpy_ais.proposals import Mixture, Proposal
+from qmcpy_ais.proposals.density import Coordinatewise
 
 # The fixed cost of a block or a pilot, in the time that one coordinate of one point takes.
 _CALL_COORDINATES = 2**16
 # A point takes as long as its own coordinates and this many more.
 _POINT_COORDINATES = 8
-# A round of learning takes about this many evaluations.
-_ROUND_EVALUATIONS = 6000
-# A round of learning makes about this many calls.
-_ROUND_CALLS = 10
 # This many more components double the time that a mixture takes for a point.
 _COMPONENTS_TO_DOUBLE = 16
 # Beside a cheap integrand, this many components that are not normal double that time as well.
@@ -24,27 +21,50 @@ _SHAPES_TO_DOUBLE = 4
 _FREE_COMPONENTS = 4
 
 
-def call_overhead(d: int) -> int:
-    """Return the evaluations of a cheap integrand that take as long as the fixed cost of a call."""
-    return _CALL_COORDINATES // (d + _POINT_COORDINATES)
+class Price(NamedTuple):
+    """This is what a recipe spends before it has anything to show.
+
+    Attributes:
+        trials: Its trials.
+        evaluations: The evaluations of its other pilots.
+        gradients: Its gradients, each of which takes an evaluation for every dimension.
+        calls: The calls of its other pilots, each with the fit that follows.
+    """
+
+    trials: int = 0
+    evaluations: int = 0
+    gradients: int = 0
+    calls: int = 0
 
 
-def round_price(pilots: Pilots) -> int:
-    """Return the evaluations that take as long as a round of learning."""
-    return _ROUND_EVALUATIONS + _ROUND_CALLS * pilots.overhead
+@dataclass(frozen=True)
+class Cost:
+    """A cost turns evaluations, calls and proposals into time.
 
+    Attributes:
+        call: The fixed cost of a block, or of a pilot and its fit. It is 0 if evaluations are all
+            that counts.
+    """
 
-def has_room_for_round(pilots: Pilots, regions: int) -> bool:
-    """Whether the run can afford a round. One for several regions takes twice as much."""
-    return pilots.remaining >= _ROUND_EVALUATIONS * (1 if regions == 1 else 2)
+    call: int = 0
 
+    @classmethod
+    def of_cheap_model(cls, d: int) -> "Cost":
+        """Return the costs beside a model that takes about as long as its points do."""
+        return cls(_CALL_COORDINATES // (d + _POINT_COORDINATES))
 
-def slowness(proposal: Proposal, pilots: Pilots) -> float:
-    """Return the factor in error that is worth the time which a proposal adds to a point."""
-    if not isinstance(proposal, Mixture):
-        return 1.0
-    parts = len(proposal.components)
-    if pilots.overhead:
-        shaped = parts - proposal.normal_count
-        return float(np.sqrt(1 + parts / _COMPONENTS_TO_DOUBLE + shaped / _SHAPES_TO_DOUBLE))
-    return float(np.sqrt(1 + max(parts - _FREE_COMPONENTS, 0) / _COMPONENTS_TO_DOUBLE))
+    def of(self, price: Price, d: int, trial: int) -> int:
+        """Return the time of a recipe in `d` dimensions, where a trial has `trial` evaluations."""
+        evaluations = price.trials * trial + price.evaluations + price.gradients * (d + 1)
+        return evaluations + (price.trials + price.calls) * self.call
+
+    def of_point(self, proposal: Proposal) -> float:
+        """Return the time of one point under a proposal."""
+        if not isinstance(proposal, Mixture):
+            mapped = sum(len(step.dims) for step in proposal.steps if type(step) is Coordinatewise)
+            return 1 + (mapped / (proposal.d + _POINT_COORDINATES) if self.call else 0)
+        parts = len(proposal.components)
+        if self.call:
+            shaped = parts - proposal.normal_count
+            return 1 + parts / _COMPONENTS_TO_DOUBLE + shaped / _SHAPES_TO_DOUBLE
+        return 1 + max(parts - _FREE_COMPONENTS, 0) / _COMPONENTS_TO_DOUBLE

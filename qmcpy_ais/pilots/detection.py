@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +25,17 @@ _TAMING_FACTOR = 3
 _MOST_OUTLIERS = 1024
 # This log is finite, and beyond that of any float. It makes every hit of a blank output matter.
 _LOG_HUGE = 1e4
+
+
+class Effort(IntEnum):
+    """The effort says how far a search goes."""
+
+    # It returns as soon as it has a place to start a component.
+    CHEAP = 0
+    # Populations find the places.
+    FULL = 1
+    # Populations run as well, but what they find only joins the important points.
+    LAST = 2
 
 
 @dataclass(frozen=True, eq=False)

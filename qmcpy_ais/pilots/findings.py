@@ -8,60 +8,45 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.estimators.base import Estimator
-from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component, Components, shares_of
 from qmcpy_ais.fitting.regions import Regions
 from qmcpy_ais.fitting.shapes import Directions, Shapes
-from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.protocol import Pilots
-from qmcpy_ais.pilots.trials import Trials
+from qmcpy_ais.pilots.detection import DetectionLimit, Effort
+from qmcpy_ais.pilots.incumbent import Incumbent
+from qmcpy_ais.pilots.ranking import Ranking
+from qmcpy_ais.proposals import Mixture, Proposal
 
 # Design points within this many standard deviations of each other are one.
 SAME_DESIGN_POINT = 0.7
-# A first block takes up to this share of the work that is foreseen, as forecasts err on the low
-# side.
-_FIRST_BLOCK_SHARE = 2 / 3
-# A first block takes at most as many evaluations as this many trials.
-_FIRST_BLOCK_TRIALS = 8
 
 _NO_REGIONS = Regions((), np.zeros(0), None, False, False, False)
 
 
-class Choice(NamedTuple):
-    """A choice is an estimator that has been measured, and may open the next stage.
+class Covering(NamedTuple):
+    """This is how far a round has come in covering the integral with components.
 
     Attributes:
-        estimator: The estimator.
-        points: The observations in its first block. `None` means `n_init`.
-        log_excess: Its standing in the round's trials: see `Entry`.
-        efficient: See `Trials.is_efficient`.
-        wins: Whether it is settled that it replaces the incumbent.
+        began: The count of evaluations at which it began.
+        limit: What the components so far can be trusted to see.
+        effort: That of the last search beyond the limit.
+        searches: The number of those searches.
+        yardstick: The proposal of those components that has been tried.
     """
 
-    estimator: Estimator
-    points: int | None
-    log_excess: float = -np.inf
-    efficient: bool = True
-    wins: bool = False
-
-    @classmethod
-    def of(cls, trials: Trials, pilots: Pilots, points: int | None = None) -> "Choice":
-        """Choose the best entry of some trials. By default its first block suits its work."""
-        if points is None:
-            share = power_below(_FIRST_BLOCK_SHARE * trials.work(pilots))
-            points = int(np.clip(share, trials.cost, _FIRST_BLOCK_TRIALS * trials.cost))
-        best = trials.best
-        return cls(Points(best.proposal), points, best.log_excess, trials.is_efficient)
+    began: int
+    limit: DetectionLimit
+    effort: Effort = Effort.CHEAP
+    searches: int = 0
+    yardstick: Proposal | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     """Searches and recipes take findings, and return them with what they add.
 
-    The first five fields outlast a round of learning, and are facts in a checkpoint.
+    The first six fields outlast a round of learning, and five are facts in a checkpoint.
 
     Attributes:
         components: A normal law for each region of the integral, the largest first.
@@ -69,10 +54,12 @@ class Findings:
         rare: Whether the integrand had to be searched for. Its proposals then need a defence.
         checked: Whether the last search for further regions had room to end.
         caveat: A sentence for the user on what there was no room to rule out.
+        axes: The directions that have proved best for the leading coordinates, as rows.
         leads: Places where a search has found more, and where no component has settled yet.
         regions: The components as recipes fit them, with their shares and their directions.
-        trials: Those of the round's candidates so far.
-        choice: The best estimator that the round has measured.
+        covering: The progress of the components, once the round has begun to refine them.
+        is_covered: Whether a recipe of this round has covered the integral, as far as it could.
+        ranking: The round's candidates so far.
     """
 
     components: Components = ()
@@ -80,17 +67,36 @@ class Findings:
     rare: bool = False
     checked: bool = False
     caveat: str = ""
+    axes: Array | None = None
     leads: Components = ()
     regions: Regions = _NO_REGIONS
-    trials: Trials | None = None
-    choice: Choice | None = None
+    covering: Covering | None = None
+    is_covered: bool = False
+    ranking: Ranking = Ranking(0)  # noqa: RUF009  (it is immutable)
 
     def lasting(self) -> "Findings":
-        """Return the part that outlasts a round. The points behind each component are let go."""
-        components = tuple(
-            Component(each.normal, each.log_masses, each.anchored) for each in self.components
+        """Return the part that outlasts a round."""
+        components = self.without_clouds().components
+        return Findings(
+            components, self.design_points, self.rare, self.checked, self.caveat, self.axes
         )
-        return Findings(components, self.design_points, self.rare, self.checked, self.caveat)
+
+    def without_clouds(self) -> "Findings":
+        """Let go of the points behind each component, so that no recipe gives it a shape."""
+        bare = (Component(each.normal, each.log_masses, each.anchored) for each in self.components)
+        return replace(self, components=tuple(bare))
+
+    def is_open(self, incumbent: Incumbent) -> bool:
+        """Whether a proposal may be fitted to the stage's own points, as if there were one region.
+
+        The important points hold few of a small region that a mixture samples well, so they could
+        not charge a candidate for leaving that out.
+        """
+        has_regions = self.components or self.leads or isinstance(incumbent.proposal, Mixture)
+        # A doubt that has outlasted one such proposal calls for components.
+        review = incumbent.review
+        is_lost = review.lacking or (incumbent.is_doubted and incumbent.proposal.steps)
+        return not (has_regions or is_lost) and incumbent.has_ample_sample
 
     def with_design_points(self, new: Sequence[Array] | Array | None) -> "Findings":
         """Add design points. One that is known already stays as it was first found."""

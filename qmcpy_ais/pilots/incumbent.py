@@ -6,15 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.estimation.forecast import HALF_WIDTH
+from qmcpy_ais.estimation.forecast import HALF_WIDTH, LARGEST_EXCESS
 from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimation.verdict import LEAST_ESS
+from qmcpy_ais.estimation.weights import normalized
 from qmcpy_ais.estimators.base import Estimator
+from qmcpy_ais.fitting.cloud import Cloud
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.detection import DetectionLimit
 from qmcpy_ais.pilots.protocol import Pilots
+from qmcpy_ais.pilots.ranking import Candidate
 from qmcpy_ais.pilots.target import Target
-from qmcpy_ais.pilots.trials import Trials, handicap_of
 from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.proposals.base import log_sum_exp
 
 # The fewest points in a randomization of a trial.
 _SHORTEST_TRIAL = 64
@@ -22,10 +26,14 @@ _SHORTEST_TRIAL = 64
 _LONGEST_TRIAL = 2**14
 # A randomization of a trial takes at most this share of the work that is foreseen.
 _SHARE_OF_WORK_AHEAD = 1 / 400
-# After the first stage, it also takes at most this share of the work so far.
+# It also takes at most this share of the work so far,
 _SHARE_OF_WORK_DONE = 1 / 24
-# In the first stage, it takes at most this many points.
+# unless that is less than this many points.
 _FIRST_TRIAL = 128
+# The fewest effective points from which a proposal is fitted in one step.
+_AMPLE_POINTS = 20
+# This stands for the log of a tolerance of 0.
+_LOG_LEAST_TOLERANCE = -1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +45,14 @@ class Incumbent:
         review: What its blocks have shown.
         baseline: The constant that a new stage would take off each output.
         noise_level: The size up to which the values of each output count as 0.
-        stage: The number of its stage.
         independent: Whether the points are IID.
-        was_learned: Whether a round of learning has chosen it, or has found nothing better.
+        was_learned: Whether an earlier round has fitted components.
     """
 
     estimator: Estimator
     review: Review
     baseline: Array | float
     noise_level: Array | float
-    stage: int
     independent: bool
     was_learned: bool
 
@@ -75,6 +81,11 @@ class Incumbent:
         return bool(self.blank.all() and not np.any(self.baseline))
 
     @cached_property
+    def has_failed(self) -> bool:
+        """Whether going on with the stage is no use, however few points a rival would have."""
+        return self.review.disagrees or self.is_all_zero or self.estimator.has_failed(self.review)
+
+    @cached_property
     def is_doubted(self) -> bool:
         """Whether the estimate is in doubt, so that its error foretells nothing."""
         review = self.review
@@ -83,46 +94,73 @@ class Incumbent:
         few_hits = ~self.blank & (off_baseline < LEAST_ESS) & unsubtracted
         no_hit = self.blank & review.needed & (self.baseline == 0)
         doubted = review.doubtful or review.lacking or self.is_all_zero
-        return bool(doubted or (few_hits | no_hit).any())
+        return bool(doubted or ((few_hits | no_hit) & ~review.waiting).any())
+
+    @cached_property
+    def rate(self) -> float:
+        """The rate at which its error should go on falling."""
+        return self.estimator.foreseen_rate(self.review, self.independent)
 
     @cached_property
     def horizon(self) -> float:
         """The evaluations that the stage would need in all."""
-        return np.inf if self.is_doubted else self.estimator.forecast(self.review, self.independent)
+        if self.is_doubted or self.review.is_spending:
+            return np.inf
+        return self.review.count * min(self.review.excess, LARGEST_EXCESS) ** (1 / self.rate)
 
     def ahead(self, pilots: Pilots) -> float:
         """Return the evaluations that the stage would still make, within the run's limit."""
         return max(min(self.horizon - self.review.count, pilots.remaining), 0)
 
-    @property
-    def foreseen_rate(self) -> float | None:
-        """The rate that its estimator foresees in place of a trial, unless it is in doubt."""
-        return None if self.is_doubted else self.estimator.foreseen_rate(self.review)
-
-    def trial_length(self, pilots: Pilots) -> float:
-        """Return about how many points a randomization should have in the trial of a rival."""
-        by_work_done = _SHARE_OF_WORK_DONE * pilots.spent if self.stage else _FIRST_TRIAL
+    def trial_length(self, pilots: Pilots) -> int:
+        """Return how many points a randomization should have in the trial of a rival."""
+        by_work_done = max(_SHARE_OF_WORK_DONE * pilots.spent, _FIRST_TRIAL)
         by_work_ahead = _SHARE_OF_WORK_AHEAD * min(self.horizon, pilots.remaining)
-        return float(np.clip(min(by_work_ahead, by_work_done), _SHORTEST_TRIAL, _LONGEST_TRIAL))
+        length = min(by_work_ahead, by_work_done, _LONGEST_TRIAL)
+        return power_below(max(length, _SHORTEST_TRIAL))
+
+    @cached_property
+    def has_ample_sample(self) -> bool:
+        """Whether the points of its last block show where each output that needs work lies."""
+        review = self.review
+        hits = np.count_nonzero(review.sample.less(self.baseline), axis=1)
+        effective = np.minimum(hits, review.ess * len(review.sample) / review.count)
+        return bool(review.needed.any() and effective[review.needed].min() >= _AMPLE_POINTS)
+
+    def cloud(self, target: Target) -> Cloud | None:
+        """Return an ample sample as one of a target, with each output in its own tolerances."""
+        sample, needed = self.review.sample, self.review.needed
+        log_tolerance = np.maximum(self.log_tolerance[needed, None], _LOG_LEAST_TOLERANCE)
+        log_size = log_sum_exp(2 * (target.log_sizes(sample)[needed] - log_tolerance)) / 2
+        hits = np.flatnonzero(np.isfinite(log_size))
+        if hits.size < _AMPLE_POINTS:  # the rest are noise
+            return None
+        return Cloud(sample.z[hits], normalized((log_size + sample.log_weight)[hits]))
 
     def detection_limit(self, target: Target) -> DetectionLimit:
         """Return what the stage can be trusted to have seen."""
-        with np.errstate(divide="ignore"):
-            log_tolerance = np.log(self.review.tolerance) + self.review.log_scale
-        return DetectionLimit(target, self.review.value_range, self.log_largest, log_tolerance)
+        return DetectionLimit(target, self.review.value_range, self.log_largest, self.log_tolerance)
 
-    def log_excess_in(self, trials: Trials, pilots: Pilots) -> float:
-        """Return the `log_excess` that it has in some trials, or would have if it were tried."""
-        review = self.review
+    @property
+    def log_tolerance(self) -> Array:
+        """The log of the half-width that would do for each output."""
         with np.errstate(divide="ignore"):
-            log_error = np.log(np.where(self.blank, np.inf, review.error)) + review.log_scale
-        if rate := self.foreseen_rate:
-            end = review.count + self.ahead(pilots)
-            log_error -= rate * np.log(end / review.count)
-            return trials.log_equivalent(trials.log_measured(log_error, 1 / HALF_WIDTH), end)
-        if entry := trials.entry_of(self.proposal):
-            return entry.log_excess
-        # Without a trial its stage must do. On fewer points its error would be at least as for IID.
-        log_longer = np.log(review.count / trials.cost)
-        log_error = log_error + min(log_longer / 2, log_longer)
-        return trials.log_measured(log_error, handicap_of(self.proposal) / HALF_WIDTH)
+            return np.log(self.review.tolerance) + self.review.log_scale
+
+    @cached_property
+    def candidate(self) -> Candidate:
+        """The stage as a candidate, with the points that it already has."""
+        review, estimator = self.review, self.estimator
+        unknown = self.blank | estimator.has_failed(review)
+        with np.errstate(divide="ignore"):
+            log_error = np.log(np.where(unknown, np.inf, review.error / HALF_WIDTH))
+        return Candidate(
+            estimator,
+            review.count,
+            log_error + review.log_scale,
+            self.log_tolerance,
+            self.rate,
+            met=review.value_range,
+            in_hand=review.count,
+            stage=review.sums.number,
+        )

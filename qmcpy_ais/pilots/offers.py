@@ -4,10 +4,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+from qmcpy_ais.estimators.base import Estimator
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.detection import DetectionLimit, Effort
+from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.proposals import Proposal
+
+
+class Check(NamedTuple):
+    """A check asks the planner for a search beside what a recipe has fitted.
+
+    Attributes:
+        limit: What that fit can be trusted to see.
+        effort: How far the search should go.
+    """
+
+    limit: DetectionLimit
+    effort: Effort
 
 
 class Sequel(ABC):
@@ -24,32 +38,38 @@ class Sequel(ABC):
 
 
 class Offer(NamedTuple):
-    """An offer is a proposal for the planner to try, or a choice that the recipe has measured.
+    """An offer is what one step of a recipe gives. Each part is optional.
 
     Attributes:
-        proposal: A candidate for a trial on the sampler's own points.
-        handicap: The factor by which the error of that trial should count. It is below 1 for a
-            proposal that does better in a long run than in a short trial.
-        reach: The part of the proposal that a search may take to cover a point, if not all of it.
-        choice: An estimator that needs no further trial.
-        is_final: Whether the choice ends the round.
-        reserved: The evaluations that further trials must leave for a choice that is not final.
-        findings: The findings with whatever the recipe has added.
-        sequel: The rest of the recipe, if it has not finished.
+        proposal: A proposal for the planner to try and to rank.
+        findings: The findings with what the recipe has added, such as candidates that it has
+            ranked itself.
+        check: A search that should come next. The recipe is asked again after that.
+        sequel: What to ask in its place from now on, if it has not finished.
     """
 
     proposal: Proposal | None = None
-    handicap: float = 1.0
-    reach: Proposal | None = None
-    choice: Choice | None = None
-    is_final: bool = False
-    reserved: float = 0.0
     findings: Findings | None = None
+    check: Check | None = None
     sequel: Sequel | None = None
 
 
-# A recipe returns `None` if it does not suit the problem.
+class Start(NamedTuple):
+    """A start is a stage that needs no rival, since it is chosen before any block.
+
+    Attributes:
+        estimator: Its estimator.
+        points: The observations in its first block. `None` means `n_init`.
+        findings: What was found on the way to it.
+    """
+
+    estimator: Estimator
+    points: int | None
+    findings: Findings
+
+
+# A recipe declines by returning `None`. If it has evaluated nothing, it may be asked again.
 Recipe = Callable[[Incumbent, Findings, PilotBudget], Offer | None]
 # An opening is a recipe that needs no block, and so has no incumbent. It is told of the proposal
 # that the user gave, if any, and returns `None` if it cannot better that.
-Opening = Callable[[PilotBudget, Proposal | None], Offer | None]
+Opening = Callable[[PilotBudget, Proposal | None], Start | None]

@@ -11,11 +11,13 @@ from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.results import Result
 from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.stage import StageSums
 from qmcpy_ais.estimators.base import Estimator
 from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.model.streams import RankOne
+from qmcpy_ais.pilots.cost import Cost
 from qmcpy_ais.proposals import Chain, Proposal
 
 # The share of a trial's points whose weighted value passes its usual large value.
@@ -41,6 +43,7 @@ class Plan:
         parameter: A vector that describes the proposal, for the history of the run.
         design_points: The known design points, the nearest first.
         caveat: A sentence on what the strategy had no room to rule out.
+        filed: If it goes back to an earlier stage, the sums of that stage.
     """
 
     stage: int
@@ -55,6 +58,7 @@ class Plan:
     parameter: Array | None = None
     design_points: Array | None = None
     caveat: str = ""
+    filed: StageSums | None = None
 
     @classmethod
     def untouched(cls, d: int) -> "Plan":
@@ -80,7 +84,7 @@ class Trial:
         log_mean: The log of the size of the estimate.
         log_usual: The log of the weighted size that the share `USUAL_RATE` of its points pass.
         value_range: The weighted values that it has met.
-        rate: The least of its `Tally.rates`.
+        rate: The `leading_rate` of its outputs.
     """
 
     log_error: Array
@@ -102,8 +106,8 @@ class Pilots(Protocol):
         independent: Whether the points are IID.
         space: The map from standard normal space to the measure's own.
         followed: The count of evaluations at which missing points were last recorded.
-        overhead: The evaluations that take as long as the fixed cost of a pilot and its fit. It
-            is 0 if evaluations are all that counts.
+        cost: The model of the run's time.
+        spending: Whether the run spends a budget, so that no tolerance says how long it takes.
     """
 
     d: int
@@ -113,7 +117,8 @@ class Pilots(Protocol):
     independent: bool
     space: Space
     followed: int
-    overhead: int
+    cost: Cost
+    spending: bool
 
     @property
     def important(self) -> ImportantPoints:
@@ -125,7 +130,7 @@ class Pilots(Protocol):
 
     @property
     def effort(self) -> int:
-        """The evaluations of this step, with the `overhead` of each of its pilots."""
+        """The evaluations of this step, with the fixed cost of each of its pilots."""
 
     @property
     def spent(self) -> int:

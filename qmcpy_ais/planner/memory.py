@@ -1,38 +1,29 @@
 """What the planner carries from one step of a run to the next. All of it is immutable."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.diagnostics import baseline_of
+from qmcpy_ais.estimation.review import Review
+from qmcpy_ais.estimation.stage import StageSums
 from qmcpy_ais.estimators.base import Estimator
-from qmcpy_ais.pilots.detection import DetectionLimit
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
-from qmcpy_ais.pilots.offers import Sequel
-from qmcpy_ais.proposals import Proposal
-from qmcpy_ais.searches.exploration import Effort
+from qmcpy_ais.pilots.offers import Check, Offer, Sequel
+from qmcpy_ais.pilots.protocol import Pilots, Plan
+from qmcpy_ais.pilots.ranking import Candidate, Ranking
+from qmcpy_ais.pilots.target import noise_level_of
 
 # The version of the scratch in a checkpoint. Raise it whenever a step of a round, a recipe or a
 # search changes what it does. A checkpoint of another version then resumes from its facts alone.
-VERSION = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Covering:
-    """This is how far a round has come in covering the integral with components.
-
-    Attributes:
-        limit: What the components so far can be trusted to see.
-        trial_length: The points that a randomization of a trial should have.
-        additions_left: How many more times components may be added.
-        effort: That of the next search.
-        asked: The names of the fallbacks that have made their offer.
-    """
-
-    limit: DetectionLimit
-    trial_length: float
-    additions_left: int
-    effort: Effort = Effort.CHEAP
-    asked: tuple[str, ...] = ()
+VERSION = 2
+# The most points of a block that a first fit reads.
+_FIRST_SAMPLE = 2**12
+# The error of a stage on file counts this many times, so that noise alone changes no stage.
+_DISTRUST_OF_FILED = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,31 +32,58 @@ class Round:
 
     Attributes:
         incumbent: The estimator in hand, as it stood when the round began.
-        findings: What is known now.
-        agenda: The names of the tasks, phases and recipes that are still to come.
+        findings: What is known now, with the ranking of the candidates.
         until: The run's count of evaluations at which its pilots must end.
-        since: The count at which its present phase began.
-        prompted: Whether it began because a search had found what the incumbent lacks.
-        sequel: The rest of the recipe that heads the agenda, if that has begun.
-        covering: The progress of that phase, while it lasts.
-        waiting: The proposals of fallbacks, which get a trial once the integral is covered.
-        invested: The effort that has gone into better fits and more candidates.
-        owes_trial: Whether no candidate has been tried yet. The first needs no funds.
-        decided_at: The count at which it has made its choice.
+        in_doubt: Whether the incumbent's estimate is in doubt, so that it must be replaced.
+        asked: The name of the recipe that was asked last.
+        leader: The name of the one that has last made a new best candidate.
+        invested: The effort that has since gone into candidates that lost.
+        unjudged: The effort since the last new candidate, which counts only once there is another.
+        finished: The names of the recipes that have nothing more to offer.
+        sequels: The rest of each recipe that has begun, by its name.
+        check: The search that comes next, if one was asked for.
     """
 
     incumbent: Incumbent
     findings: Findings
-    agenda: tuple[str, ...]
     until: int
-    since: int
-    prompted: bool
-    sequel: Sequel | None = None
-    covering: Covering | None = None
-    waiting: tuple[Proposal, ...] = ()
+    in_doubt: bool
+    asked: str = ""
+    leader: str = ""
     invested: int = 0
-    owes_trial: bool = True
-    decided_at: int = 0
+    unjudged: int = 0
+    finished: tuple[str, ...] = ()
+    sequels: dict[str, Sequel] = field(default_factory=dict)
+    check: Check | None = None
+
+    def asking(self, name: str, offer: Offer) -> "Round":
+        """Note that the recipe of this name has made an offer, and whether it has more to come."""
+        sequels = {other: each for other, each in self.sequels.items() if other != name}
+        return replace(
+            self,
+            asked=name,
+            finished=self.finished if offer.sequel or offer.check else (*self.finished, name),
+            sequels=sequels | {name: offer.sequel} if offer.sequel else sequels,
+        )
+
+    def after(self, offer: Offer, effort: int) -> "Round":
+        """Take over what a step has given, for this effort, on behalf of the recipe last asked."""
+        findings = offer.findings or self.findings
+        known = {id(each.proposal) for each in self.findings.ranking.candidates}
+        is_new = [id(each.proposal) not in known for each in findings.ranking.candidates]
+        after = replace(self, findings=findings, check=offer.check, unjudged=0)
+        if is_new[0] or self.asked == self.leader:
+            return replace(after, leader=self.asked, invested=0)
+        if any(is_new):
+            return replace(after, invested=self.invested + self.unjudged + effort)
+        return replace(after, unjudged=self.unjudged + effort)
+
+
+class Filed(NamedTuple):
+    """This is an earlier stage to which the run may go back: how it ranks, and its sums."""
+
+    candidate: Candidate
+    sums: StageSums
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +99,8 @@ class Memory:
         findings: What the last round or search has left.
         learned_at: The count of evaluations when a round last ended. It is 0 before the first.
         searched_at: The count when a search last had room to end.
+        opened_with: The evaluations that were left for the opening, if they were too few for it.
+        filed: The first and the latest of the other stages that were sound.
         round: The round of learning that is in progress.
     """
 
@@ -92,6 +112,8 @@ class Memory:
     findings: Findings = Findings()  # noqa: RUF009  (it is immutable)
     learned_at: int = 0
     searched_at: int = 0
+    opened_with: int | None = None
+    filed: tuple[Filed, ...] = ()
     round: Round | None = None
 
     @property
@@ -101,3 +123,82 @@ class Memory:
             return self.findings
         # No search has looked beyond these components yet.
         return replace(self.round.findings.lasting(), checked=False)
+
+    def opening(self, estimator: Estimator, points: int | None) -> "Memory":
+        """Return the memory with a new stage."""
+        stage = 1 + max([self.stage, *(each.sums.number for each in self.filed)])
+        return replace(self, estimator=estimator, stage=stage, points=points)
+
+    def reopened(self, start: "Memory") -> "Memory":
+        """Return the memory that goes on from a new start, if that has found anything."""
+        if not start.findings.components:
+            return replace(self, opened_with=start.opened_with)
+        return replace(start, stage=self.opening(start.estimator, None).stage)
+
+    def adopting(self, best: Candidate, points: int | None, sound: Incumbent | None) -> "Memory":
+        """Return the memory that goes on under a candidate, with any `sound` stage on file."""
+        memory = self.opening(best.estimator, points)
+        filed = [each for each in self.filed if each.sums.number != self.stage]
+        # Sums that lack some values could not be mended on file.
+        if sound and (tally := sound.review.sums.stage.tally) and not tally.errors:
+            filed.append(Filed(sound.candidate, sound.review.sums))
+        filed.sort(key=lambda each: each.sums.number)
+        kept = (each for each in filed[1:-1] if each.sums.number == best.stage)
+        number = memory.stage if best.stage is None else best.stage
+        return replace(memory, stage=number, filed=(*filed[:1], *kept, *filed[1:][-1:]))
+
+    def ranking(self, incumbent: Incumbent, pilots: Pilots, in_doubt: bool = False) -> Ranking:
+        """Rank the stage in hand and those on file. Points `in_doubt` earn no credit."""
+        own, review = incumbent.candidate, incumbent.review
+        n = incumbent.trial_length(pilots)
+        if in_doubt:
+            return Ranking(n, pressing=~review.waiting).adding(pilots, replace(own, in_hand=0))
+        ranking = Ranking(n, rate_in_hand=incumbent.rate).adding(pilots, own)
+        for each in self.filed:
+            if each.sums.number != self.stage and each.sums.suit(review.sums.fitted):
+                log_error = each.candidate.log_error + np.log(_DISTRUST_OF_FILED)
+                filed = replace(
+                    each.candidate, log_error=log_error, log_tolerance=own.log_tolerance
+                )
+                ranking = ranking.adding(pilots, filed)
+        return ranking
+
+    def incumbent(self, review: Review, pilots: Pilots) -> Incumbent:
+        """Return the estimator in hand, with the review of its last block."""
+        was_learned = bool(self.learned_at and self.findings.rare)
+        return Incumbent(
+            self.estimator, review, self.baseline, self.noise_level, pilots.independent, was_learned
+        )
+
+    def with_baseline(self, review: Review, pilots: Pilots) -> "Memory":
+        """Read a baseline and a noise level off the first points of the untouched integrand."""
+        untouched = not (self.stage or self.estimator.proposal.steps)
+        first = untouched and not (self.findings.checked or self.learned_at)
+        sample = review.sample
+        if not (first and len(sample)) or sample.log_factor.any():
+            return self
+        noise_level = noise_level_of(pilots, sample, review.tolerance)
+        return replace(self, baseline=baseline_of(sample.values), noise_level=noise_level)
+
+    @property
+    def plan(self) -> Plan:
+        """What the engine should sample."""
+        findings, proposal = self.findings, self.estimator.proposal
+        components = findings.components
+        # A constant must be checked, and so must a list of regions.
+        needs_check = bool(components or np.count_nonzero(self.baseline))
+        fitted = components and proposal.steps
+        filed = next((each.sums for each in self.filed if each.sums.number == self.stage), None)
+        return Plan(
+            self.stage,
+            self.estimator,
+            self.points,
+            keep=0 if components else _FIRST_SAMPLE,
+            baseline=self.baseline if self.stage else 0.0,
+            noise_level=self.noise_level,
+            unchecked=needs_check and not findings.checked,
+            parameter=components[0].normal.mean if fitted else np.zeros(proposal.d),
+            design_points=findings.design_points,
+            caveat=findings.caveat,
+            filed=filed,
+        )

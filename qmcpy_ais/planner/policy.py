@@ -1,10 +1,12 @@
-"""The default strategy, from the first block to the last.
+"""The default strategy: of all the ways to finish a run, take the one of least work.
 
-1. The first stage samples the untouched integrand, unless the table has an opening for it.
-2. When its error foretells much more work, or its estimate is in doubt, a round of learning
-   follows: see `rounds`. A new stage opens if the round finds an estimator that would end sooner.
-3. Otherwise a search looks for what the stage leaves out, before the run may stop and as it grows.
-   If that finds a region, a round follows.
+1. A run starts on what an opening offers, and else on the given or the untouched integrand.
+2. After each block, the stage in hand is ranked against the earlier stages on file. If one of those
+   would now finish sooner, the run goes back to it.
+3. From time to time a round asks the recipes of a table for rivals, the cheapest first. A recipe is
+   asked only if its price is a small part of the work that lies ahead. The best candidate wins.
+4. A search looks for what the best leaves out: when a recipe asks for that, before the run may
+   stop, and as it grows. What it finds goes round the recipes again.
 
 Whatever a pilot finds joins the important points, and the interval takes it from there. So nothing
 that is decided here can make a run forget it.
@@ -16,42 +18,27 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qmcpy_ais.estimands.base import Estimand
-from qmcpy_ais.estimation.diagnostics import baseline_of
 from qmcpy_ais.estimation.review import Review
-from qmcpy_ais.estimators.base import Standing
 from qmcpy_ais.estimators.points import Points
-from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.model.problem import Problem
-from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.cost import has_room_for_round, round_price
+from qmcpy_ais.pilots.budget import FUNDS_SHARE, ROUND_EVALUATIONS, PilotBudget, has_room_for_round
+from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
+from qmcpy_ais.pilots.offers import Check, Offer
 from qmcpy_ais.pilots.protocol import Pilots, Plan
-from qmcpy_ais.pilots.target import Target, noise_level_of
-from qmcpy_ais.planner import rounds
-from qmcpy_ais.planner.memory import Memory
+from qmcpy_ais.pilots.ranking import Ranking
+from qmcpy_ais.pilots.target import Target
+from qmcpy_ais.planner.memory import Memory, Round
 from qmcpy_ais.planner.tables import Table
 from qmcpy_ais.proposals import Chain, Proposal
-from qmcpy_ais.searches.exploration import Effort
-from qmcpy_ais.searches.outlier_sweeps import BLANK_WIDTHS
+from qmcpy_ais.searches.exploration import is_sweep_worth_repeating
 
-# The share of the remaining evaluations that a search and the round after it may take.
-_PILOT_SHARE = 1 / 2
 # The run grows by this factor between two rounds or two searches, so they take a bounded share.
 _GROWTH = 6
 # While its estimate is in doubt, it grows by only this factor between two rounds.
 _GROWTH_IN_DOUBT = 3
 # With less than this share of a stage's points left, no new stage could overtake it.
 _OVERTAKING_SHARE = 1 / 8
-# A given proposal has been learned already. Only a run of this many evaluations tries to better it.
-_WORTH_RELEARNING = 2**16
-# A search sweeps this share of the stage's points.
-_SWEEP_SHARE = 1 / 32
-# The fewest points in a sweep.
-_LEAST_SWEEP = 512
-# The points in a sweep at each width, when every output has been constant.
-_CONSTANT_SWEEP = 128
-# The most points of a block that a first fit reads.
-_FIRST_SAMPLE = 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,151 +67,168 @@ class Planner:
         if not memory.estimator.fits(problem, self.estimand.has_margins):
             raise ValueError(f"it samples {memory.estimator.unit}, which do not suit this problem")
 
-    def start(self, pilots: Pilots) -> Memory:
-        if self.table.opening:
-            budget = PilotBudget.of_run(pilots, Target.of_all(pilots.outputs))
-            offer = self.table.opening(budget, self.proposal)
-            if offer and offer.choice and offer.findings:
-                return Memory(
-                    offer.choice.estimator,
-                    points=offer.choice.points,
-                    findings=offer.findings,
-                    searched_at=pilots.spent,
-                )
-        return Memory(Points(self.proposal or Chain(pilots.d)))
-
     def plan(self, memory: Memory) -> Plan:
-        findings, proposal = memory.findings, memory.estimator.proposal
-        components = findings.components
-        # A constant must be checked, and so must a list of regions.
-        needs_check = bool(components or np.count_nonzero(memory.baseline))
-        fitted = components and proposal.steps
-        return Plan(
-            memory.stage,
-            memory.estimator,
-            memory.points,
-            keep=0 if components else _FIRST_SAMPLE,
-            baseline=memory.baseline if memory.stage else 0.0,
-            noise_level=memory.noise_level,
-            unchecked=needs_check and not findings.checked,
-            parameter=components[0].normal.mean if fitted else np.zeros(proposal.d),
-            design_points=findings.design_points,
-            caveat=findings.caveat,
-        )
+        return memory.plan
 
     def is_reviewing(self, memory: Memory) -> bool:
         return memory.round is not None
 
     def restarted(self, memory: Memory, points: int) -> Memory:
-        return replace(memory, stage=memory.stage + 1, points=points, round=None)
+        return replace(memory.opening(memory.estimator, points), filed=(), round=None)
+
+    def start(self, pilots: Pilots) -> Memory:
+        """Ask the opening. If it had too little room, it is asked again when more is granted."""
+        cramped = self.table.opening and pilots.remaining < ROUND_EVALUATIONS
+        opened_with = pilots.remaining if cramped else None
+        budget = PilotBudget.of_run(pilots, Target.of_all(pilots.outputs)).for_opening()
+        start = self.table.opening and self.table.opening(budget, self.proposal)
+        if not start:
+            return Memory(Points(self.proposal or Chain(pilots.d)), opened_with=opened_with)
+        memory = Memory(start.estimator, points=start.points, findings=start.findings)
+        return replace(memory, searched_at=pilots.spent, opened_with=opened_with)
 
     def review(self, memory: Memory, review: Review, pilots: Pilots) -> Memory:
-        memory = self._with_baseline(memory, review, pilots)
-        incumbent = Incumbent(
-            memory.estimator,
-            review,
-            memory.baseline,
-            memory.noise_level,
-            memory.stage,
-            pilots.independent,
-            was_learned=memory.learned_at > 0,
-        )
+        """Decide what follows a block: an earlier stage, a round, a search, or the next block."""
+        if memory.opened_with is not None and pilots.remaining > 2 * memory.opened_with:
+            return memory.reopened(self.start(pilots))
+        if self.estimand.takes_baseline:
+            memory = memory.with_baseline(review, pilots)
+        incumbent = memory.incumbent(review, pilots)
         regions = len(memory.findings.components)
         if regions and not memory.learned_at and not has_room_for_round(pilots, regions):
             # Only the fit of the opening is known, and there is no room for a better one.
-            failed = memory.estimator.standing(review) == Standing.FAILED
-            if failed and pilots.remaining > review.count:
-                return replace(memory, estimator=Points(incumbent.proposal), stage=memory.stage + 1)
+            if memory.estimator.has_failed(review) and pilots.remaining > review.count:
+                return memory.opening(Points(incumbent.proposal), memory.points)
             return memory
-        if self._is_round_due(memory, incumbent, pilots):
-            opened = rounds.opened(incumbent, memory.findings, self._budget(incumbent, pilots))
-            return self.proceed(replace(memory, round=opened), pilots)
+
+        located = regions or not (memory.findings.rare and review.needed.any())
+        in_doubt = incumbent.is_doubted or incumbent.has_failed or not located
+        if memory.filed and memory.findings.checked and not in_doubt:
+            best = memory.ranking(incumbent, pilots).best
+            if best.stage != memory.stage:
+                return memory.adopting(best, None, incumbent)
+        if _is_round_due(memory, incumbent, in_doubt, pilots):
+            learning = self._learn(memory, incumbent, memory.findings, in_doubt, pilots)
+            if learning.round:
+                return learning
         if _is_search_due(memory, review, pilots):
-            return self._search(memory, incumbent, self._budget(incumbent, pilots))
+            return self._search(memory, incumbent, pilots)
         return memory
 
     def proceed(self, memory: Memory, pilots: Pilots) -> Memory:
-        """Take one step of the round. After the last, adopt what it has found."""
-        assert memory.round
-        target = self.estimand.target(memory.round.incumbent)
-        current = rounds.advanced(memory.round, self.table, pilots, target)
-        if current.agenda:
-            return replace(memory, round=current)
-        memory = replace(
-            memory,
-            findings=replace(current.findings.lasting(), caveat=""),
-            learned_at=current.decided_at,
-            searched_at=current.decided_at,
-            round=None,
-        )
-        choice = current.findings.choice
-        if not (choice and choice.wins):
+        """Take one step of the round. When there is none left, adopt the best candidate."""
+        current = memory.round
+        assert current
+        if after := self._step(current, pilots):
+            return replace(memory, round=after)
+        ranking = current.findings.ranking.charged(pilots)
+        stays = ranking.best.stage == memory.stage
+        # The searches of a round pass over any outputs that are waiting.
+        waiting = current.incumbent.review.waiting.any()
+        if current.findings.is_covered and not (waiting and stays):
+            checked = current.findings.checked and not waiting
+            findings = replace(current.findings.lasting(), checked=checked, caveat="")
+            memory = replace(memory, searched_at=pilots.spent)
+        else:
+            checked = memory.findings.checked and stays
+            findings = replace(memory.findings, checked=checked, axes=current.findings.axes)
+        memory = replace(memory, findings=findings, learned_at=pilots.spent, round=None)
+        if stays:
             return memory
-        stage = memory.stage + 1
-        return replace(memory, estimator=choice.estimator, stage=stage, points=choice.points)
+        sound = None if current.in_doubt else current.incumbent
+        return memory.adopting(ranking.best, ranking.first_block(pilots), sound)
 
-    def _with_baseline(self, memory: Memory, review: Review, pilots: Pilots) -> Memory:
-        """Read a baseline and a noise level off the first points of the untouched integrand."""
-        untouched = not (memory.stage or memory.estimator.proposal.steps)
-        first = untouched and not (memory.findings.checked or memory.learned_at)
-        sample = review.sample
-        if not (first and len(sample) and self.estimand.takes_baseline) or sample.log_factor.any():
-            return memory
-        noise_level = noise_level_of(pilots, sample, review.tolerance)
-        return replace(memory, baseline=baseline_of(sample.values), noise_level=noise_level)
+    def _learn(
+        self,
+        memory: Memory,
+        incumbent: Incumbent,
+        findings: Findings,
+        in_doubt: bool,
+        pilots: Pilots,
+    ) -> Memory:
+        """Open a round and take its first step, unless no recipe is worth asking."""
+        if in_doubt:
+            memory = replace(memory, filed=())
+        findings = replace(findings, ranking=memory.ranking(incumbent, pilots, in_doubt))
+        until = self._budget(incumbent, pilots).until
+        opened = Round(incumbent, findings, until, in_doubt)
+        return replace(memory, round=self._step(opened, pilots))
 
-    def _budget(self, incumbent: Incumbent, pilots: Pilots) -> PilotBudget:
-        return PilotBudget.of_run(pilots, self.estimand.target(incumbent)).part(_PILOT_SHARE)
+    def _step(self, current: Round, pilots: Pilots) -> Round | None:
+        """Make the search that is due, or else ask the first recipe that has something to offer."""
+        incumbent, findings = current.incumbent, current.findings
+        effort = pilots.effort
+        target, funds = self.estimand.target(incumbent), _funds(current, pilots)
+        budget = PilotBudget(pilots, target, current.until, funds=funds, axes=findings.axes)
+        budget = budget.leaving(findings.ranking.best.reserved)
 
-    def _is_round_due(self, memory: Memory, incumbent: Incumbent, pilots: Pilots) -> bool:
-        review, spent = incumbent.review, pilots.spent
-        standing = memory.estimator.standing(review)
-        if review.disagrees or incumbent.is_all_zero or standing == Standing.FAILED:
-            return True
-        if standing == Standing.LAST_RESORT:
-            # Fits have failed, so another round must be a small part of what it might save.
-            grown = spent >= _GROWTH * memory.learned_at
-            return grown and incumbent.ahead(pilots) > _GROWTH**2 * spent
-        if pilots.remaining < _OVERTAKING_SHARE * review.count or standing == Standing.UNBEATABLE:
-            return False
-        unlocated = memory.findings.rare and not memory.findings.components and review.needed.any()
-        if (incumbent.is_doubted or unlocated) and spent >= _GROWTH_IN_DOUBT * memory.learned_at:
-            return True
-        if standing == Standing.ON_COURSE:
-            return False
-        patience = _GROWTH * memory.learned_at or (_WORTH_RELEARNING if self.proposal else 0)
-        return incumbent.ahead(pilots) > round_price(pilots) and spent >= patience
+        if current.check:
+            found = self._checked(findings, current.check, budget)
+            return current.after(Offer(findings=found), pilots.effort - effort)
+        for row in self.table.rows:
+            sequel = current.sequels.get(row.name)
+            price = pilots.cost.of(row.price, pilots.d, findings.ranking.trial_cost)
+            if row.name in current.finished or (price > funds and not sequel):
+                continue
+            offer = (sequel or row.recipe)(incumbent, findings, budget.for_step())
+            if offer or pilots.effort > effort:
+                offer = _tried(offer or Offer(), findings, budget)
+                return current.asking(row.name, offer).after(offer, pilots.effort - effort)
+        return None
 
-    def _search(self, memory: Memory, incumbent: Incumbent, budget: PilotBudget) -> Memory:
+    def _checked(self, findings: Findings, check: Check, budget: PilotBudget) -> Findings:
+        """Search beside a recipe's fit, and charge the best for whatever that has found."""
+        found = self.table.search(budget.for_step(), findings).beside_fit(check.limit, check.effort)
+        return replace(found, ranking=found.ranking.charged(budget.pilots))
+
+    def _search(self, memory: Memory, incumbent: Incumbent, pilots: Pilots) -> Memory:
         """Look for what the stage leaves out, and open a round if there is something."""
-        pilots = budget.pilots
-        if incumbent.blank.any() and budget.room < len(BLANK_WIDTHS) * _CONSTANT_SWEEP:
-            return memory
+        budget = replace(self._budget(incumbent, pilots), axes=memory.findings.axes)
         # A search with less room than one that was cut short could only seem to end.
         if not memory.findings.checked and budget.room < memory.learned_at:
             return memory
-        least = _CONSTANT_SWEEP if incumbent.blank.all() else _least_sweep(pilots)
-        count = max(power_below(_SWEEP_SHARE * incumbent.review.count), least)
-        limit = incumbent.detection_limit(budget.target)
-        found = self.table.search(budget, memory.findings).beyond(limit, count, Effort.CHEAP)
-        if found.leads:
-            return replace(memory, round=rounds.opened(incumbent, found, budget))
-        if not found.checked:
+        found = self.table.search(budget, memory.findings).beside_stage(incumbent)
+        if found and found.leads:
+            return self._learn(memory, incumbent, found, True, pilots)
+        if not (found and found.checked):
             return memory
         return replace(memory, findings=replace(found, caveat=""), searched_at=pilots.spent)
 
+    def _budget(self, incumbent: Incumbent, pilots: Pilots) -> PilotBudget:
+        return PilotBudget.of_run(pilots, self.estimand.target(incumbent)).for_round()
 
-def _least_sweep(pilots: Pilots) -> int:
-    """Return the fewest points in a sweep. Where calls cost more than points, one stands for two.
 
-    A short run has no other search, so this sets how often it finds a jump with several triggers.
-    """
-    return _LEAST_SWEEP * (2 if pilots.overhead else 1)
+def _funds(current: Round, pilots: Pilots) -> float:
+    """Return the effort that a round may still spend on recipes that find nothing better."""
+    ranking = current.findings.ranking
+    if current.in_doubt and ranking.best.stage is not None:
+        return np.inf  # its error says nothing of the work ahead
+    work = pilots.remaining if pilots.spending else ranking.work(pilots)
+    return max(min(FUNDS_SHARE * work - current.invested, FUNDS_SHARE * pilots.remaining), 0)
+
+
+def _is_round_due(memory: Memory, incumbent: Incumbent, in_doubt: bool, pilots: Pilots) -> bool:
+    review = incumbent.review
+    if incumbent.has_failed:
+        return True
+    if pilots.remaining < _OVERTAKING_SHARE * review.count or not (in_doubt or review.needed.any()):
+        return False
+    growth = _GROWTH_IN_DOUBT if in_doubt else _GROWTH
+    return memory.estimator.may_be_beaten(review) and pilots.spent >= growth * memory.learned_at
 
 
 def _is_search_due(memory: Memory, review: Review, pilots: Pilots) -> bool:
+    if review.waiting.any():
+        return False
     if not memory.findings.checked:
         return True
-    if pilots.overhead and _SWEEP_SHARE * review.count <= _least_sweep(pilots):
-        return False
-    return pilots.spent >= _GROWTH * memory.searched_at
+    return is_sweep_worth_repeating(review, pilots) and pilots.spent >= _GROWTH * memory.searched_at
+
+
+def _tried(offer: Offer, findings: Findings, budget: PilotBudget) -> Offer:
+    """Return an offer with findings in which any new proposal of it has had its trial."""
+    findings = offer.findings or findings
+    ranking: Ranking = findings.ranking
+    if offer.proposal and not ranking.of(offer.proposal) and ranking.trial_cost <= budget.room:
+        findings = replace(findings, ranking=ranking.trying(budget, offer.proposal))
+    return offer._replace(findings=findings)

@@ -1,12 +1,10 @@
-"""Which recipes suit which estimand and which `family`, and when in a round each has its turn.
+"""Which recipes suit which estimand and which `family`, and what each costs.
 
 To add a method, write a recipe and give it a row. To see what one is worth, leave its row out and
 run `python -m workouts.paired`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
 
@@ -16,14 +14,17 @@ from qmcpy_ais.estimands.mean import Mean
 from qmcpy_ais.estimands.ratio import Ratio, needs_transport
 from qmcpy_ais.estimands.tail import Tail
 from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.cost import Price
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer, Opening, Recipe
-from qmcpy_ais.recipes import cauchy_tails, gaussians, periodization, shear, shift, splines
+from qmcpy_ais.recipes import cauchy_tails, gaussians, periodization, shear, shift, splines, turns
 from qmcpy_ais.recipes.half_spaces import ListCheck, half_spaces
-from qmcpy_ais.recipes.histograms import FailureProductCheck, ProductCheck, histograms
+from qmcpy_ais.recipes.histograms import ProductCheck, histograms
+from qmcpy_ais.recipes.play_off import play_off
 from qmcpy_ais.recipes.populations import populations
 from qmcpy_ais.recipes.sorm import sorm
+from qmcpy_ais.recipes.tilt import tilt
 from qmcpy_ais.recipes.transport import PosteriorFit, transport
 from qmcpy_ais.searches.exploration import Exploration
 from qmcpy_ais.searches.failure_regions import FailureSearch
@@ -32,84 +33,96 @@ from qmcpy_ais.searches.failure_regions import FailureSearch
 FAMILIES = ("auto", "axis", "mixture")
 
 
-class Phase(StrEnum):
-    """A phase says when in a round a recipe has its turn."""
-
-    # Before any component is refined. The recipe may cover the integral in a way of its own.
-    SHORTCUT = "shortcuts"
-    # Before each addition of components, until the recipe has made its one offer.
-    FALLBACK = "fallbacks"
-    # After each addition. The first offer is tried, and sets what the next search looks beyond.
-    YARDSTICK = "yardsticks"
-    # Once the integral is covered. The recipe measures itself, since a short trial would mislead.
-    FORECAST = "forecasts"
-    # After those. Its proposal gets a trial, if the funds of the round last.
-    CANDIDATE = "candidates"
-    # After the round has chosen. The recipe may overrule the choice.
-    RESCUE = "rescues"
-
-
 class Row(NamedTuple):
-    """A row gives a recipe its place.
+    """A row gives a recipe its place. The planner asks the first whose price is within its funds.
 
     Attributes:
         name: It is unique among the rows that suit one problem.
-        phase: When the recipe has its turn. Within a phase, the rows go in their order.
         recipe: The method.
+        price: What it spends before it has anything to show.
         estimands: The kinds of problem that it suits.
         families: The values of `family` that use it.
-        when: A further condition on the estimator in hand.
     """
 
     name: str
-    phase: Phase
     recipe: Recipe
+    price: Price
     estimands: tuple[type[Estimand], ...] = (Estimand,)
     families: tuple[str, ...] = ("auto",)
-    when: Callable[[Incumbent], bool] | None = None
 
-    def offer(self, incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-        """Ask the recipe, if the row's condition holds."""
-        if self.when and not self.when(incumbent):
-            return None
-        return self.recipe(incumbent, findings, budget)
+
+def _transport(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    return transport(incumbent, findings, budget) if needs_transport(incumbent) else None
+
+
+def _components(*yardsticks: Recipe, defensive: bool = False) -> Recipe:
+    return partial(gaussians.components, yardsticks=yardsticks, defensive=defensive)
 
 
 # The points of these come with a safety margin, and their outputs jump or bend where that is 0.
 _MARGINS = (Event, Tail)
 _NO_MARGINS = (Mean, Ratio)
+# The outputs of these can be judged one by one, in units of their own tolerances.
+_NO_RATIOS = (Mean, Event, Tail)
+_ANY = (Estimand,)
 _MIXTURES = ("auto", "mixture")
+# The last of these families is for `Periodized`.
+_ALL = (*FAMILIES, "periodic")
 
-OPENINGS: dict[type[Estimand], Opening] = {Event: sorm, Tail: sorm}
+_TRIAL = Price(trials=1)
+_GRADIENTS = Price(trials=1, gradients=16, calls=1)
+# A cover of the integral takes at least a few steps of a fit, and a trial.
+_COVER = Price(trials=1, evaluations=512, calls=2)
+# These recipes go on from what an earlier one has paid for, or size their own pilots.
+_PAID = Price()
+
+OPENINGS: dict[type[Estimand], Opening] = {
+    Event: sorm,
+    Tail: sorm,
+    Mean: periodization.of_given,
+    Ratio: periodization.of_given,
+}
 ROWS = (
-    Row("half-spaces", Phase.SHORTCUT, half_spaces, _MARGINS),
-    Row("transport", Phase.SHORTCUT, transport, (Ratio,), when=needs_transport),
-    Row("histograms", Phase.FALLBACK, partial(histograms, check=FailureProductCheck), _MARGINS),
-    Row("histograms", Phase.FALLBACK, partial(histograms, check=ProductCheck), _NO_MARGINS),
-    Row("defended Cauchy", Phase.YARDSTICK, cauchy_tails.with_wider_normals),
-    Row("simplest", Phase.YARDSTICK, gaussians.simplest, families=_MIXTURES),
-    Row("axes", Phase.YARDSTICK, partial(splines.on_coordinates, handicap=1), families=("axis",)),
-    Row("lattice rule", Phase.FORECAST, periodization.of_peak_or_whole, _NO_MARGINS),
-    Row("lattice rule", Phase.FORECAST, periodization.of_whole, _NO_MARGINS, ("periodic",)),
-    # The likeliest winners come first, since a short run tries only a few.
-    Row("Cauchy", Phase.CANDIDATE, cauchy_tails.alone),
-    Row("shear", Phase.CANDIDATE, shear.sheared, families=_MIXTURES),
-    Row("half shift", Phase.CANDIDATE, shift.halved),
-    Row("turned half shift", Phase.CANDIDATE, shift.halved_and_turned),
-    Row("turned shift", Phase.CANDIDATE, shift.turned, families=_MIXTURES),
-    Row("shear and spline", Phase.CANDIDATE, shear.with_spline, families=_MIXTURES),
-    Row("splines", Phase.CANDIDATE, splines.on_axes_of_regions, families=_MIXTURES),
-    Row("product of splines", Phase.CANDIDATE, splines.on_coordinates),
-    Row("scales", Phase.CANDIDATE, gaussians.scaled, families=_MIXTURES),
-    Row("populations", Phase.RESCUE, populations, _MARGINS),
+    # These need no more than the stage's own points.
+    Row("untouched", turns.untouched, _TRIAL),
+    Row("bridge", turns.bridge, _TRIAL, _NO_RATIOS),
+    Row("inputs", turns.along_inputs, _TRIAL, _NO_RATIOS),
+    Row("gradients", partial(turns.pooled_gradients, wide=False), _GRADIENTS, (Mean,)),
+    Row("wide differences", partial(turns.pooled_gradients, wide=True), _GRADIENTS, (Mean,)),
+    Row("tilt", tilt, _TRIAL, _NO_RATIOS),
+    Row("plain shift", shift.plain, _TRIAL, _NO_RATIOS),
+    Row("splines on turn", splines.on_best_axes, _COVER, _NO_RATIOS),
+    # These cover the integral. Once one has, the others decline.
+    Row("half-spaces", half_spaces, _COVER, _MARGINS),
+    Row("transport", _transport, _COVER, (Ratio,)),
+    Row("leads", partial(gaussians.first_leads, search=FailureSearch), _COVER, _MARGINS, _ALL),
+    Row("leads", partial(gaussians.first_leads, search=Exploration), _COVER, _NO_MARGINS, _ALL),
+    Row("histograms", histograms, _PAID),
+    Row("components", _components(cauchy_tails.with_wider_normals, gaussians.simplest), _PAID),
+    Row("components", _components(gaussians.simplest, defensive=True), _PAID, _ANY, ("mixture",)),
+    Row("components", _components(splines.on_coordinates), _PAID, _ANY, ("axis",)),
+    Row("components", _components(), _PAID, _ANY, ("periodic",)),
+    # These give the components other shapes. A short run tries only the first few.
+    Row("polish", gaussians.polished, _TRIAL, _ANY, ("auto", "periodic")),
+    Row("polish", partial(gaussians.polished, defensive=True), _TRIAL, _ANY, ("mixture",)),
+    Row("lattice rule", periodization.of_peak_or_whole, _PAID, _NO_MARGINS),
+    Row("lattice rule", periodization.of_whole, _PAID, _NO_MARGINS, ("periodic",)),
+    Row("Cauchy", cauchy_tails.alone, _TRIAL),
+    Row("single shift", shift.single, _TRIAL, (Mean,)),
+    Row("shear", shear.sheared, _TRIAL, _ANY, _MIXTURES),
+    Row("half shift", shift.halved, _TRIAL),
+    Row("turned half shift", shift.halved_and_turned, _TRIAL),
+    Row("turned shift", shift.turned, _TRIAL, _ANY, _MIXTURES),
+    Row("shear and spline", shear.with_spline, _TRIAL, _ANY, _MIXTURES),
+    Row("splines", splines.on_axes_of_regions, _TRIAL, _ANY, _MIXTURES),
+    Row("product of splines", splines.on_coordinates, _TRIAL),
+    Row("scales", gaussians.scaled, _TRIAL, _ANY, _MIXTURES),
+    # These have the last word on the best.
+    Row("play-off", play_off, _PAID, _ANY, FAMILIES),
+    Row("populations", populations, _PAID, _MARGINS),
 )
 # The recipes that take several steps, under the tags that their sequels have in a checkpoint.
-SEQUELS = {
-    "half-spaces": ListCheck,
-    "histograms": ProductCheck,
-    "histograms of failures": FailureProductCheck,
-    "transport": PosteriorFit,
-}
+SEQUELS = {"half-spaces": ListCheck, "histograms": ProductCheck, "transport": PosteriorFit}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,32 +134,25 @@ class Table:
         opening: The recipe that needs no block, if there is one.
         rows: The other recipes.
         search: The kind of exploration.
-        defensive: Whether every candidate must be a defensive mixture.
     """
 
     family: str
     opening: Opening | None
     rows: tuple[Row, ...]
     search: type[Exploration]
-    defensive: bool
 
     @classmethod
     def of(cls, estimand: Estimand, family: str) -> "Table":
-        """Pick the methods that suit an estimand. The family `"periodic"` is for `Periodized`."""
+        """Pick the methods that suit an estimand and a family."""
         suited = (row for row in ROWS if isinstance(estimand, row.estimands))
         return cls(
             family,
             opening=OPENINGS.get(type(estimand)) if family == "auto" else None,
             rows=tuple(row for row in suited if family in row.families),
             search=FailureSearch if isinstance(estimand, _MARGINS) else Exploration,
-            defensive=family == "mixture",
         )
 
     def periodizing(self, dims: tuple[int, ...]) -> "Table":
-        """Return a table whose only recipe periodizes these very coordinates."""
-        recipe = partial(periodization.of_coordinates, dims=dims)
-        return replace(self, rows=(Row("lattice rule", Phase.FORECAST, recipe),))
-
-    def in_phase(self, phase: str) -> list[Row]:
-        """Return the rows of a phase, in their order."""
-        return [row for row in self.rows if row.phase == phase]
+        """Return a table whose lattice rule periodizes these very coordinates."""
+        rule = Row("lattice rule", partial(periodization.of_coordinates, dims=dims), _PAID)
+        return replace(self, rows=(*(row for row in self.rows if row.name != rule.name), rule))

@@ -25,6 +25,12 @@ MOST_ORDER = 8
 _WALL_DISTANCE = 1e-20
 # The number of Newton steps by which ψ is inverted.
 _NEWTON_STEPS = 8
+# The greatest rate of an exponential density, of either sign.
+MOST_RATE = 16.0
+# A smaller rate than this counts as this one, since the formulas divide by it.
+_LEAST_RATE = 1e-12
+# Beyond this many standard deviations, the distance to a wall is about to underflow.
+_FARTHEST_SCORE = 36.0
 # The least positive normal number. The log of a probability is kept this far below 0, so that its
 # normal quantile is finite.
 _TINY = np.finfo(float).tiny
@@ -48,6 +54,41 @@ class Power(Density):
 
     def __str__(self) -> str:
         return f"power {span(self.power)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential(Density):
+    """This is the density proportional to exp(rate·x) on the unit interval.
+
+    Its ψ is smooth up to both walls, so a net keeps its order of convergence on a box.
+    """
+
+    rate: Array
+
+    def __post_init__(self) -> None:
+        freeze(self, rate=np.reshape(self.rate, (-1, 1)))
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        rate, u = self._from_nearer_wall(noise)
+        x = np.log1p(u * np.expm1(rate)) / rate
+        return self._back(x, noise), np.log(np.expm1(rate) / rate) - rate * x
+
+    def invert(self, z: Array) -> Array:
+        rate, x = self._from_nearer_wall(z)
+        return self._back(np.expm1(rate * x) / np.expm1(rate), z)
+
+    def _from_nearer_wall(self, z: Array) -> tuple[Array, Array]:
+        """Return the rate as seen from the wall that is nearer to Φ(z), and the distance to it."""
+        rate = np.where(abs(self.rate) < _LEAST_RATE, _LEAST_RATE, self.rate)
+        return np.where(z > 0, -rate, rate), ndtr(-abs(z))
+
+    def _back(self, distance: Array, z: Array) -> Array:
+        """Return the normal score at a distance from z's wall. Far out, that is z itself."""
+        score = normal_quantile(np.maximum(distance, _TINY))
+        return np.where(abs(z) > _FARTHEST_SCORE, z, np.where(z > 0, -score, score))
+
+    def __str__(self) -> str:
+        return f"tilt {span(self.rate)}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,11 @@ from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.pilots.ranking import TRIAL_COPIES
 from qmcpy_ais.proposals import Chain, Mixture, Normal
 from qmcpy_ais.proposals.density import Coordinatewise
 from qmcpy_ais.proposals.tail_densities import StudentT
 
-# The handicap of Cauchy's law alone. It does far better in a long run than in a short trial.
-_HANDICAP = 0.6
 # The scale of the core is the distance within which this share lies. A far tail may hold the most.
 _CORE_SHARE = 0.25
 # Points show a tail if they lie about this many times as far out as the core reaches.
@@ -36,16 +35,14 @@ def with_wider_normals(
     if not (first := _fitted(budget)):
         return None
     # Only its own points show how far the tail goes.
-    trials = findings.trials
-    assert trials
-    budget.pilots.trial(first, trials.n, trials.copies // 2, budget.target.baseline)
+    budget.pilots.trial(first, findings.ranking.n, TRIAL_COPIES // 2, budget.target.baseline)
     return Offer(_fitted(budget) or first)
 
 
 def alone(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer Cauchy's law without a defence."""
-    mixture = _fitted(budget)
-    return Offer(mixture.components[0], _HANDICAP) if mixture else None
+    mixture = _fitted(budget) if findings.regions.shapes else None
+    return Offer(mixture.components[0]) if mixture else None
 
 
 def _fitted(budget: PilotBudget) -> Mixture | None:

@@ -1,23 +1,152 @@
-"""A normal law for each region, as the cross-entropy method (Rubinstein 1999) has fitted it."""
+"""A normal law for each region, fitted by the cross-entropy method (Rubinstein 1999).
 
+Components are added until a search finds nothing that they leave out. The last word is always a
+search and never a fit, so the important points hold whatever is left.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qmcpy_ais.fitting.components import is_more
 from qmcpy_ais.fitting.shapes import Shapes
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.findings import Findings
+from qmcpy_ais.pilots.detection import Effort
+from qmcpy_ais.pilots.findings import Covering, Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
-from qmcpy_ais.pilots.offers import Offer
-from qmcpy_ais.pilots.trials import handicap_of
-from qmcpy_ais.proposals import Mixture
+from qmcpy_ais.pilots.offers import Check, Offer, Recipe
+from qmcpy_ais.pilots.ranking import TRIAL_COPIES
+from qmcpy_ais.proposals import Chain, Mixture, Proposal
+from qmcpy_ais.searches.active_subspace import learn_directions
+from qmcpy_ais.searches.cross_entropy import polish, refine
+from qmcpy_ais.searches.exploration import ROUND_SWEEP, Exploration
+
+# The most searches that may lead to further components.
+_MOST_SEARCHES = 6
+# An addition may cost as many evaluations as the run so far, and always this many.
+_LEAST_ADDITION = 2**15
+# With less room than this in a step, the next search is the last.
+_LEAST_ROOM = 8 * ROUND_SWEEP
+# The share of the funds for refitting the components.
+_POLISH_SHARE = 1 / 8
+# The share of the funds for gradients.
+_GRADIENT_SHARE = 1 / 3
+# Gradients at this many points show a few directions. More dimensions get one point more each.
+_GRADIENT_POINTS = 24
+
+
+def first_leads(
+    incumbent: Incumbent, findings: Findings, budget: PilotBudget, search: type[Exploration]
+) -> Offer | None:
+    """Make leads of the known components, or else of the stage's own points."""
+    if findings.is_covered:
+        return None
+    known = tuple(replace(each, near=1) for each in findings.components)
+    if not known:
+        first = search(budget, findings).from_sample(incumbent.review.sample)
+        known = first.leads
+        findings = replace(findings, design_points=first.design_points)
+    rare = findings.rare or not known or (search.doubt_means_rare and incumbent.is_doubted)
+    # Until there is a component, every hit counts as left out.
+    nothing = np.full(budget.pilots.outputs, -np.inf)
+    limit = replace(incumbent.detection_limit(budget.target), log_usual=nothing)
+    findings = replace(findings, covering=Covering(budget.pilots.spent, limit), checked=False)
+    return Offer(findings=replace(findings, components=(), leads=known + findings.leads, rare=rare))
+
+
+def components(
+    incumbent: Incumbent,
+    findings: Findings,
+    budget: PilotBudget,
+    yardsticks: Sequence[Recipe],
+    defensive: bool = False,
+) -> Offer | None:
+    """Refine the leads into components, try a proposal of those, and ask for a search beside it.
+
+    Args:
+        incumbent: As for any recipe.
+        findings: As for any recipe.
+        budget: As for any recipe.
+        yardsticks: The first of these that makes an offer gives the proposal. Without one, the
+            untouched integrand stands in.
+        defensive: Whether every proposal must be a defensive mixture.
+    """
+    covering, ranking, pilots = findings.covering, findings.ranking, budget.pilots
+    if not covering or findings.is_covered:
+        return None
+    if covering.searches and not findings.leads:
+        return Offer(findings=replace(findings, is_covered=True))
+    # While another candidate leads, the components are a speculation that must stay in its funds.
+    funds = np.inf if ranking.best.proposal is covering.yardstick else budget.funds
+    if covering.searches and funds < ranking.trial_cost:
+        return Offer(findings=replace(findings, ranking=ranking.without(covering.yardstick)))
+
+    most = min(max(pilots.spent, _LEAST_ADDITION), max(funds, ranking.trial_cost))
+    more = refine(budget.part().at_most(most), [*findings.components, *findings.leads])
+    n = power_below(min(ranking.n, budget.room / TRIAL_COPIES / 2))
+    if is_more(more, findings.components) and n >= TRIAL_COPIES:
+        findings = replace(findings, components=more, ranking=replace(ranking, n=n))
+        fitted = replace(findings, regions=findings.as_regions(budget, defensive=defensive))
+        offers = (each(incumbent, fitted, budget) for each in yardsticks)
+        yardstick = next(filter(None, offers), Offer()).proposal or Chain(pilots.d)
+        ranking = findings.ranking.without(covering.yardstick).trying(budget, yardstick)
+        limit = ranking.detection_limit(budget, yardstick, _undefended(yardstick))
+        findings = replace(findings, ranking=ranking)
+        covering = covering._replace(limit=limit, yardstick=yardstick)
+    elif findings.leads:
+        # The leads came to nothing, so the next search must look harder.
+        covering = covering._replace(effort=Effort(covering.effort + 1))
+    if (findings.components and budget.room < _LEAST_ROOM) or covering.searches == _MOST_SEARCHES:
+        covering = covering._replace(effort=Effort.LAST)
+    findings = replace(findings, covering=covering._replace(searches=covering.searches + 1))
+    return Offer(findings=findings, check=Check(covering.limit, covering.effort))
+
+
+def polished(
+    incumbent: Incumbent, findings: Findings, budget: PilotBudget, defensive: bool = False
+) -> Offer | None:
+    """Make the components ready for other shapes: refit them, and measure their gradients."""
+    pilots, covering, ranking = budget.pilots, findings.covering, findings.ranking
+    if not (findings.is_covered and any(each.cloud for each in findings.components)):
+        return None
+    searched_hard = covering and covering.effort > Effort.CHEAP
+    outliers = covering.limit.outliers(pilots) if covering and searched_hard else None
+    funds, effort = float(np.clip(budget.funds, 0, budget.room)), pilots.effort
+
+    each = min(funds * _POLISH_SHARE / len(findings.components), ranking.trial_cost)
+    if findings.rare:
+        each *= 2  # its error falls more slowly than is foreseen, so its fit is worth more
+    refitted = polish(budget, findings.components, budget.affordable(each))
+
+    count = 0  # IID points gain nothing from the order of their axes
+    if not pilots.independent:
+        funds = _GRADIENT_SHARE * (funds - (pilots.effort - effort))
+        useful = min(max(ranking.n / 4, _GRADIENT_POINTS), _GRADIENT_POINTS + pilots.d)
+        count = int(min(funds / (pilots.d + 2) / len(refitted), useful))
+    directions = [learn_directions(budget, component.cloud, count) for component in refitted]
+
+    cloud = outliers.cloud() if outliers else None
+    regions = replace(findings, components=refitted).as_regions(
+        budget, directions, cloud, defensive
+    )
+    return Offer(findings=replace(findings, regions=regions))
 
 
 def simplest(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer:
     """Offer a shift for each region, with scales only where a shift alone would fail."""
-    proposal = reach = findings.regions.simplest()
-    if isinstance(proposal, Mixture):
-        # The defensive component reaches a missed region, but far too seldom.
-        reach = Mixture(proposal.components[:-1], proposal.shares[:-1])
-    return Offer(proposal, handicap_of(proposal), reach)
+    return Offer(findings.regions.simplest())
 
 
-def scaled(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer:
+def scaled(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer each region's normal with its own scales."""
-    return Offer(findings.regions.mixture(Shapes.scaled))
+    regions = findings.regions
+    return Offer(regions.mixture(Shapes.scaled)) if regions.shapes else None
+
+
+def _undefended(proposal: Proposal) -> Proposal:
+    """Leave out a mixture's last component. That reaches a missed region, but far too seldom."""
+    if not isinstance(proposal, Mixture):
+        return proposal
+    return Mixture(proposal.components[:-1], proposal.shares[:-1])

@@ -5,34 +5,37 @@ can fail.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
-from qmcpy_ais.estimation.forecast import forecast
+from qmcpy_ais.estimation.forecast import MONTE_CARLO_RATE
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.weights import tempered
 from qmcpy_ais.fitting.cloud import Cloud
+from qmcpy_ais.fitting.components import Components
 from qmcpy_ais.fitting.histograms import Products, fit_products, is_product
-from qmcpy_ais.pilots.budget import COVERING_SHARE, PilotBudget
-from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.detection import Effort
+from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
-from qmcpy_ais.pilots.offers import Offer, Sequel
+from qmcpy_ais.pilots.offers import Check, Offer, Sequel
+from qmcpy_ais.pilots.ranking import TRIAL_COPIES, Ranking
 from qmcpy_ais.pilots.target import LEAST_HITS
-from qmcpy_ais.pilots.trials import LOG_LARGEST_EXCESS, Trials
 from qmcpy_ais.proposals import Proposal
 from qmcpy_ais.proposals.base import log_sum_exp
 from qmcpy_ais.searches.cross_entropy import refine
-from qmcpy_ais.searches.exploration import ROUND_SWEEP, Effort, Exploration
-from qmcpy_ais.searches.failure_regions import FailureSearch
 
 # Components that have cost this many evaluations may be a few of very many. The checks of a product
 # may cost about as much again.
 _COSTLY_EVALUATIONS = 2**15
-# This many components stay, for later searches, if a product ends the round.
+# This many components stay, for later searches, if a product covers the integral.
 _KEPT_COMPONENTS = 2
-# A product ends the round if it needs at most this many times the evaluations of the run so far.
+# A product covers the integral if it needs at most this many times the run's evaluations so far.
 _SUFFICIENT_FACTOR = 6
+# The effort of each search beside a product.
+_EFFORTS = (Effort.CHEAP, Effort.LAST)
+# Its trial after those is this many times as long as the one before.
+_LONGER_TRIAL = 4
 # For each step: its points in units, and how many coordinates of a point come from a wide law.
 # Without those, a coordinate that one step happens to miss would never be met again.
 _STEPS = ((1, 4), (1, 4), (1, 2), (1, 2), (2, 1), (2, 1), (4, 1))
@@ -54,79 +57,75 @@ _AMPLE_HITS = 1000
 _LEAST_POWER = 0.25
 
 
-def histograms(
-    incumbent: Incumbent, findings: Findings, budget: PilotBudget, check: type["ProductCheck"]
-) -> Offer | None:
-    """Fit a product once the components have proved costly, and let a sequel `check` it.
-
-    Returns `None` until then.
-    """
-    in_use = is_product(incumbent.proposal)
-    if not findings.trials or budget.used <= (0 if in_use else _COSTLY_EVALUATIONS):
+def histograms(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Fit a product once the components have proved costly, and let a sequel check it."""
+    covering, in_use = findings.covering, is_product(incumbent.proposal)
+    if not (covering and covering.yardstick and findings.leads) or findings.is_covered:
         return None
-    own = budget.part_of_phase(COVERING_SHARE).part(1 / 2)
+    if budget.pilots.spent - covering.began <= _COSTLY_EVALUATIONS and not in_use:
+        return None
+    own = budget.part()
     if not findings.rare or own.room < _COSTLY_EVALUATIONS / 2:
         return Offer()
     cloud = findings.as_regions(budget).cloud()
     products = cloud and _learned(own, cloud, incumbent.proposal if in_use else None)
     if not products:
         return Offer()
-    return Offer(sequel=check(products.defended(_FINAL_WIDE_COORDINATES), products.undefended()))
+    proposal = products.defended(_FINAL_WIDE_COORDINATES)
+    sequel = ProductCheck(proposal, products.undefended(), findings.components, findings.leads)
+    return Offer(proposal, sequel=sequel)
 
 
 @dataclass(frozen=True, eq=False)
 class ProductCheck(Sequel):
-    """End the round on a product if it suffices before and after a search beyond it.
+    """A product covers the integral if it suffices before and after two searches beside it.
 
-    Otherwise the product becomes an ordinary candidate, and the components go on.
+    Otherwise it stays an ordinary candidate, and the components go on.
 
     Attributes:
         proposal: The product.
         reach: The same without its defence: what a search may take it to cover.
-        search: The kind of exploration.
+        components: The components of the round so far.
+        leads: Its leads.
+        searches: How many searches there have been.
     """
 
     proposal: Proposal
     reach: Proposal
-    search: ClassVar[type[Exploration]] = Exploration
+    components: Components
+    leads: Components
+    searches: int = 0
 
     def __call__(self, incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer:
-        assert findings.trials
-        if not (first := _sufficing(budget, self.proposal, findings.trials)):
-            return Offer(self.proposal)
-        limit = first.detection_limit(budget, self.reach)
-        found = replace(findings, components=findings.components[:_KEPT_COMPONENTS])
-        part = budget.part(1 / 4, _COSTLY_EVALUATIONS / 2)
-        found = self.search(part, found).beyond(limit, ROUND_SWEEP, Effort.CHEAP)
-        # Only its own steps show whether a lead comes to a region that the product lacks.
-        for leads in (findings.leads, found.leads):
-            refine(budget.part(1 / 4, _COSTLY_EVALUATIONS), leads[:_KEPT_COMPONENTS])
-        part = budget.part(1 / 2, _COSTLY_EVALUATIONS)
-        found = self.search(part, found).beyond(limit, ROUND_SWEEP, Effort.LAST)
-        if not (second := _sufficing(budget, self.proposal, replace(first, n=4 * first.n))):
-            findings = replace(findings, design_points=found.design_points)
-            return Offer(self.proposal, findings=findings)
-        choice = Choice.of(second, budget.pilots, points=2 * second.cost)
-        return Offer(choice=choice, is_final=True, findings=replace(found, trials=second))
+        ranking = findings.ranking
+        if self.searches == len(_EFFORTS):
+            n = _LONGER_TRIAL * ranking.n
+            if n * TRIAL_COPIES <= budget.room:
+                ranking = ranking.without(self.proposal).trying(budget, self.proposal, n)
+                findings = replace(findings, ranking=ranking)
+                if _suffices(self.proposal, ranking, budget):
+                    return Offer(findings=replace(findings, is_covered=True).without_clouds())
+        elif self.searches or _suffices(self.proposal, ranking, budget):
+            # Only its own steps show whether a lead comes to a region that the product lacks.
+            for leads in (self.leads, findings.leads) if self.searches else ():
+                refine(budget.part().at_most(_COSTLY_EVALUATIONS), leads[:_KEPT_COMPONENTS])
+            limit = ranking.detection_limit(budget, self.proposal, self.reach)
+            return Offer(
+                findings=replace(findings, components=self.components[:_KEPT_COMPONENTS]),
+                check=Check(limit, _EFFORTS[self.searches]),
+                sequel=replace(self, searches=self.searches + 1),
+            )
+        return Offer(findings=replace(findings, components=self.components, leads=self.leads))
 
 
-class FailureProductCheck(ProductCheck):
-    """This is the same check, for a problem whose points come with a safety margin."""
-
-    search: ClassVar[type[Exploration]] = FailureSearch
-
-
-def _sufficing(budget: PilotBudget, product: Proposal, like: Trials) -> Trials | None:
-    """Give a product a trial of its own, and return that if it foretells little work.
-
-    Components that miss most of the integral have set the other trials too fine a yardstick.
-    """
-    if like.spending or like.cost > budget.room:
-        return None
-    trials = Trials(like.n, like.copies, spending=False).entering(budget, product)
-    excess = np.exp(min(trials.best.log_excess, LOG_LARGEST_EXCESS))
-    needed = forecast(trials.cost, excess, independent=True)
-    return trials if needed <= _SUFFICIENT_FACTOR * budget.pilots.spent else None
+def _suffices(product: Proposal, ranking: Ranking, budget: PilotBudget) -> bool:
+    """Whether a product's trial foretells little work, even at the rate of IID points."""
+    pilots, tried = budget.pilots, ranking.of(product)
+    if pilots.spending or not tried:
+        return False
+    # Components that miss most of the integral have set the ranking too fine a tolerance.
+    alone = Ranking(ranking.n).adding(pilots, replace(tried, rate=MONTE_CARLO_RATE))
+    return alone.work(pilots) <= _SUFFICIENT_FACTOR * pilots.spent
 
 
 def _learned(budget: PilotBudget, start: Cloud, first: Proposal | None) -> Products | None:

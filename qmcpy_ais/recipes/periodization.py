@@ -8,20 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmcpy_ais.fitting.regions import Regions
+from qmcpy_ais.estimation.weights import normalized
+from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.shapes import Directions
 from qmcpy_ais.fitting.spectra import DENSITIES, NODES, Spectra
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
-from qmcpy_ais.pilots.offers import Offer
-from qmcpy_ais.pilots.trials import Trials
+from qmcpy_ais.pilots.offers import Offer, Start
+from qmcpy_ais.pilots.ranking import TRIAL_COPIES, Candidate, Ranking
+from qmcpy_ais.pilots.target import LEAST_HITS
 from qmcpy_ais.proposals import Chain, Mixture, Proposal, Turn
 from qmcpy_ais.searches.active_subspace import INERT, learn_directions
 from qmcpy_ais.searches.lattice_trials import (
     FIRST_M,
     TRIAL_SHIFTS,
-    LatticeCandidate,
     LatticeForecast,
 )
 from qmcpy_ais.searches.line_spectra import PAIRS, power_along, rest_beside
@@ -46,86 +47,100 @@ _UNEXPLAINED_FACTOR = 30
 _FORECAST_DOUBLINGS = 4
 # Fewer doublings than this between two trials would show nothing but noise.
 _LEAST_DOUBLINGS = 2
-# A lead of this much in the log of the error is more than the noise of trials.
-_LOG_CLEAR_LEAD = np.log(3)
-# No further candidate would make up for a lead of this much.
-_LOG_DECISIVE_LEAD = np.log(100)
+# A lead of this much in the log of the work is more than the noise of trials.
+_LOG_CLEAR_LEAD = np.log(4)
+# No further rule would make up for a lead of this much.
+_LOG_DECISIVE_LEAD = np.log(250)
+# The points from which a given proposal shows where the integrand lies, and again in each
+# randomization of its trial.
+_GIVEN_POINTS = 128
 
 
 def of_peak_or_whole(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Offer the better rule of two: one for a single peak, and one for the integrand as it is."""
+    """Rank up to two rules: one for a single peak, and one for the integrand as it is."""
     regions = findings.regions
-    main, *others = regions.shapes
-    if not (main.directions and budget.pilots.lattice):
+    if not (regions.shapes and regions.shapes[0].directions and budget.pilots.lattice):
         return None
-    search = _LatticeSearch.of(findings, budget)
+    main, *others = regions.shapes
+    search = _LatticeSearch(regions.cloud(), findings.ranking, budget)
     peak = None
     if not others and (main.normal.is_peak or regions.defensive):
-        peak = search.on(main.scaled(), main.directions)
+        peak = search.on(main.scaled(), regions.shapes[0].directions)
     # The important points hold few of a small region that a mixture has sampled well. So they
     # could not charge a rule that ignores the components for leaving that region out.
     needs_components = regions.defensive or (others and isinstance(incumbent.proposal, Mixture))
-    if needs_components or (peak and search.is_decisive(peak)):
-        return search.offer(peak)
-    if peak and search.leads(peak):
-        search = replace(search, budget=budget.leaving(peak.needed))
-    candidates = filter(None, [peak, search.as_it_is(main.directions)])
-    return search.offer(min(candidates, key=lambda each: each.log_excess, default=None))
+    is_decisive = peak and search.log_lead(peak) > _LOG_DECISIVE_LEAD
+    search = search.adding(peak)
+    if not (needs_components or is_decisive):
+        search = search.adding(search.as_it_is(regions.shapes[0].directions))
+    return Offer(findings=replace(findings, ranking=search.ranking))
 
 
 def of_whole(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Offer a rule for the integrand as it is."""
-    directions = findings.regions.shapes[0].directions
-    if not (directions and budget.pilots.lattice):
+    """Rank a rule for the integrand as it is."""
+    regions = findings.regions
+    if not (regions.shapes and regions.shapes[0].directions and budget.pilots.lattice):
         return None
-    search = _LatticeSearch.of(findings, budget)
-    return search.offer(search.as_it_is(directions))
+    search = _LatticeSearch(regions.cloud(), findings.ranking, budget)
+    search = search.adding(search.as_it_is(regions.shapes[0].directions))
+    return Offer(findings=replace(findings, ranking=search.ranking))
 
 
 def of_coordinates(
     incumbent: Incumbent, findings: Findings, budget: PilotBudget, dims: tuple[int, ...]
 ) -> Offer | None:
     """Offer a rule that periodizes the coordinates which the user has named. It has no rival."""
-    search = _LatticeSearch.of(findings, budget)
-    candidate = search.measured(Chain(budget.pilots.d), dims, np.inf, free=False)
-    return Offer(choice=search.choice(candidate), is_final=True) if candidate else None
+    if not findings.regions.shapes:
+        return None
+    search = _LatticeSearch(findings.regions.cloud(), findings.ranking, budget)
+    if not (rule := search.measured(Chain(budget.pilots.d), dims, np.inf, free=False)):
+        return None
+    return Offer(findings=replace(findings, ranking=replace(search.ranking, candidates=(rule,))))
+
+
+def of_given(budget: PilotBudget, given: Proposal | None) -> Start | None:
+    """Start on a rule for the coordinates that a given proposal periodizes, if that beats it."""
+    pilots = budget.pilots
+    if not (given and given.periodic and pilots.lattice):
+        return None
+    if budget.part().room < (1 + TRIAL_COPIES) * _GIVEN_POINTS:
+        return None
+    sample = pilots.sample(given, _GIVEN_POINTS)
+    hits = sample.take(budget.target.is_hit(sample))
+    if len(hits) < LEAST_HITS:
+        return None
+    cloud = Cloud(hits.z, normalized(budget.target.log_height(hits) + hits.log_weight))
+    search = _LatticeSearch(cloud, Ranking(_GIVEN_POINTS).trying(budget, given), budget)
+    base, dims = Chain(pilots.d, given.steps[1:]), tuple(sorted(given.periodic))
+    best = search.adding(search.measured(base, dims, np.inf, free=True)).ranking.best
+    return None if best.trial else Start(best.estimator, best.points, Findings())
 
 
 @dataclass(frozen=True, eq=False)
 class _LatticeSearch:
-    """This measures lattice rules for some regions, against the round's ordinary trials."""
+    """This measures lattice rules on lines through a cloud, against a round's other candidates."""
 
-    regions: Regions
-    trials: Trials
+    cloud: Cloud | None
+    ranking: Ranking
     budget: PilotBudget
-
-    @classmethod
-    def of(cls, findings: Findings, budget: PilotBudget) -> "_LatticeSearch":
-        assert findings.trials
-        return cls(findings.regions, findings.trials, budget)
 
     @property
     def _work(self) -> float:
-        return self.trials.work(self.budget.pilots)
+        return self.ranking.ahead(self.budget.pilots)
 
-    def leads(self, candidate: LatticeCandidate) -> bool:
-        return candidate.log_excess < self.trials.best.log_excess
+    def log_lead(self, rule: Candidate) -> float:
+        """Return the log of the factor by which a rule needs less work than the best so far."""
+        ranking, pilots = self.ranking, self.budget.pilots
+        return ranking.log_work(pilots, ranking.best) - ranking.log_work(pilots, rule)
 
-    def is_decisive(self, candidate: LatticeCandidate) -> bool:
-        return candidate.log_excess < self.trials.best.log_excess - _LOG_DECISIVE_LEAD
+    def adding(self, rule: Candidate | None) -> "_LatticeSearch":
+        """Rank a rule. Further trials must leave room for the best."""
+        if not rule:
+            return self
+        ranking = self.ranking.adding(self.budget.pilots, rule)
+        return replace(self, ranking=ranking, budget=self.budget.leaving(ranking.best.reserved))
 
-    def offer(self, candidate: LatticeCandidate | None) -> Offer | None:
-        if not (candidate and self.leads(candidate)):
-            return None
-        final = self.is_decisive(candidate)
-        return Offer(choice=self.choice(candidate), is_final=final, reserved=candidate.needed)
-
-    def choice(self, candidate: LatticeCandidate) -> Choice:
-        rule = candidate.rule(self.trials.spending)
-        # Forecasts are rough, so a run may stop a doubling early. A budget gets two looks before.
-        return Choice(rule, rule.points // (4 if self.trials.spending else 2), candidate.log_excess)
-
-    def as_it_is(self, directions: Directions) -> LatticeCandidate | None:
+    def as_it_is(self, directions: Directions) -> Candidate | None:
         """Measure a rule on the integrand's own coordinates, or on its gradients if fewer."""
         shares = directions.by_coordinate
         rank = len(directions.axes)
@@ -138,11 +153,11 @@ class _LatticeSearch:
         funds = min(_LINES_SHARE * self._work, self.budget.room)
         if rank <= _MOST_COORDINATES and 2 * count * shares.size <= funds:
             # Any error in these axes leaks into coordinates that no density smooths.
-            exact = learn_directions(self.budget, self.regions.cloud(), count, central=True)
+            exact = learn_directions(self.budget, self.cloud, count, central=True)
             directions = exact if exact and len(exact.axes) == rank else directions
         return self.on(Turn(directions.axes), directions)
 
-    def on(self, base: Proposal, directions: Directions) -> LatticeCandidate | None:
+    def on(self, base: Proposal, directions: Directions) -> Candidate | None:
         """Measure a rule on the input coordinates of a proposal that matter, if they are few."""
         shares = directions.by_coordinate
         if base.steps and isinstance(turn := base.steps[-1], Turn):
@@ -158,7 +173,7 @@ class _LatticeSearch:
 
     def measured(
         self, base: Proposal, dims: tuple[int, ...], most_rest: float, free: bool
-    ) -> LatticeCandidate | None:
+    ) -> Candidate | None:
         """Measure a rule by lines and trials. Return `None` if there is no room, or a jump.
 
         Args:
@@ -169,7 +184,7 @@ class _LatticeSearch:
         """
         budget, work = self.budget, self._work
         lattice = budget.pilots.lattice
-        cloud = self.regions.cloud()
+        cloud = self.cloud
         one_line_each = len(dims) * _LINE_COST
         other_costs = 2 * PAIRS + (TRIAL_SHIFTS << FIRST_M)
         lines = int(np.clip(_LINES_SHARE * work / one_line_each, 1, _MOST_LINES))
@@ -186,17 +201,17 @@ class _LatticeSearch:
         spectra = Spectra(base, dims, power, rest, vector, free)
         if free and spectra.has_jump:
             return None
-        return self._by_trials(LatticeForecast(budget, self.trials, spectra, lattice.limit), work)
+        return self._by_trials(LatticeForecast(budget, self.ranking, spectra, lattice.limit), work)
 
-    def _by_trials(self, forecast: LatticeForecast, work: float) -> LatticeCandidate:
+    def _by_trials(self, forecast: LatticeForecast, work: float) -> Candidate:
         """Try ever longer rules, until the forecast reaches its candidate or that has lost."""
         m = FIRST_M
         while True:
             forecast = forecast.tried(m)
             candidate = forecast.candidate
             # A forecast from far below is rough, so a trial goes only part of the way to it.
-            m = min(candidate.m - _FORECAST_DOUBLINGS, forecast.m + _FORECAST_DOUBLINGS)
-            lost = candidate.log_excess > self.trials.best.log_excess + _LOG_CLEAR_LEAD
+            m = min(forecast.size.m - _FORECAST_DOUBLINGS, forecast.m + _FORECAST_DOUBLINGS)
+            lost = self.log_lead(candidate) < -_LOG_CLEAR_LEAD
             if lost or m < forecast.m + _LEAST_DOUBLINGS:
                 return candidate
             if TRIAL_SHIFTS << m > min(self.budget.room, _LARGEST_SHARE * work):

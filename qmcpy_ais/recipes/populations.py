@@ -1,5 +1,6 @@
 """Subset simulation (Au and Beck 2001) for the part of an event that every proposal fits poorly."""
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -18,14 +19,13 @@ from qmcpy_ais.estimators.subset_simulation import (
     draws_for,
 )
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.pilots.ranking import Candidate
 from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.searches.smc import Levels, Population, chains
 
-# The share of the run's remaining evaluations that its pilots may take.
-_PILOT_SHARE = 1 / 8
 # With fewer evaluations for pilots than this, the run could not afford enough populations.
 _LEAST_ROOM = 2**13
 # The relative variance of one population is about this.
@@ -39,21 +39,26 @@ _CHECKING_MOVES = 4 * MOVES
 
 
 def populations(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Put populations beside the round's winner if it needs them, and take them away if not."""
-    choice = findings.choice
-    winner = choice.estimator if choice and choice.wins else incumbent.estimator
-    has_populations = isinstance(winner, SubsetSimulation)
-    if not has_populations and (isinstance(winner, LineSampling) or (choice and choice.efficient)):
+    """Put populations beside the best proposal if it needs them, and take them away if not.
+
+    Short trials miss the rare large weights that populations are for. So their own pilot decides,
+    and what it prefers takes the place of the best.
+    """
+    ranking, best = findings.ranking, findings.ranking.best
+    has_populations = isinstance(best.estimator, SubsetSimulation)
+    best_tried = next((each for each in ranking.candidates if each.trial), None)
+    is_good = isinstance(best.estimator, LineSampling) or (best_tried and best_tried.is_efficient)
+    if not findings.is_covered or (is_good and not has_populations):
         return None
     had_populations = isinstance(incumbent.estimator, SubsetSimulation)
     fits_have_failed = had_populations or (incumbent.was_learned and incumbent.is_doubted)
-    budget = PilotBudget.of_run(budget.pilots, budget.target).part(_PILOT_SHARE)
-    scheduled = _scheduled(budget, winner.proposal, fits_have_failed)
+    scheduled = _scheduled(budget, best.proposal, fits_have_failed)
     if bool(scheduled) == has_populations:
-        return None
-    if scheduled:
-        return Offer(choice=Choice(scheduled, FIRST_POPULATIONS, wins=True))
-    return Offer(choice=Choice(Points(winner.proposal), None, wins=True))
+        return Offer()
+    estimator = scheduled or Points(best.proposal)
+    points = FIRST_POPULATIONS if scheduled else ranking.trial_cost
+    new = Candidate(estimator, best.count, best.log_error, best.log_tolerance, points=points)
+    return Offer(findings=replace(findings, ranking=replace(ranking, candidates=(new,))))
 
 
 def _scheduled(

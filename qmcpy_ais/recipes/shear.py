@@ -12,24 +12,19 @@ from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
 
-# The handicap of a shear. It does far better in a long run than in a short trial.
-_HANDICAP = 0.6
-# The handicap of a shear with a spline, since a spline flatters a short trial.
-_SPLINE_HANDICAP = 0.9
-
 
 def sheared(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer a shear for each region, with a normal law along its first axis."""
     if not _is_bent(findings.regions):
         return None
-    return Offer(findings.regions.mixture(Shapes.sheared), _HANDICAP)
+    return Offer(findings.regions.mixture(Shapes.sheared))
 
 
 def with_spline(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer a shear for each region, with a density of any shape along its first axis."""
     if not _is_bent(findings.regions):
         return None
-    return Offer(findings.regions.mixture(partial(Shapes.sheared, curved=True)), _SPLINE_HANDICAP)
+    return Offer(findings.regions.mixture(partial(Shapes.sheared, curved=True)))
 
 
 def _is_bent(regions: Regions) -> bool:

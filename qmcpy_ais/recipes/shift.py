@@ -6,21 +6,49 @@ directions that matter.
 
 import numpy as np
 
+from qmcpy_ais.arrays import Array
+from qmcpy_ais.fitting.cloud import Cloud
+from qmcpy_ais.fitting.components import FLATTENING, Component
+from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.fitting.regions import Regions
 from qmcpy_ais.fitting.shapes import Shapes
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
-from qmcpy_ais.proposals import Normal
+from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
 
-# The handicap of a shift. It does better in a long run than in a short trial.
-_HANDICAP = 0.8
-# The handicap of half a shift along the gradients, which gains still more with the length.
-_TURNED_HALF_HANDICAP = 0.7
 # Half of a shift of more standard deviations than this would leave most points where they add
 # nothing.
 _SHORT_SHIFT = 1.5
+# A component is on the flank of a shift if it lies at least this share of the way along that.
+_FLANK_SHARE = 0.7
+
+
+def plain(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer half of one cross-entropy shift, from the stage's points and on the best axes."""
+    if incumbent.is_doubted or not findings.is_open(incumbent):
+        return None
+    cloud = incumbent.cloud(budget.target)
+    if not (cloud and 0 < np.linalg.norm(mean := cloud.centre(budget.basis)) < _SHORT_SHIFT):
+        return None
+    return Offer(_on_axes(mean / 2, findings.axes))
+
+
+def single(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer one shift in place of a mixture, if its components are the flanks of one region."""
+    regions = findings.regions
+    if not (regions.defensive and regions.shapes) or regions.has_bystanders:
+        return None
+    clouds = [each.component.cloud for each in regions.shapes]
+    if not all(clouds) or any(len(each.normal.thin) for each in regions.shapes):
+        return None
+    cloud = Cloud.join(list(filter(None, clouds)), regions.shares ** (1 / FLATTENING))
+    mean = cloud.centre(budget.basis)
+    if not all(each.mean @ mean > _FLANK_SHARE * mean @ mean for each in regions.shapes):
+        return None
+    whole = Component(LowRankNormal.round(mean), cloud=cloud)
+    return Offer(Shapes(whole, budget.basis).shifted())
 
 
 def turned(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
@@ -28,25 +56,32 @@ def turned(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Off
     regions = findings.regions
     if not any(each.directions for each in regions.shapes):
         return None
-    return Offer(regions.mixture(Shapes.shifted), _HANDICAP)
+    return Offer(regions.mixture(Shapes.shifted))
 
 
 def halved(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Offer half of a shift on the integrand's own coordinates, as suits a sum over them."""
+    """Offer half of a shift on the best axes or the integrand's own, as suits a sum over them."""
     if not _may_be_halved(findings.regions):
         return None
-    mean = findings.regions.shapes[0].mean
-    return Offer(Normal(mean.size, loc=mean / 2), _HANDICAP)
+    return Offer(_on_axes(findings.regions.shapes[0].mean / 2, findings.axes))
 
 
 def halved_and_turned(
     incumbent: Incumbent, findings: Findings, budget: PilotBudget
 ) -> Offer | None:
     """Offer half of a shift, with the next axes along the gradients."""
-    shapes = findings.regions.shapes[0]
-    if not (_may_be_halved(findings.regions) and shapes.directions):
+    regions = findings.regions
+    if not (_may_be_halved(regions) and regions.shapes[0].directions):
         return None
-    return Offer(shapes.shifted(1 / 2), _TURNED_HALF_HANDICAP)
+    return Offer(regions.shapes[0].shifted(1 / 2))
+
+
+def _on_axes(mean: Array, axes: Array | None) -> Proposal:
+    """Return a shift to this mean, whose leading coordinates run along any given axes."""
+    if axes is None:
+        return Normal(mean.size, loc=mean)
+    turn = Turn(axes)
+    return Chain.of(Normal(mean.size, loc=turn.pull(mean[None])[0][0]), turn)
 
 
 def _may_be_halved(regions: Regions) -> bool:
@@ -55,7 +90,7 @@ def _may_be_halved(regions: Regions) -> bool:
     Half of a short shift leaves more variance, but in terms of few coordinates each. Half of any
     shift is a compromise with the outputs that need none.
     """
-    if len(regions.shapes) > 1:
+    if len(regions.shapes) != 1:
         return False
     shapes = regions.shapes[0]
     short = 0 < np.linalg.norm(shapes.mean) < _SHORT_SHIFT and not shapes.normal.is_shaped

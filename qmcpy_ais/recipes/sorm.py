@@ -18,18 +18,15 @@ from qmcpy_ais.estimators.line_sampling import LINE_COST, LineSampling
 from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.estimators.schedule import REPLICATIONS
 from qmcpy_ais.fitting.components import Component, Components, shares_of
-from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget
-from qmcpy_ais.pilots.cost import has_room_for_round
+from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget, has_room_for_round
 from qmcpy_ais.pilots.detection import LOG_APART
-from qmcpy_ais.pilots.findings import Choice, Findings
-from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.pilots.findings import Findings
+from qmcpy_ais.pilots.offers import Start
 from qmcpy_ais.proposals import Mixture, Normal, Proposal, Shear, Spline, Turn
 from qmcpy_ais.searches.depths import Group, for_output, groups_of, limits_of
 from qmcpy_ais.searches.form import design_points
 from qmcpy_ais.searches.widening import ladder, widen, width_at
 
-# The share of a run's evaluations that this recipe may take.
-_RUN_SHARE = 2 / 3
 # The lines in the first block.
 _FIRST_LINES = 128
 # The points in each of the two sweeps, if there is room.
@@ -84,11 +81,11 @@ class _Regions(NamedTuple):
     is_whole: bool
 
 
-def sorm(budget: PilotBudget, given: Proposal | None) -> Offer | None:
+def sorm(budget: PilotBudget, given: Proposal | None) -> Start | None:
     """Start at the design points. One smooth region is sampled along lines, if the outputs allow.
 
     Args:
-        budget: That of the whole run.
+        budget: That of the opening.
         given: The proposal that the user gave, if any.
 
     Returns:
@@ -100,7 +97,7 @@ def sorm(budget: PilotBudget, given: Proposal | None) -> Offer | None:
     if centres is None:
         return None
     copies = pilots.replications or REPLICATIONS
-    budget = budget.part(_RUN_SHARE).leaving(LINE_COST * copies)
+    budget = budget.leaving(LINE_COST * copies)
     groups = groups_of(budget, centres)
     if not groups:
         return None
@@ -121,8 +118,8 @@ def sorm(budget: PilotBudget, given: Proposal | None) -> Offer | None:
     checked = seen.is_sound and all(each.is_whole for each in regions) and needs_no_search
     caveat = "" if is_smooth and count >= SWEEP else _caveat(2 * count)
     findings = Findings(known, rare=True, checked=checked, caveat=caveat)
-    choice = Choice(estimator, _FIRST_LINES if limits_of(budget).are_indicators else None)
-    return Offer(choice=choice, findings=findings.with_design_points(regions[0].points))
+    points_at_first = _FIRST_LINES if limits_of(budget).are_indicators else None
+    return Start(estimator, points_at_first, findings.with_design_points(regions[0].points))
 
 
 def _centres(given: Proposal) -> Array | None:
@@ -191,7 +188,7 @@ def _regions(budget: PilotBudget, group: Group, seen: _Seen) -> _Regions:
     rows = np.flatnonzero(is_hit & (log_rarity > seen.widths * LOG_APART))
     starts = seen.points.z[rows[np.argsort(-log_rarity[rows], kind="stable")]]
     ends: list[tuple[Array, Component]] = [(group.apex, group.component), *group.others]
-    part = for_output(budget.part(1, _further_evaluations(budget.pilots.d)), group.commonest)
+    part = for_output(budget.at_most(_further_evaluations(budget.pilots.d)), group.commonest)
     further = design_points(part, starts, [each for _, each in ends])
     ends += zip(further.points, further.components, strict=True)
     if group.curved:

@@ -1,25 +1,41 @@
 """A smooth density of any shape along each axis that matters, as in VEGAS (Lepage 1978)."""
 
+from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.marginals import per_axis
 from qmcpy_ais.fitting.shapes import Shapes
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.proposals import Chain, Turn
 
-# The handicap of splines. They do better in a short trial than in a long run.
-_HANDICAP = 1.2
-
-
-def on_axes_of_regions(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer:
-    """Offer a spline along each axis on which a region has a scale of its own."""
-    return Offer(findings.regions.mixture(Shapes.curved), _HANDICAP)
+# Points lie in a slab if their standard deviation across it is below this. No shift would suit it.
+_SLAB_SCALE = 0.3
 
 
-def on_coordinates(
-    incumbent: Incumbent, findings: Findings, budget: PilotBudget, handicap: float = _HANDICAP
+def on_axes_of_regions(
+    incumbent: Incumbent, findings: Findings, budget: PilotBudget
 ) -> Offer | None:
+    """Offer a spline along each axis on which a region has a scale of its own."""
+    regions = findings.regions
+    return Offer(regions.mixture(Shapes.curved)) if regions.shapes else None
+
+
+def on_coordinates(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer one product of splines, for any walls, corners and poles along the coordinates."""
-    cloud = findings.regions.cloud()
+    cloud = findings.regions.cloud() if findings.regions.shapes else None
     proposal = per_axis(cloud) if cloud else None
-    return Offer(proposal, handicap) if proposal else None
+    return Offer(proposal) if proposal else None
+
+
+def on_best_axes(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer splines along the axes of a turn that has won, if the stage's points lie in a slab."""
+    if findings.axes is None or not findings.is_open(incumbent):
+        return None
+    if not (cloud := incumbent.cloud(budget.target)):
+        return None
+    if cloud.scales(findings.axes).min() > _SLAB_SCALE:
+        return None
+    turn = Turn(findings.axes)
+    splines = per_axis(Cloud(turn.pull(cloud.z)[0], cloud.weights))
+    return Offer(Chain.of(splines, turn)) if splines else None

@@ -14,11 +14,11 @@ from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component, Components
 from qmcpy_ais.fitting.em import MixtureFit
 from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.kernels.powers import power_below
-from qmcpy_ais.pilots.budget import COVERING_SHARE, LEAST_PILOT, PilotBudget
-from qmcpy_ais.pilots.findings import Choice, Findings
+from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget
+from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer, Sequel
-from qmcpy_ais.pilots.trials import TRIAL_COPIES, Trials
+from qmcpy_ais.pilots.ranking import TRIAL_COPIES
 from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.proposals.transport import Transport
 from qmcpy_ais.proposals.triangular import Triangular
@@ -43,14 +43,13 @@ _FURTHER_FITS = 2
 
 def transport(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Begin with a sample of the nominal law, from which ascents and a population will start."""
-    pilots, own = budget.pilots, budget.part(COVERING_SHARE)
-    n = own.part(1 / 4).affordable(BASINS)
+    pilots, n = budget.pilots, budget.part().affordable(BASINS)
     if n < LEAST_PILOT:
         return None
     nominal = pilots.sample(Chain(pilots.d), n)
     known = pilots.important.kept.points
-    origin = own.probe(np.zeros((1, pilots.d)))
-    return Offer(sequel=PosteriorFit(own.until, known, nominal, origin))
+    origin = budget.probe(np.zeros((1, pilots.d)))
+    return Offer(sequel=PosteriorFit(known, nominal, origin))
 
 
 class _Part(IntEnum):
@@ -69,7 +68,6 @@ class PosteriorFit(Sequel):
     """This is a transport in the making.
 
     Attributes:
-        until: The count of evaluations at which its searches must end.
         known: The important points at its start.
         nominal: A sample of the nominal law.
         origin: The integrand at the origin. Ascents start from these three samples.
@@ -82,7 +80,6 @@ class PosteriorFit(Sequel):
         arrived: Whether any population that it needs has come all the way to the posterior.
     """
 
-    until: int
     known: Sample
     nominal: Sample
     origin: Sample
@@ -97,8 +94,7 @@ class PosteriorFit(Sequel):
     def __call__(
         self, incumbent: Incumbent, findings: Findings, budget: PilotBudget
     ) -> Offer | None:
-        own = replace(budget, until=self.until)
-        refitting = Refitting(Surface(own, budget.pilots.space.unconstrained), self.so_far)
+        refitting = Refitting(Surface(budget, budget.pilots.space.unconstrained), self.so_far)
         search = ModeSearch(refitting.surface, list(self.modes), refitting.lacks, self.cut)
         after = self
         match self.part:
@@ -118,7 +114,7 @@ class PosteriorFit(Sequel):
                 if len(search.normals) > len(self.modes):
                     refitting.improve(fits=_FURTHER_FITS)
             case _Part.TRIAL:
-                return self._tried(refitting, incumbent, findings, budget)
+                return self._tried(refitting, findings, budget)
         after = replace(after, so_far=refitting.so_far, modes=tuple(search.normals), cut=search.cut)
         return Offer(sequel=replace(after, part=_Part(self.part + 1)))
 
@@ -155,23 +151,20 @@ class PosteriorFit(Sequel):
             _add_modes(search, refitting, self._starts)
         return replace(self, simple=self.fair and len(search.normals) <= 1)
 
-    def _tried(
-        self, refitting: Refitting, incumbent: Incumbent, findings: Findings, budget: PilotBudget
-    ) -> Offer | None:
-        """Try the transport, and end the round on it unless the posterior is nearly normal."""
+    def _tried(self, refitting: Refitting, findings: Findings, budget: PilotBudget) -> Offer | None:
+        """Try the transport, which covers the integral."""
         pilots, proposal = budget.pilots, refitting.proposal()
-        n = power_below(min(incumbent.trial_length(pilots), budget.room / TRIAL_COPIES / 2))
+        n = power_below(min(findings.ranking.n, budget.room / TRIAL_COPIES / 2))
         if n < TRIAL_COPIES:
             return None
-        trials = Trials(n, TRIAL_COPIES, incumbent.review.is_spending).entering(budget, proposal)
-        checked = self.arrived and not self.cut
-        findings = replace(findings, rare=True, checked=checked, leads=(), trials=trials)
+        ranking = replace(findings.ranking, n=n).trying(budget, proposal)
+        findings = replace(findings, ranking=ranking, is_covered=True, leads=(), rare=True)
+        findings = replace(findings, checked=self.arrived and not self.cut)
         # A normal posterior may do better still on axes, splines or a lattice rule of its own.
         is_normal = self._is_one_mode and not refitting.surface.coordinates.spline
-        if is_normal and (normal := refine(budget.part(1 / 2), [Component(self.modes[0], near=2)])):
-            return Offer(findings=replace(findings, components=normal))
-        findings = replace(findings, components=_components_of(proposal, pilots.rng()))
-        return Offer(choice=Choice.of(trials, pilots), is_final=True, findings=findings)
+        normal = refine(budget.part(), [Component(self.modes[0], near=2)]) if is_normal else ()
+        components = normal or _components_of(proposal, pilots.rng())
+        return Offer(findings=replace(findings, components=components))
 
 
 def _add_modes(
@@ -182,7 +175,7 @@ def _add_modes(
     ridges: int = 0,
 ) -> None:
     """Ascend from a sample, and add to the fit the modes that it lacks."""
-    search.surface = replace(refitting.surface, budget=refitting.surface.budget.part(2 / 3))
+    search.surface = refitting.surface
     search.cut = False
     new: list[LowRankNormal] = []
     while not search.cut and len(search.normals) < most:
@@ -197,7 +190,7 @@ def _add_modes(
 
 def _temper(refitting: Refitting, nominal: Sample) -> bool:
     """Lead a population from the nominal law to the posterior, and say whether it arrived."""
-    budget = refitting.surface.budget.part(2 / 3)
+    budget = refitting.surface.budget
     d = budget.pilots.d
     standard = MixtureFit.of((Triangular(np.zeros(d), np.eye(d)),))
     start = end = Population.of(Tempering(budget.target.log_height), nominal, len(nominal))

@@ -3,14 +3,18 @@
 They are the principal axes of its gradients at points where it matters.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.paraboloid import fit_paraboloid
 from qmcpy_ais.fitting.shapes import Directions
 from qmcpy_ais.pilots.budget import MOST_DIRECTIONS, PilotBudget
 from qmcpy_ais.pilots.derivatives import FINE_STEP, Derivatives
+from qmcpy_ais.pilots.noise import MOST_EVALUATIONS
 
 # Below this share of the variation a direction is rounding error in the differences.
 INERT = 1e-10
@@ -29,14 +33,15 @@ def learn_directions(
     """
     d = budget.pilots.d
     cost = (2 * d if central else d) + 2
-    count = min(count, budget.affordable() // cost)
+    count = min(count, min(budget.affordable(), budget.room - MOST_EVALUATIONS) // cost)
     if count < 2 or cloud is None:
         return None
-    step = FINE_STEP * min(np.sqrt(cloud.variance) + _LEAST_WIDTH, 1)
-    derivatives = Derivatives(budget, budget.target.smooth_parts, step)
+    width = min(np.sqrt(cloud.variance) + _LEAST_WIDTH, 1)
+    points = cloud.z[cloud.spaced(count)]
+    derivatives = Derivatives(budget, budget.target.smooth_parts, FINE_STEP * width)
+    derivatives = derivatives.suited(points[0], width)
 
     # One step in a random direction spares the other d where the integrand is an indicator.
-    points = cloud.z[cloud.spaced(count)]
     values, slopes = derivatives.forward(points, budget.pilots.rng().standard_normal((count, 1, d)))
     sloped = (abs(slopes[..., 0]) > 0).any(0)
     if not sloped.any():
@@ -60,6 +65,30 @@ def learn_directions(
     shares = singular**2 / len(gradients)
     rank = min((shares > INERT).sum(), MOST_DIRECTIONS)
     return Directions(axes[:rank], shares[:rank], (gradients**2).mean(0), paraboloid)
+
+
+def pooled_directions(
+    budget: PilotBudget, read: Callable[[Sample], Array], points: Array, step: float | None
+) -> Array | None:
+    """Return the principal axes of the gradients of several functions at some points, as rows.
+
+    The functions that `read` gives must be in comparable units. Without a `step`, the differences
+    are fine ones. The result is `None` if they are all flat.
+    """
+    if len(points) < 2:
+        return None
+    derivatives = Derivatives(budget, read, step or FINE_STEP)
+    slopes = (derivatives if step else derivatives.suited(points[0])).forward(points).slopes
+    if step is None:
+        # Each point counts alike, so that a step across a jump cannot drown the rest.
+        sizes = np.linalg.norm(slopes, axis=(0, 2), keepdims=True)
+        slopes = slopes / np.where(sizes > 0, sizes, 1)
+    gradients = slopes.reshape(-1, points.shape[1])
+    gradients = gradients[np.isfinite(gradients).all(1) & gradients.any(1)]
+    if not len(gradients):
+        return None
+    _, singular, axes = np.linalg.svd(gradients, full_matrices=False)
+    return axes[: min((singular**2 > INERT * singular[0] ** 2).sum(), MOST_DIRECTIONS)]
 
 
 def _unit_rows(vectors: Array) -> Array:

@@ -153,7 +153,7 @@ class Refitting:
         if not self.fit or self.fit is self._drawn:
             return self.efficiency
         wanted = max(_LEAST_DRAW, self._points_needed, _DRAW_SHARE_OF_SPENT * pilots.spent)
-        n = budget.part(1 / 2).affordable(power_above(wanted))
+        n = budget.part().affordable(power_above(wanted))
         if n >= LEAST_PILOT:
             proposal = self.proposal()
             sample = pilots.sample(proposal, n)

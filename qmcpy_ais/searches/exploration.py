@@ -5,21 +5,24 @@ whose points come with a safety margin.
 """
 
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from typing import ClassVar
 
 import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.important_points import LOG_HARMLESS
+from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimators.moves import MOVES
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component, shares_of, starting_at
 from qmcpy_ais.fitting.normal import LowRankNormal, fit_slab
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget
-from qmcpy_ais.pilots.detection import DetectionLimit, Outliers
+from qmcpy_ais.pilots.detection import DetectionLimit, Effort, Outliers
 from qmcpy_ais.pilots.findings import Findings
+from qmcpy_ais.pilots.incumbent import Incumbent
+from qmcpy_ais.pilots.protocol import Pilots
 from qmcpy_ais.pilots.target import LEAST_HITS
 from qmcpy_ais.proposals import Chain
 from qmcpy_ais.searches import cross_entropy, extrapolation, modes, outlier_sweeps, smc, widening
@@ -27,6 +30,14 @@ from qmcpy_ais.searches.single_coordinates import widen_coordinates
 
 # The fewest points in a sweep during a round of learning.
 ROUND_SWEEP = 1024
+# Such a sweep takes this share of the evaluations so far, or of the room if that is less.
+_FIT_SWEEP_SHARE = 1 / 16
+# A sweep beside a stage takes this share of the stage's points.
+_STAGE_SWEEP_SHARE = 1 / 32
+# The fewest points in such a sweep.
+_LEAST_SWEEP = 512
+# Its points at each width, when every output has been constant.
+_CONSTANT_SWEEP = 128
 # A component with this share of the points is as good as the only one.
 _DOMINANT_SHARE = 0.9
 # Widened outliers may hold more than their extrapolation says, by this much in logs.
@@ -41,15 +52,17 @@ _MOST_NEW_COMPONENTS = 8
 _SPREADING_DIMENSIONS = 6
 
 
-class Effort(IntEnum):
-    """The effort says how far a search goes."""
+def is_sweep_worth_repeating(review: Review, pilots: Pilots) -> bool:
+    """Whether a stage has outgrown the shortest sweep, or calls cost nothing of their own."""
+    return not pilots.cost.call or _STAGE_SWEEP_SHARE * review.count > _least_sweep(pilots)
 
-    # It returns as soon as it has a place to start a component.
-    CHEAP = 0
-    # Populations find the places.
-    FULL = 1
-    # Populations run as well, but what they find only joins the important points.
-    LAST = 2
+
+def _least_sweep(pilots: Pilots) -> int:
+    """Return the fewest points in a sweep. Where calls cost more than points, one stands for two.
+
+    A short run has no other search, so this sets how often it finds a jump with several triggers.
+    """
+    return _LEAST_SWEEP * (2 if pilots.cost.call else 1)
 
 
 @dataclass(eq=False)
@@ -70,8 +83,22 @@ class Exploration:
     def from_sample(self, sample: Sample) -> Findings:
         """Return the findings with the leads that a stage's own points give, if there are any."""
         peaked = modes.is_peaked(self.budget, sample)
-        leads = modes.beyond(self.budget.part(1 / 2), sample, []) if peaked else []
+        leads = modes.beyond(self.budget.part(), sample, []) if peaked else []
         return self._with(leads or self._first_leads(sample))
+
+    def beside_fit(self, limit: DetectionLimit, effort: Effort) -> Findings:
+        """Search beyond what a fit of the present round can be trusted to see."""
+        size = min(self.budget.pilots.spent, self.budget.room)
+        return self.beyond(limit, max(ROUND_SWEEP, power_below(_FIT_SWEEP_SHARE * size)), effort)
+
+    def beside_stage(self, incumbent: Incumbent) -> Findings | None:
+        """Search beyond what a stage has seen. Return `None` if there is no room to begin."""
+        budget, blank = self.budget, incumbent.blank
+        if blank.any() and budget.room < len(outlier_sweeps.BLANK_WIDTHS) * _CONSTANT_SWEEP:
+            return None
+        least = _CONSTANT_SWEEP if blank.all() else _least_sweep(budget.pilots)
+        count = max(power_below(_STAGE_SWEEP_SHARE * incumbent.review.count), least)
+        return self.beyond(incumbent.detection_limit(budget.target), count, Effort.CHEAP)
 
     def beyond(self, limit: DetectionLimit, count: int, effort: Effort) -> Findings:
         """Search beyond a detection limit, with sweeps of `count` points.
@@ -148,7 +175,7 @@ class Exploration:
         return bool(known) and shares_of(known, limit.target.counted)[0] < _DOMINANT_SHARE
 
     def _nominal(self, count: int) -> Sample | None:
-        n = self.budget.part(1 / 2).affordable(count)
+        n = self.budget.part().affordable(count)
         pilots = self.budget.pilots
         return pilots.sample(Chain(pilots.d), n) if n >= LEAST_PILOT else None
 
@@ -159,7 +186,7 @@ class Exploration:
         """
         if not (sample := self._nominal(max(modes.BASINS, count))):
             return []
-        found = modes.beyond(self.budget.part(1 / 2), sample, self.findings.components)
+        found = modes.beyond(self.budget.part(), sample, self.findings.components)
         if not 0 < len(found) <= self.budget.room:
             return found
         tops = self.budget.probe(np.array([each.normal.mean for each in found]))
@@ -179,7 +206,7 @@ class Exploration:
     def _widen(self, limit: DetectionLimit, count: int, effort: Effort) -> list[Component]:
         """Sweep with widened normals, and follow the outliers that their weights cannot judge."""
         # Unless the search is cheap, half of its room is kept for a last population.
-        budget = self.budget.part(1 if effort == Effort.CHEAP else 1 / 2)
+        budget = self.budget if effort == Effort.CHEAP else self.budget.part()
         d, rare = budget.pilots.d, self.findings.rare
         width = outlier_sweeps.width_for(budget, limit)
         if effort == Effort.CHEAP and not (rare or extrapolation.is_conclusive(d, width)):
@@ -251,7 +278,7 @@ class Exploration:
 
     def _at(self, outliers: Outliers, effort: Effort) -> list[Component]:
         """Return components that would cover some outliers."""
-        return self._clustered(self.budget.part(1 / 2), outliers, effort, [], len(outliers.points))
+        return self._clustered(self.budget.part(), outliers, effort, [], len(outliers.points))
 
     def _clustered(
         self,

@@ -13,9 +13,9 @@ from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.weights import normalized
 from qmcpy_ais.fitting.components import Component
 from qmcpy_ais.pilots.budget import PilotBudget
-from qmcpy_ais.pilots.detection import DetectionLimit, Outliers
+from qmcpy_ais.pilots.detection import DetectionLimit, Effort, Outliers
 from qmcpy_ais.searches import form, smc
-from qmcpy_ais.searches.exploration import Effort, Exploration
+from qmcpy_ais.searches.exploration import Exploration
 
 # An event with at least this probability needs no design point.
 _COMMON_CHANCE = 0.1
@@ -35,7 +35,7 @@ class FailureSearch(Exploration):
         if self.budget.target.is_hit(sample).sum() >= _COMMON_CHANCE * len(sample):
             return super()._first_leads(sample)
         nearest = sample.z[np.argsort(np.asarray(sample.safety_margin), kind="stable")]
-        ends = self._form(self.budget.part(1 / 2), nearest)
+        ends = self._form(self.budget.part(), nearest)
         if ends.components and (ends.guesses is None or not self._has_enough_hits(sample)):
             return ends.components
         # However few the hits, the levels of the margin stand in for them.
@@ -79,7 +79,7 @@ class FailureSearch(Exploration):
 
     def _at(self, outliers: Outliers, effort: Effort) -> list[Component]:
         """Follow the outliers to design points, and cluster those that lead to none."""
-        budget = self.budget.part(1 / 2)
+        budget = self.budget.part()
         ends = self._form(budget, outliers.points.z)
         if ends.components and normalized(outliers.log_masses) @ ends.beyond > 1 / 2:
             return ends.components

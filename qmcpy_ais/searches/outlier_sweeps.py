@@ -36,8 +36,6 @@ _LOG_ZERO = -1e9
 _LOG_HARMLESS_SHARE = np.log(1e-3)
 # They are followed again once the run has this many times the evaluations that it had then.
 _MISSING_GROWTH = 6
-# The share of the room that following them may take.
-_MISSING_SHARE = 1 / 2
 
 
 def search(budget: PilotBudget, limit: DetectionLimit, width: float, count: int) -> Population:
@@ -116,7 +114,7 @@ def _follow_missing(budget: PilotBudget, limit: DetectionLimit, sweep: Sweep) ->
         log_harmless = _log_least_chance(budget, limit) + _LOG_HARMLESS_SHARE
     start = Population.of(Tempering(_log_missing, sweep.width), sweep.missing, sweep.drawn)
     if log_guess(start) > log_harmless:
-        end = start.evolved(budget.part(_MISSING_SHARE), lambda now: log_guess(now) < log_harmless)
+        end = start.evolved(budget.part(), lambda now: log_guess(now) < log_harmless)
         budget.pilots.record(extrapolated(end) if end.t else end.weighed())
 
 

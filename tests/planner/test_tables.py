@@ -13,10 +13,10 @@ from qmcpy_ais.estimands.exceedances import Exceedances
 from qmcpy_ais.estimands.mean import Mean
 from qmcpy_ais.estimands.ratio import Ratio
 from qmcpy_ais.estimands.tail import Tail
+from qmcpy_ais.pilots.cost import Price
 from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.planner import tables
-from qmcpy_ais.planner.agenda import Chore
-from qmcpy_ais.planner.tables import Phase, Row, Table
+from qmcpy_ais.planner.tables import Row, Table
 from qmcpy_ais.proposals import Normal
 
 SLOPES = np.array([1.5, 1.0, 0.5])
@@ -47,7 +47,9 @@ def test_a_toy_recipe_needs_one_function_and_one_row(seed, monkeypatch):
     """For this integrand the toy's proposal has no variance at all, so it should win."""
     exact = np.exp(SLOPES @ SLOPES / 2)
     with monkeypatch.context() as patch:
-        row = Row("exponential tilt", Phase.CANDIDATE, exponential_tilt, estimands=(Mean,))
+        row = Row(
+            "exponential tilt", exponential_tilt, Price(trials=1, gradients=1), estimands=(Mean,)
+        )
         patch.setattr(tables, "ROWS", (row, *tables.ROWS))
         data = converge(lognormal(seed), exact, rel_tol=1e-5)
     np.testing.assert_allclose(data.proposal.loc, SLOPES)
@@ -69,6 +71,6 @@ def test_leaving_a_row_out_takes_its_method_away(seed, monkeypatch):
 
 @pytest.mark.parametrize("family", [*tables.FAMILIES, "periodic"])
 @pytest.mark.parametrize("estimand", ESTIMANDS, ids=lambda each: type(each).__name__)
-def test_every_name_on_an_agenda_means_one_thing(estimand, family):
-    names = [*(row.name for row in Table.of(estimand, family).rows), *Phase, *Chore]
+def test_every_name_in_a_table_means_one_thing(estimand, family):
+    names = [row.name for row in Table.of(estimand, family).rows]
     assert len(set(names)) == len(names)

@@ -135,14 +135,6 @@ def test_a_control_that_is_perfect_but_for_rounding_ends_the_run(twin, abs_tol, 
     assert data.comb_bound_diff > 0
 
 
-@pytest.mark.cost
-@usually
-def test_a_coefficient_that_floats_must_round_is_as_good_as_a_whole_one(seed):
-    for beta in np.random.default_rng(seed).uniform(0.1, 3, 4):
-        case = Case(beta, lambda z: call(z, 0), price(0), lambda z: 0, 0, 1e-9)
-        assert case.helped(seed).n_total <= 20_000
-
-
 def test_a_rare_remainder_is_not_taken_for_rounding():
     f, options = with_twin(lambda z: total(z) + (z[:, 0] > 5), telescoped, 7, abs_tol=1e-8)
     converge(f, norm.sf(5), **options)

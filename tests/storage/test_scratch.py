@@ -71,7 +71,7 @@ def test_a_finished_run_needs_no_scratch(name, tmp_path):
 def test_another_planner_needs_no_migration(tmp_path, monkeypatch):
     """The file is in the middle of a recipe that the later version no longer has."""
     copies = files_after_each_step("posterior", tmp_path)
-    path = next(each for each in copies if checkpoint.load(each)[1].state.memory.round.sequel)
+    path = next(each for each in copies if checkpoint.load(each)[1].state.memory.round.sequels)
     monkeypatch.setattr(scratch, "VERSION", scratch.VERSION + 1)
     monkeypatch.setattr(tables, "ROWS", [row for row in tables.ROWS if row.name != "transport"])
     data = RUNS["posterior"].criterion(abs_tol=0.05).integrate(resume=path)[1]

@@ -11,9 +11,10 @@ from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.pilots.detection import DetectionLimit
-from qmcpy_ais.pilots.trials import Trials
-from qmcpy_ais.planner.selection import played_off
+from qmcpy_ais.pilots.findings import Findings
+from qmcpy_ais.pilots.ranking import Ranking
 from qmcpy_ais.proposals import Chain, Normal
+from qmcpy_ais.recipes.play_off import play_off
 
 
 class KnownErrors(PilotRunner):
@@ -29,10 +30,12 @@ class KnownErrors(PilotRunner):
 def test_close_candidates_meet_again_on_longer_nets_if_the_run_will_be_long(abs_tol, long):
     wave = integrand(lambda z: np.cos(z[:, 0]))
     budget = inside.pilot_budget(wave, 2**30, KnownErrors, abs_tol=abs_tol)
-    trials = Trials(16, 8, False).entering(budget, Chain(4)).entering(budget, Normal(4, loc=0.01))
-    assert trials.best.proposal.steps
-    assert (not played_off(trials, budget).best.proposal.steps) == long
-    assert (budget.pilots.spent > 2 * trials.cost) == long
+    ranking = Ranking(16).trying(budget, Chain(4)).trying(budget, Normal(4, loc=0.01))
+    assert ranking.best.proposal.steps
+    if offer := play_off(None, Findings(ranking=ranking), budget):
+        ranking = offer.findings.ranking
+    assert (not ranking.best.proposal.steps) == long
+    assert (budget.pilots.spent > 2 * ranking.trial_cost) == long
 
 
 @pytest.mark.parametrize(("chance", "tame"), [(1e-3, True), (1e-5, False)])
