@@ -78,8 +78,9 @@ def learn_only(monkeypatch, proposal, after_pilots_from):
 
     def learn(incumbent, findings, budget):
         budget.pilots.sample(after_pilots_from, 2048)
-        only = Candidate(Points(proposal), 1024, np.zeros(1), np.zeros(1), points=1024)
-        ranking = replace(findings.ranking, candidates=(only,), log_tolerance=np.zeros(1))
+        logs = np.zeros(budget.pilots.outputs)
+        only = Candidate(Points(proposal), 1024, logs, logs, points=1024)
+        ranking = replace(findings.ranking, candidates=(only,), log_tolerance=logs)
         return Offer(findings=Findings(rare=True, checked=True, is_covered=True, ranking=ranking))
 
     last = [row for row in tables.ROWS if row.name == "populations"]

@@ -18,6 +18,8 @@ from qmcpy_ais.pilots.protocol import Plan
 _MOST_JOURNALED = 3 * 2**19
 # Such a block may always have this many observations, however dear they are.
 _LEAST_JOURNALED = 64
+# On a budget of this many first blocks, even a first stage may grow long.
+_LONG_BUDGET = 8
 # Up to this many outputs are few, at the usual chance of a miss.
 _FEW_OUTPUTS = 4
 # The usual chance that an interval misses.
@@ -70,7 +72,8 @@ def block_of(
 
 def _replications(job: Job, stage: Stage) -> int:
     """Return the usual randomizations of a new stage."""
-    if job.goal.tolerance.is_zero and stage.before is not None:
+    is_long = job.n_limit >= _LONG_BUDGET * job.n_init and not job.strategy.pools
+    if job.goal.tolerance.is_zero and (is_long or stage.before is not None):
         return schedule.BUDGET_REPLICATIONS
     # Fewer save time. But the worst of many errors, or a far quantile, needs them all.
     few = job.problem.outputs * _USUAL_ALPHA <= _FEW_OUTPUTS * job.goal.alpha

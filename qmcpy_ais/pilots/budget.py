@@ -28,7 +28,7 @@ _OPENING_SHARE = 2 / 3
 # The share of a run's remaining evaluations that a round of learning may take.
 _ROUND_SHARE = 1 / 2
 # The share of a round's room that one step may take, which always leaves room for a last search.
-_STEP_SHARE = 2 / 3
+_STEP_SHARE = 3 / 4
 # The share of a step's room that one of its searches may take, if others may follow it.
 _PART_SHARE = 1 / 2
 # Recipes that find nothing better may cost this share of the work that lies ahead.

@@ -116,7 +116,7 @@ class Ranking:
     candidates: tuple[Candidate, ...] = ()
     log_tolerance: Array | float = np.nan
     log_size: Array | float = -np.inf
-    pressing: Mask | bool = False
+    pressing: Mask | None = None
     rate_in_hand: float = np.inf
 
     @property
@@ -196,7 +196,9 @@ class Ranking:
         """Return the log of the excess that some standard errors make, for the worst output."""
         # A new stage estimates every output afresh, so those that are done count too. But one that
         # is within its tolerance as a whole can do without a hit in a short trial.
-        slight = (self.log_size < self.log_tolerance) & ~np.asarray(self.pressing)
+        slight = np.less(self.log_size, self.log_tolerance)
+        if self.pressing is not None:
+            slight = slight & ~self.pressing
         counted = ~(np.isnan(self.log_tolerance) | (slight & (log_error == np.inf)))
         errors = np.asarray(log_error - self.log_tolerance)[counted]
         return float(errors.max() + np.log(HALF_WIDTH)) if errors.size else np.inf

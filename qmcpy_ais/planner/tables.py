@@ -90,7 +90,6 @@ ROWS = (
     Row("gradients", partial(turns.pooled_gradients, wide=False), _GRADIENTS, (Mean,)),
     Row("wide differences", partial(turns.pooled_gradients, wide=True), _GRADIENTS, (Mean,)),
     Row("tilt", tilt, _TRIAL, _NO_RATIOS),
-    Row("plain shift", shift.plain, _TRIAL, _NO_RATIOS),
     Row("splines on turn", splines.on_best_axes, _COVER, _NO_RATIOS),
     # These cover the integral. Once one has, the others decline.
     Row("half-spaces", half_spaces, _COVER, _MARGINS),
@@ -117,6 +116,8 @@ ROWS = (
     Row("splines", splines.on_axes_of_regions, _TRIAL, _ANY, _MIXTURES),
     Row("product of splines", splines.on_coordinates, _TRIAL),
     Row("scales", gaussians.scaled, _TRIAL, _ANY, _MIXTURES),
+    # This stands in for the components in a run that is too short for them.
+    Row("plain shift", shift.plain, _TRIAL, _NO_RATIOS),
     # These have the last word on the best.
     Row("play-off", play_off, _PAID, _ANY, FAMILIES),
     Row("populations", populations, _PAID, _MARGINS),

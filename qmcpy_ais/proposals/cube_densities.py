@@ -57,7 +57,7 @@ class Power(Density):
 
 
 @dataclass(frozen=True, eq=False)
-class Exponential(Density):
+class Tilted(Density):
     """This is the density proportional to exp(rate·x) on the unit interval.
 
     Its ψ is smooth up to both walls, so a net keeps its order of convergence on a box.

@@ -12,7 +12,7 @@ from qmcpy_ais.estimation.weights import normalized
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.shapes import Directions
 from qmcpy_ais.fitting.spectra import DENSITIES, NODES, Spectra
-from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.budget import FUNDS_SHARE, PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer, Start
@@ -37,8 +37,6 @@ _LINE_COST = len(DENSITIES) * NODES
 _MOST_LINES = 4
 # The share of the foreseen work that lines may take, beyond the first along each main coordinate.
 _LINES_SHARE = 1 / 20
-# The share of the foreseen work that those first lines may take, and again any one trial.
-_LARGEST_SHARE = 1 / 4
 # A built vector ignores the other coordinates, so they may hold at most this share of the variance.
 _MOST_REST = 1e-6
 # The other coordinates have a jump if they hold this many times what their gradients say.
@@ -188,7 +186,7 @@ class _LatticeSearch:
         one_line_each = len(dims) * _LINE_COST
         other_costs = 2 * PAIRS + (TRIAL_SHIFTS << FIRST_M)
         lines = int(np.clip(_LINES_SHARE * work / one_line_each, 1, _MOST_LINES))
-        too_dear = one_line_each + other_costs > _LARGEST_SHARE * work
+        too_dear = one_line_each + other_costs > FUNDS_SHARE * work
         cramped = lines * one_line_each + other_costs > budget.room
         if too_dear or cramped or not (cloud and lattice) or lattice.limit <= 2**FIRST_M:
             return None
@@ -214,5 +212,5 @@ class _LatticeSearch:
             lost = self.log_lead(candidate) < -_LOG_CLEAR_LEAD
             if lost or m < forecast.m + _LEAST_DOUBLINGS:
                 return candidate
-            if TRIAL_SHIFTS << m > min(self.budget.room, _LARGEST_SHARE * work):
+            if TRIAL_SHIFTS << m > min(self.budget.room, FUNDS_SHARE * work):
                 return candidate

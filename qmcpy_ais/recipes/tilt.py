@@ -13,7 +13,7 @@ from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
-from qmcpy_ais.proposals.cube_densities import MOST_RATE, Exponential
+from qmcpy_ais.proposals.cube_densities import MOST_RATE, Tilted
 from qmcpy_ais.proposals.density import Coordinatewise
 
 # The most axes that get a tilt, since each takes time at every point.
@@ -45,7 +45,7 @@ def tilt(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer
     if not dims.size:
         return None
     rates = np.interp(mean[dims], _MEANS, _RATES)
-    return Offer(Coordinatewise(d, tuple(dims.tolist()), Exponential(rates)))
+    return Offer(Coordinatewise(d, tuple(dims.tolist()), Tilted(rates)))
 
 
 def _is_box(space: Space, d: int) -> bool:

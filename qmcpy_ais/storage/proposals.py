@@ -33,10 +33,10 @@ from qmcpy_ais.proposals.affine import SHAPES, AffineMap
 from qmcpy_ais.proposals.cube_densities import (
     MOST_ORDER,
     MOST_RATE,
-    Exponential,
     Korobov,
     Power,
     Sine,
+    Tilted,
 )
 from qmcpy_ais.proposals.densities import Periodizing
 from qmcpy_ais.proposals.density import Coordinatewise
@@ -80,7 +80,7 @@ def _without_d(kind: type) -> Callable[..., Proposal]:
 _DENSITY = by_class(
     {
         "power": _density(Power, "power", (np.nextafter(-1, 0), LARGEST)),
-        "exponential": _density(Exponential, "rate", (-MOST_RATE, MOST_RATE)),
+        "tilt": _density(Tilted, "rate", (-MOST_RATE, MOST_RATE)),
         "sine": _density(Sine, "order", (1, MOST_ORDER)),
         "korobov": _density(Korobov, "order", (1, MOST_ORDER)),
         "logistic": _density(Logistic, "scale", POSITIVE),

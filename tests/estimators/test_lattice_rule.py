@@ -76,7 +76,7 @@ def test_a_function_that_is_no_product_gets_a_good_rule(seed):
 
 @usually
 def test_a_vector_is_searched_once_for_the_same_spectra(seed):
-    build, value = smooth.FIELD["exponential6"]
+    build, value = smooth.FIELD["oscillatory5"]
     searched_vector.cache_clear()
     converge(build(lattice(seed)), value, rel_tol=1e-6)
     before = searched_vector.cache_info()

@@ -332,7 +332,9 @@ def test_every_sampler_beats_iid_points(kind, options, judge):
 def test_past_a_samplers_largest_n_replications_are_added():
     short = qp.Lattice(2, seed=7, generating_vector=np.array([1, 19], dtype=np.uint64), m_max=6)
     assert read_sampler(short).limit == 64
-    assert converge(exponential(short), (np.e - 1) ** 2, rel_tol=1e-5).n > 16 * 64
+    wave = qp.CustomFun(qp.Uniform(short), lambda u: np.cos(3 * u.sum(-1)))
+    exact = (((np.exp(3j) - 1) / 3j) ** 2).real
+    assert converge(wave, exact, rel_tol=3e-4).n > 16 * 64
 
 
 def test_reading_leaves_the_sampler_as_it_was():

@@ -82,7 +82,7 @@ def test_of_several_solutions_the_worst_is_drawn_unless_one_is_named():
 
 def test_a_run_that_spends_a_budget_has_no_tolerance():
     data = solve(cube(lambda x: x.prod(1)), 0, 0, n_limit=2**12)
-    assert list(drawn(data.plot(axes()))) == ["99% error bar"]
+    assert set(drawn(data.plot(axes()))) - {"new proposal"} == {"99% error bar"}
 
 
 def test_zeros_get_no_error_bar():
