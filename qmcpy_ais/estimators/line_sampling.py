@@ -25,17 +25,15 @@ from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Tally, tally
 from qmcpy_ais.estimators.base import BlockAccess, Estimator, StageSoFar
 from qmcpy_ais.estimators.lines import Lines
-from qmcpy_ais.estimators.roots import Roots, RootSearch
+from qmcpy_ais.estimators.roots import MOST_SEARCHES, Roots, RootSearch
 from qmcpy_ais.estimators.schedule import BUDGET_REPLICATIONS, Block
 from qmcpy_ais.fields import Count, Numbers, ProposalNumber, Record
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.proposals import Mixture, Proposal, Turn
 
-# The usual evaluations of a line with one root.
+# The usual evaluations of a line, for each of its searches for roots.
 LINE_COST = 3
-# A line with any number of roots usually costs no more than this many lines with one.
-_MOST_PAID_ROOTS = 3
 # The errors of a block's roots may add up to this many standard deviations, which moves the
 # estimate by a small part of one line's value.
 _ROOT_ERRORS = 3e-3
@@ -95,7 +93,7 @@ class LineSampling(Estimator):
         """Return the lines for these groups of outputs, each of which has its proposal."""
         count = len(proposals)
         roots = (len(np.unique(limits.knots[groups == k])) for k in range(count))
-        cost = sum(LINE_COST * min(each, _MOST_PAID_ROOTS) for each in roots)
+        cost = sum(LINE_COST * min(each, MOST_SEARCHES) for each in roots)
         whole = Mixture(tuple(proposals), np.ones(count)) if count > 1 else proposals[0]
         return cls(whole, groups, cost)
 
@@ -115,7 +113,9 @@ class LineSampling(Estimator):
         return turned and grouped and margins and len(self.groups) == problem.outputs
 
     def first_copies(self, usual: int, room: int, spending: bool) -> int:
-        return BUDGET_REPLICATIONS if spending else usual
+        # The errors of nearly even lines are skewed, and few randomizations would miss that in one
+        # output or another.
+        return BUDGET_REPLICATIONS if spending and len(self.groups) == 1 else usual
 
     def next_block(self, stage: StageSoFar) -> Block | None:
         limit = min(stage.limit, _LARGEST_GROWTH * stage.n)

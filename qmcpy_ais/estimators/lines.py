@@ -109,8 +109,7 @@ def _capped_exp(logs: Array) -> Array:
 
 def _interpolated(knots: Array, roots: Roots, limits: Array) -> Roots:
     """Interpolate the roots at falling knots to other limits, and extrapolate them linearly."""
-    # The polynomial in Newton's form takes the middle knots first, and its last two terms are its
-    # error. At a kink either of them may be near 0.
+    # The polynomial in Newton's form takes the middle knots first.
     order = np.argsort(abs(knots - np.median(knots)), kind="stable")
     within = np.clip(limits, knots[-1], knots[0])
     unit = knots[0] - knots[-1]
@@ -125,7 +124,9 @@ def _interpolated(knots: Array, roots: Roots, limits: Array) -> Roots:
     above = np.clip(np.searchsorted(-knots, -within), 1, len(knots) - 1)
     first, second = roots.places[above - 1], roots.places[above]
     places = np.clip(sum(terms), np.minimum(first, second), np.maximum(first, second))
-    errors = np.minimum(abs(terms[-2]) + abs(terms[-1]), abs(second - first))
-    errors += roots.errors.max(0)
-    beyond = (limits - within) / (knots[above] - knots[above - 1])
-    return Roots(places + beyond[:, None] * np.maximum(second - first, 0), errors)
+    gaps, rises = (knots[above] - knots[above - 1])[:, None], second - first
+    chords = first + (within - knots[above - 1])[:, None] / gaps * rises
+    # A kink may lie anywhere, and no one of these differences is sure to show it.
+    errors = np.minimum(abs(places - chords) + abs(terms[-2]) + abs(terms[-1]), abs(rises))
+    beyond = (limits - within)[:, None] / gaps * np.maximum(rises, 0)
+    return Roots(places + beyond, errors + roots.errors.max(0))

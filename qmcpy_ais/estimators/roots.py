@@ -13,6 +13,8 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.model.calls import FEWEST
 
+# A line has at most this many searches: for its lowest limit, its highest, and all between.
+MOST_SEARCHES = 3
 # The most steps of the search for one root. Each takes an evaluation on a line.
 _MOST_STEPS = 9
 # The usual steps of that search.
@@ -39,6 +41,11 @@ class Roots(NamedTuple):
 
     places: Array
     errors: Array
+
+    @classmethod
+    def join(cls, *parts: "Roots") -> "Roots":
+        """Stack the roots of several sets of limits."""
+        return cls(*map(np.vstack, zip(*parts, strict=True)))
 
     def take(self, rows: Indices) -> "Roots":
         """Return the roots of some of the limits."""
@@ -69,7 +76,7 @@ class RootSearch:
         self._probe = probe
         self._room = room
         self._guesses = guesses
-        self._accuracy = np.full(len(starts), accuracy)
+        self._accuracy = accuracy
         # These have a row for each step, with NaN for the lines that it has left out.
         self._places = starts[None]
         self._states = states[None]
@@ -80,38 +87,41 @@ class RootSearch:
         """Find the roots of distinct limits, which come in rising order."""
         every_line = np.arange(len(self._guesses))
         unknown = np.ones((1, len(every_line)))
-        parts = [
-            self._refined(
-                limits[:1], Roots(self._guesses[None], unknown), self._outer, len(limits[1:3])
-            )
-        ]
-        if len(limits) > 1:
-            places = self._outer(limits[-1:], parts[0].places, every_line).places
-            parts.append(
-                self._refined(limits[-1:], Roots(places, unknown), self._outer, len(limits[2:3]))
-            )
-        if len(limits) > 2:
-            # What has kept the outermost roots of a line from being exact would keep these too.
-            self._accuracy = np.max([self._accuracy, parts[0].errors[0], parts[1].errors[0]], 0)
-            first = self._inner(limits[1:-1], parts[0].places, every_line)
-            parts.insert(1, self._refined(limits[1:-1], first, self._inner, 0))
-        return Roots(*map(np.vstack, zip(*parts, strict=True)))
+        searches = min(len(limits), MOST_SEARCHES)
+        first = Roots(self._guesses[None], unknown)
+        lowest = self._refined(limits[:1], first, self._outer, self._accuracy, searches - 1)
+        if searches == 1:
+            return lowest
+        first = Roots(self._outer(limits[-1:], lowest.places, every_line).places, unknown)
+        highest = self._refined(limits[-1:], first, self._outer, self._accuracy, searches - 2)
+        outer = Roots.join(lowest, highest)
+        if searches == 2:
+            return outer
+        # What has kept the outermost roots of a line from being exact would keep these too.
+        accuracy = self._doubts(outer).max(0, initial=self._accuracy)
+        first = self._inner(limits[1:-1], lowest.places, every_line)
+        inner = self._refined(limits[1:-1], first, self._inner, accuracy, 0)
+        return Roots.join(lowest, inner, highest)
+
+    def _doubts(self, roots: Roots) -> Array:
+        """Return the errors that count. A root far beyond its guess is of little account."""
+        nearest = np.maximum(abs(roots.places) - roots.errors, 0)
+        return np.asarray(roots.errors * np.exp(np.minimum(self._guesses**2 - nearest**2, 0) / 2))
 
     def _refined(
         self,
         limits: Array,
         roots: Roots,
         estimate: Callable[[Array, Array, Indices], Roots],
+        accuracy: Array | float,
         later_searches: int,
     ) -> Roots:
         """Evaluate each line at its worst root until all are accurate, as far as there is room."""
         places, errors = roots.places.copy(), roots.errors.copy()
         reserved = _USUAL_STEPS * later_searches * len(self._guesses)
         for _ in range(_MOST_STEPS + _USUAL_STEPS * (len(limits) - 1)):
-            # A root far beyond its guess is of little account.
-            nearest = np.maximum(abs(places) - errors, 0)
-            doubts = errors * np.exp(np.minimum(self._guesses**2 - nearest**2, 0) / 2)
-            is_open = (doubts > self._accuracy) & self._is_sound
+            doubts = self._doubts(Roots(places, errors))
+            is_open = (doubts > accuracy) & self._is_sound
             wanted = is_open.any(0)
             # If the evaluations run out, those that are left go to the worst roots.
             count = min(max(wanted.sum(), FEWEST), self._room() - reserved, len(wanted))

@@ -118,7 +118,8 @@ def sorm(budget: PilotBudget, given: Proposal | None) -> Start | None:
     checked = seen.is_sound and all(each.is_whole for each in regions) and needs_no_search
     caveat = "" if is_smooth and count >= SWEEP else _caveat(2 * count)
     findings = Findings(known, rare=True, checked=checked, caveat=caveat)
-    points_at_first = _FIRST_LINES if limits_of(budget).are_indicators else None
+    is_short = isinstance(estimator, LineSampling) or limits_of(budget).edges is None
+    points_at_first = _FIRST_LINES if is_short else None
     return Start(estimator, points_at_first, findings.with_design_points(regions[0].points))
 
 
@@ -141,7 +142,9 @@ def _estimator(budget: PilotBudget, groups: list[Group], copies: int) -> Estimat
     """Return the estimator for outputs that each have one smooth region."""
     limits, proposals = limits_of(budget), [each.proposal for each in groups]
     lines = LineSampling.of(proposals, np.argmax([each.outputs for each in groups], 0), limits)
-    has_room = budget.pilots.remaining >= lines.cost * copies
+    # A quantile may lie beyond its first knots, and it takes a whole block to find out where.
+    fewest = copies if limits.edges is None else max(copies, _FIRST_LINES)
+    has_room = budget.pilots.remaining >= lines.cost * fewest
     return lines if limits.are_indicators and has_room else Points(lines.proposal)
 
 
