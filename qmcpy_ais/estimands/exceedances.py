@@ -23,6 +23,10 @@ _BINS_PER_UNIT = 64
 # Lines find their roots at these losses, in widths above the threshold. The interval from which a
 # threshold is placed runs from 0 to 4 widths, and these reach as far again to each side.
 _KNOTS = np.array([-4.0, 0.0, 2.0, 4.0, 8.0])
+# The size of their bins between those knots, in widths.
+_LINE_BIN = 1 / 16
+# Their further bins start at these multiples of the outermost knots.
+_FAR_EDGES = 1.2 ** np.arange(1, 17)
 # A threshold lies this far below an atom, as a share of the atom's size and the width together.
 ATOM_GAP = 1e-12
 
@@ -75,7 +79,8 @@ class Exceedances(Readout):
     @cached_property
     def limits(self) -> OutputLimits:
         """The outputs as limits on minus the loss of each level."""
-        edges = np.sinh((np.arange(BINS) - BINS_BELOW) / _BINS_PER_UNIT)
+        between = np.arange(_KNOTS[0], _KNOTS[-1] + _LINE_BIN, _LINE_BIN)
+        edges = np.concatenate([_KNOTS[0] * _FAR_EDGES[::-1], between, _KNOTS[-1] * _FAR_EDGES])
         with np.errstate(over="ignore"):
             knots, edges = (
                 -(self.thresholds[:, None] + self.widths[:, None] * each)

@@ -122,7 +122,8 @@ def _heaviest_about_edges(curve: TailCurve, level: int, rows: Indices) -> Array:
     """Return the weight of a point that may cross the lower edge of each bin of a `BinnedTail`.
 
     It is the largest weight from the bin before the edge upward, among the bins at or above the
-    threshold. It is inf if those bins have no weight, and 0 for a bin below the threshold.
+    threshold. It is inf if those bins have no weight, and 0 for a bin below the threshold. Lines
+    have measured what stands for it at each edge.
     """
     if curve.of_lines:
         return np.append(curve.heaviest[level, rows], 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.estimands.exceedances import ATOM_GAP, Exceedances
 from qmcpy_ais.estimands.inversion import BinnedTail, TailGoal
@@ -202,13 +202,9 @@ def better_thresholds(
         blurs = _BLUR_SHARE * np.fmax(tolerances, reachable)
     unmet = np.flatnonzero(np.ravel(verdict.excess) > 1)
     if goal.curve and goal.curve.of_lines:
-        # No new knots would bring a mass into view that the lines have not met.
-        binned = [goal.sampled_tail(k, estimate) for k in range(len(blurs))]
-        stale = (_needs_new_knots(goal, int(k), binned[k], blurs[k], count) for k in unmet)
-    else:
-        binned = [goal.tail(k, estimate, verdict.margin) for k in range(len(blurs))]
-        stale = (_is_stale(binned[k], blurs[k], tails.shortfall) for k in unmet)
-    if not any(stale):
+        return _better_knots(goal, estimate, blurs, unmet)
+    binned = [goal.tail(k, estimate, verdict.margin) for k in range(len(blurs))]
+    if not any(_is_stale(binned[k], blurs[k], tails.shortfall) for k in unmet):
         return None
     for k, tail in enumerate(binned):
         has_lower_bound = tail.crossings()[1] >= 0
@@ -241,21 +237,38 @@ def _is_stale(tail: BinnedTail, blur: float, shortfall: bool) -> bool:
     return bool(extent > max(blur, (high - low) / 2 / _BINS_PER_HALF_WIDTH))
 
 
-def _needs_new_knots(goal: TailGoal, level: int, tail: BinnedTail, blur: float, count: int) -> bool:
-    """Say whether a quantile lies beyond the knots of its lines, or they add more than `blur`."""
+def _better_knots(
+    goal: TailGoal, estimate: Estimate, blurs: Array, unmet: Indices
+) -> Exceedances | None:
+    """Do as `better_thresholds` does for lines, whose knots move with the thresholds."""
     assert goal.curve
+    tails = goal.tails
+    blurs = np.fmax(blurs, _FINEST_BLUR * (abs(tails.thresholds) + tails.slopes))
+    # No new knots would bring a mass into view that the lines have not met.
+    binned = [goal.sampled_tail(k, estimate) for k in range(len(blurs))]
+    doubts = -np.log(goal.alpha) * goal.curve.heaviest / estimate.count[:, None]
+    if not any(_has_stale_knots(tails, int(k), binned[k], doubts[k], blurs[k]) for k in unmet):
+        return None
+    for k, tail in enumerate(binned):
+        tails = _placed(tails, k, tail)
+    # Closer knots would gain nothing, and the next estimate might fall outside them.
+    least = np.minimum(_BLUR_SHARE * blurs, goal.tails.widths)
+    return replace(tails, widths=np.maximum(tails.widths, least))
+
+
+def _has_stale_knots(
+    tails: Exceedances, level: int, tail: BinnedTail, doubts: Array, blur: float
+) -> bool:
+    """Say whether a quantile may lie beyond its knots, or closer ones would take off a `blur`."""
     _, low, high = tail.quantile()
-    knots = -goal.tails.limits.knots[level]
+    knots = -tails.limits.knots[level]
     if not knots[0] <= low <= high <= knots[-1]:
         return True
     own_bin = tail.crossings()[0]
-    extent = tail.most[own_bin] - tail.least[own_bin]
     # The doubt in the roots blurs the quantile over as many bins as hold that much probability.
-    doubt = -np.log(goal.alpha) * goal.curve.heaviest[level, own_bin] / count
-    beside = np.abs(tail.mass - tail.chance) <= doubt
-    finest = _FINEST_BLUR * (abs(knots[0]) + goal.tails.slopes[level])
-    is_blurred = extent * max(np.count_nonzero(beside) / 2, 1) > max(blur, finest)
-    return bool(is_blurred and high - low < 2 * goal.tails.widths[level])
+    bins = max(np.count_nonzero(abs(tail.mass - tail.chance) <= doubts[own_bin]) / 2, 1)
+    extent = bins * (tail.most[own_bin] - tail.least[own_bin])
+    return bool(extent > blur and high - low < 2 * tails.widths[level])
 
 
 def _threshold(tail: BinnedTail, width: float) -> float:

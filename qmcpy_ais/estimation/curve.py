@@ -80,21 +80,23 @@ class TailCurve:
     ) -> "TailCurve":
         """Sum lines, of which all of one of the randomizations `copies` come before the next.
 
-        `edges` gives the loss at which each bin starts. For one threshold after another, and for a
-        few bins at a time, `observed` gives the probabilities beyond those edges on each line, and
-        `heaviest`.
+        `edges` gives the loss at which each bin starts, and any further bins stay empty. For one
+        threshold after another, and for a few bins at a time, `observed` gives the probabilities
+        beyond those edges on each line, and `heaviest`.
         """
-        totals = np.zeros((*edges.shape, copies.stop))
-        squares, heaviest = np.empty((2, *edges.shape))
+        m, used = edges.shape
+        totals = np.zeros((m, BINS, copies.stop))
+        squares, heaviest = np.zeros((2, m, BINS))
         for k, tiles in enumerate(observed):
             sums = [
                 (values.reshape(len(values), len(copies), -1).sum(2), (values**2).sum(1), doubts)
                 for values, doubts in tiles
             ]
             whole = map(np.concatenate, zip(*sums, strict=True))
-            totals[k, :, copies.start :], squares[k], heaviest[k] = whole
-        ends = np.column_stack([edges[:, 1:], np.full(len(edges), np.inf)])
-        return cls(thresholds, totals, squares, heaviest, edges, ends, of_lines=True)
+            totals[k, :used, copies.start :], squares[k, :used], heaviest[k, :used] = whole
+        least, most = np.full((m, BINS), np.inf), np.full((m, BINS), -np.inf)
+        least[:, :used], most[:, :used] = edges, np.column_stack([edges[:, 1:], np.full(m, np.inf)])
+        return cls(thresholds, totals, squares, heaviest, least, most, of_lines=True)
 
     def grouped(self, copies: range) -> "TailCurve":
         """Sum a curve of single observations into the randomizations `copies`.
