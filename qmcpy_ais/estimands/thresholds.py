@@ -253,7 +253,15 @@ def _better_knots(
         tails = _placed(tails, k, tail)
     # Closer knots would gain nothing, and the next estimate might fall outside them.
     least = np.minimum(_BLUR_SHARE * blurs, goal.tails.widths)
-    return replace(tails, widths=np.maximum(tails.widths, least))
+    slopes = np.array(list(map(_slope_in_bin, binned)))
+    return replace(tails, widths=np.maximum(tails.widths, least), slopes=slopes)
+
+
+def _slope_in_bin(tail: BinnedTail) -> float:
+    """Return `Exceedances.slopes` from the quantile's bin, as lines may have no error to go by."""
+    own_bin = max(tail.crossings()[0], 0)
+    extent, fall = tail.most[own_bin] - tail.least[own_bin], -np.diff(tail.mass)[own_bin]
+    return float(extent * tail.chance / fall) if fall > 0 and extent < np.inf else 0.0
 
 
 def _has_stale_knots(

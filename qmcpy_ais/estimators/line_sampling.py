@@ -159,12 +159,10 @@ class LineSampling(Estimator):
 
         points = Sample.join([each.points for each in bundles])
         if count > 1:
-            points = replace(points, log_weight=self.proposal.log_weight(points.z))
-        # An observation counts as one draw, although it has a point for each group.
-        log_copies = np.full(len(points), -np.log(count))
-        noted = Subsample(replace(points, missing=None, raw=None), log_copies)
-        shared = replace(points, log_weight=points.log_weight + log_copies)
-        missing = missing_of(shared, access.problem.space.held(points.z))
+            # An observation counts as one draw, although it has a point for each group.
+            points = replace(points, log_weight=self.proposal.log_weight(points.z) - np.log(count))
+        noted = Subsample.of(replace(points, missing=None, raw=None))
+        missing = missing_of(points, access.problem.space.held(points.z))
         return Result(sums, points.take(np.arange(0)), noted, missing)
 
     def _summed(

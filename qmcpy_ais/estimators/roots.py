@@ -28,7 +28,10 @@ _UNUSUAL_SLOPE = 3.0
 # The root of an outermost limit is interpolated through this many evaluations.
 _OUTER_NODES = 3
 # The root of any other limit is interpolated through this many.
-_INNER_NODES = 5
+_INNER_NODES = 7
+# A term of this order or more may be small only because its evaluation is far away, even at a kink.
+# The term before it then counts in the error too.
+_HIGH_ORDER = 4
 
 
 class Roots(NamedTuple):
@@ -122,7 +125,7 @@ class RootSearch:
         for _ in range(_MOST_STEPS + _USUAL_STEPS * (len(limits) - 1)):
             doubts = self._doubts(Roots(places, errors))
             is_open = (doubts > accuracy) & self._is_sound
-            wanted = is_open.any(0)
+            wanted = np.asarray(is_open.any(0))
             # If the evaluations run out, those that are left go to the worst roots.
             count = min(max(wanted.sum(), FEWEST), self._room() - reserved, len(wanted))
             if not wanted.any() or count < FEWEST:
@@ -204,7 +207,7 @@ def _newton_step(t: Array, g: Array) -> tuple[Array, Array]:
             differences = np.diff(differences, axis=0) / (g[order:] - g[:-order])
             product = -g[order - 1] * product
             term = np.where(np.isnan(g[order]), 0, product * differences[0])
-            before = np.where(np.isnan(g[order]), before, last * (order > 3))
+            before = np.where(np.isnan(g[order]), before, last * (order >= _HIGH_ORDER))
             curved, last = curved + term, np.where(np.isnan(g[order]), last, term)
         last = np.maximum(abs(last), abs(before))
         is_slight = np.maximum(abs(curved), abs(last)) < abs(linear)
