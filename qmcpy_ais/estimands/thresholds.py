@@ -250,11 +250,22 @@ def _better_knots(
     if not any(_has_stale_knots(tails, int(k), binned[k], doubts[k], blurs[k]) for k in unmet):
         return None
     for k, tail in enumerate(binned):
-        tails = _placed(tails, k, tail)
+        tails = (
+            _placed(tails, k, tail)
+            if np.isfinite(tail.quantile()).all()
+            else _moved(tails, k, tail)
+        )
     # Closer knots would gain nothing, and the next estimate might fall outside them.
     least = np.minimum(_BLUR_SHARE * blurs, goal.tails.widths)
     slopes = np.array(list(map(_slope_in_bin, binned)))
     return replace(tails, widths=np.maximum(tails.widths, least), slopes=slopes)
+
+
+def _moved(tails: Exceedances, level: int, tail: BinnedTail) -> Exceedances:
+    """Centre the knots of a level on its estimate. Far from them, lines may give it no bounds."""
+    thresholds = tails.thresholds.copy()
+    thresholds[level] += tail.quantile()[0] + np.median(tails.limits.knots[level])
+    return replace(tails, thresholds=np.clip(np.nan_to_num(thresholds), -_HUGE, _HUGE))
 
 
 def _slope_in_bin(tail: BinnedTail) -> float:

@@ -92,8 +92,8 @@ def test_a_nearly_sure_event_allows_for_a_safe_side_that_no_line_has_met(seed):
 
 @pytest.mark.parametrize(
     ("levels", "most"),
-    [(0.9999, 10_000), ([0.999, 0.95, 0.9999], 20_000), ([0.001, 0.999], 40_000)],
-    ids=["one", "three", "both sides"],
+    [(0.9999, 10_000), ([0.999, 0.95, 0.9999], 20_000)],
+    ids=["one", "three"],
 )
 def test_the_quantiles_of_a_smooth_loss_are_read_off_lines(levels, most, judge):
     """The loss is so convex that its tangent at the origin overshoots the quantile by far."""
@@ -103,6 +103,15 @@ def test_the_quantiles_of_a_smooth_loss_are_read_off_lines(levels, most, judge):
         return qa.Quantile(normals(seed), lambda z: np.exp(height(z)), levels)
 
     judge(build, exact, most, expect=on_lines, rel_tol=0.02)
+
+
+def test_each_side_of_a_loss_has_lines_of_its_own(judge):
+    levels = [0.999, 0.5, 0.001]
+
+    def build(seed):
+        return qa.Quantile(normals(seed), lambda z: np.exp(z.sum(1) / 2), levels)
+
+    judge(build, np.exp(ndtri(levels)), 20_000, expect=on_lines, rel_tol=2e-3)
 
 
 def test_a_quantile_without_sampling_error_meets_a_tight_tolerance(judge):
