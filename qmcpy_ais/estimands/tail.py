@@ -28,6 +28,9 @@ from qmcpy_ais.pilots.protocol import ReadoutPilots
 
 # New thresholds need room for this many times the observations that they discard.
 _ROOM_FACTOR = 3
+# Lines under new thresholds take at least this share of the evaluations so far. So a quantile that
+# keeps leaving its knots soon has lines enough to stay.
+_RESTART_SHARE = 1 / 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,9 @@ class Tail(WithMargins):
         if not (better := better_thresholds(goal, progress.estimate, progress.verdict, room)):
             return None
         pilots.adopt(better)
+        if goal.curve and goal.curve.of_lines:
+            grown = _RESTART_SHARE * pilots.spent / progress.plan.estimator.cost
+            count = int(np.clip(grown, count, room // _ROOM_FACTOR))
         return Refit(restart=count)
 
     def noting(self, terms: Terms, progress: Progress) -> Readout:

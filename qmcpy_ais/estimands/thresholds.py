@@ -242,6 +242,8 @@ def _better_knots(
 ) -> Exceedances | None:
     """Do as `better_thresholds` does for lines, whose knots move with the thresholds."""
     assert goal.curve
+    if (estimate.grain > estimate.peak).any():
+        return None  # The roots have failed, so the planner must replace the lines.
     tails = goal.tails
     blurs = np.fmax(blurs, _FINEST_BLUR * (abs(tails.thresholds) + tails.slopes))
     # No new knots would bring a mass into view that the lines have not met.

@@ -114,6 +114,17 @@ def test_each_side_of_a_loss_has_lines_of_its_own(judge):
     judge(build, np.exp(ndtri(levels)), 20_000, expect=on_lines, rel_tol=2e-3)
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [lambda x: x + (x > 3.05), lambda x: np.minimum(x, 3.05) + np.maximum(x - 3.15, 0)],
+    ids=["a jump", "an atom"],
+)
+def test_a_loss_that_is_not_smooth_at_its_quantile_gives_up_its_lines(shape):
+    for seed in range(4):
+        risk = qa.Quantile(normals(seed), lambda z: shape(z.sum(1) / 2), 0.999)
+        assert converge(risk, shape(ndtri(0.999)), rel_tol=0.02).n_total < 2**17
+
+
 def test_a_quantile_without_sampling_error_meets_a_tight_tolerance(judge):
     def build(seed):
         return qa.Quantile(normals(seed), lambda z: z.sum(1) / 2, 0.999)
