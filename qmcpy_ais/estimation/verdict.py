@@ -18,6 +18,8 @@ from qmcpy_ais.model.combination import Combination
 
 # Below this effective sample size a sample variance says little.
 LEAST_ESS = 40
+# An output with few hits is slight if this many more of the largest would stay within tolerance.
+_SLIGHT_HITS = 16
 # Two stages disagree when their distance exceeds what their intervals allow by this factor.
 _DISAGREEMENT_FACTOR = 1.5
 # What an estimate has not met is known from a few points, so its bounds take this multiple of it.
@@ -271,13 +273,13 @@ class Goal:
 
 
 def _is_slight(estimate: Estimate, allowed: Array) -> Mask:
-    """Mark the outputs that ample hits of the largest size seen would not carry out of tolerance.
+    """Mark the outputs whose hits are so small that many more would not matter.
 
     Such an output, as a far strike is in a surface of prices, need not keep the others waiting. But
     if no output has ample hits, or a few of many values outweigh the rest, nothing is known yet.
     """
     even = estimate.hits < LEAST_ESS / 4 * estimate.ess
-    return (LEAST_ESS * estimate.peak < allowed) & even & (estimate.ess >= LEAST_ESS).any()
+    return (_SLIGHT_HITS * estimate.peak < allowed) & even & (estimate.ess >= LEAST_ESS).any()
 
 
 def _tail(estimate: Estimate) -> Array:

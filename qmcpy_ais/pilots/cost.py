@@ -28,12 +28,14 @@ class Price(NamedTuple):
         trials: Its trials.
         evaluations: The evaluations of its other pilots.
         gradients: Its gradients, each of which takes an evaluation for every dimension.
+        for_each_output: The further evaluations that each output of the integrand takes.
         calls: The calls of its other pilots, each with the fit that follows.
     """
 
     trials: int = 0
     evaluations: int = 0
     gradients: int = 0
+    for_each_output: int = 0
     calls: int = 0
 
 
@@ -53,10 +55,10 @@ class Cost:
         """Return the costs beside a model that takes about as long as its points do."""
         return cls(_CALL_COORDINATES // (d + _POINT_COORDINATES))
 
-    def of(self, price: Price, d: int, trial: int) -> int:
-        """Return the time of a recipe in `d` dimensions, where a trial has `trial` evaluations."""
-        evaluations = price.trials * trial + price.evaluations + price.gradients * (d + 1)
-        return evaluations + (price.trials + price.calls) * self.call
+    def of(self, price: Price, d: int, outputs: int, trial: int) -> int:
+        """Return the time of a recipe for a problem of this size, and a trial of this size."""
+        pilots = price.evaluations + price.gradients * (d + 1) + price.for_each_output * outputs
+        return pilots + price.trials * trial + (price.trials + price.calls) * self.call
 
     def of_point(self, proposal: Proposal) -> float:
         """Return the time of one point under a proposal."""

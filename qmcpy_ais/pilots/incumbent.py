@@ -32,8 +32,8 @@ _SHARE_OF_WORK_DONE = 1 / 24
 _FIRST_TRIAL = 128
 # The fewest effective points from which a proposal is fitted in one step.
 _AMPLE_POINTS = 20
-# This stands for the log of a tolerance of 0.
-_LOG_LEAST_TOLERANCE = -1e4
+# This log is finite, and beyond that of any float.
+_LOG_HUGE = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +128,13 @@ class Incumbent:
         return bool(review.needed.any() and effective[review.needed].min() >= _AMPLE_POINTS)
 
     def cloud(self, target: Target) -> Cloud | None:
-        """Return an ample sample as one of a target, with each output in its own tolerances."""
-        sample, needed = self.review.sample, self.review.needed
-        log_tolerance = np.maximum(self.log_tolerance[needed, None], _LOG_LEAST_TOLERANCE)
-        log_size = log_sum_exp(2 * (target.log_sizes(sample)[needed] - log_tolerance)) / 2
+        """Return an ample sample as one of a target, in which the worst outputs count the most."""
+        review = self.review
+        sample, needed = review.sample, review.needed
+        # Each output counts in units of its error, times the square of its excess.
+        log_units = 2 * self.log_tolerance - np.log(review.error) - review.log_scale
+        log_units = np.nan_to_num(log_units[needed, None], posinf=_LOG_HUGE, neginf=-_LOG_HUGE)
+        log_size = log_sum_exp(2 * (target.log_sizes(sample)[needed] - log_units)) / 2
         hits = np.flatnonzero(np.isfinite(log_size))
         if hits.size < _AMPLE_POINTS:  # the rest are noise
             return None

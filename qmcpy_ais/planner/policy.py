@@ -168,7 +168,7 @@ class Planner:
             return current.after(Offer(findings=found), pilots.effort - effort)
         for row in self.table.rows:
             sequel = current.sequels.get(row.name)
-            price = pilots.cost.of(row.price, pilots.d, findings.ranking.trial_cost)
+            price = pilots.cost.of(row.price, pilots.d, pilots.outputs, findings.ranking.trial_cost)
             if row.name in current.finished or (price > funds and not sequel):
                 continue
             offer = (sequel or row.recipe)(incumbent, findings, budget.for_step())

@@ -71,8 +71,10 @@ _ALL = (*FAMILIES, "periodic")
 
 _TRIAL = Price(trials=1)
 _GRADIENTS = Price(trials=1, gradients=16, calls=1)
-# A cover of the integral takes at least a few steps of a fit, and a trial.
-_COVER = Price(trials=1, evaluations=512, calls=2)
+# A fit takes at least a few steps, and a trial.
+_FIT = Price(trials=1, evaluations=512, calls=2)
+# Each output may lie elsewhere, and then needs such steps of its own.
+_COVER = Price(trials=1, for_each_output=512, calls=2)
 # These recipes go on from what an earlier one has paid for, or size their own pilots.
 _PAID = Price()
 
@@ -90,12 +92,13 @@ ROWS = (
     Row("gradients", partial(turns.pooled_gradients, wide=False), _GRADIENTS, (Mean,)),
     Row("wide differences", partial(turns.pooled_gradients, wide=True), _GRADIENTS, (Mean,)),
     Row("tilt", tilt, _TRIAL, _NO_RATIOS),
-    Row("splines on turn", splines.on_best_axes, _COVER, _NO_RATIOS),
+    Row("splines on turn", splines.on_best_axes, _FIT, _NO_RATIOS),
     # These cover the integral. Once one has, the others decline.
-    Row("half-spaces", half_spaces, _COVER, _MARGINS),
-    Row("transport", _transport, _COVER, (Ratio,)),
-    Row("leads", partial(gaussians.first_leads, search=FailureSearch), _COVER, _MARGINS, _ALL),
-    Row("leads", partial(gaussians.first_leads, search=Exploration), _COVER, _NO_MARGINS, _ALL),
+    Row("half-spaces", half_spaces, _FIT, _MARGINS),
+    Row("transport", _transport, _FIT, (Ratio,)),
+    Row("leads", partial(gaussians.first_leads, search=FailureSearch), _FIT, _MARGINS, _ALL),
+    Row("leads", partial(gaussians.first_leads, search=Exploration), _COVER, (Mean,), _ALL),
+    Row("leads", partial(gaussians.first_leads, search=Exploration), _FIT, (Ratio,), _ALL),
     Row("histograms", histograms, _PAID),
     Row("components", _components(cauchy_tails.with_wider_normals, gaussians.simplest), _PAID),
     Row("components", _components(gaussians.simplest, defensive=True), _PAID, _ANY, ("mixture",)),

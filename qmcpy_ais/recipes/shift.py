@@ -61,7 +61,7 @@ def turned(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Off
 
 def halved(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer half of a shift on the best axes or the integrand's own, as suits a sum over them."""
-    if not _may_be_halved(findings.regions):
+    if not (_may_be_halved(findings.regions) and findings.regions.shapes[0].mean.any()):
         return None
     return Offer(_on_axes(findings.regions.shapes[0].mean / 2, findings.axes))
 
