@@ -56,11 +56,12 @@ def block_of(
         copies = 1 if job.independent else job.replications or usual
         return schedule.first_block(plan.points or job.n_init, copies, room, limit)
     copies = stage.tally.totals.shape[1]
+    # The verdict foretells nothing on a few hits, or of a stage that the run has just gone back to.
+    is_telling = stage is state.stage and not verdict.doubts["few hits"].all()
     so_far = StageSoFar(
         copies,
         n=stage.tally.count // copies,
-        # The verdict says nothing of a stage to which the run has only just gone back.
-        excess=float(verdict.excess.max()) if stage is state.stage else np.inf,
+        excess=float(verdict.excess.max()) if is_telling else np.inf,
         rate=measured_rate(job, stage.tally, state.estimate, verdict),
         room=room,
         limit=limit,

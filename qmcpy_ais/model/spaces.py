@@ -29,6 +29,10 @@ _SMALLEST = np.finfo(float).tiny
 _FARTHEST_Z = 1e8
 # A density with this share of its mass beyond all reach is taken to be improper.
 _IMPROPER_SHARE = 0.01
+# A measure is a box if its points stand still beyond this many standard deviations.
+_FAR_SCORE = 4.0
+# They do if they move by less than this share of their way so far.
+_STILL_SHARE = 0.01
 
 
 class Limits(NamedTuple):
@@ -91,6 +95,12 @@ class Space(ABC):
         Return `None` if the axes of z are such directions already.
         """
         return None
+
+    def is_box(self, d: int) -> bool:
+        """Tell whether the points of this map of `d` coordinates stay between walls."""
+        x = self.points(np.outer(_FAR_SCORE * np.array([-2, -1, 1, 2]), np.ones(d)))[0]
+        outer, inner = np.subtract(x[[3, 2]], x[[0, 1]], dtype=float)
+        return bool(np.all(abs(outer - inner) <= _STILL_SHARE * abs(inner)))
 
     def log_density(self, x: Array, z: Array) -> Array | None:
         """Return the log-density of the measure at x, the image of z; or `None` if unknown."""

@@ -32,14 +32,14 @@ class Covering(NamedTuple):
         limit: What the components so far can be trusted to see.
         effort: That of the last search beyond the limit.
         searches: The number of those searches.
-        yardstick: The proposal of those components that has been tried.
+        yardsticks: The proposals of the components that have been tried, the latest last.
     """
 
     began: int
     limit: DetectionLimit
     effort: Effort = Effort.CHEAP
     searches: int = 0
-    yardstick: Proposal | None = None
+    yardsticks: tuple[Proposal, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -148,10 +148,20 @@ class Ranking:
         more = replace(self, candidates=candidates, log_tolerance=log_tolerance, log_size=log_size)
         return more.charged(pilots, spared=self.candidates[:1])
 
-    def without(self, proposal: Proposal | None) -> "Ranking":
-        """Strike out the trials of a proposal."""
-        others = (each for each in self.candidates if each.proposal is not proposal)
+    def without(self, *proposals: Proposal | None) -> "Ranking":
+        """Strike out the trials of some proposals."""
+        others = (c for c in self.candidates if all(c.proposal is not each for each in proposals))
         return replace(self, candidates=tuple(others))
+
+    def settling(self, pilots: Pilots, proposal: Proposal) -> "Ranking":
+        """Charge a proposal for good, while the important points still hold what it lacks."""
+        candidates = (
+            replace(each, met=None, log_lacking=self.log_lacking(pilots, each.met))
+            if each.proposal is proposal and each.met
+            else each
+            for each in self.candidates
+        )
+        return replace(self, candidates=tuple(candidates))._sorted(pilots)
 
     def charged(self, pilots: Pilots, spared: tuple[Candidate, ...] = ()) -> "Ranking":
         """Charge the best for the important points that it lacks, until it stays the best.

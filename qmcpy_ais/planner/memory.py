@@ -33,6 +33,7 @@ class Round:
     Attributes:
         incumbent: The estimator in hand, as it stood when the round began.
         findings: What is known now, with the ranking of the candidates.
+        since: The run's count of evaluations at which it began.
         until: The run's count of evaluations at which its pilots must end.
         in_doubt: Whether the incumbent's estimate is in doubt, so that it must be replaced.
         asked: The name of the recipe that was asked last.
@@ -46,6 +47,7 @@ class Round:
 
     incumbent: Incumbent
     findings: Findings
+    since: int
     until: int
     in_doubt: bool
     asked: str = ""
@@ -97,7 +99,9 @@ class Memory:
         baseline: The constant that later stages take off each output.
         noise_level: The size up to which the values of each output count as 0.
         findings: What the last round or search has left.
-        learned_at: The count of evaluations when a round last ended. It is 0 before the first.
+        learned_at: The count of evaluations when the last full round ended, and else 0.
+        round_cost: The evaluations that it took.
+        tried: The recipes of any lesser rounds since, which never came to cover the integral.
         searched_at: The count when a search last had room to end.
         opened_with: The evaluations that were left for the opening, if they were too few for it.
         filed: The first and the latest of the other stages that were sound.
@@ -111,6 +115,8 @@ class Memory:
     noise_level: Array | float = 0.0
     findings: Findings = Findings()  # noqa: RUF009  (it is immutable)
     learned_at: int = 0
+    round_cost: int = 0
+    tried: tuple[str, ...] = ()
     searched_at: int = 0
     opened_with: int | None = None
     filed: tuple[Filed, ...] = ()
@@ -128,6 +134,12 @@ class Memory:
         """Return the memory with a new stage."""
         stage = 1 + max([self.stage, *(each.sums.number for each in self.filed)])
         return replace(self, estimator=estimator, stage=stage, points=points)
+
+    def ending(self, ended: Round, spent: int) -> "Memory":
+        """Return the memory after a round. A lesser one leaves the dearer recipes their turn."""
+        if not (ended.findings.covering or ended.findings.is_covered):
+            return replace(self, tried=ended.finished, round=None)
+        return replace(self, learned_at=spent, round_cost=spent - ended.since, tried=(), round=None)
 
     def reopened(self, start: "Memory") -> "Memory":
         """Return the memory that goes on from a new start, if that has found anything."""

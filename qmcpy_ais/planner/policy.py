@@ -35,8 +35,8 @@ from qmcpy_ais.searches.exploration import is_sweep_worth_repeating
 
 # The run grows by this factor between two rounds or two searches, so they take a bounded share.
 _GROWTH = 6
-# While its estimate is in doubt, it grows by only this factor between two rounds.
-_GROWTH_IN_DOUBT = 3
+# While its estimate is in doubt, it waits for only this many times what the last round has cost.
+_PATIENCE_IN_DOUBT = 2
 # With less than this share of a stage's points left, no new stage could overtake it.
 _OVERTAKING_SHARE = 1 / 8
 
@@ -133,7 +133,7 @@ class Planner:
         else:
             checked = memory.findings.checked and stays
             findings = replace(memory.findings, checked=checked, axes=current.findings.axes)
-        memory = replace(memory, findings=findings, learned_at=pilots.spent, round=None)
+        memory = replace(memory.ending(current, pilots.spent), findings=findings)
         if stays:
             return memory
         sound = None if current.in_doubt else current.incumbent
@@ -152,7 +152,7 @@ class Planner:
             memory = replace(memory, filed=())
         findings = replace(findings, ranking=memory.ranking(incumbent, pilots, in_doubt))
         until = self._budget(incumbent, pilots).until
-        opened = Round(incumbent, findings, until, in_doubt)
+        opened = Round(incumbent, findings, pilots.spent, until, in_doubt, finished=memory.tried)
         return replace(memory, round=self._step(opened, pilots))
 
     def _step(self, current: Round, pilots: Pilots) -> Round | None:
@@ -214,8 +214,11 @@ def _is_round_due(memory: Memory, incumbent: Incumbent, in_doubt: bool, pilots: 
         return True
     if pilots.remaining < _OVERTAKING_SHARE * review.count or not (in_doubt or review.needed.any()):
         return False
-    growth = _GROWTH_IN_DOUBT if in_doubt else _GROWTH
-    return memory.estimator.may_be_beaten(review) and pilots.spent >= growth * memory.learned_at
+    if not memory.estimator.may_be_beaten(review):
+        return False
+    if in_doubt:
+        return pilots.spent >= memory.learned_at + _PATIENCE_IN_DOUBT * memory.round_cost
+    return pilots.spent >= _GROWTH * memory.learned_at
 
 
 def _is_search_due(memory: Memory, review: Review, pilots: Pilots) -> bool:

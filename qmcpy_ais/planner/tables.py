@@ -21,6 +21,7 @@ from qmcpy_ais.pilots.offers import Offer, Opening, Recipe
 from qmcpy_ais.recipes import cauchy_tails, gaussians, periodization, shear, shift, splines, turns
 from qmcpy_ais.recipes.half_spaces import ListCheck, half_spaces
 from qmcpy_ais.recipes.histograms import ProductCheck, histograms
+from qmcpy_ais.recipes.one_region import one_region
 from qmcpy_ais.recipes.play_off import play_off
 from qmcpy_ais.recipes.populations import populations
 from qmcpy_ais.recipes.sorm import sorm
@@ -92,6 +93,7 @@ ROWS = (
     Row("gradients", partial(turns.pooled_gradients, wide=False), _GRADIENTS, (Mean,)),
     Row("wide differences", partial(turns.pooled_gradients, wide=True), _GRADIENTS, (Mean,)),
     Row("tilt", tilt, _TRIAL, _NO_RATIOS),
+    Row("splines on box", splines.on_box, _TRIAL, _NO_RATIOS),
     Row("splines on turn", splines.on_best_axes, _FIT, _NO_RATIOS),
     # These cover the integral. Once one has, the others decline.
     Row("half-spaces", half_spaces, _FIT, _MARGINS),
@@ -105,12 +107,12 @@ ROWS = (
     Row("components", _components(splines.on_coordinates), _PAID, _ANY, ("axis",)),
     Row("components", _components(), _PAID, _ANY, ("periodic",)),
     # These give the components other shapes. A short run tries only the first few.
+    Row("one region", one_region, _TRIAL, _NO_RATIOS),
     Row("polish", gaussians.polished, _TRIAL, _ANY, ("auto", "periodic")),
     Row("polish", partial(gaussians.polished, defensive=True), _TRIAL, _ANY, ("mixture",)),
     Row("lattice rule", periodization.of_peak_or_whole, _PAID, _NO_MARGINS),
     Row("lattice rule", periodization.of_whole, _PAID, _NO_MARGINS, ("periodic",)),
     Row("Cauchy", cauchy_tails.alone, _TRIAL),
-    Row("single shift", shift.single, _TRIAL, (Mean,)),
     Row("shear", shear.sheared, _TRIAL, _ANY, _MIXTURES),
     Row("half shift", shift.halved, _TRIAL),
     Row("turned half shift", shift.halved_and_turned, _TRIAL),

@@ -19,7 +19,7 @@ from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Check, Offer, Recipe
 from qmcpy_ais.pilots.ranking import TRIAL_COPIES
 from qmcpy_ais.proposals import Chain, Mixture, Proposal
-from qmcpy_ais.searches.active_subspace import learn_directions
+from qmcpy_ais.searches.active_subspace import affordable_gradients, learn_directions
 from qmcpy_ais.searches.cross_entropy import polish, refine
 from qmcpy_ais.searches.exploration import ROUND_SWEEP, Exploration
 
@@ -31,10 +31,6 @@ _LEAST_ADDITION = 2**15
 _LEAST_ROOM = 8 * ROUND_SWEEP
 # The share of the funds for refitting the components.
 _POLISH_SHARE = 1 / 8
-# The share of the funds for gradients.
-_GRADIENT_SHARE = 1 / 3
-# Gradients at this many points show a few directions. More dimensions get one point more each.
-_GRADIENT_POINTS = 24
 
 
 def first_leads(
@@ -79,24 +75,28 @@ def components(
     if covering.searches and not findings.leads:
         return Offer(findings=replace(findings, is_covered=True))
     # While another candidate leads, the components are a speculation that must stay in its funds.
-    funds = np.inf if ranking.best.proposal is covering.yardstick else budget.funds
+    funds = np.inf if _is_among(ranking.best.proposal, covering.yardsticks) else budget.funds
     if covering.searches and funds < ranking.trial_cost:
-        return Offer(findings=replace(findings, ranking=ranking.without(covering.yardstick)))
+        return Offer(findings=replace(findings, ranking=ranking.without(*covering.yardsticks)))
 
     most = min(max(pilots.spent, _LEAST_ADDITION), max(funds, ranking.trial_cost))
     more = refine(budget.part().at_most(most), [*findings.components, *findings.leads])
     n = power_below(min(ranking.n, budget.room / TRIAL_COPIES / 2))
+    is_idle = bool(findings.leads)
     if is_more(more, findings.components) and n >= TRIAL_COPIES:
+        earlier = covering.yardsticks
+        ranking = ranking.settling(pilots, earlier[-1]) if earlier else ranking
         findings = replace(findings, components=more, ranking=replace(ranking, n=n))
         fitted = replace(findings, regions=findings.as_regions(budget, defensive=defensive))
         offers = (each(incumbent, fitted, budget) for each in yardsticks)
         yardstick = next(filter(None, offers), Offer()).proposal or Chain(pilots.d)
-        ranking = findings.ranking.without(covering.yardstick).trying(budget, yardstick)
+        ranking = findings.ranking.trying(budget, yardstick)
         limit = ranking.detection_limit(budget, yardstick, _undefended(yardstick))
         findings = replace(findings, ranking=ranking)
-        covering = covering._replace(limit=limit, yardstick=yardstick)
-    elif findings.leads:
-        # The leads came to nothing, so the next search must look harder.
+        covering = covering._replace(limit=limit, yardsticks=(*earlier, yardstick))
+        is_idle = _is_among(ranking.best.proposal, earlier)
+    if is_idle:
+        # The leads came to nothing that the components lacked, so the next search must look harder.
         covering = covering._replace(effort=Effort(covering.effort + 1))
     if (findings.components and budget.room < _LEAST_ROOM) or covering.searches == _MOST_SEARCHES:
         covering = covering._replace(effort=Effort.LAST)
@@ -120,11 +120,7 @@ def polished(
         each *= 2  # its error falls more slowly than is foreseen, so its fit is worth more
     refitted = polish(budget, findings.components, budget.affordable(each))
 
-    count = 0  # IID points gain nothing from the order of their axes
-    if not pilots.independent:
-        funds = _GRADIENT_SHARE * (funds - (pilots.effort - effort))
-        useful = min(max(ranking.n / 4, _GRADIENT_POINTS), _GRADIENT_POINTS + pilots.d)
-        count = int(min(funds / (pilots.d + 2) / len(refitted), useful))
+    count = affordable_gradients(budget, funds - (pilots.effort - effort), ranking.n, len(refitted))
     directions = [learn_directions(budget, component.cloud, count) for component in refitted]
 
     cloud = outliers.cloud() if outliers else None
@@ -143,6 +139,10 @@ def scaled(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Off
     """Offer each region's normal with its own scales."""
     regions = findings.regions
     return Offer(regions.mixture(Shapes.scaled)) if regions.shapes else None
+
+
+def _is_among(proposal: Proposal, others: Sequence[Proposal]) -> bool:
+    return any(proposal is each for each in others)
 
 
 def _undefended(proposal: Proposal) -> Proposal:

@@ -60,7 +60,7 @@ _LEAST_POWER = 0.25
 def histograms(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Fit a product once the components have proved costly, and let a sequel check it."""
     covering, in_use = findings.covering, is_product(incumbent.proposal)
-    if not (covering and covering.yardstick and findings.leads) or findings.is_covered:
+    if not (covering and covering.yardsticks and findings.leads) or findings.is_covered:
         return None
     if budget.pilots.spent - covering.began <= _COSTLY_EVALUATIONS and not in_use:
         return None

@@ -7,9 +7,6 @@ directions that matter.
 import numpy as np
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.fitting.cloud import Cloud
-from qmcpy_ais.fitting.components import FLATTENING, Component
-from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.fitting.regions import Regions
 from qmcpy_ais.fitting.shapes import Shapes
 from qmcpy_ais.pilots.budget import PilotBudget
@@ -21,8 +18,6 @@ from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
 # Half of a shift of more standard deviations than this would leave most points where they add
 # nothing.
 _SHORT_SHIFT = 1.5
-# A component is on the flank of a shift if it lies at least this share of the way along that.
-_FLANK_SHARE = 0.7
 
 
 def plain(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
@@ -33,22 +28,6 @@ def plain(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offe
     if not (cloud and 0 < np.linalg.norm(mean := cloud.centre(budget.basis)) < _SHORT_SHIFT):
         return None
     return Offer(_on_axes(mean / 2, findings.axes))
-
-
-def single(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Offer one shift in place of a mixture, if its components are the flanks of one region."""
-    regions = findings.regions
-    if not (regions.defensive and regions.shapes) or regions.has_bystanders:
-        return None
-    clouds = [each.component.cloud for each in regions.shapes]
-    if not all(clouds) or any(len(each.normal.thin) for each in regions.shapes):
-        return None
-    cloud = Cloud.join(list(filter(None, clouds)), regions.shares ** (1 / FLATTENING))
-    mean = cloud.centre(budget.basis)
-    if not all(each.mean @ mean > _FLANK_SHARE * mean @ mean for each in regions.shapes):
-        return None
-    whole = Component(LowRankNormal.round(mean), cloud=cloud)
-    return Offer(Shapes(whole, budget.basis).shifted())
 
 
 def turned(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:

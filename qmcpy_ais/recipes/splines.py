@@ -11,6 +11,8 @@ from qmcpy_ais.proposals import Chain, Turn
 
 # Points lie in a slab if their standard deviation across it is below this. No shift would suit it.
 _SLAB_SCALE = 0.3
+# An integrand is rough if its error falls at less than this rate. Splines would spoil a better one.
+_ROUGH_RATE = 0.75
 
 
 def on_axes_of_regions(
@@ -39,3 +41,12 @@ def on_best_axes(incumbent: Incumbent, findings: Findings, budget: PilotBudget) 
     turn = Turn(findings.axes)
     splines = per_axis(Cloud(turn.pull(cloud.z)[0], cloud.weights))
     return Offer(Chain.of(splines, turn)) if splines else None
+
+
+def on_box(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer a product of splines from the stage's points, if a box has poles or jumps."""
+    pilots, is_rough = budget.pilots, incumbent.review.rate < _ROUGH_RATE
+    if incumbent.is_doubted or not (is_rough and findings.is_open(incumbent)):
+        return None
+    cloud = incumbent.cloud(budget.target) if pilots.space.is_box(pilots.d) else None
+    return Offer(splines) if cloud and (splines := per_axis(cloud)) else None

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from qmcpy_ais.fitting.cloud import Cloud
-from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
@@ -25,10 +24,6 @@ _LEAST_MEAN = 0.01
 # The rates at which the mean is tabulated, in order to invert it. None of them is 0.
 _RATES = np.linspace(-MOST_RATE, MOST_RATE, 512)
 _MEANS = (-1 / np.expm1(-_RATES) - 1 / _RATES - 1 / 2) / _UNIFORM_SCALE
-# A measure is a box if its points stand still beyond this many standard deviations.
-_FAR_SCORE = 4.0
-# They do if they move by less than this share of their way so far.
-_STILL_SHARE = 0.01
 
 
 def tilt(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
@@ -36,7 +31,7 @@ def tilt(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer
     d = budget.pilots.d
     if incumbent.is_doubted or not findings.is_open(incumbent):
         return None
-    if not (_is_box(budget.pilots.space, d) and (cloud := incumbent.cloud(budget.target))):
+    if not (budget.pilots.space.is_box(d) and (cloud := incumbent.cloud(budget.target))):
         return None
     # In these units the nominal law has mean 0 and variance 1, as it has in normal space.
     mean = Cloud((ndtr(cloud.z) - 1 / 2) / _UNIFORM_SCALE, cloud.weights).centre(None)
@@ -46,9 +41,3 @@ def tilt(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer
         return None
     rates = np.interp(mean[dims], _MEANS, _RATES)
     return Offer(Coordinatewise(d, tuple(dims.tolist()), Tilted(rates)))
-
-
-def _is_box(space: Space, d: int) -> bool:
-    x = space.points(np.outer(_FAR_SCORE * np.array([-2, -1, 1, 2]), np.ones(d)))[0]
-    outer, inner = np.subtract(x[[3, 2]], x[[0, 1]], dtype=float)
-    return bool(np.all(abs(outer - inner) <= _STILL_SHARE * abs(inner)))

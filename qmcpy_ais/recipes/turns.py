@@ -73,7 +73,8 @@ def along_inputs(incumbent: Incumbent, findings: Findings, budget: PilotBudget) 
     Tan 2013).
     """
     d = budget.pilots.d
-    if d > _MOST_ORDERED_INPUTS or not _may_turn(incumbent, findings, budget):
+    suits = d <= _MOST_ORDERED_INPUTS and incumbent.review.jump.any()
+    if not (suits and _may_turn(incumbent, findings, budget)):
         return None
     x = budget.pilots.space.points(_MAP_STEP * np.eye(d + 1, d, -1))[0]
     slopes = np.subtract(x[1:], x[0], dtype=float).T

@@ -21,6 +21,19 @@ INERT = 1e-10
 # The step shrinks with a narrow cloud. This many standard deviations are added to the cloud's
 # width, so that rounding cannot swallow the step.
 _LEAST_WIDTH = 1e-4
+# The share of a round's funds for gradients.
+_GRADIENT_SHARE = 1 / 3
+# Gradients at this many points show a few directions. More dimensions get one point more each.
+_GRADIENT_POINTS = 24
+
+
+def affordable_gradients(budget: PilotBudget, funds: float, n: int, regions: int) -> int:
+    """Return how many gradients each region should get, in a round whose trials have length `n`."""
+    d = budget.pilots.d
+    if budget.pilots.independent:
+        return 0  # IID points gain nothing from the order of their axes
+    useful = min(max(n / 4, _GRADIENT_POINTS), _GRADIENT_POINTS + d)
+    return int(min(_GRADIENT_SHARE * min(funds, budget.room) / (d + 2) / regions, useful))
 
 
 def learn_directions(

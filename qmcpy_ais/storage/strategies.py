@@ -57,7 +57,8 @@ def resumed(facts: Any, history: Sequence[dict[str, Any]], n_total: int) -> Any:
         return facts
     # The last round and the last search are taken to have ended when the present stage began.
     began = next((row["n_total"] for row in history if row["stage"] == facts.stage), n_total)
-    return replace(facts, learned_at=began if facts.stage else 0, searched_at=began)
+    learned_at = began if facts.stage else 0
+    return replace(facts, learned_at=learned_at, round_cost=learned_at, searched_at=began)
 
 
 def _component(log_masses: Any, anchored: bool, **normal: Any) -> Component:
