@@ -85,6 +85,8 @@ def _review_of(job: Job, state: State, plan: Plan, verdict: Verdict) -> Review:
     if waiting.any():
         excess = float((error / verdict.allowed)[~waiting].max())
         error = np.where(waiting, np.minimum(error, excess * verdict.allowed), error)
+    excess = np.inf if job.goal.tolerance.is_zero else excess
+    rate = measured_rate(job, stage.tally, estimate, verdict)
     return Review(
         state.unreviewed,
         job.estimand.value_range(tally, plan.proposal, plan.baseline),
@@ -93,8 +95,8 @@ def _review_of(job: Job, state: State, plan: Plan, verdict: Verdict) -> Review:
         error=error,
         tolerance=verdict.allowed,
         log_scale=estimate.log_scale,
-        excess=np.inf if job.goal.tolerance.is_zero else excess,
-        rate=measured_rate(job, stage.tally, estimate, verdict),
+        excess=excess,
+        rate=rate,
         needed=verdict.needed & ~waiting,
         hits=estimate.hits,
         ess=estimate.ess,
@@ -103,7 +105,7 @@ def _review_of(job: Job, state: State, plan: Plan, verdict: Verdict) -> Review:
         lacking=bool((lacking & ~waiting).any()),
         disagrees=bool(doubts["stages disagree"].any()),
         waiting=waiting,
-        sums=StageSums(stage, state.fitted),
+        sums=StageSums(stage, state.fitted, excess, rate),
     )
 
 

@@ -56,13 +56,17 @@ def block_of(
         copies = 1 if job.independent else job.replications or usual
         return schedule.first_block(plan.points or job.n_init, copies, room, limit)
     copies = stage.tally.totals.shape[1]
-    # The verdict foretells nothing on a few hits, or of a stage that the run has just gone back to.
-    is_telling = stage is state.stage and not verdict.doubts["few hits"].all()
+    if plan.filed and stage is not state.stage:  # the verdict is on the stage that it has left
+        excess, rate = plan.filed.excess, plan.filed.rate
+    else:
+        # An error foretells nothing while hits are few.
+        excess = np.inf if verdict.doubts["few hits"].all() else float(verdict.excess.max())
+        rate = measured_rate(job, stage.tally, state.estimate, verdict)
     so_far = StageSoFar(
         copies,
         n=stage.tally.count // copies,
-        excess=float(verdict.excess.max()) if is_telling else np.inf,
-        rate=measured_rate(job, stage.tally, state.estimate, verdict),
+        excess=excess,
+        rate=rate,
         room=room,
         limit=limit,
         fixed=job.replications is not None,

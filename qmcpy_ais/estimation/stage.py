@@ -44,10 +44,14 @@ class StageSums:
     Attributes:
         stage: The stage.
         fitted: The numbers of the readout under which its sums were made.
+        excess: The factor by which its error had still to fall.
+        rate: The rate at which that had fallen.
     """
 
     stage: Stage
     fitted: Array
+    excess: float
+    rate: float
 
     @property
     def number(self) -> int:

@@ -22,8 +22,6 @@ from qmcpy_ais.pilots.target import noise_level_of
 VERSION = 2
 # The most points of a block that a first fit reads.
 _FIRST_SAMPLE = 2**12
-# The error of a stage on file counts this many times, so that noise alone changes no stage.
-_DISTRUST_OF_FILED = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,10 +166,7 @@ class Memory:
         ranking = Ranking(n, rate_in_hand=incumbent.rate).adding(pilots, own)
         for each in self.filed:
             if each.sums.number != self.stage and each.sums.suit(review.sums.fitted):
-                log_error = each.candidate.log_error + np.log(_DISTRUST_OF_FILED)
-                filed = replace(
-                    each.candidate, log_error=log_error, log_tolerance=own.log_tolerance
-                )
+                filed = replace(each.candidate, log_tolerance=own.log_tolerance)
                 ranking = ranking.adding(pilots, filed)
         return ranking
 

@@ -26,7 +26,7 @@ from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Check, Offer
 from qmcpy_ais.pilots.protocol import Pilots, Plan
-from qmcpy_ais.pilots.ranking import Ranking
+from qmcpy_ais.pilots.ranking import TRIAL_COPIES, Ranking
 from qmcpy_ais.pilots.target import Target
 from qmcpy_ais.planner.memory import Memory, Round
 from qmcpy_ais.planner.tables import Table
@@ -218,7 +218,9 @@ def _is_round_due(memory: Memory, incumbent: Incumbent, in_doubt: bool, pilots: 
         return False
     if in_doubt:
         return pilots.spent >= memory.learned_at + _PATIENCE_IN_DOUBT * memory.round_cost
-    return pilots.spent >= _GROWTH * memory.learned_at
+    one_trial = TRIAL_COPIES * incumbent.trial_length(pilots) + pilots.cost.call
+    is_affordable = one_trial <= FUNDS_SHARE * incumbent.ahead(pilots)
+    return is_affordable and pilots.spent >= _GROWTH * memory.learned_at
 
 
 def _is_search_due(memory: Memory, review: Review, pilots: Pilots) -> bool:
