@@ -27,7 +27,7 @@ from qmcpy_ais.estimators.base import BlockAccess, Estimator, StageSoFar
 from qmcpy_ais.estimators.lines import Lines
 from qmcpy_ais.estimators.roots import MOST_SEARCHES, Roots, RootSearch
 from qmcpy_ais.estimators.schedule import BUDGET_REPLICATIONS, Block
-from qmcpy_ais.fields import Count, Numbers, ProposalNumber, Record
+from qmcpy_ais.fields import Count, Number, Numbers, ProposalNumber, Record
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.problem import MOST_OUTPUTS, Problem
 from qmcpy_ais.proposals import Mixture, Proposal, Turn
@@ -81,10 +81,12 @@ class LineSampling(Estimator):
     Attributes:
         groups: The number of each output's group.
         evaluations: The usual evaluations of one observation.
+        blur: The error that the model's noise leaves in every root, in standard deviations.
     """
 
     groups: Indices
     evaluations: int
+    blur: float = 0.0
     unit: ClassVar[str] = "lines"
     averages_values: ClassVar[bool] = False
 
@@ -152,7 +154,9 @@ class LineSampling(Estimator):
         for k, proposal in enumerate(self.proposals):
             later = self.cost * part.size * (count - 1 - k) // count
             outputs = np.flatnonzero(self.groups == k)
-            bundles.append(_bundle(access, proposal, noise, limits, outputs, reserved + later))
+            bundles.append(
+                _bundle(access, proposal, noise, limits, outputs, reserved + later, self.blur)
+            )
         sums = self._summed(bundles, limits, part.copies, part.size / access.block.size)
         if limits.edges is not None:
             sums = replace(sums, curve=self._curve(bundles, limits, part.copies))
@@ -211,6 +215,7 @@ def _bundle(
     limits: OutputLimits,
     outputs: Indices,
     reserved: int,
+    blur: float,
 ) -> _Bundle:
     """Draw the lines of a group of outputs and find their roots, leaving `reserved` evaluations."""
     axis = _axis_of(proposal)
@@ -229,10 +234,12 @@ def _bundle(
         starts,
         limits.states(points, outputs[0]),
         lines.centres,
-        accuracy=_ROOT_ERRORS / access.block.size,
+        accuracy=max(_ROOT_ERRORS / access.block.size, blur),
     )
     knots = np.unique(limits.knots[outputs])
-    return _Bundle(points, lines, knots, search.roots(knots))
+    places, errors = search.roots(knots)
+    # A search cannot see the noise. It takes any point at which a rounded state is 0 for exact.
+    return _Bundle(points, lines, knots, Roots(places, np.maximum(errors, blur)))
 
 
 RECORD = Record(
@@ -240,6 +247,7 @@ RECORD = Record(
         "proposal": ProposalNumber("d"),
         "groups": Numbers("outputs", dtype=np.intp, bounds=(0, MOST_OUTPUTS)),
         "evaluations": Count(least=LINE_COST),
+        "blur": Number(bounds=(0, 1)),
     },
     LineSampling,
 )

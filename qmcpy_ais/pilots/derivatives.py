@@ -119,15 +119,16 @@ class Derivatives:
     def noise(self, point: Array, axes: Array | float = 1.0) -> Noise | None:
         """Measure the noise near a point. It is `None` if the model is exact or room is lacking.
 
-        `axes` is a standard deviation of the region of interest, or a square matrix whose rows are.
+        `axes` is a standard deviation of the region of interest, or has some of those as its rows.
         """
 
         def function(moves: Array) -> Array:
             return self.values(point + np.dot(moves, axes))
 
-        if self.budget.room < MOST_EVALUATIONS or is_exact(function, point.size):
+        k = len(axes) if isinstance(axes, np.ndarray) and axes.ndim else point.size
+        if self.budget.room < MOST_EVALUATIONS or is_exact(function, k):
             return None
-        return measure_noise(function, point.size)
+        return measure_noise(function, k)
 
     def values(self, points: Array) -> Array:
         """Return the function at points of any batch shape."""

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimators.base import Estimator
-from qmcpy_ais.estimators.line_sampling import LINE_COST, LineSampling
+from qmcpy_ais.estimators.line_sampling import LINE_COST, LineSampling, axis_of
 from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.estimators.schedule import REPLICATIONS
 from qmcpy_ais.fitting.components import Component, Components, shares_of
@@ -23,6 +23,7 @@ from qmcpy_ais.pilots.detection import LOG_APART
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.offers import Start
 from qmcpy_ais.proposals import Mixture, Normal, Proposal, Shear, Spline, Turn
+from qmcpy_ais.searches.curvatures import blur_at
 from qmcpy_ais.searches.depths import Group, for_output, groups_of, limits_of
 from qmcpy_ais.searches.form import design_points
 from qmcpy_ais.searches.widening import ladder, widen, width_at
@@ -144,8 +145,14 @@ def _estimator(budget: PilotBudget, groups: list[Group], copies: int) -> Estimat
     lines = LineSampling.of(proposals, np.argmax([each.outputs for each in groups], 0), limits)
     # A quantile may lie beyond its first knots, and it takes a whole block to find out where.
     fewest = copies if limits.edges is None else max(copies, _FIRST_LINES)
-    has_room = budget.pilots.remaining >= lines.cost * fewest
-    return lines if limits.are_indicators and has_room else Points(lines.proposal)
+    if not (limits.are_indicators and budget.pilots.remaining >= lines.cost * fewest):
+        return Points(lines.proposal)
+    spare = PilotBudget.of_run(budget.pilots, budget.target).leaving(lines.cost * fewest)
+    blur = max(
+        blur_at(for_output(spare, each.commonest), each.apex, axis_of(each.proposal))
+        for each in groups
+    )
+    return replace(lines, blur=blur)
 
 
 def _mixture(known: Components, budget: PilotBudget) -> Proposal:

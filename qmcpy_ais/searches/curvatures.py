@@ -26,15 +26,16 @@ _RANDOM_DIRECTIONS = 32
 _STEP_ALONG = 0.05
 # The step across the axis, in standard deviations. It spans a good part of the lines' spread.
 _STEP_ACROSS = 0.5
-# A second, fine difference along the axis takes this share of the step across.
-_FINE_SHORTENING = 1e-5
-# The margin is too noisy for lines if the slope from that difference is off by this share.
-_MOST_FINE_ERROR = 0.1
 # The differences may move a design point by this many standard deviations, along or across.
 _FARTHEST_MOVE = 0.7
 # With more curvature than this, times the depth, the lines would spread too little to be sure of
 # a finite variance.
 _MOST_OUTWARD_BEND = 0.8
+# Noise blurs a boundary by this many of its standard deviations.
+_BLURRING_LEVELS = 2.0
+# One measurement of noise may be far too low for an interval. So the largest counts, of those along
+# these multiples of the axis. Rays of one length would repeat their rounding errors.
+_BLUR_LENGTHS = np.sqrt([1, 1 / 2, 1 / 3, 1 / 5])
 
 
 def bent_normal(budget: PilotBudget, apex: Array) -> tuple[Proposal, Array] | None:
@@ -61,13 +62,23 @@ def bent_normal(budget: PilotBudget, apex: Array) -> tuple[Proposal, Array] | No
     return Chain.of(Normal(d, loc=loc, scale=scales), Shear(d, curvatures), turn), apex
 
 
+def blur_at(budget: PilotBudget, apex: Array, axis: Array) -> float:
+    """Return how far noise blurs the boundary at a design point, along a unit vector."""
+    margin, level = Derivatives(budget, safety_margin), 0.0
+    for length in _BLUR_LENGTHS:
+        noise = margin.noise(apex, length * axis[None])
+        if noise is None or not noise.slope:
+            break
+        level = max(level, float(length * noise.level / noise.slope))
+    return min(_BLURRING_LEVELS * level, 1.0)
+
+
 def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | None:
     """Measure the boundary near a design point by second differences of the safety margin.
 
     Returns:
         Its paraboloid, and the depth at which that meets its axis. The result is `None` if there
-        is no room, if a point has no plain margin, if that is noisy, or if the boundary is not
-        near.
+        is no room, if a point has no plain margin, or if the boundary is not near.
     """
     d, depth = apex.size, float(np.linalg.norm(apex))
     axis = apex / depth
@@ -82,9 +93,9 @@ def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | No
     k = len(across)
     # Without the mixed differences, the others still give the mean curvature.
     first, second = np.triu_indices(k if is_basis and k * (k + 3) / 2 <= most else 0, 1)
-    # The axis comes last. It is shortened, since its step is, and once more for a fine step.
+    # The axis comes last. It is shortened, since its step is.
     shortening = _STEP_ALONG / _STEP_ACROSS
-    directions = np.vstack([across, shortening * axis, _FINE_SHORTENING * axis])
+    directions = np.vstack([across, shortening * axis])
     margin = Derivatives(budget, _plain_margin, _STEP_ACROSS)
     try:
         local = margin.expansion(apex, directions, pairs=(first, second), central=False)
@@ -93,9 +104,6 @@ def _boundary(budget: PilotBudget, apex: Array) -> tuple[Paraboloid, float] | No
     # The margin falls at this rate along the axis, which turns its changes into distances.
     fall = -local.slopes[k] / shortening
     if not (np.isfinite(local.hessian).all() and abs(local.value) < _FARTHEST_MOVE * fall):
-        return None
-    if abs(local.slopes[-1] / _FINE_SHORTENING + fall) > _MOST_FINE_ERROR * fall:
-        # Lines would find roots that are off by the noise, and would not know it.
         return None
     slope, hessian = local.slopes[:k] @ across / fall, local.hessian[:k, :k] / fall
     if is_basis:

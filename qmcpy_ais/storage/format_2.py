@@ -64,7 +64,9 @@ def _planner_facts(old: Tree) -> Tree:
     elif old["rule"]:
         estimator = {"lattice rule": proposal | old["rule"]}
     elif old["lines"]:
-        estimator = {"lines": proposal | {"groups": np.zeros(1, np.intp), "evaluations": 3}}
+        estimator = {
+            "lines": proposal | {"groups": np.zeros(1, np.intp), "evaluations": 3, "blur": 0.0}
+        }
     else:
         estimator = {"points": proposal}
     swept = "no points" if old["swept"] == 1 else f"only {old['swept']:,} points"

@@ -19,10 +19,18 @@ def normals(d, seed):
 @usually
 def test_the_error_of_a_solver_costs_little(seed):
     def margin(z):
-        return 4 - z.sum(1) / 2 + 1e-7 * np.sin(1e9 * z[:, 0])
+        return 4 - z.sum(1) / 2 + 1e-4 * np.sin(1e9 * z[:, 0])
 
     data = converge(qa.RareEvent(normals(4, seed), margin), ndtr(-4), rel_tol=0.05)
     assert data.n_total < 2000
+
+
+@usually
+def test_a_rounded_margin_costs_little(seed):
+    event = qa.RareEvent(normals(4, seed), lambda z: (4 - z.sum(1) / 2).round(4))
+    exact = ndtr(-4 + 5e-5)
+    data = converge(event, exact, rel_tol=0.05)
+    assert data.n_total < 2000 and covers(data, exact)
 
 
 @usually
