@@ -121,4 +121,5 @@ def _waiting(job: Job, state: State, verdict: Verdict, unsure: Mask) -> Mask:
         horizon = estimate.count.max() * worst ** (1 / TYPICAL_RATE)
     # Their turn must come while there is still room for it.
     has_room = horizon < (job.n_limit - state.n_total) / 2
-    return unsure & (has_room and worst > 1 and bool((excess[unsure] < worst).all()))
+    goes_on = verdict.needed[~unsure].any() and has_room
+    return unsure & bool(goes_on and (excess[unsure] < worst).all())

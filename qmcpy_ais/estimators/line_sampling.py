@@ -203,7 +203,7 @@ class LineSampling(Estimator):
         return TailCurve.along_lines(-limits.values, -limits.edges, observed, copies)
 
 
-def _axis_of(proposal: Proposal) -> Array:
+def axis_of(proposal: Proposal) -> Array:
     """Return the direction in which a proposal's first coordinate moves a point, at unit speed."""
     return proposal.steps[-1].push(np.eye(1, proposal.d))[0][0]
 
@@ -218,7 +218,7 @@ def _bundle(
     blur: float,
 ) -> _Bundle:
     """Draw the lines of a group of outputs and find their roots, leaving `reserved` evaluations."""
-    axis = _axis_of(proposal)
+    axis = axis_of(proposal)
     z, log_weight = proposal.push(noise.copy())
     points = replace(access.probe(z), log_weight=log_weight)
     starts = z @ axis

@@ -7,6 +7,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Bits
 from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
+from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.results import Result
 from qmcpy_ais.estimation.review import Review
@@ -123,6 +124,10 @@ class Pilots(Protocol):
     @property
     def important(self) -> ImportantPoints:
         """The important points of the run so far. Samples and trials add to them by themselves."""
+
+    @property
+    def limits(self) -> OutputLimits:
+        """The limits of the outputs under the present readout, if points have safety margins."""
 
     @property
     def has_errors(self) -> bool:

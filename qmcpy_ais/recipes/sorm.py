@@ -24,7 +24,7 @@ from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.offers import Start
 from qmcpy_ais.proposals import Mixture, Normal, Proposal, Shear, Spline, Turn
 from qmcpy_ais.searches.curvatures import blur_at
-from qmcpy_ais.searches.depths import Group, for_output, groups_of, limits_of
+from qmcpy_ais.searches.depths import Group, for_output, groups_of
 from qmcpy_ais.searches.form import design_points
 from qmcpy_ais.searches.widening import ladder, widen, width_at
 
@@ -119,7 +119,7 @@ def sorm(budget: PilotBudget, given: Proposal | None) -> Start | None:
     checked = seen.is_sound and all(each.is_whole for each in regions) and needs_no_search
     caveat = "" if is_smooth and count >= SWEEP else _caveat(2 * count)
     findings = Findings(known, rare=True, checked=checked, caveat=caveat)
-    is_short = isinstance(estimator, LineSampling) or limits_of(budget).edges is None
+    is_short = isinstance(estimator, LineSampling) or budget.pilots.limits.edges is None
     points_at_first = _FIRST_LINES if is_short else None
     return Start(estimator, points_at_first, findings.with_design_points(regions[0].points))
 
@@ -141,7 +141,7 @@ def _reaches(given: Proposal, own: Proposal, points: Array) -> bool:
 
 def _estimator(budget: PilotBudget, groups: list[Group], copies: int) -> Estimator:
     """Return the estimator for outputs that each have one smooth region."""
-    limits, proposals = limits_of(budget), [each.proposal for each in groups]
+    limits, proposals = budget.pilots.limits, [each.proposal for each in groups]
     lines = LineSampling.of(proposals, np.argmax([each.outputs for each in groups], 0), limits)
     # A quantile may lie beyond its first knots, and it takes a whole block to find out where.
     fewest = copies if limits.edges is None else max(copies, _FIRST_LINES)
@@ -212,7 +212,7 @@ def _regions(budget: PilotBudget, group: Group, seen: _Seen) -> _Regions:
     )
     # A far slighter region needs no points, unless a loss may be of any size in it.
     is_slight = log_masses[1:] < log_masses[0] + _LOG_SLIGHT_SHARE
-    is_alone = (is_slight & limits_of(budget).are_indicators).all()
+    is_alone = (is_slight & budget.pilots.limits.are_indicators).all()
     return _Regions(points, components, bool(group.curved and is_alone), further.guesses is None)
 
 

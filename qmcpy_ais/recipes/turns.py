@@ -42,7 +42,9 @@ _MOST_ORDERED_INPUTS = 16
 
 def untouched(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer the integrand as it is, in a run that has never sampled it so."""
-    return Offer(Chain(budget.pilots.d)) if findings.is_open(incumbent) else None
+    nominal = Chain(budget.pilots.d)
+    is_due = not findings.ranking.of(nominal) and findings.is_open(incumbent)
+    return Offer(nominal) if is_due else None
 
 
 def bridge(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:

@@ -5,12 +5,11 @@ before join it, and FORM goes on to the rarest of the rest.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Mask
-from qmcpy_ais.estimation.limits import OutputLimits
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.fitting.cloud import unit
 from qmcpy_ais.fitting.components import Component
@@ -36,24 +35,11 @@ _RAY_FACTOR = 1.5
 _RAY_DEPTHS = _RAY_FACTOR ** np.arange(1, 10)
 
 
-class PilotsWithLimits(Pilots, Protocol):
-    """These are the pilots of a problem whose points come with a safety margin."""
-
-    @property
-    def limits(self) -> OutputLimits:
-        """The limits of the outputs, under the present readout."""
-
-
-def limits_of(budget: PilotBudget) -> OutputLimits:
-    """Return the limits of the outputs of an event or a tail."""
-    return cast(PilotsWithLimits, budget.pilots).limits
-
-
 @dataclass(frozen=True, eq=False)
 class _LimitPilots:
     """These pilots give their probes the safety margin of one output's state from some limit."""
 
-    pilots: PilotsWithLimits
+    pilots: Pilots
     output: int
     limit: float
 
@@ -68,8 +54,8 @@ class _LimitPilots:
 
 def for_output(budget: PilotBudget, output: int, limit: float | None = None) -> PilotBudget:
     """Return a budget in which FORM goes to the limit of one output, or to another of its state."""
-    limit = limits_of(budget).values[output] if limit is None else limit
-    pilots = _LimitPilots(cast(PilotsWithLimits, budget.pilots), output, limit)
+    limit = budget.pilots.limits.values[output] if limit is None else limit
+    pilots = _LimitPilots(budget.pilots, output, limit)
     return replace(budget, pilots=cast(Pilots, pilots))
 
 
@@ -112,7 +98,7 @@ def groups_of(budget: PilotBudget, starts: Array) -> list[Group] | None:
 
     FORM begins at the `starts`, if there are any, and otherwise at the origin.
     """
-    limits = limits_of(budget)
+    limits = budget.pilots.limits
     groups: list[Group] = []
     left = np.ones(len(limits.values), dtype=bool)
     while left.any():
@@ -135,7 +121,7 @@ def _rare_group(budget: PilotBudget, starts: Array, alike: Mask, rarest: int) ->
     if not ends:
         return None
     (apex, component), *others = sorted(ends, key=lambda end: float(np.linalg.norm(end[0])))
-    limits = limits_of(budget)
+    limits = budget.pilots.limits
     outputs = alike & (limits.values == limits.values[rarest])
     span, bent = 0.0, None
     if (alike & ~outputs).any() and budget.room >= _SPAN_POINTS:
