@@ -155,9 +155,10 @@ class PilotRunner:
         return replace(met, log_weight=of_this_step.balanced(met.z, met.log_weight))
 
     @property
-    def limits(self) -> OutputLimits | None:
-        """The limits of the outputs under the present readout, if the estimand has any."""
-        return self._job.estimand.limits(self._readout)
+    def limits(self) -> OutputLimits:
+        limits = self._job.estimand.limits(self._readout)
+        assert limits, "only an estimand with safety margins has limits"
+        return limits
 
     @property
     def has_errors(self) -> bool:

@@ -29,6 +29,7 @@ class Covering(NamedTuple):
 
     Attributes:
         began: The count of evaluations at which it began.
+        before: The components that it began with, if the leads of a search have prompted it.
         limit: What the components so far can be trusted to see.
         effort: That of the last search beyond the limit.
         searches: The number of those searches.
@@ -36,6 +37,7 @@ class Covering(NamedTuple):
     """
 
     began: int
+    before: Components | None
     limit: DetectionLimit
     effort: Effort = Effort.CHEAP
     searches: int = 0

@@ -101,16 +101,21 @@ class Incumbent:
         """The rate at which its error should go on falling."""
         return self.estimator.foreseen_rate(self.review, self.independent)
 
+    @property
+    def evaluations(self) -> float:
+        """About how many evaluations its stage has made."""
+        return self.review.count * self.estimator.cost / self.estimator.work_of(1)
+
     @cached_property
     def horizon(self) -> float:
         """The evaluations that the stage would need in all."""
         if self.is_doubted or self.review.is_spending:
             return np.inf
-        return self.review.count * min(self.review.excess, LARGEST_EXCESS) ** (1 / self.rate)
+        return self.evaluations * min(self.review.excess, LARGEST_EXCESS) ** (1 / self.rate)
 
     def ahead(self, pilots: Pilots) -> float:
         """Return the evaluations that the stage would still make, within the run's limit."""
-        return max(min(self.horizon - self.review.count, pilots.remaining), 0)
+        return max(min(self.horizon - self.evaluations, pilots.remaining), 0)
 
     def trial_length(self, pilots: Pilots) -> int:
         """Return how many points a randomization should have in the trial of a rival."""
@@ -159,11 +164,11 @@ class Incumbent:
             log_error = np.log(np.where(unknown, np.inf, review.error / HALF_WIDTH))
         return Candidate(
             estimator,
-            review.count,
+            self.evaluations,
             log_error + review.log_scale,
             self.log_tolerance,
             self.rate,
             met=review.value_range,
-            in_hand=review.count,
+            in_hand=self.evaluations,
             stage=review.sums.number,
         )

@@ -68,7 +68,7 @@ class Candidate:
     trial: Trial | None = None
     points: int | None = None
     reserved: float = 0.0
-    in_hand: int = 0
+    in_hand: float = 0.0
     stage: int | None = None
 
     @classmethod

@@ -69,8 +69,8 @@ class Round:
     def after(self, offer: Offer, effort: int) -> "Round":
         """Take over what a step has given, for this effort, on behalf of the recipe last asked."""
         findings = offer.findings or self.findings
-        known = {id(each.proposal) for each in self.findings.ranking.candidates}
-        is_new = [id(each.proposal) not in known for each in findings.ranking.candidates]
+        known = {id(each.estimator) for each in self.findings.ranking.candidates}
+        is_new = [id(each.estimator) not in known for each in findings.ranking.candidates]
         after = replace(self, findings=findings, check=offer.check, unjudged=0)
         if is_new[0] or self.asked == self.leader:
             return replace(after, leader=self.asked, invested=0)

@@ -202,8 +202,11 @@ class Planner:
 def _funds(current: Round, pilots: Pilots) -> float:
     """Return the effort that a round may still spend on recipes that find nothing better."""
     ranking = current.findings.ranking
-    if current.in_doubt and ranking.best.stage is not None:
-        return np.inf  # its error says nothing of the work ahead
+    # An error in doubt says nothing of the work ahead. Nor does one beside leads of unknown mass.
+    is_weighed = any(each.trial for each in ranking.candidates)
+    is_unknown = current.incumbent.is_doubted or (current.in_doubt and not is_weighed)
+    if is_unknown and ranking.best.stage is not None:
+        return np.inf
     work = pilots.remaining if pilots.spending else ranking.work(pilots)
     return max(min(FUNDS_SHARE * work - current.invested, FUNDS_SHARE * pilots.remaining), 0)
 

@@ -18,7 +18,16 @@ from qmcpy_ais.pilots.cost import Price
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer, Opening, Recipe
-from qmcpy_ais.recipes import cauchy_tails, gaussians, periodization, shear, shift, splines, turns
+from qmcpy_ais.recipes import (
+    cauchy_tails,
+    gaussians,
+    periodization,
+    plain_points,
+    shear,
+    shift,
+    splines,
+    turns,
+)
 from qmcpy_ais.recipes.half_spaces import ListCheck, half_spaces
 from qmcpy_ais.recipes.histograms import ProductCheck, histograms
 from qmcpy_ais.recipes.one_region import one_region
@@ -87,7 +96,8 @@ OPENINGS: dict[type[Estimand], Opening] = {
 }
 ROWS = (
     # These need no more than the stage's own points.
-    Row("untouched", turns.untouched, _TRIAL),
+    Row("untouched", plain_points.untouched, _TRIAL),
+    Row("proposal in use", plain_points.in_use, _TRIAL, _MARGINS),
     Row("bridge", turns.bridge, _TRIAL, _NO_RATIOS),
     Row("inputs", turns.along_inputs, _TRIAL, _NO_RATIOS),
     Row("gradients", partial(turns.pooled_gradients, wide=False), _GRADIENTS, (Mean,)),
@@ -112,7 +122,7 @@ ROWS = (
     Row("polish", partial(gaussians.polished, defensive=True), _TRIAL, _ANY, ("mixture",)),
     Row("lattice rule", periodization.of_peak_or_whole, _PAID, _NO_MARGINS),
     Row("lattice rule", periodization.of_whole, _PAID, _NO_MARGINS, ("periodic",)),
-    Row("Cauchy", cauchy_tails.alone, _TRIAL),
+    Row("Cauchy", cauchy_tails.alone, _PAID),
     Row("shear", shear.sheared, _TRIAL, _ANY, _MIXTURES),
     Row("half shift", shift.halved, _TRIAL),
     Row("turned half shift", shift.halved_and_turned, _TRIAL),

@@ -48,7 +48,9 @@ def first_leads(
     # Until there is a component, every hit counts as left out.
     nothing = np.full(budget.pilots.outputs, -np.inf)
     limit = replace(incumbent.detection_limit(budget.target), log_usual=nothing)
-    findings = replace(findings, covering=Covering(budget.pilots.spent, limit), checked=False)
+    before = findings.components if findings.leads else None
+    covering = Covering(budget.pilots.spent, before, limit)
+    findings = replace(findings, covering=covering, checked=False)
     return Offer(findings=replace(findings, components=(), leads=known + findings.leads, rare=rare))
 
 
@@ -77,7 +79,7 @@ def components(
     # While another candidate leads, the components are a speculation that must stay in its funds.
     funds = np.inf if _is_among(ranking.best.proposal, covering.yardsticks) else budget.funds
     if covering.searches and funds < ranking.trial_cost:
-        return Offer(findings=replace(findings, ranking=ranking.without(*covering.yardsticks)))
+        return _given_up(incumbent, findings, covering, budget)
 
     most = min(max(pilots.spent, _LEAST_ADDITION), max(funds, ranking.trial_cost))
     more = refine(budget.part().at_most(most), [*findings.components, *findings.leads])
@@ -139,6 +141,18 @@ def scaled(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Off
     """Offer each region's normal with its own scales."""
     regions = findings.regions
     return Offer(regions.mixture(Shapes.scaled)) if regions.shapes else None
+
+
+def _given_up(
+    incumbent: Incumbent, findings: Findings, covering: Covering, budget: PilotBudget
+) -> Offer:
+    """Drop the components. If a search has broken off for their sake, a last one finishes it."""
+    findings = replace(findings, ranking=findings.ranking.without(*covering.yardsticks))
+    if covering.before is None:
+        return Offer(findings=findings)
+    findings = replace(findings, components=covering.before, leads=())
+    limit = incumbent.detection_limit(budget.target)
+    return Offer(findings=findings, check=Check(limit, Effort.LAST))
 
 
 def _is_among(proposal: Proposal, others: Sequence[Proposal]) -> bool:

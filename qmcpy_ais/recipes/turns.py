@@ -15,7 +15,7 @@ from qmcpy_ais.pilots.budget import MOST_DIRECTIONS, PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
-from qmcpy_ais.proposals import Chain, Turn
+from qmcpy_ais.proposals import Turn
 from qmcpy_ais.searches.active_subspace import pooled_directions
 
 # A path reads at most this many normals for each date.
@@ -38,13 +38,6 @@ _MAP_STEP = 1e-4
 _LEAST_SLOPE = 1e-6
 # With more inputs than this, a jump in one of them is a small part of the error.
 _MOST_ORDERED_INPUTS = 16
-
-
-def untouched(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Offer the integrand as it is, in a run that has never sampled it so."""
-    nominal = Chain(budget.pilots.d)
-    is_due = not findings.ranking.of(nominal) and findings.is_open(incumbent)
-    return Offer(nominal) if is_due else None
 
 
 def bridge(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:

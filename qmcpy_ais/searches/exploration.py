@@ -98,7 +98,10 @@ class Exploration:
             return None
         least = _CONSTANT_SWEEP if blank.all() else _least_sweep(budget.pilots)
         count = max(power_below(_STAGE_SWEEP_SHARE * incumbent.review.count), least)
-        return self.beyond(incumbent.detection_limit(budget.target), count, Effort.CHEAP)
+        # Where no new fit would pay, outliers are weighed first, since most are of no account.
+        may_pay = incumbent.estimator.may_be_beaten(incumbent.review)
+        effort = Effort.CHEAP if may_pay else Effort.FULL
+        return self.beyond(incumbent.detection_limit(budget.target), count, effort)
 
     def beyond(self, limit: DetectionLimit, count: int, effort: Effort) -> Findings:
         """Search beyond a detection limit, with sweeps of `count` points.
