@@ -99,6 +99,7 @@ class Memory:
         findings: What the last round or search has left.
         learned_at: The count of evaluations when the last full round ended, and else 0.
         round_cost: The evaluations that it took.
+        foreseen: The evaluations that it foresaw for the whole stage that it chose.
         tried: The recipes of any lesser rounds since, which never came to cover the integral.
         searched_at: The count when a search last had room to end.
         opened_with: The evaluations that were left for the opening, if they were too few for it.
@@ -114,6 +115,7 @@ class Memory:
     findings: Findings = Findings()  # noqa: RUF009  (it is immutable)
     learned_at: int = 0
     round_cost: int = 0
+    foreseen: float = np.inf
     tried: tuple[str, ...] = ()
     searched_at: int = 0
     opened_with: int | None = None
@@ -133,11 +135,19 @@ class Memory:
         stage = 1 + max([self.stage, *(each.sums.number for each in self.filed)])
         return replace(self, estimator=estimator, stage=stage, points=points)
 
-    def ending(self, ended: Round, spent: int) -> "Memory":
+    def ending(self, ended: Round, pilots: Pilots) -> "Memory":
         """Return the memory after a round. A lesser one leaves the dearer recipes their turn."""
-        if not (ended.findings.covering or ended.findings.is_covered):
+        findings, ranking = ended.findings, ended.findings.ranking
+        if not (findings.covering or findings.is_covered):
             return replace(self, tried=ended.finished, round=None)
-        return replace(self, learned_at=spent, round_cost=spent - ended.since, tried=(), round=None)
+        return replace(
+            self,
+            learned_at=pilots.spent,
+            round_cost=pilots.spent - ended.since,
+            foreseen=ranking.work(pilots) + ranking.best.in_hand,
+            tried=(),
+            round=None,
+        )
 
     def reopened(self, start: "Memory") -> "Memory":
         """Return the memory that goes on from a new start, if that has found anything."""

@@ -37,6 +37,8 @@ from qmcpy_ais.searches.exploration import is_sweep_worth_repeating
 _GROWTH = 6
 # While its estimate is in doubt, it waits for only this many times what the last round has cost.
 _PATIENCE_IN_DOUBT = 2
+# It does not wait if its stage proves to need this many times the work that the round foresaw.
+_SURPRISE = 4
 # With less than this share of a stage's points left, no new stage could overtake it.
 _OVERTAKING_SHARE = 1 / 8
 
@@ -133,7 +135,7 @@ class Planner:
         else:
             checked = memory.findings.checked and stays
             findings = replace(memory.findings, checked=checked, axes=current.findings.axes)
-        memory = replace(memory.ending(current, pilots.spent), findings=findings)
+        memory = replace(memory.ending(current, pilots), findings=findings)
         if stays:
             return memory
         sound = None if current.in_doubt else current.incumbent
@@ -221,9 +223,13 @@ def _is_round_due(memory: Memory, incumbent: Incumbent, in_doubt: bool, pilots: 
         return False
     if in_doubt:
         return pilots.spent >= memory.learned_at + _PATIENCE_IN_DOUBT * memory.round_cost
-    one_trial = TRIAL_COPIES * incumbent.trial_length(pilots) + pilots.cost.call
-    is_affordable = one_trial <= FUNDS_SHARE * incumbent.ahead(pilots)
-    return is_affordable and pilots.spent >= _GROWTH * memory.learned_at
+    ahead = incumbent.ahead(pilots)
+    if TRIAL_COPIES * incumbent.trial_length(pilots) + pilots.cost.call > FUNDS_SHARE * ahead:
+        return False
+    is_surprise = _SURPRISE * memory.foreseen < incumbent.horizon < np.inf
+    if is_surprise and memory.round_cost < FUNDS_SHARE * ahead:
+        return True
+    return pilots.spent >= _GROWTH * memory.learned_at
 
 
 def _is_search_due(memory: Memory, review: Review, pilots: Pilots) -> bool:

@@ -46,6 +46,9 @@ _MOST_FURTHER_EVALUATIONS = 6000
 _LEAST_FURTHER_STEPS = 12
 # A further region needs a mixture if it has more than this share of the first one's mass, in logs.
 _LOG_SLIGHT_SHARE = np.log(1e-4)
+# A design point is on a flank that is sampled well enough if its log-weight is within this much of
+# the usual one.
+_LOG_FLANK = 2 * LOG_APART
 _CAVEAT = (
     "There was room for {} to look for further regions of failure. One that is thin, or needs "
     "several inputs to be extreme at once, is not ruled out, and not in the interval."
@@ -203,7 +206,7 @@ def _regions(budget: PilotBudget, group: Group, seen: _Seen) -> _Regions:
     ends += zip(further.points, further.components, strict=True)
     if group.curved:
         # From deep within a curved region FORM may stop on its flank, which is sampled already.
-        ends[1:] = [end for end in ends[1:] if group.log_rarity(end[0])[0] > LOG_APART]
+        ends[1:] = [end for end in ends[1:] if group.log_rarity(end[0])[0] > _LOG_FLANK]
     points = np.array([point for point, _ in ends])
     log_masses = log_ndtr(-np.linalg.norm(points, axis=1))
     components = tuple(
