@@ -103,7 +103,7 @@ ROWS = (
     Row("gradients", partial(turns.pooled_gradients, wide=False), _GRADIENTS, (Mean,)),
     Row("wide differences", partial(turns.pooled_gradients, wide=True), _GRADIENTS, (Mean,)),
     Row("tilt", tilt, _TRIAL, _NO_RATIOS),
-    Row("splines on box", splines.on_box, _TRIAL, _NO_RATIOS),
+    Row("few splines", splines.on_few_axes, _TRIAL, _NO_RATIOS),
     Row("splines on turn", splines.on_best_axes, _FIT, _NO_RATIOS),
     # These cover the integral. Once one has, the others decline.
     Row("half-spaces", half_spaces, _FIT, _MARGINS),
@@ -117,6 +117,7 @@ ROWS = (
     Row("components", _components(splines.on_coordinates), _PAID, _ANY, ("axis",)),
     Row("components", _components(), _PAID, _ANY, ("periodic",)),
     # These give the components other shapes. A short run tries only the first few.
+    Row("plain shift", shift.plain, _TRIAL),
     Row("one region", one_region, _TRIAL, _NO_RATIOS),
     Row("polish", gaussians.polished, _TRIAL, _ANY, ("auto", "periodic")),
     Row("polish", partial(gaussians.polished, defensive=True), _TRIAL, _ANY, ("mixture",)),
@@ -124,15 +125,12 @@ ROWS = (
     Row("lattice rule", periodization.of_whole, _PAID, _NO_MARGINS, ("periodic",)),
     Row("Cauchy", cauchy_tails.alone, _PAID),
     Row("shear", shear.sheared, _TRIAL, _ANY, _MIXTURES),
-    Row("half shift", shift.halved, _TRIAL),
     Row("turned half shift", shift.halved_and_turned, _TRIAL),
     Row("turned shift", shift.turned, _TRIAL, _ANY, _MIXTURES),
     Row("shear and spline", shear.with_spline, _TRIAL, _ANY, _MIXTURES),
     Row("splines", splines.on_axes_of_regions, _TRIAL, _ANY, _MIXTURES),
     Row("product of splines", splines.on_coordinates, _TRIAL),
     Row("scales", gaussians.scaled, _TRIAL, _ANY, _MIXTURES),
-    # This stands in for the components in a run that is too short for them.
-    Row("plain shift", shift.plain, _TRIAL, _NO_RATIOS),
     # These have the last word on the best.
     Row("play-off", play_off, _PAID, _ANY, FAMILIES),
     Row("populations", populations, _PAID, _MARGINS),

@@ -21,13 +21,20 @@ _SHORT_SHIFT = 1.5
 
 
 def plain(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Offer half of one cross-entropy shift, from the stage's points and on the best axes."""
-    if incumbent.is_doubted or not findings.is_open(incumbent):
-        return None
-    cloud = incumbent.cloud(budget.target)
-    if not (cloud and 0 < np.linalg.norm(mean := cloud.centre(budget.basis)) < _SHORT_SHIFT):
-        return None
-    return Offer(_on_axes(mean / 2, findings.axes))
+    """Offer half a shift, as suits a sum over the best axes or over the integrand's own.
+
+    Its mean is that of the one component. In a run too short for components, one cross-entropy
+    step on the stage's own points gives it.
+    """
+    mean = np.zeros(budget.pilots.d)
+    if findings.is_covered and all(each.cloud for each in findings.components):
+        regions = findings.components and findings.as_regions(budget)
+        mean = regions.shapes[0].mean if regions and _may_be_halved(regions) else mean
+    elif findings.is_open(incumbent) and not incumbent.is_doubted:
+        cloud = incumbent.cloud(budget.target)
+        centre = cloud.centre(budget.basis) if cloud else mean
+        mean = centre if np.linalg.norm(centre) < _SHORT_SHIFT else mean
+    return Offer(_on_axes(mean / 2, findings.axes)) if mean.any() else None
 
 
 def turned(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
@@ -36,13 +43,6 @@ def turned(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Off
     if not any(each.directions for each in regions.shapes):
         return None
     return Offer(regions.mixture(Shapes.shifted))
-
-
-def halved(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Offer half of a shift on the best axes or the integrand's own, as suits a sum over them."""
-    if not (_may_be_halved(findings.regions) and findings.regions.shapes[0].mean.any()):
-        return None
-    return Offer(_on_axes(findings.regions.shapes[0].mean / 2, findings.axes))
 
 
 def halved_and_turned(

@@ -13,6 +13,8 @@ from qmcpy_ais.proposals import Chain, Turn
 _SLAB_SCALE = 0.3
 # An integrand is rough if its error falls at less than this rate. Splines would spoil a better one.
 _ROUGH_RATE = 0.75
+# In up to this many dimensions, one block has points enough for a spline on each axis.
+_FEW_DIMENSIONS = 6
 
 
 def on_axes_of_regions(
@@ -43,10 +45,10 @@ def on_best_axes(incumbent: Incumbent, findings: Findings, budget: PilotBudget) 
     return Offer(Chain.of(splines, turn)) if splines else None
 
 
-def on_box(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Offer a product of splines from the stage's points, if a box has poles or jumps."""
-    pilots, is_rough = budget.pilots, incumbent.review.rate < _ROUGH_RATE
-    if incumbent.is_doubted or not (is_rough and findings.is_open(incumbent)):
+def on_few_axes(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
+    """Offer a product of splines from the stage's points, for poles and jumps in few dimensions."""
+    suits = incumbent.review.rate < _ROUGH_RATE and budget.pilots.d <= _FEW_DIMENSIONS
+    if incumbent.is_doubted or not (suits and findings.is_open(incumbent)):
         return None
-    cloud = incumbent.cloud(budget.target) if pilots.space.is_box(pilots.d) else None
+    cloud = incumbent.cloud(budget.target)
     return Offer(splines) if cloud and (splines := per_axis(cloud)) else None
