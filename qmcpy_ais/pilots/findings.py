@@ -88,17 +88,20 @@ class Findings:
         bare = (Component(each.normal, each.log_masses, each.anchored) for each in self.components)
         return replace(self, components=tuple(bare))
 
-    def is_open(self, incumbent: Incumbent) -> bool:
-        """Whether a proposal may be fitted to the stage's own points, as if there were one region.
+    def is_simple(self, incumbent: Incumbent) -> bool:
+        """Whether a candidate may ignore the components, since there is one common region at most.
 
         The important points hold few of a small region that a mixture samples well, so they could
         not charge a candidate for leaving that out.
         """
-        has_regions = self.components or self.leads or isinstance(incumbent.proposal, Mixture)
-        # A doubt that has outlasted one such proposal calls for components.
-        review = incumbent.review
-        is_lost = review.lacking or (incumbent.is_doubted and incumbent.proposal.steps)
-        return not (has_regions or is_lost) and incumbent.has_ample_sample
+        has_regions = self.rare or self.leads or len(self.components) > 1
+        # A doubt that has outlasted one simple proposal calls for components.
+        is_lost = incumbent.review.lacking or (incumbent.is_doubted and incumbent.proposal.steps)
+        return not (has_regions or is_lost or isinstance(incumbent.proposal, Mixture))
+
+    def is_open(self, incumbent: Incumbent) -> bool:
+        """Whether a proposal may be fitted to the stage's own points."""
+        return not self.components and self.is_simple(incumbent) and incumbent.has_ample_sample
 
     def with_design_points(self, new: Sequence[Array] | Array | None) -> "Findings":
         """Add design points. One that is known already stays as it was first found."""

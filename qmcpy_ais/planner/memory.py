@@ -39,6 +39,7 @@ class Round:
         invested: The effort that has since gone into candidates that lost.
         unjudged: The effort since the last new candidate, which counts only once there is another.
         finished: The names of the recipes that have nothing more to offer.
+        declined: Those that have had nothing to offer since the last search.
         sequels: The rest of each recipe that has begun, by its name.
         check: The search that comes next, if one was asked for.
     """
@@ -53,6 +54,7 @@ class Round:
     invested: int = 0
     unjudged: int = 0
     finished: tuple[str, ...] = ()
+    declined: tuple[str, ...] = ()
     sequels: dict[str, Sequel] = field(default_factory=dict)
     check: Check | None = None
 

@@ -167,16 +167,22 @@ class Planner:
 
         if current.check:
             found = self._checked(findings, current.check, budget)
-            return current.after(Offer(findings=found), pilots.effort - effort)
+            searched = replace(current, declined=())
+            return searched.after(Offer(findings=found), pilots.effort - effort)
+        declined, step = current.declined, budget.for_step()
         for row in self.table.rows:
+            if row.name in current.finished or row.name in declined:
+                continue
             sequel = current.sequels.get(row.name)
             price = pilots.cost.of(row.price, pilots.d, pilots.outputs, findings.ranking.trial_cost)
-            if row.name in current.finished or (price > funds and not sequel):
+            if price > funds and not sequel:
                 continue
-            offer = (sequel or row.recipe)(incumbent, findings, budget.for_step())
+            offer = (sequel or row.recipe)(incumbent, findings, step)
             if offer or pilots.effort > effort:
                 offer = _tried(offer or Offer(), findings, budget)
-                return current.asking(row.name, offer).after(offer, pilots.effort - effort)
+                asked = replace(current, declined=declined).asking(row.name, offer)
+                return asked.after(offer, pilots.effort - effort)
+            declined += (row.name,)
         return None
 
     def _checked(self, findings: Findings, check: Check, budget: PilotBudget) -> Findings:

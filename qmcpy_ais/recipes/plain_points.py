@@ -12,7 +12,8 @@ from qmcpy_ais.proposals import Chain
 def untouched(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer the integrand as it is, in a run that has no such stage on file."""
     nominal = Chain(budget.pilots.d)
-    is_due = not findings.ranking.of(nominal) and findings.is_open(incumbent)
+    is_sound = findings.is_simple(incumbent) and not incumbent.is_doubted
+    is_due = is_sound and not findings.ranking.of(nominal)
     return Offer(nominal) if is_due else None
 
 

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.estimation.forecast import TYPICAL_RATE
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.pilots.budget import MOST_DIRECTIONS, PilotBudget
 from qmcpy_ais.pilots.findings import Findings
@@ -68,8 +69,10 @@ def along_inputs(incumbent: Incumbent, findings: Findings, budget: PilotBudget) 
     Tan 2013).
     """
     d = budget.pilots.d
-    suits = d <= _MOST_ORDERED_INPUTS and incumbent.review.jump.any()
-    if not (suits and _may_turn(incumbent, findings, budget)):
+    if budget.pilots.independent or incumbent.is_doubted or findings.axes is not None:
+        return None
+    is_rough = incumbent.review.rate < TYPICAL_RATE
+    if not (1 < d <= _MOST_ORDERED_INPUTS and is_rough and findings.is_simple(incumbent)):
         return None
     x = budget.pilots.space.points(_MAP_STEP * np.eye(d + 1, d, -1))[0]
     slopes = np.subtract(x[1:], x[0], dtype=float).T
@@ -125,18 +128,14 @@ def bridge_axes(d: int, factors: int) -> Array:
     return np.asarray(axes, dtype=float)
 
 
-def _may_turn(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> bool:
-    """Whether the order of the axes can matter, which for IID points it cannot."""
-    pilots = budget.pilots
-    return findings.is_open(incumbent) and pilots.d > 1 and not pilots.independent
-
-
 def _spread_slopes(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Array | None:
     """Return the outputs' mean gradients, unless they lie on few coordinates already.
 
     By Stein's identity, a mean gradient is the covariance with z. Its unit is the output's spread.
     """
-    if budget.pilots.d <= _FEW_COORDINATES or not _may_turn(incumbent, findings, budget):
+    pilots = budget.pilots
+    # IID points gain nothing from the order of their axes.
+    if pilots.independent or pilots.d <= _FEW_COORDINATES or not findings.is_open(incumbent):
         return None
     sample = incumbent.review.sample
     values = _in_tolerances(incumbent, sample)
