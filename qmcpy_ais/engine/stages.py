@@ -1,5 +1,6 @@
 """What to sample next: the stage, and its next block."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,8 @@ _MOST_JOURNALED = 3 * 2**19
 _LEAST_JOURNALED = 64
 # On a budget of this many first blocks, even a first stage may grow long.
 _LONG_BUDGET = 8
+# A goal is new to the strategy if it is this many times tighter than at the last review.
+_FAR_TIGHTER = 3
 # Up to this many outputs are few, at the usual chance of a miss.
 _FEW_OUTPUTS = 4
 # The usual chance that an interval misses.
@@ -62,9 +65,15 @@ def block_of(
         # An error foretells nothing while hits are few.
         excess = np.inf if verdict.doubts["few hits"].all() else float(verdict.excess.max())
         rate = measured_rate(job, stage.tally, state.estimate, verdict)
+    n = stage.tally.count // copies
+    is_news = _FAR_TIGHTER * max(plan.reviewed_excess, 1) < excess < np.inf
+    may_add_copies = copies > 1 and not job.replications and n <= room
+    if is_news and may_add_copies and stage is state.stage:
+        more = min(math.ceil(job.n_init / n), copies, room // n)
+        return schedule.Block(range(copies, copies + more), range(n))
     so_far = StageSoFar(
         copies,
-        n=stage.tally.count // copies,
+        n=n,
         excess=excess,
         rate=rate,
         room=room,

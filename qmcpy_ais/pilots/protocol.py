@@ -44,6 +44,8 @@ class Plan:
         parameter: A vector that describes the proposal, for the history of the run.
         design_points: The known design points, the nearest first.
         caveat: A sentence on what the strategy had no room to rule out.
+        reviewed_excess: The excess at the last review. If the user has since asked for far more,
+            a short block comes first, so that the strategy can think again.
         filed: If it goes back to an earlier stage, the sums of that stage.
     """
 
@@ -59,6 +61,7 @@ class Plan:
     parameter: Array | None = None
     design_points: Array | None = None
     caveat: str = ""
+    reviewed_excess: float = np.inf
     filed: StageSums | None = None
 
     @classmethod

@@ -104,6 +104,7 @@ class Memory:
         foreseen: The evaluations that it foresaw for the whole stage that it chose.
         tried: The recipes of any lesser rounds since, which never came to cover the integral.
         searched_at: The count when a search last had room to end.
+        reviewed_excess: The excess of the stage in hand at its last review.
         opened_with: The evaluations that were left for the opening, if they were too few for it.
         filed: The first and the latest of the other stages that were sound.
         round: The round of learning that is in progress.
@@ -120,6 +121,7 @@ class Memory:
     foreseen: float = np.inf
     tried: tuple[str, ...] = ()
     searched_at: int = 0
+    reviewed_excess: float = np.inf
     opened_with: int | None = None
     filed: tuple[Filed, ...] = ()
     round: Round | None = None
@@ -219,5 +221,6 @@ class Memory:
             parameter=components[0].normal.mean if fitted else np.zeros(proposal.d),
             design_points=findings.design_points,
             caveat=findings.caveat,
+            reviewed_excess=self.reviewed_excess,
             filed=filed,
         )

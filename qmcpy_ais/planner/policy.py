@@ -93,6 +93,7 @@ class Planner:
         """Decide what follows a block: an earlier stage, a round, a search, or the next block."""
         if memory.opened_with is not None and pilots.remaining > 2 * memory.opened_with:
             return memory.reopened(self.start(pilots))
+        memory = replace(memory, reviewed_excess=review.excess)
         if self.estimand.takes_baseline:
             memory = memory.with_baseline(review, pilots)
         incumbent = memory.incumbent(review, pilots)

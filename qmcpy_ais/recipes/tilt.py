@@ -12,6 +12,7 @@ from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
+from qmcpy_ais.proposals import Chain, Turn
 from qmcpy_ais.proposals.cube_densities import MOST_RATE, Tilted
 from qmcpy_ais.proposals.density import Coordinatewise
 
@@ -40,4 +41,6 @@ def tilt(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer
     if not dims.size:
         return None
     rates = np.interp(mean[dims], _MEANS, _RATES)
-    return Offer(Coordinatewise(d, tuple(dims.tolist()), Tilted(rates)))
+    # The leading coordinates of a point set are its best.
+    tilts = Coordinatewise(d, tuple(range(dims.size)), Tilted(rates))
+    return Offer(Chain.of(tilts, Turn.bringing_forward(d, dims)))
