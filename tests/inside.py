@@ -107,6 +107,24 @@ def offer_only(monkeypatch, proposal):
     monkeypatch.setattr(tables, "ROWS", (*others, only))
 
 
+def flatter(monkeypatch, proposal):
+    """The only recipe offers this proposal, with a forecast that is far too good."""
+
+    def recipe(incumbent, findings, budget):
+        if incumbent.proposal.steps or budget.pilots.spent > 2 * incumbent.review.count:
+            return None
+        tried = Candidate.tried(budget, proposal, findings.ranking.n)
+        flattered = replace(tried, log_error=tried.log_tolerance, met=None)
+        ranking = findings.ranking.adding(budget.pilots, flattered)
+        return Offer(findings=replace(findings, ranking=ranking))
+
+    monkeypatch.setattr(tables, "ROWS", (Row("flatter", recipe, Price()),))
+
+
+def learn_nothing(monkeypatch):
+    monkeypatch.setattr(tables, "ROWS", ())
+
+
 def limit_the_regions(monkeypatch, most):
     """No mixture and no list of design points has more than `most` regions."""
     for module in (form, components):

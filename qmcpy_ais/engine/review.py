@@ -9,6 +9,7 @@ from qmcpy_ais.engine import missing
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.stages import measured_rate
 from qmcpy_ais.engine.state import Job, State
+from qmcpy_ais.engine.stopping import judge
 from qmcpy_ais.estimation.forecast import HALF_WIDTH, TYPICAL_RATE
 from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.review import Review
@@ -75,6 +76,9 @@ def _value_range(job: Job, state: State, plan: Plan) -> ValueRange:
 
 
 def _review_of(job: Job, state: State, plan: Plan, verdict: Verdict) -> Review:
+    if plan.unchecked and not plan.proposal.steps:
+        # That a search is still to come is no doubt about the untouched integrand's own points.
+        verdict = judge(job, state, replace(plan, unchecked=False)) or verdict
     estimate, stage, doubts = state.estimate, state.stage, verdict.doubts
     assert estimate and stage and stage.tally and state.unreviewed is not None
     tally = _whole_tally(state)

@@ -13,7 +13,7 @@ from qmcpy_ais.estimation.diagnostics import largest_jump
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.sums import tally
-from qmcpy_ais.fields import FINITE, SIZE, Maybe, Numbers, Reading, Record
+from qmcpy_ais.fields import FINITE, SIZE, Maybe, Numbers, Record
 from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.problem import Problem, Response, weighed
 from qmcpy_ais.model.spaces import Held, Limits, Linear, Space, UniformBox
@@ -130,29 +130,18 @@ class Residuals(Readout):
         return {"controls": tally(values, log_weight, copies, jump)[0]}
 
 
-class _ResidualsRecord(Record):
-    def read(self, tree: Any, reading: Reading) -> Any:
-        """Read the readout, which lacks two fields in a file before format 3."""
-        later = {"settled": None, "noise": None}
-        return super().read(later | tree if type(tree) is dict else tree, reading)
-
-
-def _residuals(means: Array, coefficients: Array, settled: Array | None, noise: Any) -> Residuals:
-    return Residuals(means, coefficients, 0 * means if settled is None else settled, noise)
-
-
 # How a checkpoint stores the readout.
 _OF_CONTROLS = Numbers("controls", "outputs", bounds=FINITE)
 _OF_OUTPUTS = Numbers("outputs", bounds=SIZE)
 _NOISE = Record({"share": _OF_OUTPUTS, "level": _OF_OUTPUTS}, ResidualNoise)
-RECORD = _ResidualsRecord(
+RECORD = Record(
     {
         "means": _OF_CONTROLS,
         "coefficients": _OF_CONTROLS,
-        "settled": Maybe(_OF_CONTROLS),
+        "settled": _OF_CONTROLS,
         "noise": Maybe(_NOISE),
     },
-    _residuals,
+    Residuals,
 )
 
 

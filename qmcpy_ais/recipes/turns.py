@@ -65,8 +65,7 @@ def bridge(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Off
 def along_inputs(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Let the k-th input of a correlated measure depend on the first k coordinates alone.
 
-    A barrier on the first date then lies across one axis, where a net integrates it well (Wang and
-    Tan 2013).
+    A barrier on the first date then lies across one axis, where a net integrates it well (He 2018).
     """
     d = budget.pilots.d
     if budget.pilots.independent or incumbent.is_doubted or findings.axes is not None:

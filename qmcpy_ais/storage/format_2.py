@@ -35,6 +35,8 @@ def migrate(kind: str, tree: Tree) -> Tree:
         del strategy["parametric"]["widened"]
     if tails := (tree["readout"] or {}).get("exceedances"):
         tails["lower_bounds"] = np.full(np.shape(tails["levels"]), -np.inf)
+    if residuals := (tree["readout"] or {}).get("residuals"):
+        residuals.update(settled=np.zeros(np.shape(residuals["means"])), noise=None)
     if stage := tree["sums"] and tree["sums"]["stage"]:
         stage["closed"] = not stage.pop("active").all()
     for record in _records(tree["sums"]):

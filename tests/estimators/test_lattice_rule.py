@@ -76,11 +76,11 @@ def test_a_function_that_is_no_product_gets_a_good_rule(seed):
 
 @usually
 def test_a_vector_is_searched_once_for_the_same_spectra(seed):
-    build, value = smooth.FIELD["oscillatory5"]
+    build, value = smooth.FIELD["exponential6"]
     searched_vector.cache_clear()
-    converge(build(lattice(seed)), value, rel_tol=1e-6)
+    converge(build(lattice(seed)), value, rel_tol=1e-9)
     before = searched_vector.cache_info()
-    converge(build(lattice(1000 + seed)), value, rel_tol=1e-6)
+    converge(build(lattice(1000 + seed)), value, rel_tol=1e-9)
     assert searched_vector.cache_info().hits > before.hits
 
 

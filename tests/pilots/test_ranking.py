@@ -1,19 +1,23 @@
-"""Trials of candidates, and the limit below which a tail is left to sampling."""
+"""The ranking of candidates, the shares of a budget, and which tails are left to sampling."""
 
 from dataclasses import replace
 
 import inside
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from long_runs import integrand
 
 from qmcpy_ais.engine.pilots import PilotRunner
+from qmcpy_ais.estimation.forecast import HALF_WIDTH
 from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.pilots.detection import DetectionLimit
 from qmcpy_ais.pilots.findings import Findings
-from qmcpy_ais.pilots.ranking import Ranking
-from qmcpy_ais.proposals import Chain, Normal
+from qmcpy_ais.pilots.ranking import Candidate, Ranking
+from qmcpy_ais.proposals import Chain, Mixture, Normal
 from qmcpy_ais.recipes.play_off import play_off
 
 
@@ -45,3 +49,42 @@ def test_a_tail_is_left_to_sampling_only_if_that_meets_it_often(chance, tame):
     limit = DetectionLimit(inside.ONE_OUTPUT, value_range, np.zeros(1), np.zeros(1))
     tail = Sample(np.full((1, 1), 4.0), np.log([chance]), np.array([[2 / chance]]), np.zeros(1))
     assert limit.tames(tail, 0.0, 10**5) == tame
+
+
+@pytest.fixture(scope="module")
+def budget():
+    return inside.pilot_budget(integrand(lambda z: z[:, 0]), 2**20, abs_tol=0.01, n_limit=2**20)
+
+
+def foreseen(excess, rate, count=1024, proposal=None, **more):
+    """A candidate whose tolerance is 1."""
+    log_error = np.log([excess / HALF_WIDTH])
+    return Candidate(Points(proposal or Chain(4)), count, log_error, np.zeros(1), rate, **more)
+
+
+def work_of(candidate, budget):
+    return Ranking(128).adding(budget.pilots, candidate).work(budget.pilots)
+
+
+@given(excess=st.floats(1, 1e6), rate=st.floats(0.5, 1.5), factor=st.floats(1.01, 2))
+def test_the_work_grows_with_the_error_and_has_no_jump_at_the_limit(budget, excess, rate, factor):
+    less, more = (work_of(foreseen(each, rate), budget) for each in (excess, factor * excess))
+    assert less * factor ** (2 / 3) <= more * 1.001 and more <= 1.001 * less * factor**2
+
+
+def test_work_is_what_is_left_to_do_in_time(budget):
+    assert work_of(foreseen(4, 0.5), budget) == pytest.approx(16 * 1024)
+    assert work_of(foreseen(4, 0.5, in_hand=1024), budget) == pytest.approx(15 * 1024)
+    slow = Mixture(tuple(Normal(4, loc=k) for k in range(16)), np.full(16, 1 / 16))
+    assert work_of(foreseen(4, 0.5, proposal=slow), budget) == pytest.approx(2 * 16 * 1024)
+
+
+@pytest.mark.parametrize(("excess", "rate_of_winner"), [(4, 0.5), (400, 1.5)])
+def test_a_faster_rate_wins_only_at_the_length_that_will_be_run(budget, excess, rate_of_winner):
+    ranking = Ranking(128).adding(budget.pilots, foreseen(excess, 1.5))
+    assert ranking.adding(budget.pilots, foreseen(excess / 3, 0.5)).best.rate == rate_of_winner
+
+
+def test_a_part_of_a_part_is_no_smaller(budget):
+    step = budget.for_round().for_step()
+    assert step.part().part().part().room == step.part().room < step.room

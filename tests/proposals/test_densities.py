@@ -11,7 +11,9 @@ from qmcpy.util import ParameterError
 from scipy import stats
 from scipy.special import betainc, log_ndtr, ndtr
 
+from qmcpy_ais.proposals.cube_densities import MOST_RATE, Tilted
 from qmcpy_ais.proposals.densities import log10_second_moment, periodizing, powered
+from qmcpy_ais.proposals.density import Coordinatewise
 
 SCALES = {
     "sine": st.integers(1, 8),
@@ -21,13 +23,16 @@ SCALES = {
     "t": st.floats(0.3, 4),
     "gamma": st.floats(1.01, 10),
     "power": st.floats(-0.9, 5),
+    "tilt": st.floats(-MOST_RATE, MOST_RATE),
 }
-PERIODIZING = [name for name in SCALES if name != "power"]
+PERIODIZING = [name for name in SCALES if name not in ("power", "tilt")]
 ENDS = np.array([0, 5e-324, 1e-300, 1e-100, 1e-17, 1e-8, 0.5, 1 - 1e-8, 1 - 2.0**-53, 1])[:, None]
 every_density = pytest.mark.parametrize("name", SCALES)
 
 
 def make(name, scale, d=1):
+    if name == "tilt":
+        return Coordinatewise(d, tuple(range(d)), Tilted(np.full(d, scale)))
     return powered(d, scale) if name == "power" else periodizing(name, d, range(d), scale)
 
 
