@@ -22,6 +22,8 @@ from qmcpy_ais.pilots.target import noise_level_of
 VERSION = 2
 # The most points of a block that a first fit reads.
 _FIRST_SAMPLE = 2**12
+# A stage is a surprise if it needs this many times the work that was foreseen.
+_SURPRISE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,16 +141,24 @@ class Memory:
         stage = 1 + max([self.stage, *(each.sums.number for each in self.filed)])
         return replace(self, estimator=estimator, stage=stage, points=points)
 
+    def is_surprised_by(self, incumbent: Incumbent) -> bool:
+        """Whether a stage proves to need far more work than the last round foresaw."""
+        return _SURPRISE * self.foreseen < incumbent.horizon < np.inf
+
     def ending(self, ended: Round, pilots: Pilots) -> "Memory":
         """Return the memory after a round. A lesser one leaves the dearer recipes their turn."""
         findings, ranking = ended.findings, ended.findings.ranking
         if not (findings.covering or findings.is_covered):
             return replace(self, tried=ended.finished, round=None)
+        foreseen = ranking.work(pilots) + ranking.best.in_hand
+        if self.is_surprised_by(ended.incumbent):
+            # Trials may mislead in the same way again, so the next surprise must be greater still.
+            foreseen = max(foreseen, ended.incumbent.horizon)
         return replace(
             self,
             learned_at=pilots.spent,
             round_cost=pilots.spent - ended.since,
-            foreseen=ranking.work(pilots) + ranking.best.in_hand,
+            foreseen=foreseen,
             tried=(),
             round=None,
         )

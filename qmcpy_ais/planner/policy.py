@@ -35,10 +35,8 @@ from qmcpy_ais.searches.exploration import is_sweep_worth_repeating
 
 # The run grows by this factor between two rounds or two searches, so they take a bounded share.
 _GROWTH = 6
-# While its estimate is in doubt, it waits for only this many times what the last round has cost.
-_PATIENCE_IN_DOUBT = 2
-# It does not wait if its stage proves to need this many times the work that the round foresaw.
-_SURPRISE = 4
+# While its estimate is in doubt, it grows by only this factor between two rounds.
+_GROWTH_IN_DOUBT = 3
 # With less than this share of a stage's points left, no new stage could overtake it.
 _OVERTAKING_SHARE = 1 / 8
 
@@ -224,19 +222,18 @@ def _is_round_due(memory: Memory, incumbent: Incumbent, in_doubt: bool, pilots: 
     review = incumbent.review
     if incumbent.has_failed:
         return True
-    if pilots.remaining < _OVERTAKING_SHARE * review.count or not (in_doubt or review.needed.any()):
-        return False
-    if not memory.estimator.may_be_beaten(review):
+    is_late = pilots.remaining < _OVERTAKING_SHARE * review.count
+    if is_late or not memory.estimator.may_be_beaten(review):
         return False
     if in_doubt:
-        return pilots.spent >= memory.learned_at + _PATIENCE_IN_DOUBT * memory.round_cost
-    ahead = incumbent.ahead(pilots)
-    if TRIAL_COPIES * incumbent.trial_length(pilots) + pilots.cost.call > FUNDS_SHARE * ahead:
-        return False
-    is_surprise = _SURPRISE * memory.foreseen < incumbent.horizon < np.inf
-    if is_surprise and memory.round_cost < FUNDS_SHARE * ahead:
+        # A round that has located nothing has opened no stage, so only its own cost is at stake.
+        stake = memory.learned_at if memory.findings.components else memory.round_cost
+        return pilots.spent - memory.learned_at >= (_GROWTH_IN_DOUBT - 1) * stake
+    funds = FUNDS_SHARE * incumbent.ahead(pilots) * review.needed.any()
+    if memory.is_surprised_by(incumbent) and memory.round_cost < funds:
         return True
-    return pilots.spent >= _GROWTH * memory.learned_at
+    one_trial = TRIAL_COPIES * incumbent.trial_length(pilots) + pilots.cost.call
+    return one_trial <= funds and pilots.spent >= _GROWTH * memory.learned_at
 
 
 def _is_search_due(memory: Memory, review: Review, pilots: Pilots) -> bool:
