@@ -99,7 +99,7 @@ class SubsetSimulation(Estimator):
 
     def may_be_beaten(self, review: Review) -> bool:
         # They are in use because fits have failed, so another must have much to save.
-        return review.excess > _EXCESS_WORTH_A_FIT
+        return review.excess > _EXCESS_WORTH_A_FIT and not (review.doubtful or review.is_spending)
 
     def sample(self, access: BlockAccess) -> Result:
         block, outputs = access.block, access.problem.outputs

@@ -173,8 +173,11 @@ class Memory:
         """Return the memory that goes on under a candidate, with any `sound` stage on file."""
         memory = self.opening(best.estimator, points)
         filed = [each for each in self.filed if each.sums.number != self.stage]
+        # Two stages must not take turns for ever, so one that has lost to another twice is dropped.
+        is_beaten = best.stage is not None and len(filed) < len(self.filed)
+        tally = sound.review.sums.stage.tally if sound else None
         # Sums that lack some values could not be mended on file.
-        if sound and (tally := sound.review.sums.stage.tally) and not tally.errors:
+        if sound and tally and not (tally.errors or is_beaten):
             filed.append(Filed(sound.candidate, sound.review.sums))
         filed.sort(key=lambda each: each.sums.number)
         kept = (each for each in filed[1:-1] if each.sums.number == best.stage)

@@ -229,7 +229,7 @@ def _is_round_due(memory: Memory, incumbent: Incumbent, in_doubt: bool, pilots: 
         # A round that has located nothing has opened no stage, so only its own cost is at stake.
         stake = memory.learned_at if memory.findings.components else memory.round_cost
         return pilots.spent - memory.learned_at >= (_GROWTH_IN_DOUBT - 1) * stake
-    funds = FUNDS_SHARE * incumbent.ahead(pilots) * review.needed.any()
+    funds = FUNDS_SHARE * incumbent.ahead(pilots) if review.needed.any() else 0
     if memory.is_surprised_by(incumbent) and memory.round_cost < funds:
         return True
     one_trial = TRIAL_COPIES * incumbent.trial_length(pilots) + pilots.cost.call

@@ -48,7 +48,7 @@ def populations(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -
     has_populations = isinstance(best.estimator, SubsetSimulation)
     best_tried = next((each for each in ranking.candidates if each.trial), None)
     is_good = isinstance(best.estimator, LineSampling) or (best_tried and best_tried.is_efficient)
-    if not findings.is_covered or (is_good and not has_populations):
+    if not findings.is_covered or budget.room < _LEAST_ROOM or (is_good and not has_populations):
         return None
     had_populations = isinstance(incumbent.estimator, SubsetSimulation)
     fits_have_failed = had_populations or (incumbent.was_learned and incumbent.is_doubted)
@@ -66,12 +66,10 @@ def _scheduled(
 ) -> SubsetSimulation | None:
     """Fix the levels by a pilot population.
 
-    Returns `None` if the proposal does as well alone, if there is no room, or if the levels do not
-    lead to every known region.
+    Returns `None` if the proposal does as well alone, if the run cannot afford populations, or if
+    the levels do not lead to every known region.
     """
     pilots = budget.pilots
-    if budget.room < _LEAST_ROOM:
-        return None
     n = budget.affordable(chains(budget) * MOVES)
     path = list(Population.of(Levels(), pilots.sample(Chain(pilots.d), n), n).stages(budget))
     if len(path) < 2 or path[-1].t:

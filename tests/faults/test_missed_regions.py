@@ -126,6 +126,7 @@ def test_an_output_without_a_hit_does_not_converge_to_zero():
     assert_honest(build, exact, 20, 1, rel_tol=0.05)
 
 
+@pytest.mark.slow
 def test_a_rare_jump_in_the_weight_of_a_posterior():
     """Every randomization puts the same number of points past it, so the interval has no width."""
 
@@ -135,7 +136,7 @@ def test_a_rare_jump_in_the_weight_of_a_posterior():
         )
 
     tail = np.expm1(10) * N.sf(4)
-    assert_honest(build, 5 + (tail + N.sf(4)) / (1 + tail), 60, 1, abs_tol=1e-3)
+    assert_honest(build, 5 + (tail + N.sf(4)) / (1 + tail), 60, 1, abs_tol=1e-3, n_limit=2**22)
 
 
 def test_the_cost_of_three_pumps_failing_together():

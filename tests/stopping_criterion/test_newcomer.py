@@ -194,7 +194,7 @@ def test_a_relative_tolerance_on_an_integral_of_zero_is_explained():
 
 def test_the_default_tolerance_on_a_loss_of_millions_is_explained():
     with pytest.warns(MaxSamplesWarning, match="times abs_tol.*give a rel_tol"):
-        solve(qa.Quantile(normals(), lambda x: 1e7 * margin(x), 0.99))
+        solve(qa.ExpectedShortfall(normals(), lambda x: 1e7 * margin(x), 0.99))
 
 
 def test_a_limit_state_that_never_fails_is_not_sent_to_rare_event():

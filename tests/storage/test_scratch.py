@@ -25,6 +25,9 @@ from qmcpy_ais.storage import files, scratch
 
 pytestmark = pytest.mark.filterwarnings("ignore:Interrupted", "ignore:There was room")
 LEARNING = ["option", "bare_event", "lattice", "series", "k_out_of_n", "posterior", "controlled"]
+_TIGHT = RUNS["controlled"].options | {"abs_tol": 5e-5}
+# With its control, this one would end too soon to learn.
+RUNS = RUNS | {"controlled": RUNS["controlled"]._replace(options=_TIGHT)}
 
 
 def files_after_each_step(name, folder):
