@@ -22,7 +22,7 @@ _FREE_COMPONENTS = 4
 
 
 class Price(NamedTuple):
-    """This is what a recipe spends before it has anything to show.
+    """This is what a recipe usually spends until it has something to show.
 
     Attributes:
         trials: Its trials.

@@ -4,7 +4,9 @@ Work is modelled time, in evaluations of the integrand: see `Cost`. It is forese
 a rate, and from the important points that the estimator would seldom meet.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +26,8 @@ TRIAL_COPIES = 8
 # The error of a trial of point sets counts this many times. A stage's interval is a fifth wider
 # than three standard errors, and the least of several measured errors is too small by as much.
 _TRIAL_PREMIUM = 1.4
+# The standard error of the rate in a trial.
+_RATE_NOISE = 0.06
 # A first block takes up to this share of the work that is foreseen.
 _FIRST_BLOCK_SHARE = 2 / 3
 # A first block takes at most as many evaluations as this many trials.
@@ -114,7 +118,7 @@ class Ranking:
 
     n: int
     candidates: tuple[Candidate, ...] = ()
-    log_tolerance: Array | float = np.nan
+    log_tolerance: Array = field(default_factory=lambda: np.full(1, np.nan))
     log_size: Array | float = -np.inf
     pressing: Mask | None = None
     rate_in_hand: float = np.inf
@@ -143,7 +147,7 @@ class Ranking:
     def adding(self, pilots: Pilots, new: Candidate) -> "Ranking":
         """Rank one more candidate."""
         log_size = np.fmax(self.log_size, new.trial.log_mean) if new.trial else self.log_size
-        log_tolerance = _or_else(self.log_tolerance, _yardstick(new))
+        log_tolerance = _or_else(self.log_tolerance, tolerances_of(new))
         candidates = (*self.candidates, new)
         more = replace(self, candidates=candidates, log_tolerance=log_tolerance, log_size=log_size)
         return more.charged(pilots, spared=self.candidates[:1])
@@ -174,7 +178,7 @@ class Ranking:
             best = replace(best, log_lacking=ranking.log_lacking(pilots, best.met))
             spared += (best,)
             ranking = replace(ranking, candidates=(best, *ranking.candidates[1:]))._sorted(pilots)
-        return replace(ranking, log_tolerance=_or_else(_yardstick(best), self.log_tolerance))
+        return replace(ranking, log_tolerance=_or_else(tolerances_of(best), self.log_tolerance))
 
     def work(self, pilots: Pilots, candidate: Candidate | None = None) -> float:
         """Return the work that a candidate would still need, and by default that of the best.
@@ -189,29 +193,37 @@ class Ranking:
 
     def log_work(self, pilots: Pilots, candidate: Candidate) -> float:
         """Return the log of `work`."""
-        rate = candidate.rate or self._rate_of_trials(pilots)
+        rate = candidate.rate or self._rate_of(candidate, pilots)
         log_excess = self.log_excess(candidate.log_error)
         # What a candidate has not met is too rare for a point set to even out.
         log_lacking = self.log_excess(candidate.log_lacking / 2)
-        log_count, log_end = np.log([candidate.count, candidate.in_hand + pilots.remaining + 1])
+        log_count = math.log(candidate.count)
+        log_end = math.log(candidate.in_hand + pilots.remaining + 1)
         log_needed = np.logaddexp(log_count + log_excess / rate, log_lacking / MONTE_CARLO_RATE)
         if log_needed < log_end and not pilots.spending:
-            log_left = np.log(max(np.exp(log_needed) - candidate.in_hand, 1))
+            log_left = math.log(max(math.exp(log_needed) - candidate.in_hand, 1))
         else:
             squares = 2 * (log_excess - rate * (log_end - log_count)), 2 * log_lacking - log_end
-            log_left = np.log(pilots.remaining + 1) + np.logaddexp(*squares) / 2 / TYPICAL_RATE
-        return float(log_left + np.log(pilots.cost.of_point(candidate.proposal)))
+            log_left = math.log(pilots.remaining + 1) + np.logaddexp(*squares) / 2 / TYPICAL_RATE
+        return float(log_left + math.log(pilots.cost.of_point(candidate.proposal)))
 
     def log_excess(self, log_error: Array | float) -> float:
         """Return the log of the excess that some standard errors make, for the worst output."""
-        # A new stage estimates every output afresh, so those that are done count too. But one that
-        # is within its tolerance as a whole can do without a hit in a short trial.
+        known, slight = self._outputs
+        errors = (log_error - self.log_tolerance)[known & ~(slight & (log_error == np.inf))]
+        return float(errors.max()) + math.log(HALF_WIDTH) if errors.size else np.inf
+
+    @cached_property
+    def _outputs(self) -> tuple[Mask, Mask]:
+        """Mark the outputs that count, and those that can do without a hit in a short trial.
+
+        A new stage estimates every output afresh, so those that are done count too. One needs no
+        hit if it is within its tolerance as a whole.
+        """
         slight = np.less(self.log_size, self.log_tolerance)
         if self.pressing is not None:
             slight = slight & ~self.pressing
-        counted = ~(np.isnan(self.log_tolerance) | (slight & (log_error == np.inf)))
-        errors = np.asarray(log_error - self.log_tolerance)[counted]
-        return float(errors.max() + np.log(HALF_WIDTH)) if errors.size else np.inf
+        return ~np.isnan(self.log_tolerance), slight
 
     def log_lacking(self, pilots: Pilots, met: ValueRange) -> Array:
         """Return the log of each output's variance from the important points beyond a range."""
@@ -228,7 +240,7 @@ class Ranking:
         assert candidate.trial
         trial = candidate.trial
         value_range = replace(trial.value_range, proposal=reach or trial.value_range.proposal)
-        own = replace(self, log_tolerance=_or_else(_yardstick(candidate), self.log_tolerance))
+        own = replace(self, log_tolerance=_or_else(tolerances_of(candidate), self.log_tolerance))
         log_goal = own._log_goal(budget.pilots)
         return DetectionLimit(budget.target, value_range, trial.log_usual, log_goal)
 
@@ -240,16 +252,21 @@ class Ranking:
         return self.best.points or int(np.clip(share, least, most))
 
     def _sorted(self, pilots: Pilots) -> "Ranking":
+        if len(self.candidates) == 1:
+            return self
         ordered = sorted(self.candidates, key=lambda each: self.log_work(pilots, each))
         return replace(self, candidates=tuple(ordered))
 
-    def _rate_of_trials(self, pilots: Pilots) -> float:
-        """Return one rate for all trials, since the noise in each hides how they differ.
+    def _rate_of(self, candidate: Candidate, pilots: Pilots) -> float:
+        """Return the mean rate of all trials, plus what stands out from noise in a candidate's own.
 
         The stage in hand has a say, since a short trial seldom shows where an error will slow down.
         """
         tried = [each.trial.rate for each in self.candidates if each.trial] or [TYPICAL_RATE]
-        rate = likely_rate(sum(tried) / len(tried), pilots.independent)
+        mean = sum(tried) / len(tried)
+        own = candidate.trial.rate if candidate.trial else mean
+        measured = min(max(mean, own - _RATE_NOISE), own + _RATE_NOISE)
+        rate = likely_rate(measured, pilots.independent)
         return min(rate, (rate + self.rate_in_hand) / 2)
 
     def _log_goal(self, pilots: Pilots) -> Array:
@@ -261,7 +278,7 @@ class Ranking:
         return np.fmin(self.log_tolerance - log_gain, np.full(pilots.outputs, np.inf))
 
 
-def _yardstick(candidate: Candidate) -> Array:
+def tolerances_of(candidate: Candidate) -> Array:
     """Return the log of a candidate's tolerances, and NaN for the outputs that have had no hit."""
     logs = np.maximum(candidate.log_tolerance, candidate.log_error - _LOG_FINEST_TOLERANCE)
     return np.where(np.isfinite(logs), logs, np.nan)

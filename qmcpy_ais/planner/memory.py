@@ -14,7 +14,7 @@ from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Check, Offer, Sequel
 from qmcpy_ais.pilots.protocol import Pilots, Plan
-from qmcpy_ais.pilots.ranking import Candidate, Ranking
+from qmcpy_ais.pilots.ranking import Candidate, Ranking, tolerances_of
 from qmcpy_ais.pilots.target import noise_level_of
 
 # The version of the scratch in a checkpoint. Raise it whenever a step of a round, a recipe or a
@@ -190,12 +190,14 @@ class Memory:
         n = incumbent.trial_length(pilots)
         if in_doubt:
             return Ranking(n, pressing=~review.waiting).adding(pilots, replace(own, in_hand=0))
-        ranking = Ranking(n, rate_in_hand=incumbent.rate).adding(pilots, own)
-        for each in self.filed:
-            if each.sums.number != self.stage and each.sums.suit(review.sums.fitted):
-                filed = replace(each.candidate, log_tolerance=own.log_tolerance)
-                ranking = ranking.adding(pilots, filed)
-        return ranking
+        filed = (
+            replace(each.candidate, log_tolerance=own.log_tolerance)
+            for each in self.filed
+            if each.sums.number != self.stage and each.sums.suit(review.sums.fitted)
+        )
+        ranking = Ranking(n, (own, *filed), tolerances_of(own), rate_in_hand=incumbent.rate)
+        # The error of the stage in hand allows for what it lacks.
+        return ranking.charged(pilots, spared=(own,))
 
     def incumbent(self, review: Review, pilots: Pilots) -> Incumbent:
         """Return the estimator in hand, with the review of its last block."""

@@ -180,7 +180,7 @@ class Planner:
             if offer or pilots.effort > effort:
                 offer = _tried(offer or Offer(), findings, budget)
                 asked = replace(current, declined=declined).asking(row.name, offer)
-                return asked.after(offer, pilots.effort - effort)
+                return asked.after(offer, max(pilots.effort - effort, price))
             declined += (row.name,)
         return None
 

@@ -81,6 +81,10 @@ _ALL = (*FAMILIES, "periodic")
 
 _TRIAL = Price(trials=1)
 _GRADIENTS = Price(trials=1, gradients=16, calls=1)
+# A further shape wins about one trial in four.
+_SHAPE = Price(trials=4)
+# Splines also take long to fit.
+_SPLINES = Price(trials=4, calls=4)
 # A fit takes at least a few steps, and a trial.
 _FIT = Price(trials=1, evaluations=512, calls=2)
 # Each output may lie elsewhere, and then needs such steps of its own.
@@ -125,12 +129,12 @@ ROWS = (
     Row("lattice rule", periodization.of_whole, _PAID, _NO_MARGINS, ("periodic",)),
     Row("Cauchy", cauchy_tails.alone, _PAID),
     Row("shear", shear.sheared, _TRIAL, _ANY, _MIXTURES),
-    Row("turned half shift", shift.halved_and_turned, _TRIAL),
-    Row("turned shift", shift.turned, _TRIAL, _ANY, _MIXTURES),
-    Row("shear and spline", shear.with_spline, _TRIAL, _ANY, _MIXTURES),
-    Row("splines", splines.on_axes_of_regions, _TRIAL, _ANY, _MIXTURES),
-    Row("product of splines", splines.on_coordinates, _TRIAL),
-    Row("scales", gaussians.scaled, _TRIAL, _ANY, _MIXTURES),
+    Row("turned half shift", shift.halved_and_turned, _SHAPE),
+    Row("turned shift", shift.turned, _SHAPE, _ANY, _MIXTURES),
+    Row("shear and spline", shear.with_spline, _SPLINES, _ANY, _MIXTURES),
+    Row("splines", splines.on_axes_of_regions, _SPLINES, _ANY, _MIXTURES),
+    Row("product of splines", splines.on_coordinates, _SPLINES),
+    Row("scales", gaussians.scaled, _SHAPE, _ANY, _MIXTURES),
     # These have the last word on the best.
     Row("play-off", play_off, _PAID, _ANY, FAMILIES),
     Row("populations", populations, _PAID, _MARGINS),

@@ -30,7 +30,7 @@ _LEAST_ADDITION = 2**15
 # With less room than this in a step, the next search is the last.
 _LEAST_ROOM = 8 * ROUND_SWEEP
 # The share of the funds for refitting the components.
-_POLISH_SHARE = 1 / 8
+_POLISH_SHARE = 1 / 24
 
 
 def first_leads(

@@ -47,13 +47,13 @@ def bridge(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Off
     The bridge is that of Moskowitz and Caflisch (1996). The stage's own points choose its number of
     factors, or the measure's principal axes in its place, so this costs no gradient.
     """
-    d = budget.pilots.d
+    d, principal = budget.pilots.d, budget.pilots.space.principal_axes(MOST_DIRECTIONS)
+    if principal is not None and incumbent.review.needed.sum() == 1:
+        return None  # a shift for that output will be turned to those axes in any case
     if (slopes := _spread_slopes(incumbent, findings, budget)) is None:
         return None
     factors = (k for k in range(1, _MOST_FACTORS + 1) if not d % k and d >= _FEWEST_DATES * k)
-    rivals = [bridge_axes(d, k) for k in factors]
-    if (principal := budget.pilots.space.principal_axes(MOST_DIRECTIONS)) is not None:
-        rivals.append(principal)
+    rivals = [bridge_axes(d, k) for k in factors] + ([] if principal is None else [principal])
     if not rivals:
         return None
     scores = [((slopes @ axes.T) ** 4).sum() for axes in rivals]
