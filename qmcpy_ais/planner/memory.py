@@ -7,6 +7,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.diagnostics import baseline_of
+from qmcpy_ais.estimation.forecast import LARGEST_EXCESS
 from qmcpy_ais.estimation.review import Review
 from qmcpy_ais.estimation.stage import StageSums
 from qmcpy_ais.estimators.base import Estimator
@@ -88,6 +89,14 @@ class Filed(NamedTuple):
 
     candidate: Candidate
     sums: StageSums
+
+    @property
+    def ahead(self) -> float:
+        """The evaluations that it still needed when it was left; 0 if it had no tolerance."""
+        candidate, excess = self.candidate, self.sums.excess
+        if excess == np.inf or not candidate.rate:
+            return 0.0
+        return candidate.count * (min(excess, LARGEST_EXCESS) ** (1 / candidate.rate) - 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,7 +105,7 @@ class Planner:
         located = regions or not (memory.findings.rare and review.needed.any())
         in_doubt = incumbent.is_doubted or incumbent.has_failed or not located
         may_lose = memory.estimator.may_be_beaten(review) and not in_doubt
-        if may_lose and memory.filed:
+        if may_lose and any(each.ahead < incumbent.horizon for each in memory.filed):
             best = memory.ranking(incumbent, pilots).best
             if best.stage != memory.stage:
                 return memory.adopting(best, None, incumbent)

@@ -51,15 +51,16 @@ def learn_directions(
         return None
     width = min(np.sqrt(cloud.variance) + _LEAST_WIDTH, 1)
     points = cloud.z[cloud.spaced(count)]
-    derivatives = Derivatives(budget, budget.target.smooth_parts, FINE_STEP * width)
-    derivatives = derivatives.suited(points[0], width)
-
-    # One step in a random direction spares the other d where the integrand is an indicator.
-    values, slopes = derivatives.forward(points, budget.pilots.rng().standard_normal((count, 1, d)))
-    sloped = (abs(slopes[..., 0]) > 0).any(0)
-    if not sloped.any():
-        return None
-    points, values = points[sloped], values[:, sloped]
+    fine = Derivatives(budget, budget.target.smooth_parts, FINE_STEP * width)
+    derivatives, values = fine.suited(points[0], width), None
+    if derivatives is not fine:
+        # It is noisy or flat. One step in a random direction spares the other d where it is flat.
+        steps = budget.pilots.rng().standard_normal((len(points), 1, d))
+        values, slopes = derivatives.forward(points, steps)
+        sloped = (abs(slopes[..., 0]) > 0).any(0)
+        if not sloped.any():
+            return None
+        points, values = points[sloped], values[:, sloped]
 
     differences = derivatives.central if central else derivatives.forward
     # Only directions count, so that a step across a jump cannot drown the rest.
