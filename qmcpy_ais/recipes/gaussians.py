@@ -125,6 +125,9 @@ def polished(
     count = affordable_gradients(budget, funds - (pilots.effort - effort), ranking.n, len(refitted))
     directions = [learn_directions(budget, component.cloud, count) for component in refitted]
 
+    if all(directions):
+        # The gradients say more than the axes of a turn do, and each further axis takes time.
+        budget = replace(budget, axes=None)
     cloud = outliers.cloud() if outliers else None
     regions = replace(findings, components=refitted).as_regions(
         budget, directions, cloud, defensive
