@@ -28,10 +28,8 @@ TRIAL_COPIES = 8
 _TRIAL_PREMIUM = 1.4
 # The standard error of the rate in a trial.
 _RATE_NOISE = 0.06
-# A first block takes up to this share of the work that is foreseen.
-_FIRST_BLOCK_SHARE = 2 / 3
 # A first block takes at most as many evaluations as this many trials.
-_FIRST_BLOCK_TRIALS = 8
+_FIRST_BLOCK_TRIALS = 16
 # A proposal is efficient if the relative variance of a point is below this. It then beats any
 # population.
 _EFFICIENT_VARIANCE = 300
@@ -175,7 +173,10 @@ class Ranking:
         """
         ranking = self._sorted(pilots)
         while (best := ranking.best).met and not any(best is each for each in spared):
-            best = replace(best, log_lacking=ranking.log_lacking(pilots, best.met))
+            log_lacking = ranking.log_lacking(pilots, best.met)
+            if np.all(log_lacking == best.log_lacking):
+                break
+            best = replace(best, log_lacking=log_lacking)
             spared += (best,)
             ranking = replace(ranking, candidates=(best, *ranking.candidates[1:]))._sorted(pilots)
         return replace(ranking, log_tolerance=_or_else(tolerances_of(best), self.log_tolerance))
@@ -246,10 +247,10 @@ class Ranking:
 
     def first_block(self, pilots: Pilots) -> int:
         """Return the observations with which a stage of the best should begin."""
-        share = power_below(_FIRST_BLOCK_SHARE * self.ahead(pilots))
+        wanted = power_below(self.ahead(pilots))
         least = self.best.count
         most = max(least, _FIRST_BLOCK_TRIALS * self.trial_cost)
-        return self.best.points or int(np.clip(share, least, most))
+        return self.best.points or int(np.clip(wanted, least, most))
 
     def _sorted(self, pilots: Pilots) -> "Ranking":
         if len(self.candidates) == 1:

@@ -123,7 +123,7 @@ class Planner:
         assert current
         if after := self._step(current, pilots):
             return replace(memory, round=after)
-        ranking = current.findings.ranking.charged(pilots)
+        ranking = current.findings.ranking
         stays = ranking.best.stage == memory.stage
         # The searches of a round pass over any outputs that are waiting.
         waiting = current.incumbent.review.waiting.any()

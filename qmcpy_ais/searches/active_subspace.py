@@ -22,7 +22,7 @@ INERT = 1e-10
 # width, so that rounding cannot swallow the step.
 _LEAST_WIDTH = 1e-4
 # The share of a round's funds for gradients.
-_GRADIENT_SHARE = 1 / 5
+_GRADIENT_SHARE = 1 / 3
 # Gradients at this many points show a few directions. More dimensions get one point more each.
 _GRADIENT_POINTS = 24
 
