@@ -91,7 +91,8 @@ class Incumbent:
         review = self.review
         off_baseline = (review.sample.less(self.baseline) != 0).sum(1)
         unsubtracted = self.baseline != review.value_range.baseline
-        few_hits = ~self.blank & (off_baseline < LEAST_ESS) & unsubtracted
+        # Only the points that a review has kept can show this.
+        few_hits = ~self.blank & (off_baseline < min(LEAST_ESS, len(review.sample))) & unsubtracted
         no_hit = self.blank & review.needed & (self.baseline == 0)
         doubted = review.doubtful or review.lacking or self.is_all_zero
         return bool(doubted or ((few_hits | no_hit) & ~review.waiting).any())

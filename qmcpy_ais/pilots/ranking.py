@@ -16,7 +16,7 @@ from qmcpy_ais.estimation.important_points import ValueRange, log_harm
 from qmcpy_ais.estimators.base import Estimator
 from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.kernels.powers import power_below
-from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.budget import FUNDS_SHARE, PilotBudget
 from qmcpy_ais.pilots.detection import DetectionLimit
 from qmcpy_ais.pilots.protocol import Pilots, Trial
 from qmcpy_ais.proposals import Proposal
@@ -247,7 +247,9 @@ class Ranking:
 
     def first_block(self, pilots: Pilots) -> int:
         """Return the observations with which a stage of the best should begin."""
-        wanted = power_below(self.ahead(pilots))
+        # The block is lost if the stage proves worse than one that the run has already.
+        staged = (self.work(pilots, each) for each in self.candidates if each.stage is not None)
+        wanted = power_below(min(self.ahead(pilots), FUNDS_SHARE * min(staged, default=np.inf)))
         least = self.best.count
         most = max(least, _FIRST_BLOCK_TRIALS * self.trial_cost)
         return self.best.points or int(np.clip(wanted, least, most))

@@ -90,6 +90,12 @@ class Filed(NamedTuple):
     candidate: Candidate
     sums: StageSums
 
+    def rate_beside(self, other: Candidate) -> float | None:
+        """Return the rate of its error, which is no better than that of a longer stage."""
+        rate = self.candidate.rate
+        is_shorter = self.candidate.count < other.count
+        return min(rate, other.rate) if rate and other.rate and is_shorter else rate
+
     @property
     def ahead(self) -> float:
         """The evaluations that it still needed when it was left; 0 if it had no tolerance."""
@@ -199,8 +205,9 @@ class Memory:
         n = incumbent.trial_length(pilots)
         if in_doubt:
             return Ranking(n, pressing=~review.waiting).adding(pilots, replace(own, in_hand=0))
+        # An error that has slowed down in this stage would most likely do so in an earlier one.
         filed = (
-            replace(each.candidate, log_tolerance=own.log_tolerance)
+            replace(each.candidate, log_tolerance=own.log_tolerance, rate=each.rate_beside(own))
             for each in self.filed
             if each.sums.number != self.stage and each.sums.suit(review.sums.fitted)
         )
