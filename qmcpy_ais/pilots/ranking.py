@@ -112,6 +112,8 @@ class Ranking:
         log_size: The log of the largest estimate of each output that any trial has given.
         pressing: The outputs that no candidate may go without a hit of, however small they are.
         rate_in_hand: The rate of the stage in hand, if that is sound.
+        optimism: The factor by which that stage has needed more work than was foreseen for it.
+            The trials of this round are taken to err by as much.
     """
 
     n: int
@@ -120,6 +122,7 @@ class Ranking:
     log_size: Array | float = -np.inf
     pressing: Mask | None = None
     rate_in_hand: float = np.inf
+    optimism: float = 1.0
 
     @property
     def trial_cost(self) -> int:
@@ -201,6 +204,7 @@ class Ranking:
         log_count = math.log(candidate.count)
         log_end = math.log(candidate.in_hand + pilots.remaining + 1)
         log_needed = np.logaddexp(log_count + log_excess / rate, log_lacking / MONTE_CARLO_RATE)
+        log_needed += math.log(self.optimism) if candidate.trial else 0
         if log_needed < log_end and not pilots.spending:
             log_left = math.log(max(math.exp(log_needed) - candidate.in_hand, 1))
         else:
