@@ -14,6 +14,8 @@ from qmcpy_ais.estimation.weights import effective_size
 _LEAST_BESSEL_DIVISOR = 0.1
 # A coordinate follows from the others if it has less than this share of its spread to itself.
 _FLAT_SHARE = 1e-13
+# The standard deviations by which a sum of squares must exceed that of pure noise to be a signal.
+_CLEAR_SIGNAL = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,10 @@ class Cloud:
         kept = along * stands_out if basis is None else (along * stands_out) @ basis
         rest = self.mean - kept
         rest_dimension = d - stands_out.sum()
-        # In a few dimensions noise is harmless. In many, demand a clear sign of a signal.
+        # A rest of mere noise would tilt a jump off its axis, where a point set meets it best.
+        most_noise = noise * (rest_dimension + _CLEAR_SIGNAL * np.sqrt(2 * rest_dimension))
+        if stands_out.any() and rest @ rest < most_noise:
+            return kept
         excess = max(rest_dimension - 2, 0) * noise * (1 + 2 / np.sqrt(d))
         return kept + rest * max(1 - excess / (rest @ rest or 1), 0)
 

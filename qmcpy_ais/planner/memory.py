@@ -212,7 +212,7 @@ class Memory:
             if each.sums.number != self.stage and each.sums.suit(review.sums.fitted)
         )
         ranking = Ranking(n, (own, *filed), tolerances_of(own), rate_in_hand=incumbent.rate)
-        if incumbent.horizon < np.inf:
+        if self.stage and incumbent.horizon < np.inf:
             optimism = min(max(incumbent.horizon / self.foreseen, 1), _SURPRISE)
             ranking = replace(ranking, optimism=optimism)
         # The error of the stage in hand allows for what it lacks.

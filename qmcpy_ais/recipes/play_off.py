@@ -54,7 +54,8 @@ def play_off(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> O
         return None
 
     stages = (each for each in ranking.candidates if each.in_hand and each not in finalists)
-    final = replace(ranking, candidates=tuple(stages))
+    # A later rival must have as long a trial, since a short one would flatter it.
+    final = replace(ranking, n=n, candidates=tuple(stages))
     for each in finalists:
         if each.count < n * TRIAL_COPIES:
             tried = Candidate.tried(budget, each.proposal, n)
