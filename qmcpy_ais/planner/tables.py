@@ -88,7 +88,7 @@ _SPLINES = Price(trials=4, calls=4)
 # A fit takes at least a few steps, and a trial.
 _FIT = Price(trials=1, evaluations=512, calls=2)
 # Each output may lie elsewhere, and then needs such steps of its own.
-_COVER = Price(trials=1, for_each_output=512, calls=2)
+_COVER = Price(trials=1, for_each_output=512, calls=1)
 # These recipes go on from what an earlier one has paid for, or size their own pilots.
 _PAID = Price()
 
