@@ -112,8 +112,8 @@ class Ranking:
         log_size: The log of the largest estimate of each output that any trial has given.
         pressing: The outputs that no candidate may go without a hit of, however small they are.
         rate_in_hand: The rate of the stage in hand, if that is sound.
-        optimism: The factor by which that stage has needed more work than was foreseen for it.
-            The trials of this round are taken to err by as much.
+        optimism: The factor by which trials are taken to foresee too little work, since those of
+            the last round did so for the stage in hand.
     """
 
     n: int

@@ -25,6 +25,8 @@ VERSION = 2
 _FIRST_SAMPLE = 2**12
 # A stage is a surprise if it needs this many times the work that was foreseen.
 _SURPRISE = 4
+# Trials are blamed for at most this factor of such work. The rest is the fault of the stage.
+_MOST_OPTIMISM = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +207,6 @@ class Memory:
         n = incumbent.trial_length(pilots)
         if in_doubt:
             return Ranking(n, pressing=~review.waiting).adding(pilots, replace(own, in_hand=0))
-        # An error that has slowed down in this stage would most likely do so in an earlier one.
         filed = (
             replace(each.candidate, log_tolerance=own.log_tolerance, rate=each.rate_beside(own))
             for each in self.filed
@@ -213,7 +214,7 @@ class Memory:
         )
         ranking = Ranking(n, (own, *filed), tolerances_of(own), rate_in_hand=incumbent.rate)
         if self.stage and incumbent.horizon < np.inf:
-            optimism = min(max(incumbent.horizon / self.foreseen, 1), _SURPRISE)
+            optimism = min(max(incumbent.horizon / self.foreseen, 1), _MOST_OPTIMISM)
             ranking = replace(ranking, optimism=optimism)
         # The error of the stage in hand allows for what it lacks.
         return ranking.charged(pilots, spared=(own,))

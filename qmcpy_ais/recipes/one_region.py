@@ -49,8 +49,7 @@ def one_region(incumbent: Incumbent, findings: Findings, budget: PilotBudget) ->
     directions = learn_directions(budget, cloud, count)
     regions = replace(findings, components=(joint,)).as_regions(budget, [directions])
     is_bent = directions and directions.paraboloid
-    shapes = (Shapes.shifted, Shapes.sheared) if is_bent else (Shapes.shifted,)
-    proposals = [regions.mixture(shape) for shape in shapes]
+    proposals = [regions.simplest(), *([regions.mixture(Shapes.sheared)] if is_bent else [])]
     for proposal in proposals:
         if ranking.trial_cost <= budget.room:
             ranking = ranking.trying(budget, proposal)
