@@ -22,12 +22,15 @@ from qmcpy_ais.recipes.play_off import play_off
 
 
 class KnownErrors(PilotRunner):
-    """The nominal law has the error 1.3 / n. A shift has less at n = 16, but falls like 1 / √n."""
+    """The nominal law has the error 1.3 / n. A shift has less at n = 16, but falls like 1 / √n.
+
+    Only a longer trial shows the rates.
+    """
 
     def trial(self, proposal, n, *rest):
         trial = super().trial(proposal, n, *rest)
         error, rate = (0.25 / n**0.5, 0.5) if proposal.steps else (1.3 / n, 1.0)
-        return replace(trial, log_error=np.log([error]), rate=rate)
+        return replace(trial, log_error=np.log([error]), rate=rate if n > 16 else 0.75)
 
 
 @pytest.mark.parametrize(("abs_tol", "long"), [(1e-4, True), (0.05, False)])

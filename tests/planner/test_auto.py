@@ -199,11 +199,11 @@ def test_a_drift_that_the_user_gave_costs_little(judge):
 
 def test_the_untouched_integrand_is_kept_where_nothing_helps(judge):
     judge(
-        lambda seed: EXAMPLES["smooth_product"].integrand(seed=seed),
-        1,
+        lambda seed: EXAMPLES["keister3"].integrand(seed=seed),
+        EXAMPLES["keister3"].value,
         2**20,
         expect=lambda data: not data.proposal.steps,
-        rel_tol=1e-6,
+        rel_tol=2e-4,
     )
 
 

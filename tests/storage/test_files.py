@@ -44,7 +44,7 @@ def test_a_sweep_learns_once(path, seed):
     warm = run(f, proposal=qa.load_proposal(path), **options)
     require(bits(warm) == bits(run(f, proposal=learned, **options)), "The bits differ.")
     cold = run(f, **options)
-    assert warm.proposal.fingerprint() == learned.fingerprint()
+    assert warm.history.proposal.iloc[0] == str(learned) and warm.n_total < cold.n_total
     assert warm.n_total - warm.n < (cold.n_total - cold.n) / 2
 
 
