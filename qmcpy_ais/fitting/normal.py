@@ -11,6 +11,7 @@ from scipy.special import gammaincinv
 
 from qmcpy_ais.arrays import Array, Indices, Mask
 from qmcpy_ais.fitting.cloud import Cloud, unit
+from qmcpy_ais.kernels.svd import svd
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
 from qmcpy_ais.proposals.base import squared_norms
 from qmcpy_ais.proposals.quadratic import Quadratic
@@ -160,7 +161,7 @@ class LowRankNormal:
         """
         if not inner.mean.any() and len(inner.axes) == 1 and inner.rest == 1:
             return self
-        _, scales, axes = np.linalg.svd(inner.factor @ self.factor)
+        _, scales, axes = svd(inner.factor @ self.factor)
         return LowRankNormal(self.mean + inner.mean @ self.factor, axes, scales)
 
 
@@ -238,7 +239,7 @@ def fit_slab(z: Array) -> LowRankNormal | None:
     n, d = z.shape
     if not (1 < d <= _LARGEST_EIGENPROBLEM and n >= d + 4):
         return None
-    _, sizes, axes = np.linalg.svd(z - z.mean(0), full_matrices=False)
+    _, sizes, axes = svd(z - z.mean(0), full_matrices=False)
     # The fit has taken d of the n degrees of freedom, and errs the more the farther it reaches.
     scale = sizes[-1] * np.sqrt(n) / (n - d) * max(np.sqrt(d) / sizes[-2], 1)
     if not 0 < sizes[-1] < THIN * sizes[-2] or scale > THIN:

@@ -10,6 +10,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.fitting.cloud import unit
+from qmcpy_ais.kernels.svd import svd
 
 # A gradient agrees with the mean of the gradients if they have at least this cosine.
 _AGREEING_COSINE = 0.25
@@ -114,7 +115,7 @@ def fit_paraboloid(points: Array, gradients: Array, toward: Array) -> Paraboloid
         axis = -axis
     slopes = axis - gradients / (gradients @ axis)[:, None]
     varied = slopes - slopes.mean(0)
-    _, sizes, across = np.linalg.svd(varied, full_matrices=False)
+    _, sizes, across = svd(varied, full_matrices=False)
     if sizes[0] < _LEAST_VARIATION:
         return None
     across = across[:k][sizes[:k] > _LEAST_VARIATION_SHARE * sizes[0]]

@@ -12,6 +12,7 @@ from qmcpy_ais.fitting.components import Component
 from qmcpy_ais.fitting.marginals import MOST_SPLINES, fit_spline
 from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.fitting.paraboloid import Paraboloid
+from qmcpy_ais.kernels.svd import svd
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Shear, Turn
 
 # A principal axis is left out if the axes before it hold more than this share of its square.
@@ -72,7 +73,7 @@ class Shapes:
         if self.directions is not None:
             varied = self.directions.axes * np.sqrt(self.directions.shares)[:, None]
             own = np.linalg.qr(leading.T)[0]
-            _, sizes, axes = np.linalg.svd(varied - varied @ own @ own.T, full_matrices=False)
+            _, sizes, axes = svd(varied - varied @ own @ own.T, full_matrices=False)
             rows.append(axes[sizes > 1e-5])
         if self.basis is not None:
             # An axis that is all but used up would waste a good coordinate on its remainder.

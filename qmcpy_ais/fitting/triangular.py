@@ -8,6 +8,7 @@ import numpy as np
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.conditional import fit_conditional, log_sizes
+from qmcpy_ais.kernels.svd import svd
 from qmcpy_ais.proposals.triangular import Triangular
 
 # A term must add this much total log-likelihood, plus the log of the dimension. That is more than
@@ -68,7 +69,7 @@ def fit_turned(cloud: Cloud, size: float) -> tuple[Triangular, int] | None:
     matrices = np.zeros((is_bent.sum(), d, d))
     matrices[:, first, second] = (forms @ linear[:, is_bent]).T
     matrices += matrices.swapaxes(1, 2)
-    axes = np.linalg.svd(matrices.reshape(-1, d))[2]
+    axes = svd(matrices.reshape(-1, d))[2]
     fit, count = fit_triangular(Cloud(whitened @ axes.T, cloud.weights), size)
     factor = axes @ cloud.factor
     turned = Triangular(cloud.mean + fit.centre @ factor, fit.factor @ factor, fit.conditionals)

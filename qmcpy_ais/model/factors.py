@@ -4,6 +4,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.kernels.svd import svd
 
 # A factor is mended if a correlation, or a variance as a share of itself, is off by more than this.
 _ALLOWED_ERROR = 1e-11
@@ -34,5 +35,5 @@ def faithful(factor: Array, covariance: Array) -> Array:
         )
     root = np.sqrt(np.maximum(variances, 0))[:, None] * axes.T
     # The orthogonal Procrustes problem keeps the order of the components, where they were right.
-    left, _, right = np.linalg.svd(np.clip(factor / units, -1, 1) @ root.T)
+    left, _, right = svd(np.clip(factor / units, -1, 1) @ root.T)
     return left @ right @ root * deviations

@@ -14,6 +14,7 @@ from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component, Components
 from qmcpy_ais.fitting.em import MixtureFit
 from qmcpy_ais.fitting.normal import LowRankNormal
 from qmcpy_ais.kernels.powers import power_below
+from qmcpy_ais.kernels.svd import svd
 from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
@@ -212,6 +213,6 @@ def _components_of(proposal: Transport, rng: np.random.Generator) -> Components:
     found = []
     for k in np.argsort(-proposal.shares, kind="stable")[:MOST_COMPONENTS]:
         cloud = Cloud.even(proposal.coordinates.back(proposal.maps[k].push(noise))[0])
-        _, scales, axes = np.linalg.svd(cloud.spread, full_matrices=False)
+        _, scales, axes = svd(cloud.spread, full_matrices=False)
         found.append(Component(LowRankNormal(cloud.mean, axes, scales.clip(1e-15))))
     return tuple(found)

@@ -12,6 +12,7 @@ from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.paraboloid import fit_paraboloid
 from qmcpy_ais.fitting.shapes import Directions
+from qmcpy_ais.kernels.svd import svd
 from qmcpy_ais.pilots.budget import MOST_DIRECTIONS, PilotBudget
 from qmcpy_ais.pilots.derivatives import FINE_STEP, Derivatives
 from qmcpy_ais.pilots.noise import MOST_EVALUATIONS
@@ -75,7 +76,7 @@ def learn_directions(
         rows = usable[first]
         paraboloid = fit_paraboloid(points[rows], gradients[first, rows], cloud.mean)
     gradients = gradients[usable]
-    _, singular, axes = np.linalg.svd(gradients, full_matrices=False)
+    _, singular, axes = svd(gradients, full_matrices=False)
     shares = singular**2 / len(gradients)
     rank = min((shares > INERT).sum(), MOST_DIRECTIONS)
     return Directions(axes[:rank], shares[:rank], (gradients**2).mean(0), paraboloid)
@@ -101,7 +102,7 @@ def pooled_directions(
     gradients = gradients[np.isfinite(gradients).all(1) & gradients.any(1)]
     if not len(gradients):
         return None
-    _, singular, axes = np.linalg.svd(gradients, full_matrices=False)
+    _, singular, axes = svd(gradients, full_matrices=False)
     return axes[: min((singular**2 > INERT * singular[0] ** 2).sum(), MOST_DIRECTIONS)]
 
 

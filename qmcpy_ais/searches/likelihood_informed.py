@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.svd import svd
 from qmcpy_ais.searches.ascents import Surface, ascend, laplace
 
 # The fewest gradients in a batch.
@@ -44,7 +45,7 @@ def informed(surface: Surface, start: Array, basis: Array) -> tuple[Surface, Arr
         slopes = draws[heights > -np.inf]
         for slope, height in zip(slopes, heights[heights > -np.inf], strict=True):
             slope += surface.parabolas(slope[None], height[None], None, noise_step).slopes[0]
-        _, sizes, new = np.linalg.svd(slopes - slopes @ basis.T @ basis, full_matrices=False)
+        _, sizes, new = svd(slopes - slopes @ basis.T @ basis, full_matrices=False)
         is_first_batch = len(draws) == 1
         if not is_first_batch and sizes @ sizes <= _MOST_MEAN_SQUARE_OUTSIDE * len(slopes):
             return replace(surface, basis=basis), point, axes

@@ -18,6 +18,7 @@ from qmcpy_ais.estimation.weights import tempered
 from qmcpy_ais.fitting.cloud import unit
 from qmcpy_ais.fitting.components import MOST_COMPONENTS, Component, are_two
 from qmcpy_ais.fitting.normal import LowRankNormal
+from qmcpy_ais.kernels.svd import svd
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.derivatives import OutOfRoom
 from qmcpy_ais.searches.ascents import Place, Surface, ascend, laplace
@@ -197,7 +198,7 @@ class ModeSearch:
 
 def _normal_at(surface: Surface, place: Place, walled: bool) -> LowRankNormal:
     """Return Laplace's approximation at a place, or a round normal if a wall hides the shape."""
-    _, scales, axes = np.linalg.svd(place.directions)
+    _, scales, axes = svd(place.directions)
     if walled:  # cross-entropy steps must find the shape
         return LowRankNormal.round(surface.lifted(place.point), float(min(scales.max(), 1)))
     sizes = abs(axes) @ np.maximum(abs(place.point), 1)
