@@ -28,7 +28,7 @@ _REFINING_SHARE = 1 / 16
 
 
 def one_region(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Try a shift to the mean of all components, and a shear if the region's boundary is bent."""
+    """Try one component for all, also sheared if its boundary is bent. It may take their place."""
     components, ranking = findings.components, findings.ranking
     clouds = [each.cloud for each in components if each.cloud and not len(each.normal.thin)]
     if not (findings.is_covered and 1 < len(clouds) == len(components)):
