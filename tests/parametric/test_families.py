@@ -87,12 +87,16 @@ def test_points_have_that_density(case, kind):
 
 def test_score_matches_differences(case):
     family, theta, z, _ = case
-    points, weights = family.features(z[:9]), np.linspace(0.1, 1, 9)
-    rises = [
-        family.log_ratio(theta + step, points) - family.log_ratio(theta - step, points)
-        for step in 1e-5 * np.eye(theta.size)
-    ]
-    slopes = np.transpose(rises) / 2e-5
+    steps = 1e-5 * np.eye(theta.size)
+
+    def rises(points, sign):
+        moved = [family.log_ratio(theta + sign * step, points) for step in steps]
+        return np.transpose(moved - family.log_ratio(theta, points))
+
+    # Laplace's density has kinks, and a difference across one is no derivative.
+    bends = rises(family.features(z[:12]), 1) + rises(family.features(z[:12]), -1)
+    points = family.features(z[np.argsort(abs(bends).max(1))[:9]])
+    weights, slopes = np.linspace(0.1, 1, 9), (rises(points, 1) - rises(points, -1)) / 2e-5
     assert family.score(theta, points) == pytest.approx(slopes, abs=1e-6)
     assert family.total_score(theta, points, weights) == pytest.approx(weights @ slopes, abs=1e-6)
 
