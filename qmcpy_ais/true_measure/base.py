@@ -1,10 +1,17 @@
 """What this package's measures share: each is a nominal measure seen through a proposal."""
 
+import inspect
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qmcpy import AbstractDiscreteDistribution, AbstractTrueMeasure
+from qmcpy import (
+    AbstractDiscreteDistribution,
+    AbstractIntegrand,
+    AbstractTrueMeasure,
+    GeometricBrownianMotion,
+)
+from scipy import sparse
 
 from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import ParameterError
@@ -23,11 +30,13 @@ _TYPICAL_POINTS = 15
 class ProposalMeasure(AbstractTrueMeasure):
     """The law of the points that the space `_nominal` gives for z drawn from `_proposal`.
 
-    Subclasses set both of these attributes, and `range`.
+    Subclasses set both of these attributes, `range` and the moments. Their `_wrapper` is the call
+    that puts the same density on any integrand, for error messages.
     """
 
     _nominal: Space
     _proposal: Proposal
+    _wrapper: str
 
     def __init__(
         self, sampler: AbstractDiscreteDistribution | AbstractTrueMeasure, parameters: list[str]
@@ -40,6 +49,41 @@ class ProposalMeasure(AbstractTrueMeasure):
         self.parameters = parameters
         self.domain = np.array([[0, 1]])
         self._parse_sampler(sampler)
+
+    @property
+    def range(self) -> Array:
+        """The least and the greatest value of each coordinate."""
+        # QMCPy reads this as it builds an integrand on a measure that samples from this one. That
+        # is our only chance to refuse the pairing with a cure, and only the caller tells of it.
+        frame = inspect.currentframe()
+        caller = frame and frame.f_back
+        if caller and caller.f_code is AbstractIntegrand.__init__.__code__:
+            outer = caller.f_locals["self"].true_measure
+            if outer is not self:
+                self._check_pairing(outer)
+        return self._range
+
+    @range.setter
+    def range(self, ends: Array) -> None:
+        self._range = ends
+
+    def _check_pairing(self, outer: Any) -> None:
+        """Refuse to be the sampler of an integrand's measure whose points lie elsewhere."""
+        if isinstance(outer, GeometricBrownianMotion):
+            cause = "its points are no prices"
+        elif (outer.range != self._range).any():
+            cause = f"its coordinates have another range, {self._range[0].tolist()}"
+        else:
+            return
+        raise ParameterError(
+            f"A {type(self).__name__} cannot be the sampler of this {type(outer).__name__}, since "
+            f"{cause}. Build the integrand on a plain sampler, and wrap it: {self._wrapper}."
+        )
+
+    def _set_independent_moments(self, mean: Array | float, variance: Array | float) -> None:
+        """Set the moments of independent coordinates, in the forms that `qp.Uniform` has."""
+        means, variances = np.full(self.d, mean), np.full(self.d, variance)
+        self._set_moments(means, variances, np.sqrt(variances), sparse.diags(variances))
 
     @quietly
     def weighted_samples(self, *args: Any, **kwargs: Any) -> tuple[Array, Array]:

@@ -3,12 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 from qmcpy import AbstractDiscreteDistribution, AbstractTrueMeasure
+from scipy import stats
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.spaces import UniformBox
 from qmcpy_ais.proposals.densities import as_scales, periodizing, powered
 from qmcpy_ais.true_measure.base import ProposalMeasure
+
+# The points of the Gauss rule for the variance of a sine transform. It is exact but for rounding.
+_QUADRATURE_POINTS = 32
 
 
 class _CubeMeasure(ProposalMeasure):
@@ -44,12 +48,15 @@ class PowerMeasure(_CubeMeasure):
         array([0.25, 0.25, 0.25, 0.25])
     """
 
+    _wrapper = "qa.PowerTransformed(integrand, power)"
+
     def __init__(
         self, sampler: AbstractDiscreteDistribution | AbstractTrueMeasure, power: ArrayLike
     ) -> None:
         super().__init__(sampler, ["power"])
         self._proposal = powered(self.d, power)
         self.power = np.array(power, dtype=float)
+        self._set_independent_moments(*stats.beta.stats(self.power + 1, 1))
 
     def _spawn(
         self, sampler: AbstractDiscreteDistribution | AbstractTrueMeasure, dimension: int
@@ -74,6 +81,8 @@ class SineMeasure(_CubeMeasure):
         1.718281828 1.718281828
     """
 
+    _wrapper = 'qa.Periodized(integrand, "sine")'
+
     def __init__(
         self, sampler: AbstractDiscreteDistribution | AbstractTrueMeasure, *, order: ArrayLike = 2
     ) -> None:
@@ -81,6 +90,9 @@ class SineMeasure(_CubeMeasure):
         orders = as_scales("sine", order, self.d, label="order")
         self._proposal = periodizing("sine", self.d, range(self.d), orders)
         self.order = np.copy(order)
+        nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
+        x = self._push(np.outer((nodes + 1) / 2, np.ones(self.d)))[0]
+        self._set_independent_moments(0.5, weights @ (x - 0.5) ** 2 / 2)
 
     def _spawn(
         self, sampler: AbstractDiscreteDistribution | AbstractTrueMeasure, dimension: int

@@ -41,6 +41,8 @@ class DriftedBrownianMotion(ProposalMeasure):
         1.00 0.5
     """
 
+    _wrapper = "qa.DriftShifted(integrand, drift)"
+
     def __init__(
         self,
         sampler: AbstractDiscreteDistribution | AbstractTrueMeasure,

@@ -62,6 +62,9 @@ class HeavyTailMeasure(ProposalMeasure):
             self._nominal = Linear(np.ones(self.d), np.zeros(self.d))
             lowest = -np.inf
         self.range = np.array([[lowest, np.inf]])
+        law, shape = _LAWS[self.density]
+        self._set_independent_moments(*law.stats(*shape, scale=self._scales))
+        self._wrapper = f'qa.Periodized(integrand, "{self.density}")'
 
     def _log_density(self, x: Array) -> Array:
         law, shape = _LAWS[self.density]
