@@ -76,7 +76,7 @@ plugins:
               - "!^(f|bound_fun|dependency|dimension_at_level|spawn)$"
               - "!^(bringing_forward|is_dense|log_parts|pull_leading|rise|span)$"
               - "!^(axes|fingerprint|inverse|normal_count|periodic|steps)$"
-              - "!^(log_variances|mirror|move|parse|toward|turned|warms_up)$"
+              - "!^(log_variances|mirror|move|parse|toward|turned|warms_up|within)$"
             docstring_section_style: list
             heading_level: 3
             # Each parameter keeps to one line, which the browser wraps if it must.

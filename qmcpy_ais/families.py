@@ -6,15 +6,18 @@ from qmcpy_ais.parametric.families.exponential import Exponential
 from qmcpy_ais.parametric.families.matrix import Affine, Gaussian
 from qmcpy_ais.parametric.families.mixture import Mixture
 from qmcpy_ais.parametric.families.shift import Shift
+from qmcpy_ais.parametric.families.single import ConstantDrift, SharedPower
 from qmcpy_ais.parametric.families.tilts import Tilt
 
 __all__ = [
     "Affine",
     "Box",
+    "ConstantDrift",
     "Exponential",
     "Family",
     "Gaussian",
     "Mixture",
+    "SharedPower",
     "Shift",
     "Simplex",
     "Tilt",

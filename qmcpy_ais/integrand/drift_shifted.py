@@ -4,17 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import qmcpy as qp
 from numpy.typing import ArrayLike
 from qmcpy import AbstractIntegrand
 
-from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.integrand.innermost import Innermost
 from qmcpy_ais.integrand.levels import has_levels
-from qmcpy_ais.model.drift import as_rates, drift_shift, regridded
-from qmcpy_ais.model.reading import read_integrand
-from qmcpy_ais.model.spaces import Linear, Pushforward
-from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.model.drift import as_rates, drifting, regridded
 
 
 class DriftShifted(Innermost):
@@ -34,6 +29,7 @@ class DriftShifted(Innermost):
             called at the middle of each step.
 
     Examples:
+        >>> import qmcpy as qp
         >>> option = qp.FinancialOption(qp.DigitalNetB2(32, seed=7))
         >>> print(f"{DriftShifted(option, drift=1)(2**12).mean():.1f}")
         1.8
@@ -42,7 +38,7 @@ class DriftShifted(Innermost):
     def __init__(
         self, integrand: AbstractIntegrand, drift: ArrayLike | Callable[[float], float]
     ) -> None:
-        super().__init__(integrand, partial(_propose, drift))
+        super().__init__(integrand, partial(drifting, drift=drift))
         self._wrapped = integrand
         self._drift = drift
         for name in ("multilevel", "level", "cost", "max_level"):
@@ -70,21 +66,3 @@ class DriftShifted(Innermost):
                 rates = regridded(as_rates(rates, times), times, core.true_measure.time_vec)
             spawned.append(DriftShifted(each, rates))
         return spawned
-
-
-def _propose(drift: Any, integrand: Any) -> Proposal:
-    """Return the proposal that adds a drift to the Brownian motion of an unwrapped integrand."""
-    motion = integrand.true_measure
-    space = read_integrand(integrand).space
-    if not isinstance(motion, qp.BrownianMotion):
-        raise ParameterError(
-            f"The integrand's measure is a {type(motion).__name__}, which cannot be given a "
-            "drift. Build it on qp.BrownianMotion, or shift its normals with "
-            "qa.Reweighted(integrand, qmcpy_ais.proposals.Normal(d, loc=...))."
-        )
-    if not isinstance(space, Linear | Pushforward):
-        raise ParameterError(
-            "The Brownian motion is sampled by another measure, or the integrand changes its "
-            "points, so a drift has no meaning here. Use a plain sampler, or qa.tune(integrand)."
-        )
-    return drift_shift(motion, space, as_rates(drift, motion.time_vec))

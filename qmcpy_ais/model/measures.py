@@ -89,6 +89,19 @@ def read_measure(measure: Any, *, warn: bool = True, compare: bool = True) -> Sp
     return _direct_route(measure, warn, compare) or _ThroughCube(measure)
 
 
+def is_brownian(measure: Any) -> bool:
+    """Tell whether a measure is one of QMCPy's Brownian motions, plain or geometric."""
+    return isinstance(measure, qp.BrownianMotion)
+
+
+def standard_paths(motion: Any, x: Array) -> Array:
+    """Return the standard Brownian motion behind each row of points, in the columns' own order."""
+    own = _unnested(motion) or read_measure(motion)  # without the drift of a nested sampler
+    centre = own.points(np.zeros((1, motion.d)))[0]
+    moves = np.log(x / centre) if isinstance(motion, qp.GeometricBrownianMotion) else x - centre
+    return moves / np.sqrt(motion.diffusion)
+
+
 def _measure_cure(given: Any) -> str:
     """Say what to give in place of an object that is not a measure."""
     if isinstance(given, qp.AbstractDiscreteDistribution):

@@ -5,10 +5,12 @@ from typing import Any
 from qmcpy_ais.checks import ParameterError, as_choice
 from qmcpy_ais.estimands.mean import estimand_of
 from qmcpy_ais.model.problem import Problem
+from qmcpy_ais.parametric.families.axes import LeadingAxes
 from qmcpy_ais.parametric.families.base import Family
 from qmcpy_ais.parametric.families.exponential import Exponential
 from qmcpy_ais.parametric.families.matrix import Affine, Gaussian
 from qmcpy_ais.parametric.families.shift import Shift
+from qmcpy_ais.parametric.families.single import ConstantDrift, SharedPower
 from qmcpy_ais.parametric.objectives import CrossEntropy, Minimax, Objective, Variance
 from qmcpy_ais.parametric.optimizers.base import Optimizer
 from qmcpy_ais.parametric.optimizers.descent import SGD, Mirror
@@ -18,7 +20,14 @@ from qmcpy_ais.parametric.optimizers.truncated import Truncated
 from qmcpy_ais.parametric.strategy import Method
 from qmcpy_ais.proposals import Proposal
 
-FAMILIES = {"shift": Shift, "gaussian": Gaussian, "exponential": Exponential, "affine": Affine}
+FAMILIES = {
+    "shift": Shift,
+    "gaussian": Gaussian,
+    "exponential": Exponential,
+    "affine": Affine,
+    "drift": ConstantDrift,
+    "power": SharedPower,
+}
 OBJECTIVES = {"variance": Variance, "cross_entropy": CrossEntropy, "minimax": Minimax}
 OPTIMIZERS: dict[str, type[Optimizer]] = {
     "saa": SAA,
@@ -30,7 +39,7 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
 
 
 def choose_method(
-    family: Family, objective: Objective, optimizer: Optimizer, problem: Problem
+    family: Family, objective: Objective, optimizer: Optimizer, problem: Problem, integrand: Any
 ) -> Method:
     """Return the method for a combination, or raise an error that lists those that make sense."""
     name = type(family).__name__
@@ -41,10 +50,11 @@ def choose_method(
             f"The family {name} takes at most {family.most_dimensions} dimensions, and the "
             f"integrand has {d}. Use family='shift' or 'auto'."
         )
-    bound = family.bind(d, problem.space)
+    bound = family._for_integrand(integrand).bind(d, problem.space)
     _check_optimizer(bound, objective, optimizer)
     goal = objective.bind(estimand.fitted_outputs(problem.outputs))
-    method = Method(family, objective, optimizer, d, (bound, goal), estimand)
+    axes = LeadingAxes(d, estimand.measure(problem))
+    method = Method(family, objective, optimizer, d, (bound, goal), estimand, axes)
     _check_family(bound, method)
     return method
 

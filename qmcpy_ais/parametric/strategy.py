@@ -16,6 +16,7 @@ from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.parametric import search
 from qmcpy_ais.parametric.batches import LEAST_BATCH, BatchSchedule
+from qmcpy_ais.parametric.families.axes import LeadingAxes
 from qmcpy_ais.parametric.families.base import Family
 from qmcpy_ais.parametric.families.domains import Simplex
 from qmcpy_ais.parametric.first_hits import FirstHits
@@ -51,6 +52,7 @@ class Method:
         bound: The family and the objective, made ready for the problem. They follow from the other
             fields.
         estimand: What is asked for.
+        axes: The axes on which to lay low-discrepancy points.
     """
 
     family: Family
@@ -59,6 +61,7 @@ class Method:
     d: int
     bound: tuple[Family, Objective] = field(compare=False, repr=False)
     estimand: Estimand = field(compare=False, repr=False)
+    axes: LeadingAxes = field(compare=False, repr=False)
     # A user's family may make proposals that no file can hold.
     most_draws: ClassVar[int] = 0
     pools: ClassVar[bool] = True
@@ -126,10 +129,13 @@ class Method:
 
     def plan(self, memory: MethodMemory) -> Plan:
         family = self.bound[0]
-        make_proposal = family.turned if memory.turned else family.proposal
+        if memory.turned:
+            proposal = family.turned(memory.theta, self.axes)
+        else:
+            proposal = family.proposal(memory.theta, self.d)
         return Plan(
             memory.stage,
-            Points(make_proposal(memory.theta, self.d)),
+            Points(proposal),
             points=memory.points,
             keep=0 if memory.phase == "frozen" else memory.points or SAMPLE_LIMIT,
             pooled=memory.pooled,

@@ -10,9 +10,7 @@ import qmcpy as qp
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_index
 from qmcpy_ais.integrand.reweighted import Reweighted
-from qmcpy_ais.model.measures import read_measure
-from qmcpy_ais.model.reading import read_integrand
-from qmcpy_ais.model.spaces import Space, UniformBox
+from qmcpy_ais.model.drift import AVERAGED_PAIRS, learned_drift, mirrored_points, path_times
 from qmcpy_ais.plots.canvas import INK, SHADE, STYLES, finish, panels
 from qmcpy_ais.plots.sources import AdaptiveResult
 from qmcpy_ais.proposals import Chain, Mixture, Proposal
@@ -23,8 +21,6 @@ if TYPE_CHECKING:
 
 # The number of a proposal's points in a scatter plot.
 _SHOWN_POINTS = 2**9
-# The number of mirrored pairs of points behind a proposal's mean, covariance or histogram.
-_AVERAGED_PAIRS = 2**11
 # The places in the unit interval at which `periodization` draws an integrand.
 _GRID = (np.arange(256) + 0.5) / 256
 # A mean within this number of standard deviations of 0 says less about a proposal than its spread
@@ -61,20 +57,14 @@ def proposal(source: AdaptiveResult | Reweighted | Proposal, ax: Axes | None = N
         )
     (ax,) = panels(ax)
     if law.d == 1:
-        return _draw_line(ax, _antithetic_points(law)[:, 0])
+        return _draw_line(ax, mirrored_points(law)[:, 0])
     # Show other points than the ones that choose the directions, so that chance does not pass for
     # shape.
     z = law.sample(qp.DigitalNetB2(law.d, seed=1)(_SHOWN_POINTS))[0]
     if law.d == 2:
         return finish(_draw_plane(ax, z), "z[0]", "z[1]")
-    _draw_plane(ax, z @ _leading_directions(_antithetic_points(law)).T)
+    _draw_plane(ax, z @ _leading_directions(mirrored_points(law)).T)
     return finish(ax, "z along the first direction", "z along the second direction")
-
-
-def _antithetic_points(law: Proposal) -> Array:
-    """Draw points from a proposal in mirrored pairs, whose mean is exact for a Gaussian."""
-    u = qp.DigitalNetB2(law.d, seed=0)(_AVERAGED_PAIRS)
-    return law.sample(np.vstack([u, 1 - u]))[0]
 
 
 def _leading_directions(z: Array) -> Array:
@@ -86,7 +76,7 @@ def _leading_directions(z: Array) -> Array:
         z = z - np.outer(z @ direction, direction)
     variances, axes = np.linalg.eigh(z.T @ z / len(z))
     # In many dimensions, small variances come by chance. A direction without points goes last.
-    spread = np.maximum(variances, min(z.shape[1] / _AVERAGED_PAIRS, 1))
+    spread = np.maximum(variances, min(z.shape[1] / AVERAGED_PAIRS, 1))
     spread[variances <= 1e-12 * variances[-1]] = np.nan
     # The direction with the largest Kullback–Leibler divergence from the nominal law comes first.
     order = np.argsort(np.log(spread) - spread)
@@ -133,48 +123,19 @@ def drift(source: AdaptiveResult | Reweighted, ax: Axes | None = None) -> Axes:
         >>> drift(option, Figure().subplots()).patches[0].get_data().values.round(6)
         array([4., 3., 2., 1.])
     """
-    motion, space, law = _read_motion(source)
-    times = np.append(0, motion.time_vec)
-    in_time = np.argsort(getattr(motion, "bridge_output_times", motion.time_vec))
-
-    def mean_path(x: Array) -> Array:
-        x = np.log(x) if isinstance(motion, qp.GeometricBrownianMotion) else x
-        return x.mean(0)[in_time] / np.sqrt(motion.diffusion)
-
-    plain = mean_path(read_measure(motion).points(np.zeros((1, law.d)))[0])
-    (ax,) = panels(ax)
-    ax.plot(times[[0, -1]], [0, 0], color="0.6", linewidth=1, label="no drift")
-    for (label, part), style in zip(_parts(law), STYLES, strict=False):
-        gain = mean_path(space.points(_antithetic_points(part))[0]) - plain
-        rates = np.diff(gain, prepend=0) / np.diff(times)
-        ax.stairs(rates.round(9), times, baseline=None, **style, linewidth=1.5, label=label)
-    return finish(ax, "time", "added drift")
-
-
-def _read_motion(source: Any) -> tuple[Any, Space, Proposal]:
-    """Return the Brownian motion, the map from z to its paths, and the law of z."""
-    if isinstance(source, AdaptiveResult):
-        core, space = source.integrand, source._job.problem.space
-    elif isinstance(source, Reweighted):
-        core, space = source, read_integrand(source.integrand).space
-    else:
+    if not isinstance(source, AdaptiveResult | Reweighted):
         raise ParameterError(
             f"This {type(source).__name__} has learned no drift. Give the data of an adaptive run, "
             "or qa.tune(integrand)."
         )
-    while isinstance(core, Reweighted):
-        core = core.integrand
-    motion = core.true_measure
-    if (
-        not isinstance(motion, qp.BrownianMotion)
-        or isinstance(space, UniformBox)
-        or not motion.diffusion
-    ):
-        raise ParameterError(
-            f"The points of this integrand on a {type(motion).__name__} are not Brownian paths, so "
-            "they have no drift over time. qa.plots.proposal draws any proposal."
-        )
-    return motion, space, source.proposal
+    times = np.append(0, path_times(source.integrand))
+    parts = _parts(source.proposal)[: len(STYLES)]
+    lines = [(label, learned_drift(source.integrand, part)) for label, part in parts]
+    (ax,) = panels(ax)
+    ax.plot(times[[0, -1]], [0, 0], color="0.6", linewidth=1, label="no drift")
+    for (label, rates), style in zip(lines, STYLES, strict=False):
+        ax.stairs(rates, times, baseline=None, **style, linewidth=1.5, label=label)
+    return finish(ax, "time", "added drift")
 
 
 def _parts(law: Proposal) -> list[tuple[str, Proposal]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 # Blocks get no marks if there are more than this number, since the marks would cover the curve. New
 # proposals have larger marks, and half this limit.
 _MOST_MARKS = 24
+# The most characters in a line of a proposal's name beside an axis.
+_NAME_WIDTH = 16
 
 
 def convergence(
@@ -143,7 +146,8 @@ def parameter(data: AdaptiveResult | Iterates, ax: Axes | None = None) -> Axes:
     """Draw the path of the parameter θ, from `data.history.parameter`.
 
     The components that moved the farthest get lines, and the others a band. Under
-    `family="auto"`, θ is the centre of the main region in standard normal space.
+    `family="auto"`, θ is the centre of the main region in standard normal space. If θ never left
+    0, the plot names the proposals that the run has learned, or says that there were none.
 
     Args:
         data: The result of an adaptive criterion, or of `ais`.
@@ -159,6 +163,8 @@ def parameter(data: AdaptiveResult | Iterates, ax: Axes | None = None) -> Axes:
         >>> parameter(result, Figure().subplots()).get_legend_handles_labels()[1]
         ['θ[0]', 'θ[1]']
     """
+    name = ""
+    proposals: list[str] = []
     if isinstance(data, Iterates):
         unit = "iteration"
         n = np.arange(1.0, len(data.theta) + 1)
@@ -167,17 +173,42 @@ def parameter(data: AdaptiveResult | Iterates, ax: Axes | None = None) -> Axes:
         unit = "evaluations"
         n = _evaluations(data)
         path = np.array(list(data.history.get("parameter", [])))
+        proposals = list(data.history.get("proposal", []))
+        name = getattr(data._job.strategy.arguments["family"], "_parameter_name", "")
     (ax,) = panels(ax)
+    label = name or "parameter θ"
     if not n.size:
         remark(ax, "no block yet")
-        return finish(ax, unit, "parameter θ")
-    order = np.argsort(-abs(path[-1] - path[0]), kind="stable")
+        return finish(ax, unit, label)
+    if path.any():
+        _draw_path(ax, n, path, name)
+    elif set(proposals) - {"nominal"}:  # a turn or a periodization moves no centre
+        _draw_proposals(ax, n, proposals)
+        label = "proposal"
+    else:
+        remark(ax, "nothing was learned:\nevery block sampled the integrand as given")
+    _count_along(ax, n)
+    return finish(ax, unit, label)
+
+
+def _draw_path(ax: Any, n: Array, path: Array, name: str) -> None:
+    """Draw the components of θ that are not 0 throughout. A `name` is that of the only one."""
+    # Of components that moved alike, as when a run starts at its goal, the largest comes first.
+    order = np.lexsort((-abs(path).max(0), -abs(path[-1] - path[0])))
+    order = order[path[:, order].any(0)]
     marker = _marker(n)
     for j, style in zip(np.sort(order[: len(STYLES)]), STYLES, strict=False):
-        ax.plot(n, path[:, j], **style, marker=marker, markersize=3, label=f"θ[{j}]")
+        ax.plot(n, path[:, j], **style, marker=marker, markersize=3, label=name or f"θ[{j}]")
     rest = path[:, order[len(STYLES) :]]
     if rest.size:
         label = f"the other {rest.shape[1]}"
         ax.fill_between(n, rest.min(1), rest.max(1), color=SHADE, label=label)
-    _count_along(ax, n)
-    return finish(ax, unit, "parameter θ")
+
+
+def _draw_proposals(ax: Any, n: Array, proposals: list[str]) -> None:
+    """Draw which proposal each block has sampled, with a row for each, named in words."""
+    names = list(dict.fromkeys(proposals))
+    rows = [names.index(each) for each in proposals]
+    ax.step(n, rows, **STYLES[0], marker=_marker(n), markersize=3)
+    ax.set_yticks(range(len(names)), [textwrap.fill(each, _NAME_WIDTH) for each in names])
+    ax.set_ylim(-0.5, len(names) - 0.5)

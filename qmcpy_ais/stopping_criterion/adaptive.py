@@ -94,7 +94,17 @@ class CubQMCAdaptiveIS(Criterion):
         alpha: float = 0.01,
         error_fun: Literal["EITHER", "BOTH"]
         | Callable[[Array, Array, Array], ArrayLike] = "EITHER",
-        family: Literal["auto", "axis", "mixture", "shift", "gaussian", "exponential", "affine"]
+        family: Literal[
+            "auto",
+            "axis",
+            "mixture",
+            "shift",
+            "gaussian",
+            "exponential",
+            "affine",
+            "drift",
+            "power",
+        ]
         | Family = "auto",
         objective: Literal["variance", "cross_entropy", "minimax"] | Objective = "variance",
         optimizer: Literal["saa", "sgd", "mirror", "robust", "truncated"] | Optimizer = "saa",
@@ -233,7 +243,9 @@ class CubQMCAdaptiveIS(Criterion):
             problem,
             self._stream,
             seed,
-            choose_strategy(self.family, self.objective, self.optimizer, self.proposal, problem),
+            choose_strategy(
+                self.family, self.objective, self.optimizer, self.proposal, problem, self.integrand
+            ),
             estimand_of(problem).goal(*aims),
             max(as_count("n_init", self.n_init, most=MOST_EVALUATIONS), least),
             as_count("n_limit", self.n_limit, least=least, most=MOST_EVALUATIONS),

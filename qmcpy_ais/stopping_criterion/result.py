@@ -12,7 +12,7 @@ import numpy as np
 from qmcpy.util.data import Data
 
 from qmcpy_ais.arrays import Array, BoolOrArray, FloatOrArray, in_brief, quietly
-from qmcpy_ais.checks import Count, as_count
+from qmcpy_ais.checks import Count, ParameterError, as_count
 from qmcpy_ais.engine import history
 from qmcpy_ais.engine.session import Outcome
 from qmcpy_ais.engine.state import Job
@@ -20,6 +20,7 @@ from qmcpy_ais.estimands.base import Ending
 from qmcpy_ais.estimation.estimate import Estimate
 from qmcpy_ais.estimation.tolerance import width
 from qmcpy_ais.estimation.verdict import Verdict
+from qmcpy_ais.model.drift import learned_drift
 from qmcpy_ais.model.streams import child
 from qmcpy_ais.plots import convergence
 from qmcpy_ais.proposals import Proposal
@@ -39,6 +40,7 @@ _ONLY_IF = {
         "the integrand is a SelfNormalized, a Posterior or an Evidence",
     ),
     "beta": "the run has control_variates",
+    "drift": "the integrand takes the paths of a Brownian motion that moves",
 }
 # The attributes that a run has once it has an estimate.
 _DIAGNOSTICS = ("ess", "hits", "max_share", "pareto_k", "disagreement")
@@ -199,6 +201,18 @@ class AdaptiveData(Data):
         import pandas as pd
 
         return pd.DataFrame(self._outcome.rows)
+
+    @cached_property
+    @quietly
+    def drift(self) -> Array:
+        """For a Brownian integrand, the mean drift of each step under `proposal`, shape `(d,)`.
+
+        It includes the drift of any wrapper, so `DriftShifted` takes it with the bare integrand.
+        """
+        try:
+            return learned_drift(self.integrand, self.proposal)
+        except ParameterError:
+            raise AttributeError from None  # `__getattr__` then says which runs have a drift
 
     def summary(self) -> str:
         """Return the result, its diagnostics and the last blocks, as a short text."""

@@ -18,7 +18,12 @@ from qmcpy_ais.proposals import Proposal
 
 
 def choose_strategy(
-    family: Any, objective: Any, optimizer: Any, start: Proposal | None, problem: Problem
+    family: Any,
+    objective: Any,
+    optimizer: Any,
+    start: Proposal | None,
+    problem: Problem,
+    integrand: Any,
 ) -> Strategy:
     """Return the strategy for a combination, or raise an error that lists those that make sense."""
     estimand = estimand_of(problem)
@@ -35,7 +40,7 @@ def choose_strategy(
             f"proposal= starts the family 'auto', and {name} starts from a parameter. "
             f"Give {name}(initial=data.history.parameter.iloc[-1]) instead."
         )
-    return choose_method(family, objective, optimizer, problem)
+    return choose_method(family, objective, optimizer, problem, integrand)
 
 
 def _check_defaults(family: str, objective: Objective, optimizer: Optimizer) -> None:

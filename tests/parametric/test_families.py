@@ -13,6 +13,7 @@ from scipy.special import ndtr
 import qmcpy_ais as qa
 from qmcpy_ais.families import Affine, Exponential, Family, Gaussian, Mixture, Shift, Tilt
 from qmcpy_ais.model.measures import read_measure
+from qmcpy_ais.parametric.families.axes import LeadingAxes
 from qmcpy_ais.parametric.families.domains import Box, Positive, Simplex
 from qmcpy_ais.proposals import Normal
 
@@ -77,7 +78,10 @@ def test_density_integrates_to_one(case):
 @pytest.mark.parametrize("kind", ["proposal", "turned"])
 def test_points_have_that_density(case, kind):
     family, theta, _, _ = case
-    z, log_weight = getattr(family, kind)(theta, 2).sample(POINTS(2**13))
+    axes = LeadingAxes(2, read_measure(qp.Gaussian(POINTS)))
+    z, log_weight = getattr(family, kind)(theta, axes if kind == "turned" else 2).sample(
+        POINTS(2**13)
+    )
     # A tabulated tilt is sampled through a spline.
     assert log_weight == pytest.approx(-family.log_ratio(theta, family.features(z)), abs=0.02)
     # The box is bounded, since the weights of a power tilt have no variance in its lower tail.
@@ -143,7 +147,7 @@ def test_per_asset_basis_adds_a_constant_drift():
 @pytest.mark.parametrize("name", ["shift", "gaussian", "laplace", "esscher", "mixed"])
 def test_proposals_can_be_saved(name, tmp_path):
     family, measure, theta = CASES[name]
-    proposal = bound(family, measure).turned(np.array(theta), 2)
+    proposal = bound(family, measure).turned(np.array(theta), LeadingAxes(2, read_measure(measure)))
     qa.save_proposal(proposal, tmp_path / "proposal.zip")
     assert qa.load_proposal(tmp_path / "proposal.zip").fingerprint() == proposal.fingerprint()
 

@@ -101,9 +101,8 @@ KEISTER, NORMALS = qp.Keister(NET), qp.Gaussian(NET)
 
 
 def criterion(kind, sampler):
-    integrand = qp.Keister(sampler)
-
     def build(**given):
+        integrand = (qp.FinancialOption if "family" in given else qp.Keister)(sampler)
         named = {"family": "shift"} if given.keys() & {"objective", "optimizer"} else {}
         return kind(integrand, **named, **given)
 

@@ -10,12 +10,10 @@ from scipy.linalg import lstsq
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.model.spaces import Space
+from qmcpy_ais.parametric.families.axes import LeadingAxes
 from qmcpy_ais.parametric.families.domains import Box, Domain
 from qmcpy_ais.proposals import Proposal
 
-# The least length of a mean, in standard deviations, toward which the axes are turned. A shorter
-# mean is mostly noise, and turning to it would only spoil the axes.
-LEAST_TURN = 0.25
 # The step of a central difference in an entry of θ. For an entry beyond ±1 it is a relative step.
 _DIFFERENCE_STEP = 1e-6
 # The fewest effective points that are ample for any fit.
@@ -46,6 +44,11 @@ class Family(ABC):
 
     initial: ArrayLike | None = None
     most_dimensions: ClassVar[float] = np.inf
+    _parameter_name: ClassVar[str] = ""  # what θ is called, if it is one number with a name
+
+    def _for_integrand(self, integrand: Any) -> "Family":
+        """Return the family to `bind`. Only one that needs more than the measure's map differs."""
+        return self
 
     def bind(self, d: int, space: Space | None) -> "Family":
         """Make the family ready for one measure, or raise if it does not suit that measure."""
@@ -68,9 +71,9 @@ class Family(ABC):
     def proposal(self, theta: Array, d: int) -> Proposal:
         """Return the member of the family for this θ."""
 
-    def turned(self, theta: Array, d: int) -> Proposal:
+    def turned(self, theta: Array, axes: LeadingAxes) -> Proposal:
         """Return the same density as `proposal`, on axes that suit low-discrepancy points."""
-        return self.proposal(theta, d)
+        return self.proposal(theta, axes.d)
 
     def features(self, z: Array) -> Array:
         """Return what the methods below get as `points`, with a row for each row of `z`.

@@ -61,6 +61,10 @@ class Box(Domain):
             f"lower <= upper, each one number or a list of {size}."
         )
 
+    def within(self, least: Array | float, most: Array | float) -> "Box":
+        """Return the box with both of its ends moved into a range."""
+        return Box(np.clip(self.lower, least, most), np.clip(self.upper, least, most))
+
     def project(self, theta: Array) -> Array:
         return np.minimum(np.maximum(theta, self.lower), self.upper)
 

@@ -74,12 +74,10 @@ class Exponential(Family):
             for (tilt, _), columns in columns_of.items()
         )
         # The user's bounds are narrowed to the range in which each tilt exists.
-        box = Box.parse(self.bounds, d)
         ends = np.empty((d, 2))
         for tilting, columns in groups:
             ends[columns] = tilting.bounds
-        lower, upper = (np.clip(end, *ends.T) for end in (box.lower, box.upper))
-        return self._bound(tilt=groups, bounds=Box(lower, upper))
+        return self._bound(tilt=groups, bounds=Box.parse(self.bounds, d).within(*ends.T))
 
     @property
     def domain(self) -> Box:

@@ -11,7 +11,8 @@ from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice
 from qmcpy_ais.estimation.weights import effective_size
 from qmcpy_ais.model.spaces import Space
-from qmcpy_ais.parametric.families.base import LEAST_TURN, Family, ample
+from qmcpy_ais.parametric.families.axes import LeadingAxes
+from qmcpy_ais.parametric.families.base import Family, ample
 from qmcpy_ais.parametric.families.domains import Box, Positive, spectral
 from qmcpy_ais.proposals import Proposal, Turn
 from qmcpy_ais.proposals.affine import SHAPES, AffineMap
@@ -91,12 +92,13 @@ class Gaussian(_WithMatrix):
         root = spectral(precision, lambda values: values**-0.5)
         return AffineMap(root @ (root @ b), root)
 
-    def turned(self, theta: Array, d: int) -> Proposal:
-        plain = self.proposal(theta, d)
-        if np.linalg.norm(plain.loc) < LEAST_TURN:
+    def turned(self, theta: Array, axes: LeadingAxes) -> Proposal:
+        plain = self.proposal(theta, axes.d)
+        directions = axes.toward(plain.loc)
+        if directions is None:
             return plain
         # Turning the noise before the factor changes nothing but the axes.
-        return AffineMap(plain.loc, Turn(plain.factor @ plain.loc).axes @ plain.factor)
+        return AffineMap(plain.loc, Turn(directions @ plain.factor).axes @ plain.factor)
 
     def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
         root = np.linalg.cholesky(matrix)

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_count
 from qmcpy_ais.model.spaces import Space
-from qmcpy_ais.parametric.families.base import LEAST_TURN, Family
+from qmcpy_ais.parametric.families.axes import LeadingAxes
+from qmcpy_ais.parametric.families.base import Family
 from qmcpy_ais.parametric.families.domains import Box
 from qmcpy_ais.proposals import Chain, Normal, Proposal, Turn
 
@@ -66,12 +67,13 @@ class Shift(Family):
     def proposal(self, theta: Array, d: int) -> Proposal:
         return Normal(d, loc=self._mean(theta)) if theta.any() else Chain(d)
 
-    def turned(self, theta: Array, d: int) -> Proposal:
+    def turned(self, theta: Array, axes: LeadingAxes) -> Proposal:
         mean = self._mean(theta)
-        length = np.linalg.norm(mean)
-        if d == 1 or length < LEAST_TURN:
-            return self.proposal(theta, d)
-        return Chain.of(Normal(d, loc=length * np.eye(1, d)[0]), Turn(mean))
+        directions = axes.toward(mean)
+        if directions is None:
+            return self.proposal(theta, axes.d)
+        turn = Turn(directions)
+        return Chain.of(Normal(axes.d, loc=turn.pull(mean[None])[0][0]), turn)
 
     def features(self, z: Array) -> Array:
         return z if self.basis is None else z @ self._matrix
