@@ -17,6 +17,7 @@ from qmcpy_ais.integrand.self_normalized import SelfNormalized
 from qmcpy_ais.integrand.what_if import WhatIf
 from qmcpy_ais.stopping_criterion.adaptive import CubMCAdaptiveIS, CubQMCAdaptiveIS
 from qmcpy_ais.stopping_criterion.ais import ais
+from qmcpy_ais.stopping_criterion.comparison import compare
 from qmcpy_ais.stopping_criterion.embedded_lattice import CubQMCEmbeddedLattice
 from qmcpy_ais.stopping_criterion.periodized import Periodized
 from qmcpy_ais.stopping_criterion.tune import tune
@@ -49,6 +50,7 @@ __all__ = [
     "SineMeasure",
     "WhatIf",
     "ais",
+    "compare",
     "families",
     "load_proposal",
     "objectives",

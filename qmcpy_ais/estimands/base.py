@@ -167,6 +167,10 @@ class Estimand:
         """Return the goal that judges its estimates."""
         return Goal(tolerance, combination, alpha)
 
+    def solutions(self, mean: Array, log_unit: float, combination: Combination) -> Array:
+        """Return the solutions, without bounds, from means in units of `exp(log_unit)`."""
+        return combination.bounds(mean * np.exp(log_unit), np.zeros_like(mean))[0]
+
     def check_controls(self) -> None:
         """Raise `ParameterError` if it takes no control variates."""
 

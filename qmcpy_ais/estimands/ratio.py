@@ -90,6 +90,10 @@ class Ratio(Estimand):
         kind = EvidenceGoal if combination.outputs == (1,) else QuotientGoal
         return kind(tolerance, combination, alpha)
 
+    def solutions(self, mean: Array, log_unit: float, combination: Combination) -> Array:
+        flat = mean[:-1] / mean[-1] if mean.size > 1 else np.log(mean) + log_unit
+        return flat.reshape(combination.solutions)
+
     def check_controls(self) -> None:
         raise ParameterError(
             "control_variates apply to plain means, and this integrand is learned through its "

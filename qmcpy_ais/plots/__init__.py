@@ -5,6 +5,7 @@ the figure, and Matplotlib is imported only when one is called.
 """
 
 from qmcpy_ais.plots.draws import corner
+from qmcpy_ais.plots.embedded import embedded_rules
 from qmcpy_ais.plots.events import exceedance, importance
 from qmcpy_ais.plots.learned import drift, periodization, proposal
 from qmcpy_ais.plots.runs import convergence, parameter
@@ -13,6 +14,7 @@ __all__ = [
     "convergence",
     "corner",
     "drift",
+    "embedded_rules",
     "exceedance",
     "importance",
     "parameter",

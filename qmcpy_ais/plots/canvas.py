@@ -1,9 +1,11 @@
 """Axes, line styles and legends."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
 
 INK = "#08457e"  # dark blue, for lines and marks
@@ -43,11 +45,34 @@ def input_names(names: Any, d: int) -> list[str]:
     return given
 
 
-def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
-    """Label the axes, and raise their top until the legend has a band of its own."""
+def span_counts(ax: Any, n: Array) -> None:
+    """Make the horizontal axis a logarithmic one for the rising counts `n`.
+
+    It spans more than a decade, so that a power of 10 labels even a single count.
+    """
+    first, last = (n[0], n[-1]) if n.size else (1, 1)
+    limits = [first / 1.5, 1.5 * max(last, 5 * first)]
+    if ax.has_data():  # what is there already stays in view
+        limits += [each for each in ax.dataLim.intervalx if 0 < each < np.inf]
+    ax.set(xscale="log", xlim=(min(limits), max(limits)))
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+
+
+def finish(ax: Any, xlabel: str, ylabel: str, named: Sequence[Any] = ()) -> Any:
+    """Label the axes, and raise their top until the legend has a band of its own.
+
+    The labels of the lines in `named` are the user's, and are shown letter for letter.
+    """
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    if ax.get_legend_handles_labels()[0]:
-        legend = ax.legend(loc="upper center", ncols=2, fontsize="small", frameon=False)
+    handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *named]))
+    if handles:
+        # The texts are set afterwards, since Matplotlib drops a label that begins with "_".
+        style = {"loc": "upper center", "ncols": 2, "fontsize": "small", "frameon": False}
+        legend = ax.legend(handles, [" "] * len(handles), **style)
+        for handle, text in zip(handles, legend.get_texts(), strict=True):
+            text.set_text(handle.get_label())
+            if handle in named:
+                text.set(parse_math=False, usetex=False)
         band = min(legend.get_window_extent().height / ax.bbox.height + 0.04, 0.6)
         scale = ax.yaxis.get_transform()
         low, high = scale.transform(np.array(ax.get_ylim()))

@@ -5,6 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.engine.state import Job
+from qmcpy_ais.estimation.tolerance import Tolerance
 from qmcpy_ais.proposals import Proposal
 
 
@@ -28,8 +29,27 @@ class AdaptiveResult(Protocol):
         """Draw `n` points of equal weight."""
 
 
+@runtime_checkable
+class EmbeddedResult(Protocol):
+    """The `data` of `CubQMCEmbeddedLattice`."""
+
+    _tolerance: Tolerance
+    _is_combined: bool
+    solution: Any
+    comb_bound_low: Any
+    comb_bound_high: Any
+
+    @property
+    def history(self) -> Any:
+        """The run's history, with a row for each rule."""
+
+
 def check_result(data: object, wanted: str) -> None:
     """Refuse anything but the result of an adaptive criterion. `wanted` is what the plot needs."""
+    if isinstance(data, EmbeddedResult):
+        raise ParameterError(
+            "This plot is for an adaptive criterion. For embedded rules, call data.plot()."
+        )
     if not isinstance(data, AdaptiveResult):
         raise ParameterError(
             f"This {type(data).__name__} has no {wanted}. Give the data of "

@@ -13,14 +13,14 @@ from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.engine.loop import run
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimands.mean import estimand_of
-from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
+from qmcpy_ais.estimation.important_points import ImportantPoints
 from qmcpy_ais.estimation.tolerance import Tolerance
 from qmcpy_ais.estimation.verdict import ROUGHNESS_FACTOR
 from qmcpy_ais.execution.worker import run_serially
 from qmcpy_ais.model import reading, samplers
 from qmcpy_ais.planner.policy import Planner
 from qmcpy_ais.planner.tables import Table
-from qmcpy_ais.proposals import Chain
+from qmcpy_ais.stopping_criterion.copy_rules import Rule
 
 # The chance that a survey allows for each of its claims to fail.
 ALPHA = 0.01
@@ -72,17 +72,18 @@ class Survey:
         return cls(state.important, jumps, is_endless, state.n_total)
 
     @quietly
-    def margins(self, low: Array, high: Array, places: int) -> Array:
-        """Return what an estimate may lack, in a row for below and a row for above.
+    def margins(self, rule: Rule) -> Array:
+        """Return what a rule's estimate may lack, in a row for below and a row for above.
 
-        Args:
-            low: The least value of each output that the estimate has met.
-            high: The greatest.
-            places: The number of values that each coordinate of its points takes.
+        A rare value can hide among those that a rule has met: unweighted, since a transform takes
+        points far into the tails, and weighted, since the weights spread even a constant. So the
+        important points are held against both ranges, each on its own terms.
         """
-        met = ValueRange(Chain(self.important.kept.points.z.shape[1]), 0.0, 0.0, low, high)
-        unmet = ROUGHNESS_FACTOR * np.exp(self.important.unmet(met).log_masses())
-        return np.where(self.is_endless, np.inf, unmet + self.jumps / places)
+        masses = [self.important.unmet(met).log_masses() for met in (rule.plain, rule.weighted)]
+        unmet = ROUGHNESS_FACTOR * np.exp(np.max(masses, axis=0))
+        # A step costs at most its height times half the gap that holds it. Each coordinate takes
+        # 2m values, and no transform more than doubles a gap.
+        return np.where(self.is_endless, np.inf, unmet + self.jumps / (2 * rule.m))
 
 
 def _without_jumps(state: State) -> State:

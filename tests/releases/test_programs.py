@@ -15,6 +15,9 @@ PAGES = sorted(Path(__file__).parent.glob("*/manual/*.md"))
 # The examples that a later release has broken on purpose. CHANGELOG.md gives the upgrade step.
 BROKEN = {"0.1.0-format": "It reads a new file's JSON without the package, and expects format 1."}
 
+# The defaults that a later release has changed on purpose, likewise.
+NEW_DEFAULTS = {"ptransform='BAKER'": "ptransform='SINE'"}
+
 
 def _case(page):
     name = f"{page.parents[1].name}-{page.stem}"
@@ -63,7 +66,10 @@ def breaks(released, present):
 
 @pytest.mark.parametrize("released", LISTS, ids=lambda path: path.parent.name)
 def test_released_names_still_take_their_arguments(released):
-    assert list(breaks(released.read_text(encoding="utf-8").splitlines(), signatures())) == []
+    text = released.read_text(encoding="utf-8")
+    for old, new in NEW_DEFAULTS.items():
+        text = text.replace(old, new)
+    assert list(breaks(text.splitlines(), signatures())) == []
 
 
 @pytest.mark.parametrize(
@@ -87,7 +93,7 @@ def test_the_check_sees_a_break(now, broken):
 
 def test_nothing_is_exported_by_accident():
     """Each name is a promise, so a new one is added here on purpose."""
-    names = """CubQMCAdaptiveIS CubMCAdaptiveIS CubQMCEmbeddedLattice ais tune
+    names = """CubQMCAdaptiveIS CubMCAdaptiveIS CubQMCEmbeddedLattice ais tune compare
         Reweighted DriftShifted PowerTransformed Periodized RareEvent SelfNormalized WhatIf
         Evidence Posterior Quantile ExpectedShortfall
         DriftedBrownianMotion PowerMeasure SineMeasure HeavyTailMeasure CBCLattice EmbeddedLattice

@@ -125,16 +125,16 @@ def test_a_symmetric_gaussian_integrand_under_the_baker_transform():
     for seed in range(200):
         measure = qp.Gaussian(qa.EmbeddedLattice(2, seed=seed))
         variance = qp.CustomFun(measure, lambda z: (z**2).mean(-1))
-        solution, data = qa.CubQMCEmbeddedLattice(variance, 2e-3).integrate()
+        solution, data = qa.CubQMCEmbeddedLattice(variance, 2e-3, ptransform="BAKER").integrate()
         assert data.error_estimate < 1e-9 and data.comb_bound_diff <= 4e-3
         misses += abs(solution - 1) > 2e-3
     assert misses <= 11
 
 
 @usually
-def test_the_baker_transform_is_the_default_and_saves_points(seed):
+def test_the_baker_transform_saves_points(seed):
     smooth = qp.CustomFun(qp.Uniform(qa.EmbeddedLattice(2, seed=seed)), lambda u: np.exp(u.sum(-1)))
-    solution, data = qa.CubQMCEmbeddedLattice(smooth, 1e-4).integrate()
+    solution, data = qa.CubQMCEmbeddedLattice(smooth, 1e-4, ptransform="BAKER").integrate()
     plain = qa.CubQMCEmbeddedLattice(smooth, 1e-4, ptransform="NONE").integrate()[1]
     assert solution == pytest.approx((np.e - 1) ** 2, abs=1e-4)
     assert 10 * data.n_total < plain.n_total
@@ -254,7 +254,7 @@ def test_an_unshifted_rule_holds_the_origin():
     with pytest.warns(ParameterWarning, match="origin"):
         assert not sampler(1).any()
     with pytest.raises(ParameterError, match=r"nan at the point \[0.0, 0.0\].*SHIFT"):
-        qa.CubQMCEmbeddedLattice(qp.Keister(sampler)).integrate()
+        qa.CubQMCEmbeddedLattice(qp.Keister(sampler), ptransform="BAKER").integrate()
 
 
 @pytest.mark.parametrize(
