@@ -28,6 +28,7 @@ nav:
   - Using it:
       - Reading a result: results.md
       - Densities and lattices: periodization.md
+      - Comparing methods: compare.md
       - Named methods: methods.md
       - Long runs: long-runs.md
       - Coming from other code: coming-from.md

@@ -4,6 +4,9 @@ The Asian call with 16 dates is priced to abs_tol=0.025 under five stock criteri
 drifts (`mean_shift`), and by the two adaptive criteria, which start from that drift. Figures are
 means of three trials. The QMC criteria all but stop at their first block there, so the study is
 run again at abs_tol=5e-4, without the IID rows, which would need 10^8 points and more.
+
+Last, `qa.compare` gives the true error against the evaluations: for each kind of points with and
+without a learned proposal, and for IID and Sobol' points under a few drifts.
 """
 
 import time
@@ -83,6 +86,23 @@ def draw(run: harness.Run, name: str, table: pd.DataFrame, title: str) -> None:
         figure.suptitle(title)
 
 
+def errors(run: harness.Run) -> None:
+    """The error against the evaluations, and the rate at which it falls."""
+    size = {"n_limit": 2**10, "repeats": 4} if run.args.quick else {"n_limit": 2**18}
+    drifts = {
+        f"{points}, drift {drift}": qa.DriftShifted(ASIAN.integrand(SAMPLERS[points]), drift)
+        for points in ("IIDStdUniform", "Sobol")
+        for drift in (0, 1, 2)
+    }
+    for name, integrand in {"learned": ASIAN.integrand(), "drifts": drifts}.items():
+        study = qa.compare(integrand, exact=ASIAN.value, seed=run.args.seed, **size)
+        run.table(f"{name}_errors", study.table, show=False)
+        last = study.table.groupby("method", sort=False).last()
+        run.table(f"{name}_rates", last.assign(rate=study.rates))
+        with run.figure(f"{name}_errors") as (_, ax):
+            study.plot(ax).set_title("Asian call, d = 16")
+
+
 def main(argv=None):
     parser = harness.parser("mc_vs_qmc", __doc__)
     parser.add_argument("--trials", type=int, default=3, help="default: 3")
@@ -98,6 +118,7 @@ def main(argv=None):
             table = sweep(run, rows, drifts, abs_tol, seeds)
             run.table(name, table)
             draw(run, name, table, f"Asian call, d = 16, abs_tol = {abs_tol:g}")
+        errors(run)
 
 
 if __name__ == "__main__":

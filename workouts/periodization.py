@@ -10,8 +10,8 @@ one_lattice
 nets      The gain in RMSE at 2^18 evaluations of interlaced nets of order 2 and 3 over Sobol's.
 rates     Relative RMSE against n for each density on a CBCLattice, for Sobol' and for IID points.
           Each trial draws new parameters and a new randomization.
-embedded  How often Sloan and Joe's error estimate is below the true error, under the three fixed
-          densities that did best in `rates`, which it runs first.
+embedded  Relative RMSE for each density on embedded rules, and how often Sloan and Joe's estimate
+          is below the true error under the three densities that do best.
 """
 
 from collections.abc import Iterator, Sequence
@@ -106,8 +106,7 @@ def fitted_rate(curve: pd.DataFrame) -> float:
     return -np.polyfit(np.log(curve.n), np.log(curve.rmse), 1)[0] if len(curve) > 2 else np.nan
 
 
-def rates(run: harness.Run) -> pd.DataFrame:
-    """Returns the RMSE at the largest n, with a row for each method."""
+def rates(run: harness.Run) -> None:
     sizes = 2 ** np.arange(8, 13 if run.args.quick else 17)
     cases = run.progress(
         list(product(EXAMPLES, dimensions(run), lattice_rules.seeds(run, SEEDS))), "rates"
@@ -119,15 +118,16 @@ def rates(run: harness.Run) -> pd.DataFrame:
     run.table("rmse", curves, show=False)
     last = curves[curves.n == sizes[-1]].set_index(keys)
     slopes = curves.groupby(keys)[["n", "rmse"]].apply(fitted_rate)
-    final = by_method(last.rmse)
-    for name, table in (("rmse_at_largest_n", final), ("rates", by_method(slopes).round(2))):
-        run.table(name, table.set_axis([f"{example} {d}" for example, d in table.columns], axis=1))
+    run.table("rmse_at_largest_n", by_method(last.rmse))
+    run.table("rates", by_method(slopes).round(2))
     plot_curves(run, curves)
-    return final
 
 
 def by_method(figures: pd.Series) -> pd.DataFrame:
-    return figures.unstack(["example", "d"]).sort_index(axis=1).loc[list(METHODS)]
+    """A row for each method that has figures, and a column for each example and dimension."""
+    table = figures.unstack(["example", "d"]).sort_index(axis=1)
+    table = table.loc[[method for method in METHODS if method in table.index]]
+    return table.set_axis([f"{example} {d}" for example, d in table.columns], axis=1)
 
 
 def plot_curves(run: harness.Run, curves: pd.DataFrame) -> None:
@@ -149,20 +149,36 @@ def plot_curves(run: harness.Run, curves: pd.DataFrame) -> None:
 def embedded_errors(example: Any, method: str, seed: int, n: int) -> dict[str, Any]:
     m = next_prime(n >> example.d)
     integrand = example.integrand(partial(qa.EmbeddedLattice, m=m), seed=seed)
-    value, estimate = qa.CubQMCEmbeddedLattice(qa.Periodized(integrand, *DENSITIES[method])).rule()
+    if method in DENSITIES:
+        integrand = qa.Periodized(integrand, *DENSITIES[method])
+    else:
+        integrand = qa.Reweighted(integrand, Chain(example.d))  # as it is, but evaluated faster
+    ptransform = "BAKER" if method == "baker" else "NONE"
+    value, estimate = qa.CubQMCEmbeddedLattice(integrand, ptransform=ptransform).rule()
     error = abs(value / example.value - 1)
     return {"n": m << example.d, "error": error, "estimate": estimate / example.value}
 
 
-def embedded(run: harness.Run, final: pd.DataFrame) -> None:
+def embedded_trials(run: harness.Run) -> pd.DataFrame:
     rows = []
-    for name, d in run.progress(list(final.columns), "embedded"):
-        best = final[name, d][list(DENSITIES)].nsmallest(3).index
+    for name, d in run.progress(list(product(EXAMPLES, dimensions(run))), "embedded"):
+        methods = [each for each in methods_for(name) if each in ("naive", "baker", *DENSITIES)]
         sizes = [2**k for k in range(10, 13 if run.args.quick else 17) if k >= d + 2]
-        for method, seed, n in product(best, lattice_rules.seeds(run, SEEDS), sizes):
+        for method, seed, n in product(methods, lattice_rules.seeds(run, SEEDS), sizes):
             errors = embedded_errors(EXAMPLES[name](d, seed), method, seed, n)
             rows.append({"example": name, "d": d, "method": method, "seed": seed, **errors})
-    run.table("embedded_trials", trials := pd.DataFrame(rows), show=False)
+    return pd.DataFrame(rows)
+
+
+def embedded(run: harness.Run) -> None:
+    run.table("embedded_trials", trials := embedded_trials(run), show=False)
+    keys = ["example", "d", "method"]
+    largest = trials[trials.n == trials.groupby("d").n.transform("max")]
+    final = largest.groupby(keys).error.agg(rms)
+    run.table("embedded_rmse_at_largest_n", by_method(final))
+    fixed = final[final.index.isin(DENSITIES, level="method")]
+    best = fixed[fixed.groupby(["example", "d"]).rank(method="first") <= 3]
+    trials = trials.merge(best.index.to_frame(index=False), on=keys)
     trials = trials[trials.error > ROUNDING]
     understated = (100 * (trials.estimate < trials.error)).groupby(trials.example)
     table = understated.agg(integrals="size", percent_understated="mean")
@@ -193,10 +209,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         for part in PARTS[:-2]:
             if part in run.args.parts:
                 getattr(lattice_rules, part)(run)
-        if {"rates", "embedded"} & set(run.args.parts):
-            final = rates(run)
-            if "embedded" in run.args.parts:
-                embedded(run, final)
+        if "rates" in run.args.parts:
+            rates(run)
+        if "embedded" in run.args.parts:
+            embedded(run)
 
 
 if __name__ == "__main__":

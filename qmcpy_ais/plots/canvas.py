@@ -64,7 +64,8 @@ def finish(ax: Any, xlabel: str, ylabel: str, named: Sequence[Any] = ()) -> Any:
     The labels of the lines in `named` are the user's, and are shown letter for letter.
     """
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *named]))
+    handles = [each for each in ax.get_legend_handles_labels()[0] if each not in named]
+    handles += named
     if handles:
         # The texts are set afterwards, since Matplotlib drops a label that begins with "_".
         style = {"loc": "upper center", "ncols": 2, "fontsize": "small", "frameon": False}

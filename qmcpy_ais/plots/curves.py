@@ -34,7 +34,7 @@ def error_curves(table: Any, ax: Any = None) -> Any:
         curve = table[table.method == name]
         colour, marker = looks[name.removesuffix(WITH_IS)]
         (line,) = ax.plot(curve.n, curve.rmse, color=colour, marker=marker, markersize=4)
-        line.set_label(name)
+        line.set(label=name, linestyle="-")
         if name + WITH_IS in names:
             line.set(linestyle="--", markerfacecolor="white")
         lines.append(line)
