@@ -236,7 +236,7 @@ class PilotRunner:
         # As in the verdict, a jump limits the accuracy even if all replications agree.
         memory = self._state.memory
         jump = self._job.strategy.plan(memory).hazards.jump if memory else 0.0
-        error = np.maximum(estimate.error, 1.5 * np.maximum(estimate.grain, jump * estimate.peak))
+        error = np.maximum(estimate.error, 1.5 * estimate.grain_with(jump))
         error = estimand.telling_errors(estimate, error)
         goal = self._job.goal_at(State(readout=self._readout))
         tolerance = goal.allowed(estimate, HALF_WIDTH * error)

@@ -30,8 +30,7 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
         return None
     estimate = state.estimate
     if np.any(plan.hazards.jump):
-        grain = np.maximum(estimate.grain, plan.hazards.jump * estimate.peak)
-        estimate = replace(estimate, grain=grain)
+        estimate = replace(estimate, grain=estimate.grain_with(plan.hazards.jump))
     if plan.unchecked:
         # An unchecked constant is only as sure as if it had a jump of its own size. And nothing
         # bounds the regions that have not been ruled out.

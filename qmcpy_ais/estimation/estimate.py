@@ -153,6 +153,10 @@ class Estimate:
         """
         return not (self.hits.any() or self.mean.any() or self.rounding.any())
 
+    def grain_with(self, jump: Array | float) -> Array:
+        """Return the `grain`, given also a jump that a search has found, as a share of `peak`."""
+        return np.maximum(self.grain, jump * self.peak)
+
     def against(self, before: "Estimate", trusted: Mask) -> "Estimate":
         """Record the distance to an independent estimate, for the outputs where it is `trusted`."""
         unit = math.exp(min(before.log_scale - self.log_scale, _LARGEST_EXPONENT))

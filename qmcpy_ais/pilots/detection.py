@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array
+from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.estimation.forecast import HALF_WIDTH
 from qmcpy_ais.estimation.important_points import ValueRange, log_harm, log_weights
 from qmcpy_ais.estimation.sample import Sample
@@ -60,6 +60,11 @@ class DetectionLimit:
         """Whether no output that counts has shown a value."""
         return not np.isfinite(self.log_usual[self.target.counted]).any()
 
+    @property
+    def _is_known(self) -> Mask:
+        """Which outputs have shown a value, and have a tolerance to measure it in."""
+        return np.isfinite(self.log_usual) & np.isfinite(self.log_tolerance)
+
     def parts(self) -> Iterator["DetectionLimit"]:
         """Yield one limit for the blank outputs, and one for the others."""
         blank = ~np.isfinite(self.log_usual)
@@ -80,8 +85,7 @@ class DetectionLimit:
 
     def log_sizes(self, points: Sample) -> Array:
         """Return the log of each output's size in tolerances. Any hit of a blank output is huge."""
-        is_known = np.isfinite(self.log_usual) & np.isfinite(self.log_tolerance)
-        log_tolerance = np.where(is_known, self.log_tolerance, -_LOG_HUGE)
+        log_tolerance = np.where(self._is_known, self.log_tolerance, -_LOG_HUGE)
         return self.target.log_sizes(points) - log_tolerance[:, None]
 
     def log_unmet(self, points: Sample) -> Array:
@@ -92,10 +96,14 @@ class DetectionLimit:
         """
         log_weight = log_weights(self.value_range.proposal, points.z)
         log_excess = self.value_range.excess(points, log_weight)[0]
-        is_known = np.isfinite(self.log_usual) & np.isfinite(self.log_tolerance)
         with np.errstate(invalid="ignore"):
             logs = log_excess - log_weight - self.log_tolerance[:, None]
-        return np.where(is_known[:, None] & (log_excess > -np.inf), logs, -np.inf)
+        return np.where(self._is_known[:, None] & (log_excess > -np.inf), logs, -np.inf)
+
+    def leaves_out(self, points: Sample) -> Mask:
+        """Mark the points that are outliers, or whose values lie beyond those that were met."""
+        logs = np.maximum(self.log_outliers(points), self.log_unmet(points).max(0))
+        return np.asarray(logs > -np.inf)
 
     def outliers(self, pilots: Pilots) -> "Outliers | None":
         """Return the outliers among the important points, unless sampling would soon tame them."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import as_index
-from qmcpy_ais.plots.canvas import INK, SHADE, STYLES, finish, panels, remark
+from qmcpy_ais.plots.canvas import INK, SHADE, STYLES, finish, panels, remark, span_counts
 from qmcpy_ais.plots.sources import AdaptiveResult, Iterates, check_result
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def convergence(
     level = f"{100 * (1 - data._job.goal.alpha):g}%"
     axes = panels(ax, 2)
     for each in axes:
-        _count_along(each, n)
+        span_counts(each, n)
     if len(axes) == 2:
         _draw_estimate(axes[0], n, solution, low, high, level)
         finish(axes[0], "evaluations", f"estimate{name}")
@@ -74,19 +74,6 @@ def _evaluations(data: Any) -> Array:
     """Return the run's count of evaluations at the end of each block."""
     check_result(data, "history to draw")
     return np.array(data.history.get("n_total", []), dtype=float)
-
-
-def _count_along(ax: Any, n: Array) -> None:
-    """Make the horizontal axis a logarithmic one for the counts `n`.
-
-    It spans more than a decade, so that a power of 10 labels even a single block.
-    """
-    first, last = (n[0], n[-1]) if n.size else (1, 1)
-    limits = [first / 1.5, 1.5 * max(last, 5 * first)]
-    if ax.has_data():  # what is there already stays in view
-        limits += [each for each in ax.dataLim.intervalx if 0 < each < np.inf]
-    ax.set(xscale="log", xlim=(min(limits), max(limits)))
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def _column(data: AdaptiveResult, key: str) -> Array:
@@ -187,7 +174,7 @@ def parameter(data: AdaptiveResult | Iterates, ax: Axes | None = None) -> Axes:
         label = "proposal"
     else:
         remark(ax, "nothing was learned:\nevery block sampled the integrand as given")
-    _count_along(ax, n)
+    span_counts(ax, n)
     return finish(ax, unit, label)
 
 

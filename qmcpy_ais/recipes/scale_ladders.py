@@ -37,14 +37,13 @@ _FAINT_MASS = 1e-6
 
 def about_peaks(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer ladders about the tops that climbs have found, beside the known regions."""
-    is_narrow = any(map(_is_narrow, findings.peaks))
-    return ladders(incumbent, findings, budget) if is_narrow else None
+    return ladders(incumbent, findings, budget) if _narrow_peaks(findings) else None
 
 
 def ladders(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
     """Offer a ladder for each region, with shares that are refitted on points of its own."""
-    pilots, ranking = budget.pilots, findings.ranking
-    normals = [*(each.normal for each in findings.components), *filter(_is_narrow, findings.peaks)]
+    pilots, ranking, peaks = budget.pilots, findings.ranking, _narrow_peaks(findings)
+    normals = [*(each.normal for each in findings.components), *peaks]
     nominal = LowRankNormal.round(np.zeros(pilots.d))
     if not 0 < len(normals) <= _MOST_REGIONS or 2 * ranking.trial_cost > budget.room:
         return None
@@ -53,12 +52,16 @@ def ladders(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Of
             return None
         rungs = [rung for each in (*normals, nominal) for rung in _outward(each)]
     else:
-        if not any(map(_is_narrow, findings.peaks)):
+        if not peaks:
             return None
         rungs = [rung for each in (*normals, nominal) for rung in _inward(each)]
     even = Mixture(tuple(each.proposal for each in rungs), np.ones(len(rungs)))
     pilots.trial(even, ranking.n, TRIAL_COPIES, budget.target.baseline)
     return Offer(_fitted(budget, even))
+
+
+def _narrow_peaks(findings: Findings) -> list[LowRankNormal]:
+    return [each for each in findings.peaks if _is_narrow(each)]
 
 
 def _is_narrow(normal: LowRankNormal) -> bool:

@@ -89,6 +89,10 @@ class Exploration:
     findings: Findings
     doubt_means_rare: ClassVar[bool] = False
     _design_points: list[Array] = field(default_factory=list, init=False)
+    _is_steady: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._is_steady = self.findings.is_steady
 
     def from_sample(self, sample: Sample) -> Findings:
         """Return the findings with the leads that a stage's own points give, if there are any."""
@@ -112,7 +116,7 @@ class Exploration:
         may_pay = incumbent.estimator.may_be_beaten(incumbent.review)
         effort = Effort.CHEAP if may_pay else Effort.FULL
         found = self.beyond(incumbent.detection_limit(budget.target), count, effort)
-        return found if found.leads else replace(found, is_steady=False)
+        return replace(found, is_steady=False)
 
     def beyond(self, limit: DetectionLimit, count: int, effort: Effort) -> Findings:
         """Search beyond a detection limit, with sweeps of `count` points.
@@ -123,7 +127,7 @@ class Exploration:
         """
         leads = self._leads(limit, count, effort if self._vacancies else Effort.LAST)
         # What a lead has hidden may show once a component covers that.
-        is_steady = self.findings.is_steady and not leads
+        is_steady = self._is_steady and not leads
         return replace(self._with(leads or []), checked=leads is not None, is_steady=is_steady)
 
     def _with(self, leads: list[Component]) -> Findings:
@@ -240,16 +244,16 @@ class Exploration:
     ) -> list[Component]:
         """Record what a sweep would seldom hit, but the values lead to. Return any leads."""
         is_volume, known = isinstance(budget.pilots.space, Volume), self.findings.components
-        if self.findings.is_steady or (limit.is_blank and not is_volume):
+        if self._is_steady or (limit.is_blank and not is_volume):
             return []
         if is_volume:
-            self.findings = replace(self.findings, is_steady=True)
+            self._is_steady = True
             starts = outward.step_outward(budget.part(), limit)
             # An ascent soon shortens a step that is too long, but one far too short gains nothing.
             scale = float(np.median(abs(starts))) if len(starts) else None
             return at_tops(self.budget, starts, limit, known, scale)
         suspects = rare_terms.search(budget, limit, sweep, known)
-        self.findings = replace(self.findings, is_steady=suspects.are_harmless)
+        self._is_steady = suspects.are_harmless
         found = at_tops(self.budget, suspects.on_peaks, limit, known)
         aimed = replace(limit, target=replace(limit.target, counted=suspects.outputs))
         return found + at_edges(budget.part(), suspects.behind_edges, aimed, known)
@@ -282,7 +286,7 @@ class Exploration:
     def _narrow(self, budget: PilotBudget, swept: smc.Population) -> None:
         """Narrow widened outliers until they prove harmless or their mass is known; record them."""
         end = swept.evolved(budget, self._is_harmless)
-        budget.pilots.record(extrapolation.extrapolated(end) if end.t else end.weighed())
+        budget.pilots.record(extrapolation.weighed_or_extrapolated(end))
 
     def _is_harmless(self, swept: smc.Population) -> bool:
         """Whether the outliers of a sweep hold too little to matter.

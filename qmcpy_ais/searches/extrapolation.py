@@ -59,6 +59,11 @@ def extrapolated(population: Population) -> Sample:
     return replace(population.points, log_weight=log_weight[np.argsort(order)])
 
 
+def weighed_or_extrapolated(population: Population) -> Sample:
+    """Return the particles with their own weights if their bridge has ended, else extrapolated."""
+    return extrapolated(population) if population.t else population.weighed()
+
+
 def log_guess(population: Population) -> float:
     """Return the log of the integral of exp(score) that the `extrapolated` particles give."""
     return float(np.logaddexp.reduce(population.scores + extrapolated(population).log_weight))

@@ -54,8 +54,7 @@ def are_left_out(budget: PilotBudget, modes: list[Component], limit: DetectionLi
     """Mark the modes whose tops lie beyond a detection limit; or all, without room to look."""
     if not 0 < len(modes) <= budget.room:
         return np.ones(len(modes), dtype=bool)
-    tops = budget.probe(np.array([each.normal.mean for each in modes]))
-    return np.asarray(np.maximum(limit.log_outliers(tops), limit.log_unmet(tops).max(0)) > -np.inf)
+    return limit.leaves_out(budget.probe(np.array([each.normal.mean for each in modes])))
 
 
 def _recorded(budget: PilotBudget, leads: list[Component]) -> list[Component]:

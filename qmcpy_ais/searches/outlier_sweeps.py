@@ -12,7 +12,7 @@ from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.pilots.budget import LEAST_PILOT, PilotBudget
 from qmcpy_ais.pilots.detection import DetectionLimit
 from qmcpy_ais.pilots.target import LEAST_HITS
-from qmcpy_ais.searches.extrapolation import extrapolated, is_conclusive, log_guess
+from qmcpy_ais.searches.extrapolation import is_conclusive, log_guess, weighed_or_extrapolated
 from qmcpy_ais.searches.smc import Population, Tempering
 from qmcpy_ais.searches.widening import RUNG_FACTOR, VISIBLE_RATE, Sweep, ladder, widen, width_at
 
@@ -117,7 +117,7 @@ def _follow_missing(budget: PilotBudget, limit: DetectionLimit, sweep: Sweep) ->
     start = Population.of(Tempering(_log_missing, sweep.width), sweep.missing, sweep.drawn)
     if log_guess(start) > log_harmless:
         end = start.evolved(budget.part(), lambda now: log_guess(now) < log_harmless)
-        budget.pilots.record(extrapolated(end) if end.t else end.weighed())
+        budget.pilots.record(weighed_or_extrapolated(end))
 
 
 def _log_missing(points: Sample) -> Array:

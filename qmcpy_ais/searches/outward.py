@@ -63,7 +63,6 @@ def _stretch(
     half_squares = (points.z**2).sum(1) / 2
     log_weight = d / 2 * np.log(half_squares) - half_squares - gammaln(d / 2)
     points = replace(points, log_weight=log_weight + np.log(2 * np.log(_STEP_FACTOR) / rays))
-    is_unmet = np.maximum(limit.log_unmet(points).max(0), limit.log_outliers(points)) > -np.inf
-    budget.pilots.record(points.take(is_unmet & (points.kinds == 0)))
+    budget.pilots.record(points.take(limit.leaves_out(points) & (points.kinds == 0)))
     log_masses = limit.target.log_sizes(points) + points.log_weight
     return z, log_masses.reshape(-1, rays, len(steps))

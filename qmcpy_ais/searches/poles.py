@@ -156,7 +156,6 @@ def _climb(budget: PilotBudget, start: Population, bridge: _Heights) -> Climb | 
     stages: list[Population] = []
     # The log of each stage's probability times its median size, which is steadier than its mean.
     log_masses: list[float] = []
-    is_spent = is_at_top = False
     for now in chain([start], start.stages(budget, size=Size(_CHAINS, stages=_MOST_STAGES))):
         log_sizes = met.log_scale - now.scores - log_weights(met.proposal, now.points.z)
         log_masses.append(now.log_mass + float(np.median(log_sizes)))

@@ -24,7 +24,7 @@ from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.detection import LOG_APART, DetectionLimit
 from qmcpy_ais.proposals.base import squared_norms
 from qmcpy_ais.searches.cross_entropy import refine
-from qmcpy_ais.searches.extrapolation import extrapolated
+from qmcpy_ais.searches.extrapolation import weighed_or_extrapolated
 from qmcpy_ais.searches.rays import roughness
 from qmcpy_ais.searches.smc import Population, Size, Tempering
 from qmcpy_ais.searches.widening import RUNG_FACTOR, Sweep
@@ -177,7 +177,7 @@ def _may_matter(budget: PilotBudget, now: Population) -> bool:
         if not (narrower := next(stages, None)):
             break
         now = narrower
-    budget.pilots.record(extrapolated(now) if now.t else now.weighed())
+    budget.pilots.record(weighed_or_extrapolated(now))
     if not is_harmless:
         leads = starting_at(Cloud.even(now.points.z), _MOST_FITS, budget.basis, now.width)
         refine(
@@ -200,7 +200,7 @@ def _log_surprises(distances: list[Array], widths: list[float]) -> Array:
 
 
 def _quantile(values: Array, share: float) -> Array:
-    """Return an order statistic of each row, as a column. `np.quantile` takes ten times as long."""
+    """Return an order statistic of each row, as a column."""
     rank = int(share * values.shape[1])
     return np.partition(values, rank)[:, [rank]]
 
