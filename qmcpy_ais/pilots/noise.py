@@ -20,6 +20,8 @@ _STRETCH = 0.05
 _TINY_STEP = 1e-9
 # Two slopes agree if they differ by at most this share.
 _AGREEING_SHARE = 0.01
+# The slope at the start is at most this multiple of the others. For a parabola it is 3.
+_STEEPEST_START = 10.0
 # The places of the cheap test: one tiny step at the start of the stretch, and two at its end.
 _TEST_PLACES = _STRETCH * np.array([1, 1, 2, 2, 2]) + _TINY_STEP * np.array([0, 1, 0, 1, 2.6])
 # The places on a ray. They are uneven, since the rounding errors of a line repeat at even ones.
@@ -50,6 +52,7 @@ def is_exact(function: Callable[[Array], Array], d: int) -> bool:
 
     Two such slopes at one place must agree. The slope over a whole stretch must also lie between
     those at its ends, as it does across a kink, and does not if a term is flat between roundings.
+    The tiny step at the start may cross a rounding, so its slope must not dwarf the others either.
 
     Args:
         function: Maps moves of the shape `(n, d)` to values of the shape `(..., n)`.
@@ -60,6 +63,7 @@ def is_exact(function: Callable[[Array], Array], d: int) -> bool:
         start, whole, end, again = (np.diff(values) / np.diff(_TEST_PLACES)).T
         outside = abs(whole - (start + end) / 2) - abs(end - start) / 2
         disagree = np.maximum(abs(end - again), outside) > _AGREEING_SHARE * abs(whole)
+        disagree |= abs(start) > _STEEPEST_START * np.maximum(abs(whole), abs(end))
     # If nothing has changed, the values may be rounded coarsely.
     return bool(np.any(whole != 0) and not disagree.any())
 

@@ -189,6 +189,13 @@ def test_a_suited_step_gives_the_gradient_of_a_noisy_function(kind, d):
     assert np.median(errors) < 0.04
 
 
+def test_a_steep_rounded_function_is_noisy_wherever_its_stairs_lie():
+    """A few in a hundred of the tiniest steps cross a stair, and show a huge slope."""
+    derivatives = Derivatives(Budget(lambda z: (4e4 * z[:, 0]).round(3)), first_output)
+    for point in np.random.default_rng(7).normal(size=(200, 1)):
+        assert derivatives.noise(point) is not None
+
+
 @given(SEEDS, DIMENSIONS, st.floats(-100, 100))
 def test_an_exact_function_keeps_a_fine_step_in_any_units(seed, d, log_unit):
     rng = np.random.default_rng(seed)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import qmcpy as qp
 from inside import pilot_budget
-from judging import assert_holds, converge, covers, usually
+from judging import assert_holds, converge, covers, require, usually
 from scipy import stats
 from scipy.special import ndtr
 
@@ -63,20 +63,27 @@ def test_the_mean_curvature_serves_where_a_basis_would_cost_too_much(seed):
     [lambda value: value.round(3), lambda value: (value - 1e4).astype(np.float32)],
     ids=["three decimals", "single precision"],
 )
-def test_an_ascent_finds_the_top_and_the_shape_of_a_noisy_likelihood(noisy):
+@usually
+def test_an_ascent_finds_the_top_and_the_shape_of_a_noisy_likelihood(noisy, seed):
     precisions = np.geomspace(1, 1e4, 6)
 
     def log_likelihood(z):
         return noisy(-((z - 1) ** 2) @ precisions / 2)
 
-    budget = pilot_budget(qa.Evidence(normals(6, 7), log_likelihood), 2**12)
-    starts = np.random.default_rng(7).normal(size=(3, 6))
+    budget = pilot_budget(qa.Evidence(normals(6, seed), log_likelihood), 2**12)
+    starts = np.random.default_rng(seed).normal(size=(3, 6))
     path = ascend(Surface(budget), starts, np.eye(6), lambda z: np.zeros(len(z), dtype=bool))
     tops = [place for place in path if place.is_top]
-    assert len(tops) == 3
+    require(len(tops) == 3, "An ascent has not reached a top.")
     scales = (1 + precisions) ** -0.5
+
+    def is_at_the_top(place):
+        return abs((place.point - precisions * scales**2) / scales).max() < 0.1
+
+    # An ascent's own end and directions are only a guess, which the Hessian at its top then mends.
     for top in tops:
-        assert abs((top.point - precisions * scales**2) / scales).max() < 0.1
-        # An ascent's own directions are only a guess, which the Hessian at its top then mends.
-        shape = laplace(Surface(budget), top)[0].directions
-        assert np.linalg.svd(shape / scales)[1] == pytest.approx(np.ones(6), abs=0.3)
+        mended = laplace(Surface(budget), top)[0]
+        widths = np.linalg.svd(mended.directions / scales)[1]
+        require(is_at_the_top(mended), f"{mended.point} is not the top.")
+        require(abs(widths - 1) <= 0.3, f"The widths are {widths} times the true ones.")
+    assert all(map(is_at_the_top, tops))
