@@ -126,7 +126,7 @@ class ThriftyTangents(Tangents):
         between two cuts is due to the coordinates between them.
         """
         d = point.size
-        # The steps along the coordinates are unequal, so that no two slopes cancel.
+        # The steps along the coordinates are unequal, so that two slopes cancel only by chance.
         lengths = 1 + self._rng.random(d)
         noise = _INERT_NOISE_LEVELS * float(self.margin.noise_level)
         values = np.full(d + 1, np.nan)

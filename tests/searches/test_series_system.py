@@ -66,11 +66,12 @@ class Planes:
 
     room = 10**6
 
-    def __init__(self, axes):
+    def __init__(self, axes, seed):
         self.axes, self.d, self.pilots, self.spent = axes, axes.shape[1], self, 0
+        self.seed = seed
 
     def rng(self):
-        return np.random.default_rng(7)
+        return np.random.default_rng(self.seed)
 
     def affordable(self):
         return 64
@@ -82,15 +83,17 @@ class Planes:
 
 
 @pytest.mark.parametrize(("form", "most"), [("sparse", 130), ("low rank", 150), ("dense", 560)])
-def test_tangent_planes_are_exact_and_cheap_where_their_form_allows(form, most):
-    rng = np.random.default_rng(7)
+@usually
+def test_tangent_planes_are_exact_and_cheap_where_their_form_allows(form, most, seed):
+    """Two slopes may cancel, or the random checks miss a direction. That only tilts a proposal."""
+    rng = np.random.default_rng(seed)
     axes = {
         "sparse": np.kron(np.eye(100), [1, -1, 0, 2, -2]),
         "low rank": rng.normal(size=(100, 5)) @ rng.normal(size=(5, 500)),
         "dense": rng.normal(size=(100, 500)),
     }[form]
     axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-    budget, z = Planes(axes), rng.normal(size=(30, 500))
+    budget, z = Planes(axes, seed), rng.normal(size=(30, 500))
     tangents = ThriftyTangents(budget)
     planes = np.vstack([tangents.planes(each[None])[1] for each in z])
     found = planes[:, -1:] * planes[:, :-1]
