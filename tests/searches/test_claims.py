@@ -127,9 +127,11 @@ def test_a_descent_weighs_an_island_whatever_the_units_of_its_margin(unit, seed)
 
     budget = budget_for(margins, 6, seed, qa.RareEvent)
     swept = budget.pilots.sample(Normal(6, scale=2.0), 512)
-    (island,) = descents.descend(budget, swept, [], lambda z: np.ones(len(z), bool)).bounded
+    islands = descents.descend(budget, swept, [], lambda z: np.ones(len(z), bool)).bounded
+    # A hit that grazes the island may give a sliver of it as well.
+    assert len(islands) == 1
     exact = np.pi * 0.01**2 / 3 * stats.norm.pdf(2) * stats.norm.pdf(0)
-    assert abs(np.exp(island.log_masses[0]) / exact - 1) < 0.3
+    assert abs(np.exp(islands[0].log_masses[0]) / exact - 1) < 0.3
     assert budget.pilots.spent < 4000
 
 

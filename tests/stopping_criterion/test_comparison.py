@@ -5,6 +5,7 @@ import pytest
 import qmcpy as qp
 from hypothesis import given
 from hypothesis import strategies as st
+from judging import require, usually
 from matplotlib.figure import Figure
 from qmcpy.util import CubatureWarning, ParameterError
 from scipy import stats
@@ -92,12 +93,13 @@ def test_an_adaptive_run_keeps_its_pilots_within_its_size(monkeypatch):
     assert len(spent) == 18 and 0.5 < min(spent) <= max(spent) <= 1
 
 
-def test_the_pilots_of_a_wrapper_count():
+@usually
+def test_the_pilots_of_a_wrapper_count(seed):
     g = Counted()
-    tuned = qa.tune(qp.CustomFun(qp.Gaussian(net()), g), n_limit=2**12)
+    tuned = qa.tune(qp.CustomFun(qp.Gaussian(qp.DigitalNetB2(2, seed=seed)), g), n_limit=2**12)
     pilots = g.n
     study = qa.compare({"f": qa.Periodized(tuned, "sine")}, n_limit=256, repeats=2)
-    assert list(study.table.n - pilots) == [64, 128, 256]
+    require(list(study.table.n - pilots) == [64, 128, 256], "The pilots were not counted once.")
 
 
 def test_a_seed_repeats_and_the_integrand_is_left_alone():
