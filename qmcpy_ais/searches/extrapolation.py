@@ -44,9 +44,9 @@ def extrapolated(population: Population) -> Sample:
     # Entry k of each array is about the particles with the k + 1 highest scores.
     counts = np.arange(1, len(z) + 1)
     chances = np.exp(np.minimum(population.log_chances()[order], 0)).cumsum()
-    mass = np.exp(min(population.log_mass, 0))
+    chance_of_a_hit = chances[-1:].clip(max=1) / ancestors
     # These depths are in widths, and are negative.
-    depths = ndtri(np.minimum(chances + _UNLUCKY_HITS * mass / ancestors, 0.5))
+    depths = ndtri(np.minimum(chances + _UNLUCKY_HITS * chance_of_a_hit, 0.5))
     extra_squares = (squared_norms(z) / width**2 - d).cumsum() / counts - depths**2 - 1
     noise = _CLEAR_ERRORS * np.sqrt(2 * d / np.minimum(counts, ancestors))
     log_extra_fall = np.maximum(extra_squares - noise, 0) * max(width**2 - 1, 0) / 2
