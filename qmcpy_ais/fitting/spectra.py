@@ -1,11 +1,11 @@
 """Choose a periodizing density for each coordinate, and a lattice, from the spectra they give.
 
-A shifted lattice rule errs by the Fourier coefficients on its dual lattice. Take their squares for
-a product ∏ pⱼ(hⱼ) of one spectrum for each coordinate. Then, for any λ ≤ 1, a good rule of n points
-has a squared error below ((∏ⱼ Σₕ pⱼ(h)^λ − 1) / n)^(1/λ) (Kuo 2003). This bound foretells the error
-for any number of points, and each coordinate can take the density with the least sum.
+The spectra are measured along lines, and `dual_lattice` foresees the error from their product.
 
-The power at a frequency is the square of the Fourier coefficient's size.
+Few integrands are products. Where one is not, its lines differ in shape, and the part that differs
+is an interaction. A product of the mean spectra would give a pair of coordinates only the square of
+that part's power. So a second model magnifies the part until it is as large as the integrand, forms
+the product, and scales that back down. The worse of the two models counts.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcpy_ais.arrays import Array, Bits, Indices
+from qmcpy_ais.fitting.dual_lattice import FASTEST_DECAY, ProductSpectrum, extrapolated
 from qmcpy_ais.kernels.fitted_cbc import fitted_vector
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals import Chain, Normal, Proposal
@@ -26,26 +27,31 @@ from qmcpy_ais.proposals.density import Coordinatewise
 # transform, and the second leaves the coordinate as it is.
 DENSITIES = (
     ("baker", 1.0),
-    *(("normal", scale) for scale in (1.0, 1.4, 1.7, 2.0, 2.5, 3.2)),
-    *(("sine", order) for order in (2, 4, 6)),
+    *(("normal", scale) for scale in (1.0, 1.7, 2.1, 2.5)),
+    *(("sine", order) for order in (2, 4)),
 )
+# The first two densities have no weights that would hide the faces of the cube.
+_IS_UNWEIGHTED = np.arange(len(DENSITIES)) < 2
 # Each density's handicap, in the log of the number of points. A sine transform takes much more time
 # than the others, and so must promise fewer points.
 _LOG_COSTS = np.array([0.06 if name == "sine" else 0.0 for name, _ in DENSITIES])
 # The number of points in one period. Their frequencies reach far enough to show how the rest of a
 # spectrum falls.
 NODES = 64
-# The bound holds for the mean over all generating vectors. A good vector meets it with fewer
-# points, by this factor.
-_GOOD_VECTOR_SAVING = 16
-# The same factor for a vector that is built for the measured spectra.
-_BUILT_VECTOR_SAVING = 64
-# The values of λ that are tried. The error falls like n to the power −1/(2λ).
-_EXPONENTS = 1 / np.geomspace(1, 12, 28)
+# A vector that was not built for the spectra needs this many times the points for the same error.
+_GIVEN_VECTOR_COST = 4
+# A vector is searched for the spectra to at most this power. They are only a model, and a lower
+# power keeps the dual lattice away from frequencies that the model may underrate.
+_MOST_EXPONENT = 0.6
+# That power is lowered until the sum that the search sees is at least this. The deeper a model
+# reaches, the less it can be trusted, and the search has rounding errors too.
+_LEAST_SUM = 1e-7
 # A power below this is rounding error.
 _ROUNDING_POWER = 1e-30
-# The least sum of powers that the search for a vector can resolve.
-_LEAST_RESOLVED_SUM = 1e-11
+# A line is singular at a face if its two outermost values differ by this share of its range.
+_SINGULAR_SHARE = 1e-3
+# Without a weight, its power then falls like the frequency to minus this power, as that of a jump.
+_SINGULAR_DECAY = 2
 # The first half of the last octave has 1.4 times the second half's power for a jump, and twice or
 # more for a kink. A ratio below this one is taken for a jump.
 _JUMP_RATIO = 1.7
@@ -79,15 +85,6 @@ def nodes() -> tuple[Array, Array]:
     return np.array(rows)[:, 0], np.array(rows)[:, 1]
 
 
-def _extrapolated(power: Array, frequencies: Array) -> Array:
-    """Extend spectra to higher `frequencies`, by the power law of their last two octaves."""
-    top = NODES // 2
-    low, high = (power[..., k // 2 : k].sum(-1, keepdims=True) for k in (top // 2, top))
-    decay = np.clip(1 + np.log2(low / high), 1, 2 / _EXPONENTS[-1])
-    level = high / ((np.arange(top // 2, top) / top) ** -decay).sum(-1, keepdims=True)
-    return level * (frequencies / top) ** -decay
-
-
 @lru_cache(maxsize=64)
 def searched_vector(steps: bytes, exponent: float, m_min: int, m_max: int) -> Bits:
     """Search a generating vector that suits some spectra, from 2^m_min to 2^m_max points.
@@ -100,7 +97,7 @@ def searched_vector(steps: bytes, exponent: float, m_min: int, m_max: int) -> Bi
         m_max: log₂ of the most points.
     """
     power = _POWER_STEP ** np.frombuffer(steps).reshape(-1, NODES // 2)
-    power = np.hstack([power, _extrapolated(power, np.arange(NODES // 2, 2**m_max // 2 + 1))])
+    power = np.hstack([power, extrapolated(power, np.arange(NODES // 2, 2**m_max // 2 + 1))])
     # A coefficient that is small on the measured lines alone must not attract the dual lattice. So
     # each frequency from 1 on takes the largest power at or above it.
     envelope = np.maximum.accumulate(power[:, :0:-1], 1)[:, ::-1]
@@ -112,13 +109,13 @@ class Design(NamedTuple):
 
     Attributes:
         choice: For each coordinate, an index into `DENSITIES`.
-        log_error: The log of the relative error that the bound foretells.
-        exponent: The λ that gives this bound.
+        log_error: The log of the relative error that is foreseen.
+        model: The spectrum that foresees it.
     """
 
     choice: Indices
     log_error: float
-    exponent: float
+    model: ProductSpectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,8 +125,8 @@ class Spectra:
     Attributes:
         base: The proposal.
         dims: The coordinates of its input along which the spectra were measured.
-        power: The spectra, of shape `(len(dims), len(DENSITIES), NODES // 2)`. The power at
-            frequency 0 is 1.
+        lines: The weighted values at the `nodes`, on some lines along each of those coordinates.
+            The shape is `(len(dims), lines, len(DENSITIES), NODES)`.
         rest: The relative variance that comes from the other coordinates.
         given: A generating vector whose components in `dims` are to be replaced, or `None` if no
             vector is to be built.
@@ -138,26 +135,10 @@ class Spectra:
 
     base: Proposal
     dims: tuple[int, ...]
-    power: Array
+    lines: Array
     rest: float
     given: Bits | None
     folding: bool
-
-    @staticmethod
-    def power_of(lines: Array) -> Array:
-        """Return one coordinate's entry of `power`, as a mean over some lines along it.
-
-        Args:
-            lines: The weighted values at the `nodes`, of shape `(count, len(DENSITIES), NODES)`.
-        """
-        sizes = abs(lines).mean(2).max(1)
-        scaled = lines[sizes > 0] / sizes[sizes > 0, None, None]
-        squares = abs(np.fft.rfft(scaled)[..., :-1] / NODES) ** 2
-        power = squares.sum(0) / max(len(scaled), 1)
-        power /= max(np.median(power[:, 0]), _LEAST_MEAN_POWER)
-        power[:, 0] = 1
-        # Rounding error counts as all but 0. It stays positive for the sake of ratios and logs.
-        return np.where(power > _ROUNDING_POWER, power, _ROUNDING_POWER**3)
 
     @property
     def longest(self) -> int:
@@ -168,40 +149,56 @@ class Spectra:
     @property
     def has_jump(self) -> bool:
         """Tell whether some coordinate's last octave is flat under most of the wider densities."""
-        last_octave = self.power[:, 2:, NODES // 4 :]
+        last_octave = self._models[0].power[:, ~_IS_UNWEIGHTED, NODES // 4 :]
         low, high = (half.sum(-1) for half in np.split(last_octave, 2, -1))
         is_flat = (low < _JUMP_RATIO * high) & (high > _NOISE_POWER)
         return bool((is_flat.mean(1) > 1 / 2).any())
 
     @cached_property
-    def _sums(self) -> Array:
-        """These are the sums Σ p(h)^λ over the frequencies 0 < |h| < 2^m.
+    def _models(self) -> list[ProductSpectrum]:
+        """These are the product of the mean spectra, and the model of the interactions if any."""
+        power, differing = np.swapaxes([_power_of(each) for each in self.lines], 0, 1)
+        is_singular = np.array([_is_singular(each) for each in self.lines])
+        fastest = np.where(is_singular[:, None] & _IS_UNWEIGHTED, _SINGULAR_DECAY, FASTEST_DECAY)
+        models = [ProductSpectrum(_as_factors(power), fastest)]
+        # The baker transform shows the integrand's own variance, and each frequency has two signs.
+        interactions = 2 * differing[:, 0, 1:].sum()
+        if _NOISE_POWER < interactions < 1:
+            magnified = power + (1 / interactions - 1) * differing
+            models.append(ProductSpectrum(_as_factors(magnified), fastest, interactions))
+        return models
 
-        The axes are λ, the coordinate, the density, and m from log₂(NODES / 2) on.
-        """
-        exponents = _EXPONENTS[:, None, None, None]
-        # An octave beyond the measured ones counts as its length times the term in its middle.
-        starts = 2.0 ** np.arange(np.log2(NODES) - 1, 33)
-        octaves = _extrapolated(self.power, np.sqrt(2) * starts) ** exponents * starts
-        measured = (self.power[..., 1:] ** exponents).sum(-1, keepdims=True)
-        return 2 * np.cumsum(np.concatenate([measured, octaves], -1), -1)
+    @cached_property
+    def _designs(self) -> list[Design]:
+        """These are the best designs, for each power of 2 from one point to the longest lattice."""
+        first = 0 if self.folding else 1  # the baker transform is density 0
+        log_costs = np.where(np.arange(len(DENSITIES)) < first, np.inf, _LOG_COSTS)
+        # The plain rules, with one density on all coordinates, are always among the choices.
+        plain = np.arange(first, len(DENSITIES))[:, None].repeat(len(self.dims), 1)
+        choices = np.unique(
+            np.vstack([plain, *(m.choices(log_costs) for m in self._models)]), axis=0
+        )
+        lengths = np.exp2(np.arange(self.longest + 1), dtype=float)
+        squares = np.array([self._squared_errors(each, lengths) for each in choices])
+        worst, models = squares.max(1), squares.argmax(1)
+        return [
+            Design(choices[k], np.log(worst[k, m]) / 2, self._models[models[k, m]])
+            for m, k in enumerate(worst.argmin(0))
+        ]
+
+    def _squared_errors(self, choice: Indices, lengths: Array) -> Array:
+        """Return the squared relative error under a choice, by model and by length."""
+        cost = np.exp(_LOG_COSTS[choice].sum()) * (_GIVEN_VECTOR_COST if self.given is None else 1)
+        # The error from the other coordinates falls like 1/n, and the variance of the weights
+        # multiplies its square.
+        from_others = self.rest * self._models[0].total(choice) / lengths**2
+        return np.add(
+            [each.squared_errors(choice, lengths / cost) for each in self._models], from_others
+        )
 
     def design(self, m: int) -> Design:
-        """Return the design with the least foretold error for 2^m points."""
-        logs = np.log1p(self._sums[..., m + 2 - NODES.bit_length()])
-        first = 0 if self.folding else 1  # the baker transform is density 0
-        choices = (logs + _LOG_COSTS)[..., first:].argmin(2) + first  # by λ and coordinate
-        total = np.expm1(np.take_along_axis(logs, choices[..., None], 2).sum((1, 2)))
-        saving = _GOOD_VECTOR_SAVING if self.given is None else _BUILT_VECTOR_SAVING
-        log_squared_errors = np.log(total / 2**m / saving) / _EXPONENTS
-        if self.rest:
-            # The error from the other coordinates falls like 1/n, and the variance of the weights
-            # multiplies its square.
-            log_variances = logs[0][np.arange(len(self.dims)), choices].sum(1)
-            from_others = np.log(self.rest / 4**m) + log_variances
-            log_squared_errors = np.logaddexp(log_squared_errors, from_others)
-        best = int(log_squared_errors.argmin())
-        return Design(choices[best], log_squared_errors[best] / 2, _EXPONENTS[best])
+        """Return the design with the least foreseen error for 2^m points."""
+        return self._designs[m]
 
     def proposal(self, design: Design) -> Proposal:
         """Return the proposal that applies a design's densities, and then `base`."""
@@ -228,12 +225,44 @@ class Spectra:
         """
         if self.given is None:
             return None
-        power = self.power[range(len(self.dims)), design.choice]
+        power = design.model.power[range(len(self.dims)), design.choice]
         # Adding 0 turns −0 into 0, whose bytes differ.
         steps = np.rint(np.log(power) / np.log(_POWER_STEP)) + 0.0
-        # The true error has λ = 1. Where it would sink below rounding, a smaller λ bounds it.
-        log_resolved = np.log(_LEAST_RESOLVED_SUM)
-        exponent = round(log_resolved / min(2 * design.log_error, log_resolved), 2)
+        log_sum, log_least = 2 * design.log_error - np.log(design.model.level), np.log(_LEAST_SUM)
+        exponent = round(min(log_least / min(log_sum, log_least), _MOST_EXPONENT), 2)
         vector = self.given.copy()
         vector[list(self.dims)] = searched_vector(steps.tobytes(), exponent, m_min, m_max)
         return vector
+
+
+def _power_of(lines: Array) -> tuple[Array, Array]:
+    """Return the mean spectra of some lines along a coordinate, and the part in which they differ.
+
+    Args:
+        lines: The weighted values at the `nodes`, of shape `(count, len(DENSITIES), NODES)`.
+    """
+    sizes = abs(lines).mean(2).max(1)
+    scaled = lines[sizes > 0] / sizes[sizes > 0, None, None]
+    coefficients, count = np.fft.rfft(scaled)[..., :-1] / NODES, max(len(scaled), 1)
+    power = (abs(coefficients) ** 2).sum(0) / count
+    differing = (abs(coefficients - coefficients.sum(0) / count) ** 2).sum(0) / max(count - 1, 1)
+    unit = max(np.median(power[:, 0]), _LEAST_MEAN_POWER)
+    return power / unit, np.where(differing > _ROUNDING_POWER, differing, 0) / unit
+
+
+def _is_singular(lines: Array) -> bool:
+    """Tell whether the integrand still changes close to a face, as any function of a normal does.
+
+    Only the nodes of the last density come close enough to show that.
+    """
+    values = lines[:, -1] / np.exp(nodes()[1][-1])
+    changes = abs(values[:, [0, -1]] - values[:, [1, -2]]).max(1)
+    return bool((changes > _SINGULAR_SHARE * np.ptp(values, axis=1)).any())
+
+
+def _as_factors(power: Array) -> Array:
+    """Return spectra whose power at frequency 0 is 1, and whose rounding errors are all but 0."""
+    # They stay positive for the sake of ratios and logs.
+    factors = np.where(power > _ROUNDING_POWER, power, _ROUNDING_POWER**3)
+    factors[..., 0] = 1
+    return factors

@@ -80,6 +80,15 @@ class Volume(ChangeOfMeasure):
             logs += log_steps
         return x, log_factor + np.bincount(rows, logs, len(z))
 
+    def stretches(self, d: int) -> tuple[Array, Array]:
+        """Return the size of z at each edge, and the power of z like which x grows just before it.
+
+        Both have a row for each of the `d` coordinates, and a column for each side.
+        """
+        edges = np.broadcast_to(self._edges, (2, d))
+        log_steps = self._ends[1] if isinstance(self.space, Marginals) else 0.0
+        return edges.T, np.where(np.isfinite(edges), np.exp(-log_steps), 1.0).T
+
     @cached_property
     def _edges(self) -> Array:
         """The size of z at which the stretch begins, in a row for each side of the coordinates.

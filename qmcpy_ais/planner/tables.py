@@ -95,6 +95,8 @@ _PAID = Price()
 
 # The first of these that makes an offer gives the proposal that searches look beside.
 _YARDSTICKS = (scale_ladders.ladders, cauchy_tails.with_wider_normals, gaussians.simplest)
+# An integrand with power tails is smooth in the coordinates of Cauchy's law.
+_LATTICE_RULE = partial(periodization.lattice_rule, bases=(cauchy_tails.in_own_coordinates,))
 
 OPENINGS: dict[type[Estimand], Opening] = {
     Event: sorm,
@@ -130,8 +132,7 @@ ROWS = (
     Row("one region", one_region, _TRIAL, _NO_RATIOS),
     Row("polish", gaussians.polished, _TRIAL, _ANY, ("auto", "periodic")),
     Row("polish", partial(gaussians.polished, defensive=True), _TRIAL, _ANY, ("mixture",)),
-    Row("lattice rule", periodization.of_peak_or_whole, _PAID, _NO_MARGINS),
-    Row("lattice rule", periodization.of_whole, _PAID, _NO_MARGINS, ("periodic",)),
+    Row("lattice rule", _LATTICE_RULE, _PAID, _NO_MARGINS, ("auto", "periodic")),
     Row("Cauchy", cauchy_tails.alone, _PAID),
     Row("shear", shear.sheared, _TRIAL, _ANY, _MIXTURES),
     Row("turned half shift", shift.halved_and_turned, _SHAPE),

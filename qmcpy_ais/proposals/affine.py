@@ -99,6 +99,12 @@ class AffineMap(Proposal):
         z = y @ self.factor + self.loc
         return z, self._log_weight(z, y)
 
+    def pull(self, z: Array) -> tuple[Array, Array]:
+        if self.law != "normal":
+            return super().pull(z)
+        noise = (z - self.loc) @ self._inverse
+        return noise, self._log_weight(z, noise)
+
     def log_weight(self, z: Array) -> Array:
         return self._log_weight(z, (z - self.loc) @ self._inverse)
 

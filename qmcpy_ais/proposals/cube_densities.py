@@ -36,6 +36,12 @@ _FARTHEST_SCORE = 36.0
 _TINY = np.finfo(float).tiny
 
 
+def score_at(distance: Array, z: Array) -> Array:
+    """Return the normal score at a distance from z's wall. Far out, that is z itself."""
+    score = normal_quantile(np.maximum(distance, _TINY))
+    return np.where(abs(z) > _FARTHEST_SCORE, z, np.where(z > 0, -score, score))
+
+
 @dataclass(frozen=True, eq=False)
 class Power(Density):
     """This is the density (p + 1)·xᵖ on the unit interval, for a `power` p > −1."""
@@ -71,21 +77,16 @@ class Tilted(Density):
     def push(self, noise: Array) -> tuple[Array, Array]:
         rate, u = self._from_nearer_wall(noise)
         x = np.log1p(u * np.expm1(rate)) / rate
-        return self._back(x, noise), np.log(np.expm1(rate) / rate) - rate * x
+        return score_at(x, noise), np.log(np.expm1(rate) / rate) - rate * x
 
     def invert(self, z: Array) -> Array:
         rate, x = self._from_nearer_wall(z)
-        return self._back(np.expm1(rate * x) / np.expm1(rate), z)
+        return score_at(np.expm1(rate * x) / np.expm1(rate), z)
 
     def _from_nearer_wall(self, z: Array) -> tuple[Array, Array]:
         """Return the rate as seen from the wall that is nearer to Φ(z), and the distance to it."""
         rate = np.where(abs(self.rate) < _LEAST_RATE, _LEAST_RATE, self.rate)
         return np.where(z > 0, -rate, rate), ndtr(-abs(z))
-
-    def _back(self, distance: Array, z: Array) -> Array:
-        """Return the normal score at a distance from z's wall. Far out, that is z itself."""
-        score = normal_quantile(np.maximum(distance, _TINY))
-        return np.where(abs(z) > _FARTHEST_SCORE, z, np.where(z > 0, -score, score))
 
     def __str__(self) -> str:
         return f"tilt {span(self.rate)}"
@@ -218,7 +219,7 @@ def _sum_series(u: Array, rows: list[tuple[int, Array]]) -> Array:
 @kernel
 def _horner(u: Array, power: int, series: Array, total: Array) -> None:
     """Put u^power · Σ series[k]·u²ᵏ into `total`, by Horner's rule."""
-    # The points are the off_wall loop, so that it vectorizes.
+    # The points are the inner loop, so that it vectorizes.
     total[:] = 0.0
     for coefficient in series[::-1]:
         for i in range(u.size):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import betaln, erf, erfinv, log_ndtr, ndtr, ndtri_exp, stdtr, stdtrit
 
 from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.proposals.density import Density, span
 
 # The default degrees of freedom of Student's t density.
@@ -74,6 +75,55 @@ class StudentT(_Scaled):
 
     def __str__(self) -> str:
         return f"t({self.df:g}) {span(self.scale)}"
+
+
+@dataclass(frozen=True, eq=False)
+class StretchedCauchy(_Scaled):
+    """This is Cauchy's law for a coordinate y, which is z up to an edge on each side.
+
+    Beyond its edges, Lebesgue's measure stretches the axis of z. There y follows the stretch, with
+    |y / edge|^power = exp(((z / edge)² − 1) / 2). So a power tail stays smooth in the noise.
+
+    Attributes:
+        loc: The median of y.
+        edges: The sizes of z at the edges, shape `(k, 2)`, with the lower side first.
+        powers: The powers, in the same shape.
+    """
+
+    loc: Array
+    edges: Array
+    powers: Array
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        freeze(self, loc=np.reshape(self.loc, (-1, 1)), edges=self.edges, powers=self.powers)
+        if not self.edges.shape == self.powers.shape == (len(self.loc), 2):
+            raise ValueError("each coordinate needs one median, two edges and two powers")
+
+    def push(self, noise: Array) -> tuple[Array, Array]:
+        t = np.copysign(1 / np.tan(np.pi * np.maximum(ndtr(-abs(noise)), _LEAST_TAIL)), noise)
+        y = self.loc + self.scale * t
+        edge, power = self._on_side_of(y)
+        log_ratio = np.log(np.maximum(abs(y) / edge, 1))
+        root = np.sqrt(1 + 2 * power * log_ratio)
+        z = np.clip(y, -edge, edge) * root
+        log_slope = np.where(log_ratio > 0, np.log(power / root) - log_ratio, 0)  # of z in y
+        return z, self._log_ratio(z, -np.log(np.pi * (1 + t * t)) - log_slope)
+
+    def invert(self, z: Array) -> Array:
+        edge, power = self._on_side_of(z)
+        log_ratio = (np.maximum(abs(z) / edge, 1) ** 2 - 1) / (2 * power)
+        y = np.clip(z, -edge, edge) * np.exp(np.minimum(log_ratio, -np.log(_LEAST_TAIL)))
+        t = (y - self.loc) / self.scale
+        return np.copysign(normal_quantile(np.arctan2(1, abs(t)) / np.pi), t)
+
+    def _on_side_of(self, y: Array) -> tuple[Array, Array]:
+        """Return the edge and the power on the side of each entry."""
+        edge, power = (np.where(y < 0, a[:, :1], a[:, 1:]) for a in (self.edges, self.powers))
+        return edge, power
+
+    def __str__(self) -> str:
+        return f"Cauchy {span(self.scale)}"
 
 
 @dataclass(frozen=True, eq=False)

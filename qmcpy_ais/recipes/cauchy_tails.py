@@ -1,5 +1,8 @@
 """Cauchy's law, for an integrand that falls like a power under Lebesgue's measure."""
 
+from dataclasses import replace
+from typing import cast
+
 import numpy as np
 
 from qmcpy_ais.estimation.weights import normalized
@@ -10,9 +13,9 @@ from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
 from qmcpy_ais.pilots.offers import Offer
 from qmcpy_ais.pilots.ranking import TRIAL_COPIES
-from qmcpy_ais.proposals import Chain, Mixture, Normal
+from qmcpy_ais.proposals import Chain, Mixture, Normal, Proposal
 from qmcpy_ais.proposals.density import Coordinatewise
-from qmcpy_ais.proposals.tail_densities import StudentT
+from qmcpy_ais.proposals.tail_densities import StretchedCauchy, StudentT
 
 # The scale of the core is the distance within which this share lies. A far tail may hold the most.
 _CORE_SHARE = 0.25
@@ -43,6 +46,21 @@ def alone(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offe
     """Offer Cauchy's law without a defence."""
     mixture = _fitted(budget) if findings.regions.shapes else None
     return Offer(mixture.components[0]) if mixture else None
+
+
+def in_own_coordinates(
+    incumbent: Incumbent, findings: Findings, budget: PilotBudget
+) -> Offer | None:
+    """Offer Cauchy's law in the coordinates of the measure, where a power tail is smooth."""
+    space, offer = budget.pilots.space, alone(incumbent, findings, budget)
+    if not (offer and isinstance(space, Volume)):
+        return None
+    tails, normal = cast(tuple[Coordinatewise, Normal], cast(Proposal, offer.proposal).steps)
+    dims, loc, scale = list(tails.dims), normal.loc.copy(), normal.scale.copy()
+    edges, powers = space.stretches(normal.d)
+    cauchy = StretchedCauchy(scale[dims], loc[dims], edges[dims], powers[dims])
+    loc[dims], scale[dims] = 0, 1
+    return Offer(Chain.of(Normal(normal.d, loc=loc, scale=scale), replace(tails, density=cauchy)))
 
 
 def _fitted(budget: PilotBudget) -> Mixture | None:

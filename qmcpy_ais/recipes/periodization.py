@@ -4,18 +4,24 @@ This file chooses the proposal and the coordinates that get one. `fitting.spectr
 densities and the generating vector, and `searches.lattice_trials` the length.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+from typing import cast
 
 import numpy as np
 
 from qmcpy_ais.estimation.weights import normalized
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.shapes import Directions
+from qmcpy_ais.fitting.smooth_densities import MOST_DIMENSIONS, Fit, best_fit
 from qmcpy_ais.fitting.spectra import DENSITIES, NODES, Spectra
+from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.budget import FUNDS_SHARE, PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
-from qmcpy_ais.pilots.offers import Offer, Start
+from qmcpy_ais.pilots.offers import Offer, Recipe, Start
 from qmcpy_ais.pilots.ranking import TRIAL_COPIES, Candidate, Ranking
 from qmcpy_ais.pilots.target import LEAST_HITS
 from qmcpy_ais.proposals import Chain, Mixture, Proposal, Turn
@@ -25,7 +31,7 @@ from qmcpy_ais.searches.lattice_trials import (
     TRIAL_SHIFTS,
     LatticeForecast,
 )
-from qmcpy_ais.searches.line_spectra import PAIRS, power_along, rest_beside
+from qmcpy_ais.searches.line_spectra import PAIRS, lines_along, rest_beside
 
 # The most coordinates that are periodized.
 _MOST_COORDINATES = 16
@@ -34,7 +40,7 @@ _MAIN_SHARE = 0.97
 # The evaluations of one line along a coordinate: a period under each density.
 _LINE_COST = len(DENSITIES) * NODES
 # The most lines along each coordinate.
-_MOST_LINES = 4
+_MOST_LINES = 3
 # The share of the foreseen work that lines may take, beyond the first along each main coordinate.
 _LINES_SHARE = 1 / 20
 # A built vector ignores the other coordinates, so they may hold at most this share of the variance.
@@ -46,42 +52,50 @@ _FORECAST_DOUBLINGS = 4
 # Fewer doublings than this between two trials would show nothing but noise.
 _LEAST_DOUBLINGS = 2
 # A lead of this much in the log of the work is more than the noise of trials.
-_LOG_CLEAR_LEAD = np.log(4)
-# No further rule would make up for a lead of this much.
-_LOG_DECISIVE_LEAD = np.log(250)
+_LOG_CLEAR_LEAD = np.log(16)
+# A short trial that lags this far behind another, in the log of the work, refutes its spectra.
+_LOG_REFUTING_LEAD = np.log(250)
+# Spectra cannot tell two rules apart whose foreseen errors are this close, in logs.
+_LOG_CLOSE = np.log(2)
+# The points on which a density is fitted.
+_FIT_POINTS = 2048
+# The share of the foreseen work that those may take.
+_FIT_SHARE = 1 / 16
+# A density leaves out no region if the weighted integrand stays below this multiple of its mean.
+_FLAT_RATIO = 4
 # The points from which a given proposal shows where the integrand lies, and again in each
 # randomization of its trial.
 _GIVEN_POINTS = 128
 
 
-def of_peak_or_whole(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Rank up to two rules: one for a single peak, and one for the integrand as it is."""
+def lattice_rule(
+    incumbent: Incumbent, findings: Findings, budget: PilotBudget, bases: Sequence[Recipe] = ()
+) -> Offer | None:
+    """Rank a rule under the most promising of a few proposals.
+
+    Those are a density that is fitted to the integrand, any that the recipes `bases` offer, and the
+    integrand as it is.
+    """
     regions = findings.regions
-    if not (regions.shapes and regions.shapes[0].directions and budget.pilots.lattice):
+    if not (regions.shapes and (directions := regions.shapes[0].directions)):
+        return None
+    if not budget.pilots.lattice:
         return None
     main, *others = regions.shapes
     search = _LatticeSearch(regions.cloud(), findings.ranking, budget)
-    peak = None
-    if not others and (main.normal.is_peak or regions.defensive):
-        peak = search.on(main.scaled(), regions.shapes[0].directions)
     # The important points hold few of a small region that a mixture has sampled well. So they
     # could not charge a rule that ignores the components for leaving that region out.
     needs_components = regions.defensive or (others and isinstance(incumbent.proposal, Mixture))
-    is_decisive = peak and search.log_lead(peak) > _LOG_DECISIVE_LEAD
-    search = search.adding(peak)
-    if not (needs_components or is_decisive):
-        search = search.adding(search.as_it_is(regions.shapes[0].directions))
-    return Offer(findings=replace(findings, ranking=search.ranking))
-
-
-def of_whole(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer | None:
-    """Rank a rule for the integrand as it is."""
-    regions = findings.regions
-    if not (regions.shapes and regions.shapes[0].directions and budget.pilots.lattice):
-        return None
-    search = _LatticeSearch(regions.cloud(), findings.ranking, budget)
-    search = search.adding(search.as_it_is(regions.shapes[0].directions))
-    return Offer(findings=replace(findings, ranking=search.ranking))
+    fit = search.fit()
+    if fit and (fit.largest < _FLAT_RATIO or not needs_components):
+        search = search.adding(search.on(fit.proposal, directions))
+    elif not others and (main.normal.is_peak or regions.defensive):
+        search = search.adding(search.on(main.scaled(), directions))
+    for offer in filter(None, (each(incumbent, findings, budget) for each in bases)):
+        search = search.adding(search.on(cast(Proposal, offer.proposal), directions))
+    if not needs_components:
+        search = search.adding(search.as_it_is(directions))
+    return Offer(findings=replace(findings, ranking=search.decided()))
 
 
 def of_coordinates(
@@ -91,9 +105,10 @@ def of_coordinates(
     if not findings.regions.shapes:
         return None
     search = _LatticeSearch(findings.regions.cloud(), findings.ranking, budget)
-    if not (rule := search.measured(Chain(budget.pilots.d), dims, np.inf, free=False)):
+    if not (forecast := search.measured(Chain(budget.pilots.d), dims, np.inf, free=False)):
         return None
-    return Offer(findings=replace(findings, ranking=replace(search.ranking, candidates=(rule,))))
+    ranking = replace(findings.ranking, candidates=(search.tried_longer(forecast),))
+    return Offer(findings=replace(findings, ranking=ranking))
 
 
 def of_given(budget: PilotBudget, given: Proposal | None) -> Start | None:
@@ -110,35 +125,76 @@ def of_given(budget: PilotBudget, given: Proposal | None) -> Start | None:
     cloud = Cloud(hits.z, normalized(budget.target.log_height(hits) + hits.log_weight))
     search = _LatticeSearch(cloud, Ranking(_GIVEN_POINTS).trying(budget, given), budget)
     base, dims = Chain(pilots.d, given.steps[1:]), tuple(sorted(given.periodic))
-    best = search.adding(search.measured(base, dims, np.inf, free=True)).ranking.best
+    best = search.adding(search.measured(base, dims, np.inf, free=True)).decided().best
     return None if best.trial else Start(best.estimator, best.points, Findings())
 
 
 @dataclass(frozen=True, eq=False)
 class _LatticeSearch:
-    """This measures lattice rules on lines through a cloud, against a round's other candidates."""
+    """This measures lattice rules on lines through a cloud, against a round's other candidates.
+
+    Attributes:
+        cloud: Points where the integral lies.
+        ranking: The other candidates.
+        budget: What the search may spend.
+        forecasts: Those of the rules so far, each after a short trial.
+    """
 
     cloud: Cloud | None
     ranking: Ranking
     budget: PilotBudget
+    forecasts: tuple[LatticeForecast, ...] = ()
 
-    @property
+    @cached_property
     def _work(self) -> float:
-        return self.ranking.ahead(self.budget.pilots)
+        """The work that lies ahead of the run, with the best of all candidates and rules."""
+        pilots = self.budget.pilots
+        rules = (self.ranking.work(pilots, each.candidate) for each in self.forecasts)
+        ahead = self.ranking.ahead(pilots)
+        return ahead if pilots.spending else min([ahead, *rules])
 
-    def log_lead(self, rule: Candidate) -> float:
-        """Return the log of the factor by which a rule needs less work than the best so far."""
-        ranking, pilots = self.ranking, self.budget.pilots
-        return ranking.log_work(pilots, ranking.best) - ranking.log_work(pilots, rule)
+    def adding(self, forecast: LatticeForecast | None) -> "_LatticeSearch":
+        """Take in the forecast of one more rule."""
+        return replace(self, forecasts=(*self.forecasts, forecast)) if forecast else self
 
-    def adding(self, rule: Candidate | None) -> "_LatticeSearch":
-        """Rank a rule. Further trials must leave room for the best."""
-        if not rule:
-            return self
-        ranking = self.ranking.adding(self.budget.pilots, rule)
-        return replace(self, ranking=ranking, budget=self.budget.leaving(ranking.best.reserved))
+    def decided(self) -> Ranking:
+        """Give a longer trial to the most promising rule and to its close rivals, and rank them.
 
-    def as_it_is(self, directions: Directions) -> Candidate | None:
+        The spectra make the short list, since a wide density loses at every length that a trial can
+        afford, and yet wins later.
+        """
+        if not self.forecasts:
+            return self.ranking
+        pilots = self.budget.pilots
+        works = np.array([self.ranking.log_work(pilots, each.candidate) for each in self.forecasts])
+        listed = list(compress(self.forecasts, works <= works.min() + _LOG_REFUTING_LEAD))
+        m = min(each.size.m for each in listed)
+        log_errors = np.array([each.spectra.design(m).log_error for each in listed])
+        search = replace(self, forecasts=())
+        for k in np.argsort(log_errors, kind="stable"):
+            if log_errors[k] <= log_errors.min() + _LOG_CLOSE:
+                rule = search.tried_longer(replace(listed[k], budget=search.budget))
+                ranking = search.ranking.adding(pilots, rule)
+                # Further trials must leave room for the best.
+                budget = self.budget.leaving(ranking.best.reserved)
+                search = replace(search, ranking=ranking, budget=budget)
+        return search.ranking
+
+    def fit(self) -> Fit | None:
+        """Fit an analytic density on fresh points of the best proposal, if the work warrants it."""
+        budget, pilots = self.budget, self.budget.pilots
+        funds = min(_FIT_SHARE * self._work, budget.room / 2)
+        if pilots.d > MOST_DIMENSIONS or funds < _FIT_POINTS:
+            return None
+        sample = pilots.sample(self.ranking.best.proposal, _FIT_POINTS)
+        return best_fit(
+            sample.z,
+            sample.log_weight,
+            budget.target.log_height(sample),
+            pilots.space.is_box(pilots.d),
+        )
+
+    def as_it_is(self, directions: Directions) -> LatticeForecast | None:
         """Measure a rule on the integrand's own coordinates, or on its gradients if fewer."""
         shares = directions.by_coordinate
         rank = len(directions.axes)
@@ -155,7 +211,7 @@ class _LatticeSearch:
             directions = exact if exact and len(exact.axes) == rank else directions
         return self.on(Turn(directions.axes), directions)
 
-    def on(self, base: Proposal, directions: Directions) -> Candidate | None:
+    def on(self, base: Proposal, directions: Directions) -> LatticeForecast | None:
         """Measure a rule on the input coordinates of a proposal that matter, if they are few."""
         shares = directions.by_coordinate
         if base.steps and isinstance(turn := base.steps[-1], Turn):
@@ -171,8 +227,8 @@ class _LatticeSearch:
 
     def measured(
         self, base: Proposal, dims: tuple[int, ...], most_rest: float, free: bool
-    ) -> Candidate | None:
-        """Measure a rule by lines and trials. Return `None` if there is no room, or a jump.
+    ) -> LatticeForecast | None:
+        """Measure a rule by lines and a short trial. A jump or a lack of room gives `None`.
 
         Args:
             base: The proposal whose input coordinates are periodized.
@@ -195,22 +251,25 @@ class _LatticeSearch:
         if rest > most_rest:
             return None
         vector = None if lattice.named or rest > _MOST_REST else lattice.vector
-        power = power_along(budget, base, dims, cloud, lines)
-        spectra = Spectra(base, dims, power, rest, vector, free)
+        spectra = Spectra(
+            base, dims, lines_along(budget, base, dims, cloud, lines), rest, vector, free
+        )
         if free and spectra.has_jump:
             return None
-        return self._by_trials(LatticeForecast(budget, self.ranking, spectra, lattice.limit), work)
+        return LatticeForecast(budget, self.ranking, spectra, lattice.limit).tried(FIRST_M)
 
-    def _by_trials(self, forecast: LatticeForecast, work: float) -> Candidate:
+    def tried_longer(self, forecast: LatticeForecast) -> Candidate:
         """Try ever longer rules, until the forecast reaches its candidate or that has lost."""
-        m = FIRST_M
+        ranking, pilots = self.ranking, self.budget.pilots
         while True:
-            forecast = forecast.tried(m)
             candidate = forecast.candidate
             # A forecast from far below is rough, so a trial goes only part of the way to it.
             m = min(forecast.size.m - _FORECAST_DOUBLINGS, forecast.m + _FORECAST_DOUBLINGS)
-            lost = self.log_lead(candidate) < -_LOG_CLEAR_LEAD
-            if lost or m < forecast.m + _LEAST_DOUBLINGS:
+            room = min(
+                self.budget.room, FUNDS_SHARE * self._work, pilots.remaining - candidate.reserved
+            )
+            m = min(m, power_below(room / TRIAL_SHIFTS).bit_length() - 1)
+            lag = ranking.log_work(pilots, candidate) - ranking.log_work(pilots, ranking.best)
+            if lag > _LOG_CLEAR_LEAD or m < forecast.m + _LEAST_DOUBLINGS:
                 return candidate
-            if TRIAL_SHIFTS << m > min(self.budget.room, FUNDS_SHARE * work):
-                return candidate
+            forecast = forecast.tried(m)

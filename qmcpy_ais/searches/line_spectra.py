@@ -8,7 +8,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.fitting.cloud import Cloud
-from qmcpy_ais.fitting.spectra import Spectra, nodes
+from qmcpy_ais.fitting.spectra import nodes
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.proposals import Proposal
 
@@ -16,17 +16,17 @@ from qmcpy_ais.proposals import Proposal
 PAIRS = 64
 
 
-def power_along(
+def lines_along(
     budget: PilotBudget, base: Proposal, dims: tuple[int, ...], cloud: Cloud, count: int
 ) -> Array:
-    """Measure `Spectra.power` on up to `count` lines along each of the inputs `dims` of `base`."""
+    """Measure `Spectra.lines` on up to `count` lines along each of the inputs `dims` of `base`."""
     positions, log_weights = nodes()
     noise = base.pull(cloud.z[cloud.spaced(count)])[0]
     rows = []
     for j in dims:
         inputs = np.repeat(noise, positions.size, axis=0)
         inputs[:, j] = np.tile(positions.ravel(), len(noise))
-        rows.append(Spectra.power_of(_weighted_values(budget, base, inputs, log_weights)))
+        rows.append(_weighted_values(budget, base, inputs, log_weights))
     return np.array(rows)
 
 

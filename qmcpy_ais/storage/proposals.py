@@ -42,7 +42,8 @@ from qmcpy_ais.proposals.densities import Periodizing
 from qmcpy_ais.proposals.density import Coordinatewise
 from qmcpy_ais.proposals.half_spaces import HalfSpaces
 from qmcpy_ais.proposals.histogram import Histogram
-from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StudentT
+from qmcpy_ais.proposals.polynomial import Polynomial
+from qmcpy_ais.proposals.tail_densities import Gamma, Logistic, StretchedCauchy, StudentT
 from qmcpy_ais.proposals.transport import Coordinates, Transport
 from qmcpy_ais.proposals.triangular import Conditional, Triangular
 
@@ -81,10 +82,19 @@ _DENSITY = by_class(
     {
         "power": _density(Power, "power", (np.nextafter(-1, 0), LARGEST)),
         "tilt": _density(Tilted, "rate", (-MOST_RATE, MOST_RATE)),
+        "polynomial": (Polynomial, Record({"root": Numbers("k", "m", bounds=FINITE)}, Polynomial)),
         "sine": _density(Sine, "order", (1, MOST_ORDER)),
         "korobov": _density(Korobov, "order", (1, MOST_ORDER)),
         "logistic": _density(Logistic, "scale", POSITIVE),
         "t": _density(StudentT, "scale", POSITIVE, df=Number(POSITIVE)),
+        "cauchy": _density(
+            StretchedCauchy,
+            "scale",
+            POSITIVE,
+            loc=Numbers("k", "one", bounds=FINITE),
+            edges=Numbers("k", "sides", bounds=(1, np.inf)),
+            powers=Numbers("k", "sides", bounds=POSITIVE),
+        ),
         "gamma": _density(Gamma, "scale", POSITIVE),
     }
 )

@@ -16,9 +16,9 @@ from workouts.field import smooth
 def spectra(*functions):
     """Of a product of functions of one standard normal each."""
     z, log_weight = nodes()
-    power = np.array([Spectra.power_of((g(z) * np.exp(log_weight))[None]) for g in functions])
+    lines = np.array([[g(z) * np.exp(log_weight)] for g in functions])
     d = len(functions)
-    return Spectra(Chain(d), tuple(range(d)), power, 0.0, np.ones(d, dtype=np.uint64), True)
+    return Spectra(Chain(d), tuple(range(d)), lines, 0.0, np.ones(d, dtype=np.uint64), True)
 
 
 def on_cube(g):

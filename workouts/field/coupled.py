@@ -1,0 +1,176 @@
+"""Smooth integrals of 4 to 9 variables that all matter, of which none is a product.
+
+The values are closed forms, or come from Gauss rules in one dimension.
+"""
+
+import numpy as np
+import qmcpy as qp
+from scipy import integrate, special, stats
+
+from workouts.field.smooth import cube, normal
+
+_LEGENDRE = special.roots_sh_legendre(96)
+_HERMITE = special.roots_hermitenorm(200)
+UNIFORM = _LEGENDRE
+NORMAL = _HERMITE[0], _HERMITE[1] / _HERMITE[1].sum()
+
+
+def line(f, low=0, high=np.inf):
+    return integrate.quad(f, low, high, epsabs=0, epsrel=1e-13, limit=400)[0]
+
+
+def transform(term, rule=UNIFORM):
+    """The Laplace transform of the sum of `term(x)`, which has a column for each coordinate."""
+    nodes, weights = rule
+    terms = term(nodes[:, None])
+    return lambda t: np.prod(weights @ np.exp(-t * terms))
+
+
+def inverse_power(laplace, power):
+    """The mean of (1 + S)^−power, from the Laplace transform of S."""
+    whole = line(lambda s: 2 * s ** (2 * power - 1) * np.exp(-s * s) * laplace(s * s), 0, 9)
+    return whole / special.gamma(power)
+
+
+def logarithm(laplace):
+    """The mean of log(1 + S), from the Laplace transform of S."""
+    return line(lambda t: np.exp(-t) * (1 - laplace(t)) / t, 0, 45)
+
+
+def chain(link, d, rule=UNIFORM):
+    """The mean of the product of `link(x[j], x[j + 1])` along d coordinates."""
+    nodes, weights = rule
+    matrix = link(nodes[:, None], nodes) * weights
+    return (weights @ np.linalg.matrix_power(matrix, d - 1)).sum()
+
+
+def linked(link):
+    return lambda x: link(x[..., :-1], x[..., 1:]).prod(-1)
+
+
+def corner(d, total):
+    """Genz's corner peak."""
+    c = np.linspace(1.4, 0.6, d) * total / d
+    return cube(d, lambda x: (1 + x @ c) ** -(d + 1.0)), inverse_power(
+        transform(lambda x: c * x), d + 1
+    )
+
+
+def softened_potential(d):
+    """The potential of a charge that is off the centre of the cube, softened near it."""
+    centre = np.linspace(0.2, 0.7, d)
+
+    def term(x):
+        return 2 * (x - centre) ** 2
+
+    return cube(d, lambda x: (1 + term(x).sum(-1)) ** -0.5), inverse_power(transform(term), 0.5)
+
+
+def log_of_squares(d):
+    a = np.linspace(2, 1, d)
+    return cube(d, lambda x: np.log1p(x**2 @ a)), logarithm(transform(lambda x: a * x**2))
+
+
+def spin_chain(d):
+    def link(x, y):
+        return np.exp(0.8 * np.cos(2.5 * (x - y)))
+
+    return cube(d, linked(link)), chain(link, d)
+
+
+def valley(d):
+    """The Boltzmann factor of a mild Rosenbrock function."""
+
+    def link(x, y):
+        return np.exp(-2 * (y - x**2) ** 2 - (1 - x) ** 2 / 2)
+
+    return cube(d, linked(link)), chain(link, d)
+
+
+def plane_wave(d):
+    k = np.linspace(2.2, 1.2, d)
+    return cube(d, lambda x: np.cos(1 + x @ k)), (
+        np.exp(1j) * np.prod(np.expm1(1j * k) / 1j / k)
+    ).real
+
+
+def exponential_of_product(d):
+    k = np.arange(60)
+    value = (3.0**k / special.factorial(k) / (k + 1.0) ** d).sum()
+    return cube(d, lambda x: np.exp(3 * x.prod(-1))), value
+
+
+def student_kernel(d):
+    """The evidence of a Student likelihood under a normal prior."""
+    centre, a = np.linspace(-0.6, 0.9, d), np.linspace(0.25, 0.12, d)
+
+    def laplace(t):
+        return np.prod(np.exp(-t * a * centre**2 / (1 + 2 * t * a)) / np.sqrt(1 + 2 * t * a))
+
+    return normal(d, lambda z: (1 + (z - centre) ** 2 @ a) ** -2.0), inverse_power(laplace, 2)
+
+
+def log_of_lognormals(d):
+    vol = np.linspace(0.6, 0.3, d)
+    laplace = transform(lambda z: np.exp(vol * z), NORMAL)
+    return normal(d, lambda z: np.log1p(np.exp(vol * z).sum(-1))), logarithm(laplace)
+
+
+def logistic_chain(d):
+    def link(x, y):
+        return special.expit(1 + 0.8 * x - 0.6 * y)
+
+    return normal(d, linked(link)), chain(link, d, NORMAL)
+
+
+def queue_delay(d):
+    """1 / (1 + the total of some gamma service times)."""
+    scales = np.linspace(0.5, 0.2, d)
+    laws = [stats.gamma(2, scale=each) for each in scales]
+
+    def build(S):
+        return qp.CustomFun(qp.SciPyWrapper(S(d), laws), lambda x: 1 / (1 + x.sum(-1)))
+
+    return build, inverse_power(lambda t: np.prod((1 + t * scales) ** -2.0), 1)
+
+
+def two_bumps(d):
+    centres = np.array([np.linspace(0.2, 0.5, d), np.linspace(0.8, 0.55, d)])
+    sides = special.erf(2 * (1 - centres)) + special.erf(2 * centres)
+
+    def g(x):
+        return np.exp(-4 * ((x[..., None, :] - centres) ** 2).sum(-1)).sum(-1)
+
+    return cube(d, g), np.prod(sides * np.sqrt(np.pi) / 4, 1).sum()
+
+
+def power_tails(d):
+    """The integral of (1 + |x|²)^−(d + 1) over all of space."""
+    value = np.pi ** (d / 2) * special.gamma(d / 2 + 1) / special.gamma(d + 1)
+
+    def g(x):
+        return (1 + (x**2).sum(-1)) ** -(d + 1.0)
+
+    return lambda S: qp.CustomFun(qp.Lebesgue(qp.Gaussian(S(d))), g), value
+
+
+COUPLED = {
+    "corner6": corner(6, 1.85),
+    "corner8": corner(8, 1.2),
+    "potential5": softened_potential(5),
+    "potential8": softened_potential(8),
+    "log_of_squares4": log_of_squares(4),
+    "log_of_squares7": log_of_squares(7),
+    "spin_chain6": spin_chain(6),
+    "spin_chain9": spin_chain(9),
+    "valley5": valley(5),
+    "plane_wave7": plane_wave(7),
+    "exponential_of_product5": exponential_of_product(5),
+    "student_kernel5": student_kernel(5),
+    "log_of_lognormals6": log_of_lognormals(6),
+    "logistic_chain4": logistic_chain(4),
+    "logistic_chain7": logistic_chain(7),
+    "queue_delay5": queue_delay(5),
+    "two_bumps6": two_bumps(6),
+    "power_tails4": power_tails(4),
+}
