@@ -10,6 +10,7 @@ from qmcpy import AbstractIntegrand
 
 from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_vector
+from qmcpy_ais.discrete_distribution.suited_lattice import suited
 from qmcpy_ais.integrand.base import ProblemIntegrand
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.calls import Flagged
@@ -27,6 +28,9 @@ class Reweighted(ProblemIntegrand):
     With $T$ the map that takes standard normal $z$ to the integrand's measure,
 
     $$E[g(X)] = E_q\big[g(T(z))\,\phi(z)/q(z)\big].$$
+
+    If the proposal periodizes coordinates of a `qp.Lattice` whose generating vector the user has
+    not named, the wrapper's own `discrete_distrib` is that lattice with a vector that suits them.
 
     Args:
         integrand: Any QMCPy integrand.
@@ -58,7 +62,13 @@ class Reweighted(ProblemIntegrand):
         # QMCPy's resume compares what is listed here, so this must tell proposals apart.
         self.density = f"{proposal} [{proposal.fingerprint():08x}]"
         self.parameters = ["integrand", "density"]
-        super().__init__(qp.Uniform(integrand.discrete_distrib), problem, integrand.d_comb)
+        sampler = suited(integrand.discrete_distrib, self._periodic)
+        super().__init__(qp.Uniform(sampler), problem, integrand.d_comb)
+
+    @property
+    def _periodic(self) -> frozenset[int]:
+        """The coordinates that the proposal or an inner wrapper has periodized."""
+        return self._weighted.space.periodic
 
     def _read(self) -> Problem:
         inner = read_integrand(self.integrand, warn=False)
@@ -80,7 +90,7 @@ class Reweighted(ProblemIntegrand):
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
         """Evaluate as QMCPy's `f` does, but stack no periodization on the proposal's own."""
-        periodic = self._weighted.space.periodic
+        periodic = self._periodic
         asked = str(kwargs.get("periodization_transform")).upper()
         if periodic and asked not in ("NONE", "FALSE"):
             # The coordinates that the proposal does not periodize get the baker transform.
@@ -95,6 +105,10 @@ class Reweighted(ProblemIntegrand):
         response = respond_counting(self._weighted, x, flags)
         centred = response._replace(values=response.values - self._baseline)
         return weighed(centred, log_weight) + self._baseline
+
+    def _spawn(self, level: int, sampler: Any) -> ProblemIntegrand:
+        # A spawned lattice has the vector that its user gave.
+        return super()._spawn(level, qp.Uniform(suited(sampler.discrete_distrib, self._periodic)))
 
     def bound_fun(self, bound_low: Array, bound_high: Array) -> tuple[Array, Array]:
         """Return the bounds that the wrapped integrand's `bound_fun` gives."""

@@ -43,6 +43,11 @@ def first_draw(sampler: Any) -> int:
     return streams.FIRST_DRAW
 
 
+def has_default_vector(lattice: Any) -> bool:
+    """Tell whether the user of a `qp.Lattice` has left its generating vector to QMCPy."""
+    return bool(lattice.gen_vec_source == _DEFAULT_VECTOR)
+
+
 def read_sampler(sampler: Any) -> streams.Stream:
     """Return a stream of the same kind of points as a sampler's, which the run can randomize."""
     if isinstance(sampler, AbstractIIDDiscreteDistribution):
@@ -51,7 +56,7 @@ def read_sampler(sampler: Any) -> streams.Stream:
     if isinstance(sampler, qp.DigitalNetB2):
         return _net(sampler)
     if isinstance(sampler, qp.Lattice):
-        named = sampler.gen_vec_source != _DEFAULT_VECTOR
+        named = not has_default_vector(sampler)
         return streams.RankOne(sampler.gen_vec.astype(np.uint64), True, sampler.n_limit, named)
     if isinstance(sampler, qp.Kronecker):
         return streams.RankOne((sampler.gen_vec % 1 * 2.0**64).astype(np.uint64), False, 2**40)

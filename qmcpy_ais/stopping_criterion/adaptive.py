@@ -12,6 +12,7 @@ from qmcpy import AbstractDiscreteDistribution, AbstractIntegrand
 
 from qmcpy_ais.arrays import Array, FloatOrArray, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_count
+from qmcpy_ais.discrete_distribution.suited_lattice import as_given
 from qmcpy_ais.engine.options import Options
 from qmcpy_ais.engine.session import Failed, Outcome, drive
 from qmcpy_ais.engine.state import Job
@@ -210,7 +211,8 @@ class CubQMCAdaptiveIS(Criterion):
     def _take_sampler(self) -> None:
         """Read the integrand's sampler, and refuse it if its points suit the other criterion."""
         sampler = self.integrand.discrete_distrib
-        stream = samplers.read_sampler(sampler)
+        # A run chooses its own vector where the user has named none, whatever a wrapper brings.
+        stream = samplers.read_sampler(as_given(sampler))
         if isinstance(stream, IID) != self._independent:
             kind, name, other = "low-discrepancy", "DigitalNetB2", "CubMCAdaptiveIS"
             if self._independent:

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, cast
 
 import qmcpy as qp
@@ -13,6 +14,8 @@ from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import Count, ParameterError, as_choice, as_count
+from qmcpy_ais.discrete_distribution.embedded_lattice import EmbeddedLattice
+from qmcpy_ais.discrete_distribution.suited_lattice import suited
 from qmcpy_ais.engine import history, loop
 from qmcpy_ais.engine.checkpoint import Snapshot
 from qmcpy_ais.engine.session import Outcome
@@ -27,7 +30,7 @@ from qmcpy_ais.model.samplers import read_sampler, read_seed
 from qmcpy_ais.model.streams import TUNING, RankOne, child
 from qmcpy_ais.planner.policy import Planner
 from qmcpy_ais.planner.tables import Table
-from qmcpy_ais.proposals import Chain
+from qmcpy_ais.proposals import Chain, Proposal
 from qmcpy_ais.proposals.densities import (
     DEFAULT_SCALES,
     Periodizing,
@@ -35,6 +38,8 @@ from qmcpy_ais.proposals.densities import (
     periodizing,
 )
 from qmcpy_ais.proposals.density import as_dims
+from qmcpy_ais.stopping_criterion.contest import Choice, choose, given_tolerance
+from qmcpy_ais.stopping_criterion.copy_rules import SINE_ORDER
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
 
 # A warning is given if the weights' variance passes 10 to this power. The first thousands of points
@@ -42,11 +47,17 @@ from qmcpy_ais.stopping_criterion.result import AdaptiveData
 _MOST_VARIANCE_DIGITS = 4
 # The pilots plan for a run with this number of shifts.
 _PLANNED_SHIFTS = 4
+# The length that they plan for, if the user has given neither a length nor a tolerance.
+_USUAL_LENGTH = 2**16
+# The evaluations that a choice for a criterion may take. It seldom takes a quarter of these.
+_MOST_PILOTS = 2**19
+# The evaluations of a learning run that is to learn nothing.
+_SHORTEST_RUN = 2**8
 # The fewest points in the lattice that they plan for.
 _SHORTEST_LATTICE = 2**9
 # The most points in that lattice.
 _LONGEST_LATTICE = 2**32
-# They plan as if the run may take at least this number of evaluations.
+# Given a length, they plan as if the run may take at least this number of evaluations.
 _LEAST_RUN = 2**19
 
 
@@ -58,6 +69,7 @@ class Periodized(Reweighted):
     A smooth integrand becomes smooth and periodic, so a lattice converges much faster than $1/n$.
     Each such coordinate also multiplies the variance, so only those that matter should be chosen.
     A criterion's `ptransform` is not applied to them; the others get the baker transform.
+    On a `qp.Lattice` with the default generating vector, the wrapper brings one that suits them.
 
     Args:
         integrand: Any QMCPy integrand.
@@ -68,10 +80,17 @@ class Periodized(Reweighted):
             $m$ in $\psi'(u) \sim u^m$, from 1 to 8. The default is 1 for `"logistic"`, 4 for
             `"gamma"` and 2 for the others.
         dims: The coordinates to periodize, counted from 0. A named density takes all by default.
-        n: The number of points that `"auto"` should plan for. Longer lattices take wider densities.
+        abs_tol: The absolute tolerance that the criterion will get. Given either tolerance,
+            `"auto"` chooses for the fewest points of that criterion, and its pilots stay in
+            proportion. With neither and no `n`, it chooses among the densities that are not far
+            behind the bare integrand at any tolerance.
+        rel_tol: The relative tolerance that the criterion will get.
+        n: In place of a tolerance, a number of points at which `"auto"` should give the least true
+            error. Longer lattices take wider densities.
 
     Attributes:
-        tuning: The `data` of the pilots of `"auto"`, whose `n_total` counts them; else `None`.
+        tuning: The `data` of the learning run of `"auto"`, whose `n_total` counts all pilots; else
+            `None`.
 
     Examples:
         >>> import qmcpy as qp
@@ -90,16 +109,21 @@ class Periodized(Reweighted):
         scale: ArrayLike | None = None,
         dims: Iterable[int] | None = None,
         *,
-        n: Count = 2**16,
+        abs_tol: ArrayLike | None = None,
+        rel_tol: ArrayLike | None = None,
+        n: Count | None = None,
     ) -> None:
         problem = read_integrand(integrand)
         name = as_choice("density", density, ["auto", *DEFAULT_SCALES])
         dims = None if dims is None else as_dims(dims, problem.d)
-        n = as_count("n", n, most=_LONGEST_LATTICE)
-        tuning = None
+        n = None if n is None else as_count("n", n, most=_LONGEST_LATTICE)
+        tolerance = given_tolerance(integrand, abs_tol, rel_tol)
+        _check_aim(name, scale, tolerance, n)
+        proposal: Proposal = Chain(problem.d)
+        baseline, tuning = 0.0, None
         if name == "auto":
-            tuning = _learn(integrand, scale, dims, n)
-            proposal = tuning.proposal if tuning else Chain(problem.d)
+            if dims != ():
+                proposal, baseline, tuning = _chosen(integrand, dims, tolerance, n)
         else:
             dims = tuple(range(problem.d)) if dims is None else dims
             proposal = periodizing(name, problem.d, dims, cast(Array | None, scale))
@@ -108,7 +132,7 @@ class Periodized(Reweighted):
         earlier = problem.space.periodic - proposal.periodic
         if earlier and all(isinstance(step, Periodizing) for step in proposal.steps):
             proposal = Periodizing(problem.d, tuple(sorted(earlier | proposal.periodic)), proposal)
-        super().__init__(integrand, proposal, baseline=tuning.baseline if tuning else 0.0)
+        super().__init__(integrand, proposal, baseline=baseline)
         self.tuning = tuning
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
@@ -121,19 +145,50 @@ class Periodized(Reweighted):
         return super().f(x, *args, **kwargs)
 
 
-@quietly
-def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None, n: int) -> AdaptiveData | None:
-    """Run the pilots that choose a periodization for a lattice of `n` points.
-
-    They choose for the coordinates `dims`, or by default for the coordinates that matter. The
-    result is their `data`, or `None` if `dims` is empty.
-    """
-    if scale is not None:
+def _check_aim(density: str, scale: Any, tolerance: Tolerance | None, n: int | None) -> None:
+    """Refuse arguments that contradict each other."""
+    if density == "auto" and scale is not None:
         raise ParameterError(
             f"scale={scale!r} has no meaning with density='auto'. Name a density, or omit scale."
         )
-    if dims == ():
-        return None
+    if tolerance and n:
+        raise ParameterError(
+            f"n={n} asks for the least error at that length, and a tolerance for the shortest run. "
+            "Give one of the two."
+        )
+
+
+def _chosen(
+    integrand: Any, dims: tuple[int, ...] | None, tolerance: Tolerance | None, n: int | None
+) -> Choice:
+    """Choose by the bound of the sampler's criterion, or else by the true error at a length."""
+    sampler = integrand.discrete_distrib
+    if isinstance(sampler, EmbeddedLattice):
+        # Only the rule's own pilots can tell what suits it, so the learning run is the shortest.
+        aim = tolerance or n or max(sampler.n_limit, _USUAL_LENGTH)
+        tuning = _learn(integrand, dims, _SHORTEST_RUN)
+        choice = choose(integrand, aim, lambda _: tuning, _MOST_PILOTS, dims)
+        if choice.proposal.periodic:
+            return choice
+        # It has won under that criterion's own transform, so the wrapper must hold this.
+        sine = periodizing("sine", sampler.d, dims or range(sampler.d), SINE_ORDER)
+        return choice._replace(proposal=Chain.of(sine, choice.proposal))
+    if n or getattr(sampler, "randomize", "") == "FALSE":
+        length = power_above(max(n or _USUAL_LENGTH, _SHORTEST_LATTICE))
+        tuning = _learn(integrand, dims, max(2 * _PLANNED_SHIFTS * length, _LEAST_RUN), length)
+        return Choice(tuning.proposal, tuning.baseline, tuning)
+    learn = partial(_learn, integrand, dims)
+    return choose(integrand, tolerance or _USUAL_LENGTH, learn, _MOST_PILOTS, dims)
+
+
+@quietly
+def _learn(
+    integrand: Any, dims: tuple[int, ...] | None, n_limit: int, length: int = _USUAL_LENGTH
+) -> AdaptiveData:
+    """Begin a run of `n_limit` evaluations on a lattice of some `length`, until it has learned.
+
+    It periodizes the coordinates `dims`, or by default the coordinates that matter.
+    """
     problem = read_integrand(integrand)
     sampler = integrand.discrete_distrib
     if not isinstance(sampler, qp.Lattice) or sampler.randomize == "FALSE":
@@ -144,11 +199,9 @@ def _learn(integrand: Any, scale: Any, dims: tuple[int, ...] | None, n: int) -> 
     strategy = Planner(estimand, table.periodizing(dims) if dims else table)
     budget = Tolerance.parse(0, 0, "either", integrand.d_comb)
     goal = estimand.goal(budget, read_combination(integrand), 0.01)
-    lattice = cast(RankOne, read_sampler(sampler))
-    length = min(power_above(max(n, _SHORTEST_LATTICE)), lattice.limit)
-    # A criterion will use the sampler's own vector, so the pilots must not build another.
-    lattice = replace(lattice, named=True, limit=length)
-    n_limit = max(2 * _PLANNED_SHIFTS * int(lattice.limit), _LEAST_RUN)
+    # A criterion will use the wrapper's vector, so the pilots must not build another.
+    lattice = cast(RankOne, read_sampler(suited(sampler, frozenset(dims or range(problem.d)))))
+    lattice = replace(lattice, named=True, limit=min(length, lattice.limit))
     job = Job(problem, lattice, seed, strategy, goal, 2**10, n_limit, _PLANNED_SHIFTS)
     began = time.perf_counter()
     rows = []

@@ -13,17 +13,17 @@ from qmcpy.discrete_distribution.abstract_discrete_distribution import (
 from qmcpy.util import ParameterWarning
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.checks import Count, ParameterError
+from qmcpy_ais.checks import Count, ParameterError, as_count
 from qmcpy_ais.integrand.drift_shifted import DriftShifted
 from qmcpy_ais.integrand.levels import has_levels
 from qmcpy_ais.integrand.reweighted import Reweighted
-from qmcpy_ais.model.drift import drift_shift, regridded
-from qmcpy_ais.model.measures import read_measure
+from qmcpy_ais.model.drift import regridded
 from qmcpy_ais.model.reading import read_integrand
 from qmcpy_ais.model.silence import silenced
 from qmcpy_ais.model.streams import TUNING
 from qmcpy_ais.stopping_criterion.adaptive import CubMCAdaptiveIS, CubQMCAdaptiveIS
 from qmcpy_ais.stopping_criterion.advice import warn_about
+from qmcpy_ais.stopping_criterion.contest import choose, given_tolerance
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
 
 # A drift is learned on the first level that has at least this number of time steps.
@@ -32,16 +32,32 @@ _COARSE_STEPS = 8
 _DRIFT_POINTS = 2**13
 
 
-def tune(integrand: AbstractIntegrand, *, n_limit: Count = 2**16, **options: Any) -> Reweighted:
-    """Learn a proposal on points of its own, and return the integrand under it.
+def tune(
+    integrand: AbstractIntegrand,
+    *,
+    abs_tol: ArrayLike | None = None,
+    rel_tol: ArrayLike | None = None,
+    n_limit: Count = 2**16,
+    **options: Any,
+) -> Reweighted:
+    """Return the integrand under the proposal with which QMCPy's criterion will stop soonest.
+
+    The proposal is chosen on points of its own, by the error bound of the criterion that goes with
+    the sampler. It is the nominal law if nothing else does clearly better.
 
     Args:
-        integrand: Any QMCPy integrand. The proposal is chosen for its kind of sampler.
-        n_limit: The evaluations to spend on learning and checking the proposal.
-        **options: Other keyword arguments of `CubQMCAdaptiveIS`, such as `family` or `workers`.
+        integrand: Any QMCPy integrand.
+        abs_tol: The absolute tolerance that the criterion will get. Given either tolerance, the
+            pilots stay in proportion to the run. With neither, they spend about `n_limit`, and
+            choose among proposals that are not far behind the bare integrand at any tolerance.
+        rel_tol: The relative tolerance that the criterion will get.
+        n_limit: The most evaluations to spend on learning and choosing.
+        **options: Other keyword arguments of `CubQMCAdaptiveIS` for the learning run, such as
+            `workers`. Whatever a named `family` learns is taken without a rival.
 
     Returns:
-        A `Reweighted` on the same sampler. Its `tuning` is the `data` of the learning run.
+        A `Reweighted`. Its `tuning` is the `data` of the learning run, whose
+        `n_total` counts all pilots.
         A proposal serves one number of steps. So for QMCPy's multilevel criteria an option gets
         a drift instead, which is learned on a coarse level when they first ask for a level. That
         run is their `data.level_integrands[0].tuning`.
@@ -49,23 +65,41 @@ def tune(integrand: AbstractIntegrand, *, n_limit: Count = 2**16, **options: Any
     Examples:
         >>> import qmcpy as qp
         >>> option = qp.FinancialOption(qp.DigitalNetB2(32, seed=7))
-        >>> price, data = qp.CubQMCSobolG(tune(option), abs_tol=1e-4).integrate()
+        >>> price, data = qp.CubQMCSobolG(tune(option, abs_tol=1e-4), abs_tol=1e-4).integrate()
         >>> print(f"{price:.3f}")
         1.785
     """
     read_integrand(integrand, warn=False, compare=False)
-    data = _learned(integrand, {"n_limit": n_limit, **options})
-    warn_about(data._outcome)
+    n_limit = as_count("n_limit", n_limit)
+    tolerance = given_tolerance(integrand, abs_tol, rel_tol, options.get("error_fun", "EITHER"))
+
+    def learn(count: int) -> AdaptiveData:
+        return _learned(integrand, {**options, "n_limit": count})
+
+    if options.get("family", "auto") == "auto":
+        _criterion(integrand, {**options, "n_limit": n_limit})  # it refuses bad options at once
+        proposal, baseline, data = choose(integrand, tolerance or n_limit, learn, n_limit)
+    else:
+        limits = {"abs_tol": abs_tol, "rel_tol": rel_tol} if tolerance else {}
+        data = _learned(integrand, {**options, **limits, "n_limit": n_limit})
+        proposal, baseline = data.proposal, data.baseline
+    if proposal is data.proposal:
+        warn_about(data._outcome)
     kind = Tuned if has_levels(integrand) else Reweighted
     # A narrow proposal that was learned has passed the run's own test of its tail.
     with silenced(ParameterWarning):
-        tuned = kind(integrand, data.proposal, baseline=data.baseline)
+        tuned = kind(integrand, proposal, baseline=baseline)
     tuned.tuning = data
     return tuned
 
 
 def _learned(integrand: Any, options: dict[str, Any]) -> AdaptiveData:
     """Run the adaptive criterion that suits the sampler, on a seed that later runs do not use."""
+    return _criterion(integrand, options)._run(None, TUNING)
+
+
+def _criterion(integrand: Any, options: dict[str, Any]) -> CubQMCAdaptiveIS:
+    """Build the adaptive criterion that suits the sampler. By default it spends its budget."""
     independent = isinstance(integrand.discrete_distrib, AbstractIIDDiscreteDistribution)
     kind = CubMCAdaptiveIS if independent else CubQMCAdaptiveIS
     criterion = kind(integrand, **{"abs_tol": 0, "rel_tol": 0, **options})
@@ -73,7 +107,7 @@ def _learned(integrand: Any, options: dict[str, Any]) -> AdaptiveData:
         raise ParameterError(
             "tune learns for the integrand alone. Give control_variates to the criterion instead."
         )
-    return criterion._run(None, TUNING)
+    return criterion
 
 
 class Tuned(Reweighted):
@@ -103,12 +137,7 @@ class Tuned(Reweighted):
         motion = coarse.true_measure
         fine = qp.CustomFun(motion, partial(_fine, coarse))
         data = _learned(fine, {"n_limit": _DRIFT_POINTS, "family": "shift"})
-        # The run has learned a shift. Solve for the rates, from the shift of a unit rate on each
-        # step.
-        space = read_measure(motion)
-        steps = np.eye(motion.d)
-        shifts = np.array([drift_shift(motion, space, each).loc for each in steps])
-        return np.linalg.solve(shifts.T, data.history.parameter.iloc[-1]), motion.time_vec, data
+        return data.drift, motion.time_vec, data
 
 
 def _fine(level: Any, paths: Array) -> Array:
