@@ -15,15 +15,17 @@ import qmcpy_ais as qa
 from qmcpy_ais.estimators.lattice_rule import LatticeRule
 from qmcpy_ais.fitting.spectra import searched_vector
 from workouts import harness
-from workouts.field import smooth
+from workouts.field import coupled, smooth
 
 SUITES = {
     "field": smooth.FIELD,
     "further": smooth.FURTHER,
     "held out": smooth.HELD_OUT,
+    "coupled": coupled.COUPLED,
+    "unseen": coupled.UNSEEN,
     "no density helps": {"keister12": smooth.keister(12)},
 }
-SMOOTH = "field", "further", "held out"
+SMOOTH = "field", "further", "held out", "coupled", "unseen"
 # QMCPy's "C3SIN" has a wrong Jacobian. Above 10 dimensions only the first is of any use.
 TRANSFORMS = ("BAKER", "C1", "C1SIN", "C2SIN")
 # Relative errors below this are rounding.

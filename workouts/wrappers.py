@@ -4,8 +4,9 @@ Twelve integrands run at three tolerances over 20 seeds. `tune` and `Periodized`
 tolerance, and their pilots are counted. The other wrappers have fixed, named densities.
 
 outside   The share of runs that stop by themselves and are outside the tolerance.
+raised    The runs of `CubMCG` that fail, since the tolerance is over 8 standard deviations.
 excess    The cases in which a wrapper is outside more often than the bare integrand, beyond a
-          chance of 1% over all cases (Fisher's exact test).
+          chance of 1% over all the cases of a criterion (Fisher's exact test).
 dear      The cases in which the median run takes over twice the bare run's points plus 4,096.
 long      The geometric mean of the points over the bare run's, where that takes over 2^17. A bare
           run that ends at its limit counts as that limit, so the true figure is lower.
@@ -79,6 +80,17 @@ def wrappers(name: str, sampler: Any, abs_tol: float) -> dict[str, Callable[[Any
     return found
 
 
+def solved(criterion: Any) -> tuple[float, int]:
+    """The solution and the points of a run. The solution is NaN if `CubMCG` has raised."""
+    try:
+        solution, data = criterion.integrate()
+    except ValueError:
+        if isinstance(criterion, qp.CubMCG):
+            return np.nan, int(criterion.n_init)
+        raise
+    return float(solution), int(data.n_total)
+
+
 def runs(criterion: str, name: str, level: int, seed: int) -> Iterator[dict[str, Any]]:
     """One run of each wrapper."""
     kind, points, n_limit = CRITERIA[criterion]
@@ -91,7 +103,7 @@ def runs(criterion: str, name: str, level: int, seed: int) -> Iterator[dict[str,
             warnings.simplefilter("always")
             wrapped = wrap(integrand())
             del caught[:]
-            solution, data = kind(wrapped, abs_tol=abs_tol, n_limit=n_limit).integrate()
+            solution, count = solved(kind(wrapped, abs_tol=abs_tol, n_limit=n_limit))
         stopped = not any(each.category is qp.util.MaxSamplesWarning for each in caught)
         pilots = tuning.n_total if (tuning := getattr(wrapped, "tuning", None)) else 0
         yield {
@@ -100,9 +112,10 @@ def runs(criterion: str, name: str, level: int, seed: int) -> Iterator[dict[str,
             "level": level,
             "wrapper": label,
             "pilots": pilots,
-            "n": int(data.n_total) + pilots,
+            "n": count + pilots,
             "stopped": stopped,
-            "outside": stopped and not abs(solution - value) <= abs_tol,
+            "outside": stopped and abs(solution - value) > abs_tol,
+            "raised": np.isnan(solution),
         }
 
 
@@ -115,6 +128,7 @@ def by_case(trials: pd.DataFrame) -> pd.DataFrame:
         n=("n", "median"),
         pilots=("pilots", "median"),
         outside=("outside", "sum"),
+        raised=("raised", "sum"),
         stopped=("stopped", "mean"),
     )
     bare = cases[cases.wrapper == "bare"][[*keys, "n", "outside", "stopped"]]
@@ -131,7 +145,7 @@ def by_case(trials: pd.DataFrame) -> pd.DataFrame:
 
 def summary(cases: pd.DataFrame) -> pd.DataFrame:
     grouped = cases.groupby(["criterion", "wrapper"], sort=False)
-    sums = grouped[["runs", "outside", "outside_bare", "excess", "dear"]].sum()
+    sums = grouped[["runs", "outside", "outside_bare", "raised", "excess", "dear"]].sum()
     shares = sums[["outside", "outside_bare"]].div(sums.runs, axis=0)
     return sums.assign(**shares, long=np.exp(grouped.long.mean()))
 

@@ -22,8 +22,10 @@ MOST_DEGREE = 12
 _UNIFORM_SHARE = 1e-3
 # Interpolation between these distances inverts a distribution function to a few digits.
 _GRID = np.linspace(0, 1, 2049)
-# The number of Newton steps that supply the other digits.
-_NEWTON_STEPS = 2
+# The most Newton steps that supply the other digits.
+_MOST_STEPS = 12
+# They are enough once no mass is off by more than this.
+_MASS_ROUNDING = 2e-15
 # The number of points that the kernel takes at a time, so that its sums stay in the cache.
 _BLOCK_POINTS = 256
 
@@ -98,9 +100,19 @@ class _Side:
     def _masses_on_grid(self) -> Array:
         return self.mass(_GRID)
 
+    @cached_property
+    def _steps(self) -> int:
+        """These are the steps that the worst mass needs. All take them, so none affects another."""
+        masses = self.mass((_GRID[1:] + _GRID[:-1]) / 2)
+        errors = (abs(self.mass(self._solved(masses, k)) - masses) for k in range(1, _MOST_STEPS))
+        return next((k for k, e in enumerate(errors, 1) if e.max() < _MASS_ROUNDING), _MOST_STEPS)
+
     def quantile(self, mass: Array) -> Array:
+        return self._solved(mass, self._steps)
+
+    def _solved(self, mass: Array, steps: int) -> Array:
         distance = np.interp(mass, self._masses_on_grid, _GRID)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(steps):
             distance -= (self.mass(distance) - mass) / self.density(distance)
         return distance
 

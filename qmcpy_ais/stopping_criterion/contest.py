@@ -30,8 +30,10 @@ from qmcpy_ais.proposals.densities import Periodizing, periodizing
 from qmcpy_ais.stopping_criterion.result import AdaptiveData
 from qmcpy_ais.stopping_criterion.stock_bounds import FIRST_POINTS, Bound, Gauge, gauge_for
 
-# The periodizing densities that race on a lattice, each with its scale or order.
-_DENSITIES = (("normal", 1.4), ("sine", 2), ("normal", 2.1), ("sine", 4))
+# The periodizing densities that race on a copy rule, which integrates their weights exactly.
+_SINES = (("sine", 2), ("sine", 4))
+# Those that race on any other lattice, each with its scale or order.
+_DENSITIES = (("normal", 1.4), ("normal", 2.1), *_SINES)
 # They are put on all coordinates in up to this number of dimensions.
 _MOST_PERIODIZED = 12
 # The evaluations of the first pilot of each entry, and of the shortest learning run.
@@ -117,12 +119,14 @@ def choose(
         tuning = learn(n_limit)
         return Choice(tuning.proposal, tuning.baseline, tuning)
     race = _Race.of(integrand, aim, gauge, funds, dims)
-    if dims or race.bare.need > FIRST_POINTS:
+    if dims or race.length > FIRST_POINTS:
         race = race.with_plain_rules(seed).run()
 
-    room = n_limit - funds if not isinstance(aim, Tolerance) or race.bare.bound.is_flat else None
-    share = np.clip(_LEARNING_SHARE * race.leader.need, _FIRST_PILOT, n_limit - funds)
-    tuning = learn(room or int(share))
+    room = n_limit - funds
+    # An integrand that has shown one value only may be a rare event, whose run is long.
+    if isinstance(aim, Tolerance) and not race.first.is_flat:
+        room = int(np.clip(_LEARNING_SHARE * race.length, _FIRST_PILOT, room))
+    tuning = learn(room)
     choice = Choice(tuning.proposal, tuning.baseline, tuning)
     # A short pilot of the others would miss a small region, and take that for a low bound.
     if not _has_regions(tuning):
@@ -192,6 +196,11 @@ class _Race:
         """The entry that would be chosen now."""
         return self._ranked()[0]
 
+    @property
+    def length(self) -> float:
+        """The evaluations that the criterion's run seems to take."""
+        return self.aim if isinstance(self.aim, int) else self.leader.need
+
     def with_plain_rules(self, seed: np.random.SeedSequence) -> "_Race":
         """Enter each periodizing density, on the integrand as it is and under an analytic fit."""
         d = self.integrand.d
@@ -248,7 +257,7 @@ class _Race:
             spent = race.spent + len(rivals) * self.gauge.cost(count)
             is_dear = spent > race._allowed(_PILOT_SHARE)
             is_large = count * max(self.integrand.d, self.first.mean.size) > _MOST_PILOT_NUMBERS
-            if is_dear or is_large or leader.need <= leader.bound.n:
+            if is_dear or is_large or race.length <= leader.bound.n:
                 return race
             renewed = []
             for entry in race.entries:
@@ -260,8 +269,8 @@ class _Race:
             race = replace(race, entries=tuple(renewed), count=count, spent=spent)
 
     def _allowed(self, share: float) -> float:
-        """Return the evaluations that all pilots may take, as a share of the leader's need."""
-        return min(max(share * self.leader.need, _LEAST_FUNDS), self.funds)
+        """Return the evaluations that all pilots may take, as a share of the run's length."""
+        return min(max(share * self.length, _LEAST_FUNDS), self.funds)
 
     def _ranked(self) -> list[_Entry]:
         """Return the entries that may be chosen, the best first."""
@@ -270,13 +279,18 @@ class _Race:
         return sorted(allowed, key=lambda each: each.need * (1 if each is bare else _LEAST_GAIN))
 
     def _need(self, bound: Bound) -> float:
-        """Return the evaluations at which a bound meets the aim, or inf if it never does."""
+        """Return the evaluations at which a bound meets the tolerance, or inf if it never does.
+
+        Without a tolerance, the figure is in proportion to the bound at the aim.
+        """
+
+        aim = self.aim
+        if isinstance(aim, int):
+            return aim * float(np.nan_to_num(bound.at(aim) / self.first.at(aim), nan=1).max())
 
         def meets(n: float) -> bool:
-            if isinstance(self.aim, int):
-                return bool((bound.at(n) <= self.first.at(self.aim)).all())
             interval = self.combination.bounds(bound.mean, bound.at(n))
-            return bool((self.aim.excess(*interval) <= 1).all())
+            return bool((aim.excess(*interval) <= 1).all())
 
         return float(np.append(_LENGTHS, np.inf)[bisect_left(_LENGTHS, True, key=meets)])
 
@@ -290,7 +304,7 @@ class _Race:
         """Yield a proposal under each periodizing density, if the points are those of a lattice."""
         sampler = self.integrand.discrete_distrib
         if dims and (self.dims or isinstance(sampler, qp.Lattice | EmbeddedLattice)):
-            for name, scale in _DENSITIES:
+            for name, scale in _SINES if isinstance(sampler, EmbeddedLattice) else _DENSITIES:
                 yield Chain.of(periodizing(name, base.d, dims, scale), base)
 
 

@@ -163,29 +163,24 @@ def _chosen(
 ) -> Choice:
     """Choose by the bound of the sampler's criterion, or else by the true error at a length."""
     sampler = integrand.discrete_distrib
+    job = _job(integrand, dims, power_above(max(n or _USUAL_LENGTH, _SHORTEST_LATTICE)))
     if isinstance(sampler, EmbeddedLattice):
         # Only the rule's own pilots can tell what suits it, so the learning run is the shortest.
         aim = tolerance or n or max(sampler.n_limit, _USUAL_LENGTH)
-        tuning = _learn(integrand, dims, _SHORTEST_RUN)
-        choice = choose(integrand, aim, lambda _: tuning, _MOST_PILOTS, dims)
+        choice = choose(integrand, aim, lambda _: _learn(job, _SHORTEST_RUN), _MOST_PILOTS, dims)
         if choice.proposal.periodic:
             return choice
         # It has won under that criterion's own transform, so the wrapper must hold this.
         sine = periodizing("sine", sampler.d, dims or range(sampler.d), SINE_ORDER)
         return choice._replace(proposal=Chain.of(sine, choice.proposal))
     if n or getattr(sampler, "randomize", "") == "FALSE":
-        length = power_above(max(n or _USUAL_LENGTH, _SHORTEST_LATTICE))
-        tuning = _learn(integrand, dims, max(2 * _PLANNED_SHIFTS * length, _LEAST_RUN), length)
+        tuning = _learn(job, job.n_limit)
         return Choice(tuning.proposal, tuning.baseline, tuning)
-    learn = partial(_learn, integrand, dims)
-    return choose(integrand, tolerance or _USUAL_LENGTH, learn, _MOST_PILOTS, dims)
+    return choose(integrand, tolerance or _USUAL_LENGTH, partial(_learn, job), _MOST_PILOTS, dims)
 
 
-@quietly
-def _learn(
-    integrand: Any, dims: tuple[int, ...] | None, n_limit: int, length: int = _USUAL_LENGTH
-) -> AdaptiveData:
-    """Begin a run of `n_limit` evaluations on a lattice of some `length`, until it has learned.
+def _job(integrand: Any, dims: tuple[int, ...] | None, length: int) -> Job:
+    """Return a run that learns for a lattice of some `length`.
 
     It periodizes the coordinates `dims`, or by default the coordinates that matter.
     """
@@ -202,7 +197,14 @@ def _learn(
     # A criterion will use the wrapper's vector, so the pilots must not build another.
     lattice = cast(RankOne, read_sampler(suited(sampler, frozenset(dims or range(problem.d)))))
     lattice = replace(lattice, named=True, limit=min(length, lattice.limit))
-    job = Job(problem, lattice, seed, strategy, goal, 2**10, n_limit, _PLANNED_SHIFTS)
+    n_limit = max(2 * _PLANNED_SHIFTS * int(lattice.limit), _LEAST_RUN)
+    return Job(problem, lattice, seed, strategy, goal, 2**10, n_limit, _PLANNED_SHIFTS)
+
+
+@quietly
+def _learn(job: Job, n_limit: int) -> AdaptiveData:
+    """Begin a run of at most `n_limit` evaluations, and stop it as soon as it has learned."""
+    job = replace(job, n_limit=n_limit)
     began = time.perf_counter()
     rows = []
     for step in loop.run(job, State(), run_serially):

@@ -14,7 +14,7 @@ from ordinary import solve
 
 import qmcpy_ais as qa
 from qmcpy_ais.fitting.spectra import searched_vector
-from workouts.field import smooth
+from workouts.field import coupled, smooth
 
 
 def lattice(seed=7, **options):
@@ -82,6 +82,44 @@ def test_a_vector_is_searched_once_for_the_same_spectra(seed):
     before = searched_vector.cache_info()
     converge(build(lattice(1000 + seed)), value, rel_tol=1e-9)
     assert searched_vector.cache_info().hits > before.hits
+
+
+def lebesgue(measure, g, d):
+    return lambda seed: qp.CustomFun(qp.Lebesgue(measure(qp.Lattice(d, seed=seed))), g)
+
+
+def test_a_fitted_density_goes_under_the_periodizer(judge):
+    """Without it, this takes over 2^20 evaluations."""
+    build, value = coupled.COUPLED["corner6"]
+    judge(lambda seed: build(lattice(seed)), value, 2**18, rel_tol=2e-6)
+
+
+def test_a_correlated_peak_is_integrated_exactly(judge):
+    precision = 2.2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
+    build = lebesgue(qp.Gaussian, lambda x: np.exp(-((x @ precision) * x).sum(-1) / 2), 6)
+    judge(build, (2 * np.pi) ** 3 / np.linalg.det(precision) ** 0.5, 2**17, rel_tol=1e-9)
+
+
+def test_power_tails_are_periodized(judge):
+    build = lebesgue(qp.Gaussian, lambda x: 1 / (1 + x**2).prod(-1), 2)
+    judge(build, np.pi**2, 2**18, rel_tol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["polynomial", "Cauchy", "normal map"])
+@usually
+def test_the_fitted_proposals_are_stored_whole(name, tmp_path, seed):
+    build = {
+        "polynomial": lambda seed: smooth.FIELD["corner_peak4"][0](lattice(seed)),
+        "Cauchy": lebesgue(qp.Gaussian, lambda x: 1 / (1 + x**2).prod(-1), 2),
+        "normal map": lambda seed: smooth.HELD_OUT["regression_evidence7"][0](lattice(seed)),
+    }[name]
+    proposal = run(build(seed), n_limit=2**17).proposal
+    qa.save_proposal(proposal, tmp_path / "proposal.zip")
+    require(
+        qa.load_proposal(tmp_path / "proposal.zip").fingerprint() == proposal.fingerprint(),
+        "It differs.",
+    )
+    assert name in str(proposal)
 
 
 def test_a_posterior_is_periodized_about_its_mode(judge):

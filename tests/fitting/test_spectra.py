@@ -56,3 +56,22 @@ def test_the_error_that_spectra_foretell_is_that_of_their_lattice(m, seed):
 def test_a_jump_is_told_from_a_kink():
     assert spectra(np.cos, lambda z: np.cos(z) + (z > 0.5) / 100).has_jump
     assert not spectra(np.cos, lambda z: np.maximum(z - 0.5, 0)).has_jump
+
+
+def test_a_function_of_a_normal_is_not_left_without_a_density():
+    """Its lines look smooth under the baker transform, which never comes near a face."""
+    assert DENSITIES[spectra(np.cos).design(16).choice[0]][1] > 1
+
+
+def test_interactions_raise_the_error_that_is_foreseen():
+    z, log_weight = nodes()
+
+    def log_error(slopes):
+        lines = [(1 + slope * (smooth.ndtr(z) - 1 / 2)) * np.exp(log_weight) for slope in slopes]
+        return (
+            Spectra(Chain(6), tuple(range(6)), np.array([lines] * 6), 0.0, None, True)
+            .design(14)
+            .log_error
+        )
+
+    assert log_error([0.01, -0.01]) > log_error([0.01, 0.01]) + 1

@@ -16,7 +16,7 @@ PAGES = sorted(Path(__file__).parent.glob("*/manual/*.md"))
 BROKEN = {"0.1.0-format": "It reads a new file's JSON without the package, and expects format 1."}
 
 # The defaults that a later release has changed on purpose, likewise.
-NEW_DEFAULTS = {"ptransform='BAKER'": "ptransform='SINE'"}
+NEW_DEFAULTS = {"ptransform='BAKER'": "ptransform='SINE'", "*, n=65536": "*, n=None"}
 
 
 def _case(page):

@@ -1,6 +1,7 @@
 """Smooth integrals of 4 to 9 variables that all matter, of which none is a product.
 
-The values are closed forms, or come from Gauss rules in one dimension.
+The values are closed forms, or come from Gauss rules in one dimension. `COUPLED` was in view while
+the choice of a rule was developed, and `UNSEEN` was written afterwards.
 """
 
 import numpy as np
@@ -173,4 +174,127 @@ COUPLED = {
     "queue_delay5": queue_delay(5),
     "two_bumps6": two_bumps(6),
     "power_tails4": power_tails(4),
+}
+
+
+def tensor(g, d, rule):
+    """The mean of g under a tensor product of Gauss rules."""
+    nodes, weights = rule
+    others = np.indices([len(nodes)] * (d - 1)).reshape(d - 1, -1).T
+    masses, points = weights[others].prod(1), np.zeros((len(others), d))
+    points[:, 1:] = nodes[others]
+    return sum(w * (masses @ g(points + x * np.eye(1, d))) for x, w in zip(*rule, strict=True))
+
+
+def parallel_resistors():
+    """The resistance of 7 conductors in parallel, each uniform on a range."""
+    widths = np.array([2.0, 1.8, 1.5, 1.5, 1.2, 1.0, 1.0])
+    return cube(7, lambda x: 1 / (1 + x @ widths)), inverse_power(
+        transform(lambda x: widths * x), 1
+    )
+
+
+def box_integral():
+    """The mean distance from a point of the 6-cube to a point that lies one unit off it."""
+    centre = np.array([0, 0.1, 0.3, 0.5, 0.8, 1])
+    laplace = transform(lambda x: (x - centre) ** 2)
+    value = line(lambda s: (1 - np.exp(-s * s) * laplace(s * s)) / s**2, 0, 7) + 1 / 7
+    return cube(6, lambda x: np.sqrt(1 + ((x - centre) ** 2).sum(-1))), value / np.sqrt(np.pi)
+
+
+def manning_flow():
+    """The discharge of a trapezoidal channel, by Manning's formula."""
+
+    def g(x):
+        width, depth, side, slope, roughness = np.moveaxis(
+            x * [4, 2, 2, 3, 2] + [2, 1, 1, 1, 2], -1, 0
+        )
+        area, wetted = (width + side * depth) * depth, width + 2 * depth * np.hypot(1, side)
+        return area ** (5 / 3) / wetted ** (2 / 3) * np.sqrt(slope) / roughness
+
+    return cube(5, g), tensor(g, 5, special.roots_sh_legendre(14))
+
+
+def enzyme_rate():
+    """Michaelis and Menten's rate with an inhibitor, for four lognormal concentrations."""
+
+    def g(z):
+        substrate, affinity, inhibitor, binding = np.exp(
+            np.moveaxis(z * [0.6, 0.5, 0.6, 0.5], -1, 0)
+        )
+        return substrate / (substrate + (1 + affinity) * (1 + inhibitor / (1 + binding)))
+
+    nodes, weights = special.roots_hermitenorm(30)
+    return normal(4, g), tensor(g, 4, (nodes, weights / weights.sum()))
+
+
+def anharmonic_path():
+    """The weight of a path of 8 steps in a quartic potential, with a spring between neighbours."""
+
+    def link(x, y):
+        return np.exp(-((x - y) ** 2) / 8 - 0.01 * (x**4 + y**4))
+
+    return normal(8, linked(link)), chain(link, 8, NORMAL)
+
+
+def multinomial_logit():
+    """The chance of the outside option among 6 products with normal utilities."""
+    mean, spread = np.linspace(-1.5, -0.5, 6), np.linspace(0.7, 0.4, 6)
+    laplace = transform(lambda z: np.exp(mean + spread * z), NORMAL)
+    return normal(6, lambda z: 1 / (1 + np.exp(mean + spread * z).sum(-1))), inverse_power(
+        laplace, 1
+    )
+
+
+def lattice_green():
+    """The Green's function at the origin of a lattice in 5 dimensions, with a mass."""
+
+    def g(x):
+        return 1 / (1 + (1 - np.cos(np.pi * x)).sum(-1) / 2)
+
+    return cube(5, g), line(lambda t: np.exp(-t) * special.i0e(t / 2) ** 5, 0, 45)
+
+
+def variance_of_sample():
+    """The square of the sum of squared deviations of 9 uniforms, from the moments of one."""
+    n, second, fourth = 9, 1 / 12, 1 / 80
+    variance = (fourth - second**2 * (n - 3) / (n - 1)) / n
+    return cube(n, lambda x: x.var(-1, ddof=1) ** 2), variance + second**2
+
+
+def slit_intensity():
+    """The intensity of 4 waves whose phases are uniform on unequal ranges, to the second power."""
+
+    def g(x):
+        return abs(np.exp(1j * x * [4, 3.5, 3, 2.5]).sum(-1)) ** 4
+
+    return cube(4, g), tensor(g, 4, special.roots_sh_legendre(18))
+
+
+def utility_of_wealth():
+    """The logarithmic utility of a wealth that 7 incomes with beta laws add to."""
+    shapes, sizes = (
+        [(2, 3), (3, 2), (2, 2), (2, 4), (3, 3), (4, 2), (2, 3)],
+        np.linspace(1.5, 0.8, 7),
+    )
+    first, second = np.transpose(shapes)
+
+    def build(S):
+        incomes = qp.SciPyWrapper(S(7), [stats.beta(*each) for each in shapes])
+        return qp.CustomFun(incomes, lambda x: np.log1p(x @ sizes))
+
+    return build, logarithm(lambda t: special.hyp1f1(first, first + second, -t * sizes).prod())
+
+
+UNSEEN = {
+    "parallel_resistors7": parallel_resistors(),
+    "box_integral6": box_integral(),
+    "manning_flow5": manning_flow(),
+    "enzyme_rate4": enzyme_rate(),
+    "anharmonic_path8": anharmonic_path(),
+    "multinomial_logit6": multinomial_logit(),
+    "lattice_green5": lattice_green(),
+    "variance_of_sample9": variance_of_sample(),
+    "slit_intensity4": slit_intensity(),
+    "utility_of_wealth7": utility_of_wealth(),
 }
