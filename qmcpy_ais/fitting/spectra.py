@@ -30,11 +30,17 @@ DENSITIES = (
     *(("normal", scale) for scale in (1.0, 1.7, 2.1, 2.5)),
     *(("sine", order) for order in (2, 4)),
 )
+# These are the indices of all densities, of the baker transform alone, and of all others.
+ANY, FOLDED, UNFOLDED = range(len(DENSITIES)), range(1), range(1, len(DENSITIES))
 # The first two densities have no weights that would hide the faces of the cube.
 _IS_UNWEIGHTED = np.arange(len(DENSITIES)) < 2
 # Each density's handicap, in the log of the number of points. A sine transform takes much more time
 # than the others, and so must promise fewer points.
 _LOG_COSTS = np.array([0.06 if name == "sine" else 0.0 for name, _ in DENSITIES])
+# The factor by which the model of the interactions underrates each density's error. The wider a
+# density is, the more the forecast rests on the form of a product. These are the mean misfits on 36
+# smooth integrals of 4 to 9 variables.
+_UNDERRATING = np.array([2, 2, 1, 1, 5, 1, 15])
 # The number of points in one period. Their frequencies reach far enough to show how the rest of a
 # spectrum falls.
 NODES = 64
@@ -130,7 +136,7 @@ class Spectra:
         rest: The relative variance that comes from the other coordinates.
         given: A generating vector whose components in `dims` are to be replaced, or `None` if no
             vector is to be built.
-        folding: Whether a coordinate may take the baker transform.
+        allowed: The indices of the `DENSITIES` that a coordinate may take.
     """
 
     base: Proposal
@@ -138,7 +144,7 @@ class Spectra:
     lines: Array
     rest: float
     given: Bits | None
-    folding: bool
+    allowed: range
 
     @property
     def longest(self) -> int:
@@ -171,10 +177,9 @@ class Spectra:
     @cached_property
     def _designs(self) -> list[Design]:
         """These are the best designs, for each power of 2 from one point to the longest lattice."""
-        first = 0 if self.folding else 1  # the baker transform is density 0
-        log_costs = np.where(np.arange(len(DENSITIES)) < first, np.inf, _LOG_COSTS)
+        log_costs = np.where(np.isin(range(len(DENSITIES)), self.allowed), _LOG_COSTS, np.inf)
         # The plain rules, with one density on all coordinates, are always among the choices.
-        plain = np.arange(first, len(DENSITIES))[:, None].repeat(len(self.dims), 1)
+        plain = np.array(self.allowed)[:, None].repeat(len(self.dims), 1)
         choices = np.unique(
             np.vstack([plain, *(m.choices(log_costs) for m in self._models)]), axis=0
         )
@@ -192,9 +197,9 @@ class Spectra:
         # The error from the other coordinates falls like 1/n, and the variance of the weights
         # multiplies its square.
         from_others = self.rest * self._models[0].total(choice) / lengths**2
-        return np.add(
-            [each.squared_errors(choice, lengths / cost) for each in self._models], from_others
-        )
+        squares = np.array([each.squared_errors(choice, lengths / cost) for each in self._models])
+        squares[1:] *= np.exp(2 * np.log(_UNDERRATING[choice]).mean())
+        return squares + from_others
 
     def design(self, m: int) -> Design:
         """Return the design with the least foreseen error for 2^m points."""

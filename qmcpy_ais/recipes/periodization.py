@@ -16,7 +16,7 @@ from qmcpy_ais.estimation.weights import normalized
 from qmcpy_ais.fitting.cloud import Cloud
 from qmcpy_ais.fitting.shapes import Directions
 from qmcpy_ais.fitting.smooth_densities import MOST_DIMENSIONS, Fit, best_fit
-from qmcpy_ais.fitting.spectra import DENSITIES, NODES, Spectra
+from qmcpy_ais.fitting.spectra import ANY, DENSITIES, FOLDED, NODES, UNFOLDED, Spectra
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.budget import FUNDS_SHARE, PilotBudget
 from qmcpy_ais.pilots.findings import Findings
@@ -39,6 +39,8 @@ _MOST_COORDINATES = 16
 _MAIN_SHARE = 0.97
 # The evaluations of one line along a coordinate: a period under each density.
 _LINE_COST = len(DENSITIES) * NODES
+# The evaluations of a rule's first trial.
+_SHORT_TRIAL = TRIAL_SHIFTS << FIRST_M
 # The most lines along each coordinate.
 _MOST_LINES = 3
 # The share of the foreseen work that lines may take, beyond the first along each main coordinate.
@@ -173,12 +175,24 @@ class _LatticeSearch:
         search = replace(self, forecasts=())
         for k in np.argsort(log_errors, kind="stable"):
             if log_errors[k] <= log_errors.min() + _LOG_CLOSE:
-                rule = search.tried_longer(replace(listed[k], budget=search.budget))
-                ranking = search.ranking.adding(pilots, rule)
-                # Further trials must leave room for the best.
-                budget = self.budget.leaving(ranking.best.reserved)
-                search = replace(search, ranking=ranking, budget=budget)
+                search = search._with_rule(listed[k])
+        # The baker transform alone is a safe choice, if trials have refuted the bolder ones.
+        leader = listed[log_errors.argmin()]
+        has_lost = search.ranking.best.estimator is self.ranking.best.estimator
+        if (
+            has_lost
+            and leader.spectra.design(m).choice.any()
+            and search.budget.room >= _SHORT_TRIAL
+        ):
+            folded = replace(leader.spectra, allowed=FOLDED)
+            search = search._with_rule(replace(leader, spectra=folded).tried(FIRST_M))
         return search.ranking
+
+    def _with_rule(self, forecast: LatticeForecast) -> "_LatticeSearch":
+        """Rank a rule after its longer trials. Further trials must leave room for the best."""
+        rule = self.tried_longer(replace(forecast, budget=self.budget))
+        ranking = self.ranking.adding(self.budget.pilots, rule)
+        return replace(self, ranking=ranking, budget=self.budget.leaving(ranking.best.reserved))
 
     def fit(self) -> Fit | None:
         """Fit an analytic density on fresh points of the best proposal, if the work warrants it."""
@@ -240,7 +254,7 @@ class _LatticeSearch:
         lattice = budget.pilots.lattice
         cloud = self.cloud
         one_line_each = len(dims) * _LINE_COST
-        other_costs = 2 * PAIRS + (TRIAL_SHIFTS << FIRST_M)
+        other_costs = 2 * PAIRS + _SHORT_TRIAL
         lines = int(np.clip(_LINES_SHARE * work / one_line_each, 1, _MOST_LINES))
         too_dear = one_line_each + other_costs > FUNDS_SHARE * work
         cramped = lines * one_line_each + other_costs > budget.room
@@ -251,9 +265,8 @@ class _LatticeSearch:
         if rest > most_rest:
             return None
         vector = None if lattice.named or rest > _MOST_REST else lattice.vector
-        spectra = Spectra(
-            base, dims, lines_along(budget, base, dims, cloud, lines), rest, vector, free
-        )
+        values = lines_along(budget, base, dims, cloud, lines)
+        spectra = Spectra(base, dims, values, rest, vector, ANY if free else UNFOLDED)
         if free and spectra.has_jump:
             return None
         return LatticeForecast(budget, self.ranking, spectra, lattice.limit).tried(FIRST_M)

@@ -26,6 +26,8 @@ _SHIFT_COUNTS = np.arange(3, 33)
 # A sparse trial lacks even the top of a smooth hill. Only a value that is this many times higher
 # than all of the trial's belongs to another region.
 _OTHER_REGION = 4
+# On a budget, the interval has this weight in a geometric mean with the error itself.
+_INTERVAL_WEIGHT = 1 / 3
 # The search after a stage needs this share of the stage's points.
 _SEARCH_SHARE = 1 / 24
 
@@ -83,8 +85,9 @@ class LatticeForecast:
         shifts = np.array([pilots.replications]) if pilots.replications else _SHIFT_COUNTS
         quantiles = periodic_quantile(shifts)
         if pilots.spending:
-            # The error itself counts as much as its interval, and alone past a few shifts.
-            quantiles = np.sqrt(HALF_WIDTH * np.maximum(quantiles, periodic_quantile(TRIAL_SHIFTS)))
+            # The error itself counts for more than its interval, and alone past a few shifts.
+            factors = np.maximum(quantiles, periodic_quantile(TRIAL_SHIFTS)) / HALF_WIDTH
+            quantiles = HALF_WIDTH * factors**_INTERVAL_WEIGHT
         # These arrays have a row for each length, and a column for each number of shifts.
         log_widths = self.log_error + falls[:, None] + np.log(quantiles / np.sqrt(shifts))
         work = shifts << (FIRST_M + np.arange(len(falls)))[:, None]

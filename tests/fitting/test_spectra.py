@@ -8,7 +8,7 @@ from judging import (
 )
 
 import qmcpy_ais as qa
-from qmcpy_ais.fitting.spectra import DENSITIES, Spectra, nodes
+from qmcpy_ais.fitting.spectra import ANY, DENSITIES, Spectra, nodes
 from qmcpy_ais.proposals import Chain
 from workouts.field import smooth
 
@@ -18,7 +18,7 @@ def spectra(*functions):
     z, log_weight = nodes()
     lines = np.array([[g(z) * np.exp(log_weight)] for g in functions])
     d = len(functions)
-    return Spectra(Chain(d), tuple(range(d)), lines, 0.0, np.ones(d, dtype=np.uint64), True)
+    return Spectra(Chain(d), tuple(range(d)), lines, 0.0, np.ones(d, dtype=np.uint64), ANY)
 
 
 def on_cube(g):
@@ -69,7 +69,7 @@ def test_interactions_raise_the_error_that_is_foreseen():
     def log_error(slopes):
         lines = [(1 + slope * (smooth.ndtr(z) - 1 / 2)) * np.exp(log_weight) for slope in slopes]
         return (
-            Spectra(Chain(6), tuple(range(6)), np.array([lines] * 6), 0.0, None, True)
+            Spectra(Chain(6), tuple(range(6)), np.array([lines] * 6), 0.0, None, ANY)
             .design(14)
             .log_error
         )

@@ -155,28 +155,6 @@ def power_tails(d):
     return lambda S: qp.CustomFun(qp.Lebesgue(qp.Gaussian(S(d))), g), value
 
 
-COUPLED = {
-    "corner6": corner(6, 1.85),
-    "corner8": corner(8, 1.2),
-    "potential5": softened_potential(5),
-    "potential8": softened_potential(8),
-    "log_of_squares4": log_of_squares(4),
-    "log_of_squares7": log_of_squares(7),
-    "spin_chain6": spin_chain(6),
-    "spin_chain9": spin_chain(9),
-    "valley5": valley(5),
-    "plane_wave7": plane_wave(7),
-    "exponential_of_product5": exponential_of_product(5),
-    "student_kernel5": student_kernel(5),
-    "log_of_lognormals6": log_of_lognormals(6),
-    "logistic_chain4": logistic_chain(4),
-    "logistic_chain7": logistic_chain(7),
-    "queue_delay5": queue_delay(5),
-    "two_bumps6": two_bumps(6),
-    "power_tails4": power_tails(4),
-}
-
-
 def tensor(g, d, rule):
     """The mean of g under a tensor product of Gauss rules."""
     nodes, weights = rule
@@ -195,7 +173,7 @@ def parallel_resistors():
 
 
 def box_integral():
-    """The mean distance from a point of the 6-cube to a point that lies one unit off it."""
+    """The mean distance from a point of the 6-cube to a point one unit off its hyperplane."""
     centre = np.array([0, 0.1, 0.3, 0.5, 0.8, 1])
     laplace = transform(lambda x: (x - centre) ** 2)
     value = line(lambda s: (1 - np.exp(-s * s) * laplace(s * s)) / s**2, 0, 7) + 1 / 7
@@ -286,7 +264,25 @@ def utility_of_wealth():
     return build, logarithm(lambda t: special.hyp1f1(first, first + second, -t * sizes).prod())
 
 
-UNSEEN = {
+COUPLED = {
+    "corner6": corner(6, 1.85),
+    "corner8": corner(8, 1.2),
+    "potential5": softened_potential(5),
+    "potential8": softened_potential(8),
+    "log_of_squares4": log_of_squares(4),
+    "log_of_squares7": log_of_squares(7),
+    "spin_chain6": spin_chain(6),
+    "spin_chain9": spin_chain(9),
+    "valley5": valley(5),
+    "plane_wave7": plane_wave(7),
+    "exponential_of_product5": exponential_of_product(5),
+    "student_kernel5": student_kernel(5),
+    "log_of_lognormals6": log_of_lognormals(6),
+    "logistic_chain4": logistic_chain(4),
+    "logistic_chain7": logistic_chain(7),
+    "queue_delay5": queue_delay(5),
+    "two_bumps6": two_bumps(6),
+    "power_tails4": power_tails(4),
     "parallel_resistors7": parallel_resistors(),
     "box_integral6": box_integral(),
     "manning_flow5": manning_flow(),
@@ -297,4 +293,118 @@ UNSEEN = {
     "variance_of_sample9": variance_of_sample(),
     "slit_intensity4": slit_intensity(),
     "utility_of_wealth7": utility_of_wealth(),
+}
+
+
+def lens_focus():
+    """The focal length of a thick lens, by the lensmaker's equation."""
+
+    def g(x):
+        index, front, back, thickness = np.moveaxis(x * [0.4, 4, 6, 1] + [1.4, 3, 4, 0.5], -1, 0)
+        curvature = 1 / front + 1 / back - (index - 1) * thickness / (index * front * back)
+        return 1 / ((index - 1) * curvature)
+
+    return cube(4, g), tensor(g, 4, special.roots_sh_legendre(16))
+
+
+def damped_gain():
+    """The amplitude of a driven oscillator below its resonance."""
+
+    def g(x):
+        scaled = x * [1, 3, 1, 0.5, 1] + [1, 4, 1, 0.5, 0]
+        mass, stiffness, damping, frequency, offset = np.moveaxis(scaled, -1, 0)
+        return (1 + offset * frequency) / np.hypot(
+            stiffness - mass * frequency**2, damping * frequency
+        )
+
+    return cube(5, g), tensor(g, 5, special.roots_sh_legendre(15))
+
+
+def screened_cluster():
+    """The inverse cube of a softened distance from a corner of the 6-cube."""
+    stiffness = np.linspace(1.2, 0.7, 6)
+    laplace = transform(lambda x: stiffness * x**2)
+    return cube(6, lambda x: (1 + x**2 @ stiffness) ** -1.5), inverse_power(laplace, 1.5)
+
+
+def coupled_rates():
+    """The survival of a chain of 8 parts, each of which wears its neighbour."""
+
+    def link(x, y):
+        return 1 / (1 + 0.6 * x * (1 + y) + 0.2 * y**2)
+
+    return cube(8, linked(link)), chain(link, 8)
+
+
+def entropy_of_total():
+    """s log s, for s = 1 plus a weighted sum of 9 uniforms."""
+    a = np.linspace(0.9, 0.5, 9)
+    nodes, weights = UNIFORM
+
+    def tilted(t):
+        """The mean of s·exp(−t (s − 1))."""
+        factors = np.exp(-t * a * nodes[:, None])
+        masses = weights @ factors
+        return masses.prod() * (1 + (a * ((weights * nodes) @ factors) / masses).sum())
+
+    value = line(lambda t: np.exp(-t) * (tilted(0) - tilted(t)) / t, 0, 45)
+    return cube(9, lambda x: special.xlogy(1 + x @ a, 1 + x @ a)), value
+
+
+def two_modes_of_vibration():
+    """The product of two standing waves in 7 variables, as a sum of two plane waves."""
+    k = np.array([np.linspace(1.5, 0.8, 7), np.linspace(-0.9, 1.1, 7) + 0.05])
+    both = np.array([k[0] + k[1], k[0] - k[1]])
+    value = 1 + (np.expm1(1j * both) / (1j * both)).prod(1).real.sum() / 2
+    return cube(7, lambda x: 1 + np.cos(x @ k.T).prod(-1)), value
+
+
+def probit_chain():
+    """The likelihood of 4 comparisons between neighbours among 5 normal abilities."""
+
+    def link(x, y):
+        return special.ndtr(0.3 + 0.6 * (x - y))
+
+    return normal(5, linked(link)), chain(link, 5, NORMAL)
+
+
+def yield_of_basket():
+    """One over 1 plus the value of 7 lognormal holdings, to the power of a risk aversion of 2."""
+    vol = np.linspace(0.5, 0.25, 7)
+    laplace = transform(lambda z: np.exp(vol * z) / 2, NORMAL)
+    return normal(7, lambda z: (1 + np.exp(vol * z).sum(-1) / 2) ** -2.0), inverse_power(laplace, 2)
+
+
+def log_of_chi_square():
+    """The capacity of a channel with 6 Gaussian paths, each about a mean of its own."""
+    centre, a = np.linspace(0.2, 1, 6), np.linspace(0.3, 0.15, 6)
+
+    def laplace(t):
+        return np.prod(np.exp(-t * a * centre**2 / (1 + 2 * t * a)) / np.sqrt(1 + 2 * t * a))
+
+    return normal(6, lambda z: np.log1p((z + centre) ** 2 @ a)), logarithm(laplace)
+
+
+def discounted_lifetime():
+    """A hyperbolic discount over 4 stages with exponential durations."""
+    scales = np.array([0.8, 0.6, 0.5, 0.4])
+
+    def build(S):
+        durations = qp.SciPyWrapper(S(4), [stats.expon(scale=each) for each in scales])
+        return qp.CustomFun(durations, lambda x: (1 + x.sum(-1)) ** -1.5)
+
+    return build, inverse_power(lambda t: np.prod(1 / (1 + t * scales)), 1.5)
+
+
+UNSEEN = {
+    "lens_focus4": lens_focus(),
+    "damped_gain5": damped_gain(),
+    "screened_cluster6": screened_cluster(),
+    "coupled_rates8": coupled_rates(),
+    "entropy_of_total9": entropy_of_total(),
+    "two_modes_of_vibration7": two_modes_of_vibration(),
+    "probit_chain5": probit_chain(),
+    "yield_of_basket7": yield_of_basket(),
+    "log_of_chi_square6": log_of_chi_square(),
+    "discounted_lifetime4": discounted_lifetime(),
 }
