@@ -30,8 +30,12 @@ DENSITIES = (
     *(("normal", scale) for scale in (1.0, 1.7, 2.1, 2.5)),
     *(("sine", order) for order in (2, 4)),
 )
-# These are the indices of all densities, of the baker transform alone, and of all others.
-ANY, FOLDED, UNFOLDED = range(len(DENSITIES)), range(1), range(1, len(DENSITIES))
+# The indices of all densities.
+ANY = range(len(DENSITIES))
+# The index of the baker transform alone.
+FOLDED = ANY[:1]
+# The indices of all others.
+UNFOLDED = ANY[1:]
 # The first two densities have no weights that would hide the faces of the cube.
 _IS_UNWEIGHTED = np.arange(len(DENSITIES)) < 2
 # Each density's handicap, in the log of the number of points. A sine transform takes much more time

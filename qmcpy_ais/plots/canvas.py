@@ -52,8 +52,9 @@ def span_counts(ax: Any, n: Array) -> None:
     """
     first, last = (n[0], n[-1]) if n.size else (1, 1)
     limits = [first / 1.5, 1.5 * max(last, 5 * first)]
-    if ax.has_data():  # what is there already stays in view
-        limits += [each for each in ax.dataLim.intervalx if 0 < each < np.inf]
+    # What is there already stays in view, even the counts of a run that had no line to draw.
+    ax.update_datalim(np.column_stack([n, n]), updatey=False)
+    limits += [each for each in ax.dataLim.intervalx if 0 < each < np.inf]
     ax.set(xscale="log", xlim=(min(limits), max(limits)))
     ax.tick_params(axis="x", which="minor", labelbottom=False)
 
