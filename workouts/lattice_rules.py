@@ -25,9 +25,11 @@ SUITES = {
     "unseen": coupled.UNSEEN,
     "no density helps": {"keister12": smooth.keister(12)},
 }
-SMOOTH = "field", "further", "held out", "coupled", "unseen"
+SMOOTH = "field", "further", "held out"
 # QMCPy's "C3SIN" has a wrong Jacobian. Above 10 dimensions only the first is of any use.
 TRANSFORMS = ("BAKER", "C1", "C1SIN", "C2SIN")
+# The seeds on which they are measured.
+STOCK_SEEDS = 12
 # Relative errors below this are rounding.
 ROUNDING = 1e-15
 # For coverage: what some hundred thousand evaluations reach, where that is not 1e-9.
@@ -83,23 +85,31 @@ def solved(criterion: Any) -> tuple[Any, float]:
 
 def gains(run: harness.Run) -> None:
     n, rows = 2 ** (15 if run.args.quick else 18), []
-    for (suite, name), seed in run.progress(list(product(cases(run), seeds(run, 40))), "gains"):
+    for (suite, name), seed in run.progress(list(product(cases(run), seeds(run, 100))), "gains"):
         f, value = problem(suite, name, seed)
         data, _ = solved(qa.CubQMCAdaptiveIS(f, abs_tol=0, rel_tol=0, n_limit=n))
-        points = f.discrete_distrib(n)
-        with np.errstate(all="ignore"):
-            means = {t: f.f(points, periodization_transform=t).mean() for t in transforms(f)}
-        errors = {key: mean / value - 1 for key, mean in (means | {"ours": data.solution}).items()}
-        rows.append({"suite": suite, "problem": name, **errors, "proposal": str(data.proposal)})
+        row = {"suite": suite, "problem": name, "ours": data.solution / value - 1}
+        # The error of one lattice hardly varies with the seed, and QMCPy's transforms are slow.
+        if seed < run.args.seed + STOCK_SEEDS:
+            points = f.discrete_distrib(n)
+            with np.errstate(all="ignore"):
+                for each in transforms(f):
+                    row[each] = f.f(points, periodization_transform=each).mean() / value - 1
+        slack = ROUNDING * abs(value)  # the value itself is rounded
+        holds = data.comb_bound_low - slack <= value <= data.comb_bound_high + slack
+        rows.append(row | {"holds": holds, "proposal": str(data.proposal)})
     run.table("gain_trials", trials := pd.DataFrame(rows), show=False)
     grouped = trials.groupby(["suite", "problem"], sort=False)
     methods = [method for method in ("ours", *TRANSFORMS) if method in trials]
-    rmse = grouped[methods].agg(lambda e: max(np.sqrt(np.mean(e.to_numpy() ** 2)), ROUNDING))
+    rmse = grouped[methods].agg(lambda e: max(np.sqrt((e**2).mean()), ROUNDING))
     stock = rmse[methods[1:]]
     table = rmse[["ours"]].assign(qmcpy=stock.min(axis=1), transform=stock.idxmin(axis=1))
-    table = table.assign(gain=table.qmcpy / table.ours, proposal=grouped.proposal.last())
+    table = table.assign(gain=table.qmcpy / table.ours, holds=grouped.holds.mean())
+    table = table.assign(proposal=grouped.proposal.last())
     run.table("gains", table)
-    run.table("gain_summary", table.gain.groupby("suite", sort=False).agg([stats.gmean, "min"]))
+    run.table(
+        "gain_summary", table.gain.groupby("suite", sort=False).agg([stats.gmean, "min", "max"])
+    )
 
 
 def race(run: harness.Run) -> None:

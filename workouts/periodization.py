@@ -1,7 +1,8 @@
 """What periodizing does for lattice rules: on smooth integrals, and on Hörmann and Leydold's.
 
 gains     Relative RMSE of CubQMCAdaptiveIS on a plain qp.Lattice at 2^18 evaluations, pilots
-          included, against one whole lattice under QMCPy's best transform.
+          included, against one whole lattice under QMCPy's best transform; and how often its
+          interval holds.
 race      Seconds to rel_tol=1e-9 against CubQMCLatticeG under its best transform; inf if a method
           does not get there. That criterion has its lattice's 2^20 points, and ours has 2^24.
 coverage  The share of 200 runs that end within their tolerance, and whose interval holds.
