@@ -1,7 +1,6 @@
 """Smooth integrals of few variables with exact values, for lattice rules.
 
-`FIELD` and `FURTHER` were in view while the choice of a rule was developed. `HELD_OUT` was written
-afterwards.
+All three lists have been in view while the choice of a rule was developed. `coupled.UNSEEN` has not.
 """
 
 import numpy as np
