@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import ndtr
 
-from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.arrays import Array, Indices, freeze
 from qmcpy_ais.kernels.jit import kernel
 from qmcpy_ais.proposals.cube_densities import score_at
 from qmcpy_ais.proposals.density import Density
@@ -101,6 +101,11 @@ class _Side:
         return self.mass(_GRID)
 
     @cached_property
+    def _guide(self) -> Indices:
+        """These are the cells of the grid in which evenly spaced masses lie."""
+        return self._masses_on_grid[1:-1].searchsorted(_GRID)
+
+    @cached_property
     def _steps(self) -> int:
         """These are the steps that the worst mass needs. All take them, so none affects another."""
         masses = self.mass((_GRID[1:] + _GRID[:-1]) / 2)
@@ -111,7 +116,8 @@ class _Side:
         return self._solved(mass, self._steps)
 
     def _solved(self, mass: Array, steps: int) -> Array:
-        distance = np.interp(mass, self._masses_on_grid, _GRID)
+        distance = np.empty(mass.size)
+        _interpolate(self._masses_on_grid, self._guide, mass, distance)
         for _ in range(steps):
             distance -= (self.mass(distance) - mass) / self.density(distance)
         return distance
@@ -128,6 +134,17 @@ def _series(coefficients: Array, x: Array) -> Array:
     total = np.empty(x.size)
     _clenshaw(coefficients, x, np.empty(_BLOCK_POINTS), total)
     return total
+
+
+@kernel
+def _interpolate(masses: Array, guide: Indices, wanted: Array, out: Array) -> None:
+    """Put into `out` the distances at some masses, by an indexed search of the grid."""
+    cells = masses.size - 1
+    for i in range(wanted.size):
+        cell = guide[int(wanted[i] * cells) if 0 < wanted[i] < 1 else 0]
+        while cell < cells - 1 and masses[cell + 1] < wanted[i]:
+            cell += 1
+        out[i] = (cell + (wanted[i] - masses[cell]) / (masses[cell + 1] - masses[cell])) / cells
 
 
 @kernel

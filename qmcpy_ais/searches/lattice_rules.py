@@ -126,6 +126,10 @@ class LatticeSearch:
         if pilots.d > MOST_DIMENSIONS or funds < _FIT_POINTS:
             return None
         sample = pilots.sample(self.ranking.best.proposal, _FIT_POINTS)
+        # No density makes an integrand constant that changes its sign.
+        values = sample.less(budget.target.baseline)
+        if ((values.min(1) < 0) & (values.max(1) > 0)).all():
+            return None
         log_heights, is_box = budget.target.log_height(sample), pilots.space.is_box(pilots.d)
         return best_fit(sample.z, sample.log_weight, log_heights, is_box)
 

@@ -1,6 +1,6 @@
 """Smooth integrals of few variables with exact values, for lattice rules.
 
-All three lists have been in view while the choice of a rule was developed. `coupled.UNSEEN` has not.
+All three lists have been in view while the choice of a rule was developed.
 """
 
 import numpy as np
