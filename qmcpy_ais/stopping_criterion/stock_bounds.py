@@ -16,10 +16,12 @@ from numpy.random import SeedSequence
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.discrete_distribution.embedded_lattice import EmbeddedLattice
 from qmcpy_ais.estimation.forecast import HALF_WIDTH, MONTE_CARLO_RATE
+from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.integrand.reweighted import Reweighted
 from qmcpy_ais.kernels.cbc import next_prime
 from qmcpy_ais.model.samplers import read_sampler
 from qmcpy_ais.model.streams import IID
+from qmcpy_ais.proposals import Chain
 from qmcpy_ais.stopping_criterion.copy_rules import CopyRules
 
 # The guaranteed criteria start on this number of points, and so do the Monte Carlo criteria.
@@ -48,14 +50,19 @@ class Bound(NamedTuple):
         n: The criterion's evaluations up to which the pilot shows the bound.
         width: The bound at that number.
         rate: The rate at which it falls.
-        is_flat: Whether an output had one value only.
+        met: The range of the pilot's values.
     """
 
     mean: Array
     n: int
     width: Array
     rate: Array
-    is_flat: bool
+    met: ValueRange
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether an output had one value only."""
+        return bool((self.met.low == self.met.high).any())
 
     def at(self, n: float) -> Array:
         """Return the bound that is foreseen for `n` evaluations."""
@@ -98,7 +105,7 @@ class _CoefficientGauge(Gauge):
         values = _values(wrapper, self.seed, 1, count)[:, 0]
         short, width = self._width(values[:, : count // _SHORTER]), self._width(values)
         rate = np.clip(np.log(short / width) / np.log(_SHORTER), MONTE_CARLO_RATE, _MOST_RATE)
-        return Bound(values.mean(1), _FORESIGHT * count, width, rate, _is_flat(values))
+        return Bound(values.mean(1), _FORESIGHT * count, width, rate, _range_of(wrapper, values))
 
     def _width(self, values: Array) -> Array:
         outputs, count = values.shape
@@ -116,7 +123,7 @@ class _SpreadGauge(Gauge):
         values = _values(wrapper, self.seed, _COPIES, count // _COPIES)
         width = HALF_WIDTH * values.mean(2).std(1, ddof=1) / np.sqrt(_COPIES)
         rate = np.full_like(width, _SPREAD_RATE)
-        return Bound(values.mean((1, 2)), count, width, rate, _is_flat(values))
+        return Bound(values.mean((1, 2)), count, width, rate, _range_of(wrapper, values))
 
 
 @dataclass(frozen=True)
@@ -131,7 +138,7 @@ class _VarianceGauge(Gauge):
         n = _FORESIGHT * count
         width = HALF_WIDTH * values.std(1) / np.sqrt(n)
         rate = np.full_like(width, MONTE_CARLO_RATE)
-        return Bound(values.mean(1), n, width, rate, _is_flat(values))
+        return Bound(values.mean(1), n, width, rate, _range_of(wrapper, values))
 
 
 @dataclass(frozen=True)
@@ -147,8 +154,7 @@ class _CopyRuleGauge(Gauge):
         n = self.cost(count)
         rule = CopyRules(wrapper, "SINE").apply(n >> self.d)
         width = 2 * np.sqrt(self.d) * rule.error + rule.rounding
-        is_flat = bool((rule.plain.low == rule.plain.high).any())
-        return Bound(rule.value, n, width, np.full_like(width, _SPREAD_RATE), is_flat)
+        return Bound(rule.value, n, width, np.full_like(width, _SPREAD_RATE), rule.plain)
 
 
 def _values(wrapper: Reweighted, seed: SeedSequence, copies: int, n: int) -> Array:
@@ -158,5 +164,6 @@ def _values(wrapper: Reweighted, seed: SeedSequence, copies: int, n: int) -> Arr
     return np.reshape(wrapper.f(points.reshape(-1, wrapper.d)), (-1, copies, n))
 
 
-def _is_flat(values: Array) -> bool:
-    return bool((np.ptp(values.reshape(len(values), -1), axis=1) == 0).any())
+def _range_of(wrapper: Reweighted, values: Array) -> ValueRange:
+    flat = values.reshape(len(values), -1)
+    return ValueRange(Chain(wrapper.d), 0.0, 0.0, flat.min(1), flat.max(1))

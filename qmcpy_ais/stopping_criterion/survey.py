@@ -13,7 +13,7 @@ from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.engine.loop import run
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimands.mean import estimand_of
-from qmcpy_ais.estimation.important_points import ImportantPoints
+from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
 from qmcpy_ais.estimation.tolerance import Tolerance
 from qmcpy_ais.estimation.verdict import ROUGHNESS_FACTOR
 from qmcpy_ais.execution.worker import run_serially
@@ -70,6 +70,18 @@ class Survey:
         jumps = hazards.jump * estimate.peak * estimate.count
         is_endless = np.isin(np.arange(problem.outputs), hazards.endless)
         return cls(state.important, jumps, is_endless, state.n_total)
+
+    @quietly
+    def missed(self, met: ValueRange, n: float) -> Array:
+        """Return the mass beyond a pilot's range of values that a run of `n` points should miss.
+
+        The run misses a point's share if it meets nothing that lies as far beyond the range.
+        """
+        unmet = self.important.unmet(met)
+        order = np.argsort(-unmet.log_excess, axis=1)
+        log_chances = unmet.log_chance[order]
+        log_masses = np.take_along_axis(unmet.log_excess, order, 1) + log_chances
+        return np.exp(log_masses - n * np.exp(log_chances).cumsum(1)).sum(1)
 
     @quietly
     def margins(self, rule: Rule) -> Array:

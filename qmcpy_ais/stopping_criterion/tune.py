@@ -51,7 +51,8 @@ def tune(
             pilots stay in proportion to the run. With neither, they spend about `n_limit`, and
             choose among proposals that are not far behind the bare integrand at any tolerance.
         rel_tol: The relative tolerance that the criterion will get.
-        n_limit: The most evaluations to spend on learning and choosing.
+        n_limit: The most evaluations to spend on learning and choosing. Below about 2**14, all go
+            to learning, and its proposal has no rival.
         **options: Other keyword arguments of `CubQMCAdaptiveIS` for the learning run, such as
             `workers`. Whatever a named `family` learns is taken without a rival.
 

@@ -93,6 +93,19 @@ def test_an_event_that_the_first_pilot_misses_is_still_learned(seed):
     assert qa.tune(f, rel_tol=1e-2)(2**13).mean() == pytest.approx(ndtr(-5), rel=0.03)
 
 
+@pytest.mark.parametrize(
+    ("wrap", "criterion", "sampler"),
+    [(qa.tune, qp.CubQMCNetG, qp.DigitalNetB2), (qa.Periodized, qp.CubQMCLatticeG, qp.Lattice)],
+)
+@usually
+def test_a_perfect_fit_hides_no_rare_term(wrap, criterion, sampler, seed):
+    """Under the fit of the smooth part, the criterion would stop at once, 11 tolerances off."""
+    normals = qp.Gaussian(sampler(3, seed=seed), decomp_type="Cholesky")
+    f = qp.CustomFun(normals, lambda z: np.exp(z[..., 0] / 2) + 3 * (z[..., 2] > 3.8))
+    solution = criterion(wrap(f, abs_tol=2e-5), abs_tol=2e-5, n_limit=2**20).integrate()[0]
+    assert solution == pytest.approx(np.exp(1 / 8) + 3 * ndtr(-3.8), abs=4e-5)
+
+
 @pytest.mark.parametrize("rel_tol", [0.1, 1e-5])
 def test_named_coordinates_are_periodized_whatever_the_tolerance(rel_tol):
     f = GROWTH[0](partial(qp.Lattice, seed=7))
