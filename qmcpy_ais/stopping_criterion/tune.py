@@ -75,7 +75,9 @@ def tune(
     tolerance = given_tolerance(integrand, abs_tol, rel_tol, options.get("error_fun", "EITHER"))
 
     def learn(count: int) -> AdaptiveData:
-        return _learned(integrand, {**options, "n_limit": count})
+        # A checkpoint holds one run, so a second one goes without.
+        checkpoint = options.pop("checkpoint", None)
+        return _learned(integrand, {**options, "checkpoint": checkpoint, "n_limit": count})
 
     if options.get("family", "auto") == "auto":
         _criterion(integrand, {**options, "n_limit": n_limit})  # it refuses bad options at once
