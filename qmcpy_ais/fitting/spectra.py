@@ -27,7 +27,7 @@ from qmcpy_ais.proposals.density import Coordinatewise
 # transform, and the second leaves the coordinate as it is.
 DENSITIES = (
     ("baker", 1.0),
-    *(("normal", scale) for scale in (1.0, 1.7, 2.1, 2.5)),
+    *(("normal", scale) for scale in (1.0, 1.7, 2.1, 2.5, 3.2)),
     *(("sine", order) for order in (2, 4)),
 )
 # The indices of all densities.
@@ -42,9 +42,9 @@ _IS_UNWEIGHTED = np.arange(len(DENSITIES)) < 2
 # than the others, and so must promise fewer points.
 _LOG_COSTS = np.array([0.06 if name == "sine" else 0.0 for name, _ in DENSITIES])
 # The factor by which the model of the interactions underrates each density's error. The wider a
-# density is, the more the forecast rests on the form of a product. These are the mean misfits on 36
-# smooth integrals of 4 to 9 variables.
-_UNDERRATING = np.array([2, 2, 1, 1, 5, 1, 15])
+# density is, the more the forecast rests on the form of a product. These are rough misfits on some
+# 40 smooth integrals of 4 to 9 variables, and they leave the widest to products and few variables.
+_UNDERRATING = np.array([2, 2, 1, 1, 5, 200, 1, 15])
 # The number of points in one period. Their frequencies reach far enough to show how the rest of a
 # spectrum falls.
 NODES = 64
