@@ -240,7 +240,6 @@ class Race:
 
         Without a tolerance, the figure is in proportion to the bound at the aim.
         """
-
         aim = self.aim
         if isinstance(aim, int):
             return aim * float(np.nan_to_num(bound.at(aim) / self.first.at(aim), nan=1).max())
