@@ -4,7 +4,8 @@ Twelve integrands run at three tolerances over 20 seeds. `tune` and `Periodized`
 tolerance, and their pilots are counted. The other wrappers have fixed, named densities.
 
 outside   The share of runs that stop by themselves and are outside the tolerance.
-raised    The runs of `CubMCG` that fail, since the tolerance is over 8 standard deviations.
+raised    The runs of `CubMCG` whose search for a sample size fails, as it does if the tolerance
+          is over 8 standard deviations, or is very tight.
 excess    The cases in which a wrapper is outside more often than the bare integrand, beyond a
           chance of 1% over all the cases of a criterion (Fisher's exact test).
 dear      The cases in which the median run takes over twice the bare run's points plus 4,096.
@@ -113,7 +114,7 @@ def runs(criterion: str, name: str, level: int, seed: int) -> Iterator[dict[str,
             "wrapper": label,
             "pilots": pilots,
             "n": count + pilots,
-            "stopped": stopped,
+            "stopped": stopped and not np.isnan(solution),
             "outside": stopped and abs(solution - value) > abs_tol,
             "raised": np.isnan(solution),
         }

@@ -134,13 +134,16 @@ class Periodized(Reweighted):
             proposal = Periodizing(problem.d, tuple(sorted(earlier | proposal.periodic)), proposal)
         super().__init__(integrand, proposal, baseline=baseline)
         self.tuning = tuning
+        self._is_for_criterion = tuning is not None and n is None
 
     def f(self, x: Array, *args: Any, **kwargs: Any) -> Array:
         """Evaluate the integrand as QMCPy's `f` does.
 
-        Any `ptransform` means the baker transform, even if no coordinate was chosen.
+        Any `ptransform` means the baker transform, even if no coordinate was named. But where
+        `"auto"` has chosen none for a criterion, that keeps the transform which its bound suits.
         """
-        if str(kwargs.get("periodization_transform")).upper() not in ("NONE", "FALSE"):
+        is_asked = str(kwargs.get("periodization_transform")).upper() not in ("NONE", "FALSE")
+        if is_asked and not self._is_for_criterion:
             kwargs["periodization_transform"] = "BAKER"
         return super().f(x, *args, **kwargs)
 

@@ -106,6 +106,13 @@ def test_a_perfect_fit_hides_no_rare_term(wrap, criterion, sampler, seed):
     assert solution == pytest.approx(np.exp(1 / 8) + 3 * ndtr(-3.8), abs=4e-5)
 
 
+def test_a_criterion_keeps_its_own_transform_if_nothing_was_chosen():
+    """The Bayesian criterion is overconfident under the baker transform."""
+    f = WAVE[0](partial(qp.Lattice, seed=7))
+    u, options = f.discrete_distrib(8), {"periodization_transform": "C1SIN"}
+    assert qa.Periodized(f, abs_tol=1).f(u, **options) == pytest.approx(f.f(u, **options))
+
+
 @pytest.mark.parametrize("rel_tol", [0.1, 1e-5])
 def test_named_coordinates_are_periodized_whatever_the_tolerance(rel_tol):
     f = GROWTH[0](partial(qp.Lattice, seed=7))
