@@ -85,7 +85,7 @@ def solved(criterion: Any) -> tuple[Any, float]:
 
 def gains(run: harness.Run) -> None:
     n, rows = 2 ** (15 if run.args.quick else 18), []
-    for (suite, name), seed in run.progress(list(product(cases(run), seeds(run, 100))), "gains"):
+    for (suite, name), seed in run.progress(list(product(cases(run), seeds(run, 60))), "gains"):
         f, value = problem(suite, name, seed)
         data, _ = solved(qa.CubQMCAdaptiveIS(f, abs_tol=0, rel_tol=0, n_limit=n))
         row = {"suite": suite, "problem": name, "ours": data.solution / value - 1}
