@@ -135,6 +135,7 @@ class Estimand:
         takes_baseline: Whether a constant may be taken off its values before they are weighed.
         may_be_all_zero: Whether a run that finds only zeros says so in its status.
         keeps_first_hits: Whether a named method should keep its first hits in later fits.
+        draws_follow_measure: Whether `data.draws` gives points of the measure itself.
         cure_for_errors: A further sentence for a user whose model gives no number.
     """
 
@@ -145,6 +146,7 @@ class Estimand:
     takes_baseline: ClassVar[bool] = True
     may_be_all_zero: ClassVar[bool] = True
     keeps_first_hits: ClassVar[bool] = True
+    draws_follow_measure: ClassVar[bool] = True
     cure_for_errors: ClassVar[str] = ""
 
     # What is asked for.

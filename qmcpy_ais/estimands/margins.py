@@ -40,6 +40,7 @@ class WithMargins(Estimand):
     """This is an estimand that is learned through a limit state or a loss."""
 
     has_margins: ClassVar[bool] = True
+    draws_follow_measure: ClassVar[bool] = False
 
     def check_controls(self) -> None:
         raise ParameterError(

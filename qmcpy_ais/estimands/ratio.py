@@ -77,6 +77,7 @@ class Ratio(Estimand):
     """The solutions are the means of the outputs, each divided by that of the last."""
 
     stays_in_logs: ClassVar[bool] = True
+    draws_follow_measure: ClassVar[bool] = False
     # A baseline comes off before the weight, which may differ from 1 where no point has yet been.
     takes_baseline: ClassVar[bool] = False
     # The outputs that a named method fits change with the estimate.

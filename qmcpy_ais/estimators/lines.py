@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.curve import LOG_HEAVIEST
 from qmcpy_ais.estimators.roots import Roots
+from qmcpy_ais.kernels.normal_cdf import log_normal_cdf, normal_cdf
 
 # The number of limits times lines that are observed at a time. The cache can hold them.
 _TILE_NUMBERS = 2**14
@@ -46,7 +46,7 @@ class Lines:
         The event is taken to lie beyond the root at `places`. Where the line's point is on the
         wrong side of that, by its `hits`, its weight corrects the line's probability.
         """
-        log_masses = self.log_across + log_ndtr(-places)
+        log_masses = self.log_across + log_normal_cdf(-places)
         wrong = hits - (self.starts >= places)
         log_units = np.maximum(log_masses.max(0), np.where(wrong.any(0), self.log_weight, -np.inf))
         corrections = wrong * np.exp(np.minimum(self.log_weight - log_units, 0))
@@ -60,14 +60,14 @@ class Lines:
         """
         shares = np.zeros(len(places))
         if (rows := 2 * (places < 0).sum(1) > places.shape[1]).any():
-            log_masses = self.log_across + log_ndtr(places[rows])
+            log_masses = self.log_across + log_normal_cdf(places[rows])
             masses = np.exp(log_masses - log_masses.max(1, keepdims=True))
             shares[rows] = np.maximum(1 - masses.mean(1) ** 2 / (masses**2).mean(1), 0)
         return shares
 
     def doubts_in_values(self, roots: Roots) -> Array:
         """Return the `doubts` of each row in units of its largest line's probability."""
-        log_masses = self.log_across + log_ndtr(-roots.places)
+        log_masses = self.log_across + log_normal_cdf(-roots.places)
         return self.doubts(roots, log_masses.max(1, keepdims=True))
 
     def doubts(self, roots: Roots, log_unit: Array | float = 0.0) -> Array:
@@ -100,7 +100,7 @@ class Lines:
             heaviest = _capped_exp(self.log_weights_at(between.places - between.errors).max(1))
             is_within = (knots[-1] <= limits) & (limits <= knots[0])
             doubts = np.minimum(np.where(is_within, self.doubts(between), np.inf), heaviest)
-            yield across * ndtr(-between.places) + wrong * weights, doubts
+            yield across * normal_cdf(-between.places) + wrong * weights, doubts
 
 
 def _capped_exp(logs: Array) -> Array:

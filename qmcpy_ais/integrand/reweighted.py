@@ -12,7 +12,6 @@ from qmcpy_ais.arrays import Array, Mask
 from qmcpy_ais.checks import ParameterError, as_vector
 from qmcpy_ais.discrete_distribution.suited_lattice import suited
 from qmcpy_ais.integrand.base import ProblemIntegrand
-from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.calls import Flagged
 from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.measures import warn_if_narrow
@@ -71,7 +70,7 @@ class Reweighted(ProblemIntegrand):
     @property
     def _periodic(self) -> frozenset[int]:
         """The coordinates that the proposal or an inner wrapper has periodized."""
-        return self._weighted.space.periodic
+        return self._space.periodic
 
     def _read(self) -> Problem:
         inner = read_integrand(self.integrand, warn=False)
@@ -83,7 +82,8 @@ class Reweighted(ProblemIntegrand):
 
         A baseline must stay outside the weights, so with one the problem is `g` on the unit cube.
         """
-        self._weighted = replace(inner, space=Pushforward(self.proposal, inner.space))
+        self._space = Pushforward(self.proposal, inner.space)
+        self._weighted = replace(inner, space=self._space)
         if not self._baseline.any():
             return self._weighted
         cube = UniformBox(np.zeros(inner.d), np.ones(inner.d))
@@ -104,7 +104,7 @@ class Reweighted(ProblemIntegrand):
         return super().f(x, *args, **kwargs)
 
     def _values(self, points: Array, flags: Mask) -> Array:
-        x, log_weight = self._weighted.space.points(normal_quantile(points))
+        x, log_weight = self._space.from_uniform(points)
         response = respond_counting(self._weighted, x, flags)
         centred = response._replace(values=response.values - self._baseline)
         return weighed(centred, log_weight) + self._baseline

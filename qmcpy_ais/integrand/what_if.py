@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from qmcpy_ais.model.problem import Problem, Response
 from qmcpy_ais.model.reading import measure_of
 from qmcpy_ais.model.spaces import Linear, Marginals, Pushforward, Space, UniformBox
 from qmcpy_ais.proposals import Turn
+from qmcpy_ais.proposals.base import squared_norms
 
 # The true measure must have a density at each scenario's points this far out, in units of z.
 _COVERED_Z = 7
@@ -123,12 +125,23 @@ class _Density:
         space = self.space
         with np.errstate(all="ignore"):
             if isinstance(space, Linear):
-                inside = (x > 0).all(1) | (not space.exponential)
-                return np.where(inside, space.log_density(x, space.standardize(x)), -np.inf)
+                logs = space.log_density(x, space.standardize(x))
+                return np.where((x > 0).all(1), logs, -np.inf) if space.exponential else logs
             if isinstance(space, UniformBox):
                 inside = ((space.lower <= x) & (x <= space.upper)).all(1)
                 return np.where(inside, space.log_density(x, x), -np.inf)
             return np.array(space.log_density(x, x), dtype=float)
+
+    def shift_to(self, other: "_Density") -> Array | None:
+        """Return the other's mean in this one's z, if they are normal laws alike but for that."""
+        own, theirs = self.space, other.space
+        if not (isinstance(own, Linear) and isinstance(theirs, Linear)):
+            return None
+        if (own.cumulative, own.exponential) != (theirs.cumulative, theirs.exponential):
+            return None
+        if not np.array_equal(own.factor, theirs.factor):
+            return None
+        return own.standardize(theirs.points(np.zeros((1, self.d)))[0])[0]
 
     def check_covers(self, other: "_Density") -> None:
         """Refuse a scenario that goes where this measure cannot; warn of one that is far wider."""
@@ -173,12 +186,38 @@ class _Scenarios:
             values[k] = results[id(self.functions[k])]
         if self.own is None or not wanted.size:
             return Response(values)
-        own = self.own(x)
-        logs = np.full(values.shape, -np.inf)  # each scenario's log-ratio of densities
-        with np.errstate(invalid="ignore"):
-            for k in wanted:
-                law = self.laws[k]
-                logs[k] = 0.0 if law is None else law(x) - own
+        with np.errstate(all="ignore"):
+            ratios = self._log_ratios(self.own, x, flags)
             # The largest ratio stays in logs. A point outside a scenario counts as 0 in it.
-            top = np.where(logs.max(0) == -np.inf, 0.0, logs.max(0))
-            return Response(np.where(logs == -np.inf, 0.0, values * np.exp(logs - top)), top)
+            top = ratios.max(0)
+            top[top == -np.inf] = 0.0
+            is_outside = ratios == -np.inf
+            ratios -= top
+            np.exp(ratios, out=ratios)
+            ratios *= values
+        ratios[is_outside] = 0.0
+        return Response(ratios, top)
+
+    def _log_ratios(self, own: _Density, x: Array, flags: Mask) -> Array:
+        """Return the log of each scenario's density over the measure's, or -inf if not wanted."""
+        logs = np.empty((flags.size, len(x)))
+        if self._shifts:
+            # These ratios are linear in z, so that one product gives them all.
+            assert isinstance(own.space, Linear)
+            shifts = np.array([*self._shifts.values()])
+            products = shifts @ own.space.standardize(x).T
+            products -= squared_norms(shifts)[:, None] / 2
+            logs[[*self._shifts]] = products
+        others = [k for k in np.flatnonzero(flags).tolist() if k not in self._shifts]
+        log_own = own(x) if others else None
+        for k in others:
+            law = self.laws[k]
+            logs[k] = 0.0 if law is None else law(x) - log_own
+        logs[~flags] = -np.inf
+        return logs
+
+    @cached_property
+    def _shifts(self) -> dict[int, Array]:
+        """The shift in z of each scenario whose law is a shift of the measure, by its number."""
+        shifts = (self.own.shift_to(law) if self.own and law else None for law in self.laws)
+        return {k: shift for k, shift in enumerate(shifts) if shift is not None}

@@ -57,6 +57,15 @@ def translate(offset: Array, points: Array) -> None:
             points[i, j] += offset[j]
 
 
+@kernel
+def confine(lower: Array, upper: Array, points: Array) -> None:
+    """Clip each row between two corners, in place. NaN stays as it is."""
+    for i in range(points.shape[0]):
+        for j in range(lower.size):
+            x = points[i, j]
+            points[i, j] = lower[j] if x < lower[j] else upper[j] if x > upper[j] else x
+
+
 @summing_kernel
 def weighted_squares(weights: Array, points: Array, out: Array) -> None:
     """Write Σ weights[j] · x[j + 1]² into `out` for each row x."""
@@ -116,8 +125,10 @@ def reflect(vectors: Array, signs: Array, points: Array) -> None:
 
 
 @kernel
-def bend(edge: float, knots: Array, slopes: Array, points: Array, log_weight: Array) -> None:
-    """Send the leading columns through monotone splines, and add their log-weights.
+def bend(edge: float, knots: Array, slopes: Array, points: Array, logs: Array) -> None:
+    """Send the leading columns through monotone splines, in place.
+
+    The first row of `logs` gets the log of the map's slope, and the second log φ(new) − log φ(old).
 
     Column `j` follows Gregory and Delbourgo's rational quadratic through `knots[j]` with
     `slopes[j]`, at even steps from `-edge` to `edge`, and a straight line outside.
@@ -125,7 +136,7 @@ def bend(edge: float, knots: Array, slopes: Array, points: Array, log_weight: Ar
     last = knots.shape[1] - 1
     density = last / (2 * edge)  # cells for each unit of the noise
     for i in range(points.shape[0]):
-        total = 0.0
+        total = squares = 0.0
         stretched = 1.0  # the product of the slopes whose log is not yet in the total
         for j in range(knots.shape[0]):
             old = points[i, j]
@@ -143,13 +154,14 @@ def bend(edge: float, knots: Array, slopes: Array, points: Array, log_weight: Ar
             slope = (mean * inverse) ** 2 * (right * t * t + 2 * mean * both + left * (1 - t) ** 2)
             new = knots[j, k] + rise * (mean * t * t + left * both) * inverse
             new += slope * (old - inside)
-            total += 0.5 * (old - new) * (old + new)
+            squares += (old - new) * (old + new)
             stretched *= slope
             if j & 7 == 7:  # one logarithm serves eight columns
                 total += math.log(stretched)
                 stretched = 1.0
             points[i, j] = new
-        log_weight[i] += total + math.log(stretched)
+        logs[0, i] = total + math.log(stretched)
+        logs[1, i] = 0.5 * squares
 
 
 @kernel

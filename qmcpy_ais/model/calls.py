@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -127,6 +127,8 @@ def _note(error: Exception, name: str, given: str) -> None:
 
 def as_real(name: str, result: Any) -> Array:
     """Convert a user's result to floats. They are a copy, since the user may reuse the array."""
+    if isinstance(result, float):  # as from a function of one point, which is called very often
+        return cast(Array, np.float64(result))
     if result is None:
         raise ParameterError(f"{name} returned None. Return one value for each point.")
     try:

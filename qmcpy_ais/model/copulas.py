@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp, softmax
 
 from qmcpy_ais.arrays import Array, quietly
+from qmcpy_ais.kernels.normal_cdf import log_normal_cdf, quantile_of_log
 from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.model.tail_checks import TAIL_REACH
 
@@ -52,12 +53,11 @@ class Clayton(Archimedean):
 
     def _condition(self, scores: Array) -> None:
         theta = self.theta
-        log_sum = -theta * log_ndtr(scores[:, 0])  # log(1 + S)
-        for j in range(1, scores.shape[1]):
-            growth = -log_ndtr(scores[:, j]) * theta / (1 + j * theta)
-            log_sum = log_sum + growth
-            log_t = log_sum + _log_chance(np.log(growth))
-            scores[:, j] = ndtri_exp(-np.logaddexp(0, log_t) / theta)
+        growths = -log_normal_cdf(scores) * (theta / (1 + theta * np.arange(scores.shape[1])))
+        log_sums = growths.cumsum(1)  # log(1 + S), where S includes the column's own value
+        log_t = (log_sums + np.log(-np.expm1(-growths)))[:, 1:]
+        log_uniforms = -(np.maximum(log_t, 0) + np.log1p(np.exp(-abs(log_t)))) / theta
+        scores[:, 1:] = quantile_of_log(log_uniforms)
 
 
 class Gumbel(Archimedean):

@@ -100,7 +100,7 @@ class Indicators:
 def _as_margins(state: Any) -> Array:
     """Convert a limit state's result to floats, and refuse `True` and `False`."""
     margins = as_real("limit_state", state)
-    if np.asarray(state).dtype == np.bool_:
+    if not isinstance(state, float) and np.asarray(state).dtype == np.bool_:
         raise ParameterError(_INDICATOR_MESSAGE)
     return margins
 

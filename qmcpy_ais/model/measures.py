@@ -30,6 +30,7 @@ from qmcpy_ais.model.spaces import (
     UniformBox,
     brownian_axes,
 )
+from qmcpy_ais.model.student import Student, StudentCopula
 from qmcpy_ais.model.tail_checks import BULK
 from qmcpy_ais.proposals import Turn
 
@@ -52,6 +53,8 @@ _LARGEST_LOG_DENSITY = 650
 # A factor whose condition number exceeds this is singular. The square root of a rounded eigenvalue
 # is 1e-8 where 0 is meant.
 _SINGULAR_CONDITION = 1e7
+# With fewer degrees of freedom than this, Student's far quantiles pass the range of floats.
+_FEWEST_DEGREES = 1.0
 # Our version of each of QMCPy's Archimedean copulas.
 _ARCHIMEDEAN = {
     qp.ClaytonCopula: copulas.Clayton,
@@ -335,6 +338,9 @@ def _routes(measure: Any, long: bool, compare: bool) -> Iterator[Space]:
         return
     elif inherits(measure, qp.SciPyWrapper, "_transform") and hasattr(measure._joint, "_mvn"):
         space = _linear(measure._joint._chol.T, measure._joint._mean)
+    elif inherits(measure, qp.StudentT, "_transform") or isinstance(measure, qp.StudentTCopula):
+        yield from _student(measure, compare)
+        return
     elif inherits(measure, qp.GaussianCopula, "_transform", "_transform_to_uniform"):
         if normals := _unnested(measure._gaussian_transform):
             marginals = Marginals(tuple(measure.marginals), normals)
@@ -378,6 +384,24 @@ def _archimedean(measure: Any) -> Iterator[Space]:
         methods = [name for name in dir(kind) if name[:2] != "__" and callable(getattr(kind, name))]
         if inherits(measure, kind, *methods):
             yield Marginals(tuple(measure.marginals), copula(float(measure.theta)))
+
+
+def _student(measure: Any, compare: bool) -> Iterator[Space]:
+    """Yield our own map for Student's law or its copula, if that gives the measure's points."""
+    is_copula = isinstance(measure, qp.StudentTCopula)
+    law = measure if is_copula else measure._joint
+    if not _FEWEST_DEGREES <= law.df < np.inf:
+        return
+    factor = np.linalg.cholesky(law.correlation if is_copula else law.shape).T
+    space: Space
+    if is_copula:
+        copula = StudentCopula(law.df, _linear(factor, np.zeros(measure.d)))
+        space = Marginals(tuple(measure.marginals), copula)
+    else:
+        space = Student(law.df, _linear(factor, law.loc))
+    # QMCPy loses the tails on its way through the cube, so the widest point is left out.
+    if not compare or _same_points(measure, space, slice(-1)):
+        yield space
 
 
 def _walk(measure: Any, offset: Array, exponential: bool) -> Linear:

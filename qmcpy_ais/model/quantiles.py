@@ -11,20 +11,22 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.tabulated import TABLE_EDGE, Lookup, Steps, Tabulated
 from qmcpy_ais.model.silence import silenced
-from qmcpy_ais.model.tabulated import Tabulated
 from qmcpy_ais.model.tail_checks import BULK, CheckedTail, TailCheck
 
 # The checked tails and the tables of SciPy's own laws are cached. A cache is emptied when it holds
 # this number of laws.
 _MOST_CACHED_LAWS = 256
 _checked: dict[Any, tuple[CheckedTail, CheckedTail]] = {}
-_tabulated: dict[Any, Tabulated] = {}
+_tabulated: dict[Any, Lookup] = {}
 # A call for fewer values than this is not worth building a table for.
 _FEWEST_FOR_TABLE = 32
+# The most atoms in the table of a discrete law.
+_MOST_ATOMS = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class LawQuantile:
         lower: How to find the quantiles of its lower tail.
         upper: How to find the quantiles of its upper tail.
         line: The mean and the scale of a normal law, whose map is linear; otherwise `None`.
-        key: For one of SciPy's continuous laws, the cache key that equal laws share.
+        key: For one of SciPy's own laws, the cache key that equal laws share.
     """
 
     law: Any
@@ -60,28 +62,38 @@ class LawQuantile:
             pair = lower, upper
             if key:
                 _keep(_checked, key, pair)
-        return cls(law, *pair, key=key if hasattr(law, "pdf") else None)
+        return cls(law, *pair, key=key)
 
     def __call__(self, z: Array) -> Array:
         if self.line is not None:
             return self.line[0] + self.line[1] * z
-        if not self.key or z.size < _FEWEST_FOR_TABLE:
-            x = self._exact(z)
-        else:
-            x = self._tabulated(z)
-            rest = np.isnan(x)
-            if rest.any():
-                x[rest] = self._exact(z[rest])
+        is_tabulated = self.key and z.size >= _FEWEST_FOR_TABLE
+        x = self._tabulated.or_else(self._exact, z) if is_tabulated else self._exact(z)
         # Many integrands are infinite at a finite end of the support, so stay just inside it.
         return np.clip(x, -self.lower.wall, self.upper.wall)
 
     @cached_property
-    def _tabulated(self) -> Tabulated:
+    def _tabulated(self) -> Lookup:
         table = _tabulated.get(self.key)
         if not table:
-            table = Tabulated.of(self._exact, -self.lower.own, self.upper.own)
+            if hasattr(self.law, "pdf"):
+                table = Tabulated.of(self._exact, -self.lower.own, self.upper.own)
+            else:
+                table = self._steps()
             _keep(_tabulated, self.key, table)
         return table
+
+    def _steps(self) -> Steps:
+        """Tabulate a discrete law, whose atoms are a whole number apart, as far as it is sound."""
+        ends = np.clip([-self.lower.own, self.upper.own], -TABLE_EDGE, TABLE_EDGE)
+        first, last = self._exact(ends)
+        # A fractional `loc` may round an atom to just below itself, where `cdf` leaves it out.
+        if first % 1 or not last - first < _MOST_ATOMS:
+            return Steps(ends[:0], np.array([np.nan]))
+        atoms = np.arange(first, last + 1)
+        below, above = self.law.cdf(atoms[:-1]), self.law.sf(atoms[:-1])
+        scores = np.clip(np.where(below < above, ndtri(below), -ndtri(above)), *ends)
+        return Steps(np.r_[ends[0], scores, ends[1]], np.r_[np.nan, atoms, np.nan])
 
     def _exact(self, z: Array) -> Array:
         """Compute quantiles by the law's own methods, and by a tail's table where those fail."""

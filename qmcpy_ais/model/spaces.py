@@ -10,11 +10,12 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from qmcpy_ais.arrays import Array, Indices, Mask, freeze
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.kernels.maps import affine, exponentiate, translate
+from qmcpy_ais.kernels.maps import affine, confine, exponentiate, translate
+from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.kernels.normal_cdf import normal_cdf
 from qmcpy_ais.model import laws
 from qmcpy_ais.model.laws import Quantiles
 from qmcpy_ais.model.tail_checks import CUBE_REACH, TAIL_REACH
@@ -84,6 +85,17 @@ class Space(ABC):
         Returns:
             The points, as a new C-ordered array, and the log of any weight that they bear.
         """
+
+    def through(self, proposal: Proposal, u: Array) -> tuple[Array, Array, Array | float]:
+        """Map uniforms through a proposal to points of the measure.
+
+        Returns:
+            The points, their log-weights under the proposal, and the log of any weight that the
+                measure gives them.
+        """
+        z, log_weight = proposal.push(normal_quantile(u))
+        x, log_factor = self.points(z)
+        return x, log_weight, log_factor
 
     def absorb(self, turn: Turn) -> "Space | None":
         """Merge this map with a turn that comes before it. Return `None` if that saves no work."""
@@ -254,14 +266,19 @@ class UniformBox(Space):
 
     def points(self, z: Array) -> tuple[Array, float]:
         if self._is_unit:
-            u = ndtr(z)
-            return np.clip(u, _SMALLEST, 1 - 2.0**-53, out=u), 0.0
+            return self._inside(normal_cdf(z)), 0.0
         # Each half is measured from its own wall, so that a wall at 0 keeps its tail.
-        gap = ndtr(-abs(z)) * (self.upper - self.lower)
+        gap = normal_cdf(-abs(z)) * (self.upper - self.lower)
         return self._inside(np.where(z < 0, self.lower + gap, self.upper - gap)), 0.0
 
+    def through(self, proposal: Proposal, u: Array) -> tuple[Array, Array, Array | float]:
+        # An upper wall at 0 has digits that the cube lacks.
+        if mapped := self.upper.all() and proposal.on_cube(u):
+            return self._inside(self._stretched.points(mapped[0])[0]), mapped[1], 0.0
+        return super().through(proposal, u)
+
     def from_uniform(self, u: Array) -> Array:
-        """Map points of the unit cube into the box, sparing the trip through normal space."""
+        """Map points of the open unit cube into the box, sparing the trip through normal space."""
         return u.copy() if self._is_unit else self._inside(self._stretched.points(u)[0])
 
     @cached_property
@@ -274,8 +291,14 @@ class UniformBox(Space):
 
     def _inside(self, x: Array) -> Array:
         """Move points off the walls, in place, since many integrands are infinite there."""
+        confine(*self._inner_walls, x)
+        return x
+
+    @cached_property
+    def _inner_walls(self) -> tuple[Array, Array]:
+        """The nearest numbers to the walls that lie inside, and that are not subnormal."""
         low, high = np.nextafter(self.lower, self.upper), np.nextafter(self.upper, self.lower)
-        return np.clip(x, low, high, out=x)
+        return np.maximum(low, self.lower + _SMALLEST), np.minimum(high, self.upper - _SMALLEST)
 
     def log_density(self, x: Array, z: Array) -> Array:
         return np.full(len(x), -np.log(self.upper - self.lower).sum())
@@ -342,6 +365,12 @@ class Pushforward(Space):
         head, _, space = self._folded
         y, log_weight = head.push(z.copy())
         x, log_factor = space.points(y)
+        return x, log_weight + log_factor
+
+    def from_uniform(self, u: Array) -> tuple[Array, Array]:
+        """Do as `points` does for the scores Φ⁻¹(u), by the shortest way."""
+        head, _, space = self._folded
+        x, log_weight, log_factor = space.through(head, u)
         return x, log_weight + log_factor
 
     @cached_property

@@ -8,15 +8,18 @@ every point. The estimate at point k depends on the points before k alone.
 A hit is a point at which the integrand is not 0. The density of the family is g(z; θ).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
+from numba.extending import register_jitable
 
 from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.kernels.jit import kernel
 from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.kernels.normal_cdf import normal_cdf
 from qmcpy_ais.parametric.optimizers.robust import grid_maximum, robust_step
 from qmcpy_ais.proposals.base import log_sum_exp
 
@@ -31,6 +34,34 @@ _LOG_MOST_STEP = 300
 # With `accel="sa"`, the step toward λ is the number of points up to the first hit to minus this
 # power.
 _AUXILIARY_STEP_DECAY = 0.7
+
+
+# These two take numbers in a kernel, and arrays outside. `is_rate` is 1 or 0, which is also θ₀.
+@register_jitable
+def _log_ratio(is_rate: Array, count: Array, theta: Array, statistic: Array) -> Array:
+    rate = is_rate * theta + (1 - is_rate)
+    return (theta - is_rate) * statistic - count * ((1 - is_rate) * theta**2 / 2 - np.log(rate))
+
+
+@register_jitable
+def _score(is_rate: Array, count: Array, theta: Array, statistic: Array) -> Array:
+    rate = is_rate * theta + (1 - is_rate)
+    return statistic - count * ((1 - is_rate) * theta - is_rate / rate)
+
+
+@kernel
+def _descend(
+    is_rate: Array, counts: Array, bounds: Array, log_sizes: Array, statistic: Array, path: Array
+) -> None:
+    """Do the work of `Components.descend`. `bounds` has the least θ and the greatest."""
+    for i in range(log_sizes.size):
+        log_size = log_sizes[i]
+        for j in range(counts.size):
+            log_size -= _log_ratio(is_rate[j], counts[j], path[i, j], statistic[i, j])
+        size = math.exp(min(log_size, _LOG_MOST_STEP))
+        for j in range(counts.size):
+            moved = path[i, j] + size * _score(is_rate[j], counts[j], path[i, j], statistic[i, j])
+            path[i + 1, j] = min(max(moved, bounds[0, j]), bounds[1, j])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,28 +96,34 @@ class Components:
         `theta` is one parameter for all rows, or has a row for each.
         """
         is_rate = self.exponential[self.owner]
-        by_coordinate = theta[..., self.owner]
-        statistic = np.empty_like(u)
-        statistic[:, is_rate] = np.log(u[:, is_rate]) / by_coordinate[..., is_rate]
-        statistic[:, ~is_rate] = normal_quantile(u[:, ~is_rate]) + by_coordinate[..., ~is_rate]
-        x = np.empty_like(u)
-        x[:, is_rate] = np.exp(statistic[:, is_rate])
-        x[:, ~is_rate] = ndtr(statistic[:, ~is_rate])
+        # Each coordinate gets a row of its own, since NumPy is slow on short rows.
+        rows, by_coordinate = u.T, np.atleast_2d(theta).T[self.owner]
+        x, statistic = np.empty((2, *rows.shape))
+        statistic[is_rate] = np.log(rows[is_rate]) / by_coordinate[is_rate]
+        statistic[~is_rate] = normal_quantile(rows[~is_rate]) + by_coordinate[~is_rate]
+        x[is_rate] = np.exp(statistic[is_rate])
+        x[~is_rate] = normal_cdf(statistic[~is_rate])
         if self.start.size < self.owner.size:
             # Coordinates that share a parameter add their statistics.
-            statistic = statistic @ np.eye(self.start.size)[self.owner]
-        return np.clip(x, _TINY, _BELOW_ONE, out=x), statistic
+            statistic = np.eye(self.start.size)[self.owner].T @ statistic
+        return np.clip(x, _TINY, _BELOW_ONE, out=x).T, statistic.T
 
     def log_ratios(self, theta: Array, statistic: Array) -> Array:
         """Return each parameter's term in log g(z; θ) − log g(z; θ₀)."""
-        rates = np.where(self.exponential, theta, 1.0)
-        normalizer = np.where(self.exponential, -np.log(rates), theta**2 / 2)
-        return (theta - self.start) * statistic - self._counts * normalizer
+        return _log_ratio(self.start, self._counts, theta, statistic)
 
     def score(self, theta: Array, statistic: Array) -> Array:
         """Return the gradient of log g in θ."""
-        rates = np.where(self.exponential, theta, 1.0)
-        return statistic - self._counts * np.where(self.exponential, -1 / rates, theta)
+        return _score(self.start, self._counts, theta, statistic)
+
+    def descend(self, path: Array, log_sizes: Array, statistic: Array) -> None:
+        """Fill `path[1:]` with the iterates that follow `path[0]`, one for each point.
+
+        The step at a point is the score times exp(`log_sizes`)·g(θ₀)/g(θ).
+        """
+        rows = np.ascontiguousarray(statistic)
+        bounds = np.array([self.lower, self.upper])
+        _descend(self.start, self._counts, bounds, log_sizes, rows, path)
 
     def project(self, theta: Array) -> Array:
         """Return the nearest θ within the bounds."""
@@ -125,22 +162,23 @@ class Search:
         lam = laws.start
         values, tau = self._until_first_hit(u)
         if values.any():
-            first_hit = u[tau - 1 : tau]
+            first_hit = laws.draw(u[tau - 1 : tau], lam)[1]
             log_step = self._log_step(lam)
-            self._descend(iterates[tau - 1 : tau + 1], first_hit, values[-1:], lam, log_step)
+            log_terms = self._log_terms(values[-1:], first_hit, lam)
+            laws.descend(iterates[tau - 1 : tau + 1], log_step + log_terms, first_hit)
             if accel != "none":
-                lam = self._auxiliary(accel, first_hit, iterates[: tau + 1])
+                lam = self._auxiliary(accel, first_hit[0], iterates[: tau + 1])
                 log_step = self._log_step(lam)
-            later = self.f(laws.draw(u[tau:], lam)[0])
-            self._descend(iterates[tau:], u[tau:], later, lam, log_step)
+            log_terms, statistic = self._drawn(u[tau:], lam)
+            laws.descend(iterates[tau:], log_step + log_terms, statistic)
         # Each point of the estimate is drawn under the mean of the iterates before it.
-        means = iterates[:-1].cumsum(0) / np.arange(1, self.n + 1)[:, None]
+        means = (iterates[:-1].T.copy().cumsum(1) / np.arange(1, self.n + 1)).T
         x, statistic = laws.draw(u[tau:], means[tau:])
         weighted = self.f(x) * np.exp(-laws.log_ratios(means[tau:], statistic).sum(1))
         return np.concatenate([values, weighted]), iterates[1:], means, lam
 
     def _uniforms(self, n: int) -> Array:
-        return np.clip(self.rng.random((n, self.laws.owner.size)), _TINY, _BELOW_ONE)
+        return np.maximum(self.rng.random((self.laws.owner.size, n)), _TINY).T
 
     def _until_first_hit(self, u: Array) -> tuple[Array, int]:
         """Return the values up to the first hit, and their number τ. Until then θ stays at θ₀."""
@@ -151,22 +189,14 @@ class Search:
         tau = int(np.argmax(values != 0)) + 1 if values.any() else len(u)
         return values[:tau], tau
 
-    def _terms(self, u: Array, values: Array, lam: Array) -> tuple[Array, Array]:
-        """Return log f²·g(θ₀)/g(λ) and the statistics, for each hit among points drawn under λ."""
-        statistic = self.laws.draw(u[values != 0], lam)[1]
-        logs = 2 * np.log(abs(values[values != 0]))
-        return logs - self.laws.log_ratios(lam, statistic).sum(1), statistic
+    def _log_terms(self, values: Array, statistic: Array, lam: Array) -> Array:
+        """Return log f²·g(θ₀)/g(λ) for some points that were drawn under λ; -inf but at hits."""
+        return 2 * np.log(abs(values)) - self.laws.log_ratios(lam, statistic).sum(1)
 
-    def _descend(self, path: Array, u: Array, values: Array, lam: Array, log_step: float) -> None:
-        """Fill `path[1:]` with the iterates that follow `path[0]`, one for each point."""
-        laws = self.laws
-        moves = [path[0].copy()]  # θ moves only at hits
-        for log_term, statistic in zip(*self._terms(u, values, lam), strict=True):
-            theta = moves[-1]
-            log_size = log_step + log_term - laws.log_ratios(theta, statistic).sum()
-            size = np.exp(min(log_size, _LOG_MOST_STEP))
-            moves.append(laws.project(theta + size * laws.score(theta, statistic)))
-        path[1:] = np.array(moves)[np.cumsum(values != 0)]
+    def _drawn(self, u: Array, lam: Array) -> tuple[Array, Array]:
+        """Evaluate points under λ, and return their `_log_terms` and their statistics."""
+        x, statistic = self.laws.draw(u, lam)
+        return self._log_terms(self.f(x), statistic, lam), statistic
 
     def _log_step(self, lam: Array) -> float:
         """Return the log of the constant step γ, or −∞ if θ cannot move.
@@ -180,9 +210,10 @@ class Search:
         while drawn == 0 or drawn < self.n:
             u = self._uniforms(max(self.pilot, drawn))
             drawn += len(u)
-            logs, statistic = self._terms(u, self.f(laws.draw(u, lam)[0]), lam)
-            if logs.size:
+            logs, statistic = self._drawn(u, lam)
+            if (is_hit := logs > -np.inf).any():
                 break
+        logs, statistic = logs[is_hit], np.asfortranarray(statistic[is_hit])
 
         def log_mean_square(theta: Array) -> float:
             squares = np.maximum((laws.score(theta, statistic) ** 2).sum(1), _TINY)
@@ -199,11 +230,10 @@ class Search:
         """These are the values of each parameter in the grid, with shape `(npart, p)`."""
         return np.linspace(self.laws.lower, self.laws.upper, self.npart)
 
-    def _auxiliary(self, accel: str, hit: Array, iterates: Array) -> Array:
-        """Choose λ by the rule `accel`, from the first hit and the iterates up to that hit."""
+    def _auxiliary(self, accel: str, statistic: Array, iterates: Array) -> Array:
+        """Choose λ by the rule `accel`, from the first hit's statistic and the iterates to it."""
         laws = self.laws
         tau = len(iterates) - 1
-        statistic = laws.draw(hit, laws.start)[1][0]
         if accel == "directsub":
             return iterates.mean(0)
         if accel == "sa":

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.kernels.normal_cdf import log_normal_cdf
 from qmcpy_ais.proposals.base import Proposal, log_normal_density
 
 
@@ -41,14 +41,14 @@ SHAPES = {
         spread=(2 / np.pi) ** 0.5,
     ),
     "laplace": Shape(
-        quantile=lambda noise: np.copysign(log_ndtr(-abs(noise)) + np.log(2), noise),
-        log_density=lambda y: -(abs(y) + np.log(2)).sum(1),
+        quantile=lambda noise: np.copysign(log_normal_cdf(-abs(noise)) + np.log(2), noise),
+        log_density=lambda y: -(abs(y) @ np.ones(y.shape[1])) - y.shape[1] * np.log(2),
         slope=np.sign,
         information=1.0,
         spread=1.0,
     ),
     "logistic": Shape(
-        quantile=lambda noise: log_ndtr(noise) - log_ndtr(-noise),
+        quantile=lambda noise: log_normal_cdf(noise) - log_normal_cdf(-noise),
         log_density=lambda y: -(abs(y) + 2 * np.log1p(np.exp(-abs(y)))).sum(1),
         slope=lambda y: np.tanh(y / 2),
         information=1 / 3,

@@ -37,6 +37,13 @@ class Proposal(ABC):
         """Return the points of `push` without their weights, which may take less time."""
         return self.push(noise)[0]
 
+    def on_cube(self, u: Array) -> tuple[Array, Array] | None:
+        """Return Φ(z) and the log-weights for the noise Φ⁻¹(u), if that takes no normal score.
+
+        A point that is nearer to 1 than floats can tell comes out as 1. `u` is left as it is.
+        """
+        return None
+
     def pull(self, z: Array) -> tuple[Array, Array]:
         """Return the noise behind some points, and their log-weights. `z` is left as it is."""
         raise NotImplementedError(f"{type(self).__name__} cannot be inverted.")
@@ -122,6 +129,12 @@ class Chain(Proposal):
             noise, log_weight = link.push(noise)
             total += log_weight
         return noise, total
+
+    def on_cube(self, u: Array) -> tuple[Array, Array] | None:
+        # A later link would need the digits that an earlier one has lost near 1.
+        if self.links:
+            return self.links[0].on_cube(u) if len(self.links) == 1 else None
+        return u, np.zeros(len(u))
 
     def pull(self, z: Array) -> tuple[Array, Array]:
         total = np.zeros(len(z))

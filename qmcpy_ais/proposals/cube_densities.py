@@ -7,16 +7,17 @@ called its walls.
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cache
-from math import factorial
+from math import comb, factorial
 from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial.polynomial import polypow
-from scipy.special import betainc, betaln, log_ndtr, ndtr, ndtri_exp
+from scipy.special import betaln, log_ndtr, ndtri_exp
 
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.kernels.jit import kernel
 from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.kernels.normal_cdf import log_normal_cdf, normal_cdf, quantile_of_log
 from qmcpy_ais.proposals.density import Density, span
 
 # The highest order of a sine or Korobov transform.
@@ -52,11 +53,20 @@ class Power(Density):
         freeze(self, power=np.reshape(self.power, (-1, 1)))
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        log_x = log_ndtr(noise) / (self.power + 1)
-        return ndtri_exp(np.minimum(log_x, -_TINY)), -np.log1p(self.power) - self.power * log_x
+        log_x, log_weight = self._of_log(log_normal_cdf(noise))
+        return quantile_of_log(np.minimum(log_x, -_TINY)), log_weight
+
+    def on_interval(self, u: Array) -> tuple[Array, Array]:
+        log_x, log_weight = self._of_log(np.log(np.maximum(u, _TINY)))
+        return np.exp(log_x, out=log_x), log_weight
+
+    def _of_log(self, log_u: Array) -> tuple[Array, Array]:
+        """Return log ψ(u) and log ψ′(u), given log u."""
+        log_x = log_u / (self.power + 1)
+        return log_x, -np.log1p(self.power) - self.power * log_x
 
     def invert(self, z: Array) -> Array:
-        return ndtri_exp(np.minimum(log_ndtr(z) * (self.power + 1), -_TINY))
+        return quantile_of_log(np.minimum(log_normal_cdf(z) * (self.power + 1), -_TINY))
 
     def __str__(self) -> str:
         return f"power {span(self.power)}"
@@ -86,7 +96,7 @@ class Tilted(Density):
     def _from_nearer_wall(self, z: Array) -> tuple[Array, Array]:
         """Return the rate as seen from the wall that is nearer to Φ(z), and the distance to it."""
         rate = np.where(abs(self.rate) < _LEAST_RATE, _LEAST_RATE, self.rate)
-        return np.where(z > 0, -rate, rate), ndtr(-abs(z))
+        return np.where(z > 0, -rate, rate), normal_cdf(-abs(z))
 
     def __str__(self) -> str:
         return f"tilt {span(self.rate)}"
@@ -121,7 +131,7 @@ class _Flattened(Density):
 
     def push(self, noise: Array) -> tuple[Array, Array]:
         lower = -abs(noise)
-        u = np.maximum(ndtr(lower), _WALL_DISTANCE)
+        u = np.maximum(normal_cdf(lower), _WALL_DISTANCE)
         z = normal_quantile(self._psi(u))
         log_bump = np.log(self._bump(u))
         at_wall = u == _WALL_DISTANCE
@@ -129,6 +139,11 @@ class _Flattened(Density):
             log_bump[at_wall] = log_ndtr(lower[at_wall])
             z[at_wall] = ndtri_exp(((self.order + 1) * log_bump + self._log_leading)[at_wall])
         return np.copysign(z, noise), self._log_constant + self.order * log_bump
+
+    def on_interval(self, u: Array) -> tuple[Array, Array]:
+        distance = np.maximum(np.minimum(u, 1 - u), _WALL_DISTANCE)
+        log_weight = self._log_constant + self.order * np.log(self._bump(distance))
+        return abs((u > 0.5) - self._psi(distance)), log_weight
 
     def invert(self, z: Array) -> Array:
         # Solve ψ(u) = v. The leading term gives the first guess, which is exact at the wall.
@@ -166,11 +181,11 @@ class Sine(_Flattened):
         return (self.order + 1) * np.log(np.pi) - betaln((self.order + 1) / 2, 0.5)
 
     def _bump(self, u: Array) -> Array:
-        return _sum_series(u, [(1, _sine_power(1))] * len(u))
+        return _sum_series(u, u * u, [(1, _sine_power(1))] * len(u))
 
     def _psi(self, u: Array) -> Array:
         orders = self.order.ravel().astype(int).tolist()
-        return _sum_series(u, [(m + 1, _sine_integral(m)) for m in orders])
+        return _sum_series(u, u * u, [(m + 1, _sine_integral(m)) for m in orders])
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +202,10 @@ class Korobov(_Flattened):
         return u * (1 - u)
 
     def _psi(self, u: Array) -> Array:
-        return betainc(self.order + 1, self.order + 1, u)
+        # This form of the incomplete beta function has no term that cancels.
+        orders = self.order.ravel().astype(int).tolist()
+        terms = [(m + 1, np.array([float(comb(m + k, k)) for k in range(m + 1)])) for m in orders]
+        return _sum_series(u, 1 - u, terms)
 
 
 @cache
@@ -208,22 +226,24 @@ def _sine_integral(m: int) -> Array:
     return constant * series / (m + 1 + 2 * np.arange(series.size))
 
 
-def _sum_series(u: Array, rows: list[tuple[int, Array]]) -> Array:
-    """Return uᵖ·Σ cₖ·u²ᵏ, where `rows` has one pair (p, c) for each row of `u`."""
+def _sum_series(u: Array, v: Array, rows: list[tuple[int, Array]]) -> Array:
+    """Return uᵖ·Σ cₖ·vᵏ, where `rows` has one pair (p, c) for each row of `u` and `v`."""
     total = np.empty(u.shape)
     for j, (power, series) in enumerate(rows):
-        _horner(u[j], power, series, total[j])
+        _horner(u[j], power, v[j], series, total[j])
     return total
 
 
 @kernel
-def _horner(u: Array, power: int, series: Array, total: Array) -> None:
-    """Put u^power · Σ series[k]·u²ᵏ into `total`, by Horner's rule."""
+def _horner(u: Array, power: int, v: Array, series: Array, total: Array) -> None:
+    """Put u^power · Σ series[k]·vᵏ into `total`, by Horner's rule."""
     # The points are the inner loop, so that it vectorizes.
-    total[:] = 0.0
-    for coefficient in series[::-1]:
+    for i in range(u.size):
+        total[i] = 0.0
+    for k in range(series.size - 1, -1, -1):
+        coefficient = series[k]
         for i in range(u.size):
-            total[i] = total[i] * (u[i] * u[i]) + coefficient
+            total[i] = total[i] * v[i] + coefficient
     for _ in range(power):
         for i in range(u.size):
             total[i] *= u[i]

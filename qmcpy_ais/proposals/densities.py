@@ -44,6 +44,9 @@ class Periodizing(Proposal):
     def push(self, noise: Array) -> tuple[Array, Array]:
         return self.inner.push(noise)
 
+    def on_cube(self, u: Array) -> tuple[Array, Array] | None:
+        return self.inner.on_cube(u)
+
     def pull(self, z: Array) -> tuple[Array, Array]:
         return self.inner.pull(z)
 

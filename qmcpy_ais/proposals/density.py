@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,10 @@ class Density(ABC):
     def invert(self, z: Array) -> Array:
         """Return the noise behind each entry of `z`."""
 
+    def on_interval(self, u: Array) -> tuple[Array, Array] | None:
+        """Return Φ(z) and the log-weight for the noise Φ⁻¹(u), if that takes no normal score."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinatewise(Proposal):
@@ -38,10 +43,16 @@ class Coordinatewise(Proposal):
         as_dims(self.dims, self.d)
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        z, log_weight = self.density.push(self._rows(noise))
-        for column, row in zip(self.dims, z, strict=True):
-            noise[:, column] = row
-        return noise, log_weight.sum(0)
+        return self._written(noise, *self.density.push(self._rows(noise)))
+
+    def on_cube(self, u: Array) -> tuple[Array, Array] | None:
+        mapped = self.density.on_interval(self._rows(u))
+        return mapped and self._written(u.copy(), *mapped)
+
+    def _written(self, points: Array, rows: Array, log_weights: Array) -> tuple[Array, Array]:
+        """Write a density's rows into the columns `dims` of some points, and sum its weights."""
+        points[:, self._columns] = rows.T
+        return points, log_weights.sum(0)
 
     def pull(self, z: Array) -> tuple[Array, Array]:
         rows = self.density.invert(self._rows(z))
@@ -51,7 +62,13 @@ class Coordinatewise(Proposal):
 
     def _rows(self, points: Array) -> Array:
         """Return the columns `dims` of some points as rows, the form that a `Density` takes."""
-        return np.array([points[:, column] for column in self.dims])
+        return np.ascontiguousarray(points[:, self._columns].T)
+
+    @cached_property
+    def _columns(self) -> slice | list[int]:
+        """These are the `dims`, as a slice if they lead. NumPy copies a slice far faster."""
+        count = len(self.dims)
+        return slice(count) if self.dims == tuple(range(count)) else list(self.dims)
 
     def __str__(self) -> str:
         return str(self.density)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 from qmcpy_ais.arrays import Array, Indices, Mask, freeze
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.kernels.normal_cdf import normal_cdf
 from qmcpy_ais.proposals.base import Proposal, log_sum_exp
 from qmcpy_ais.proposals.quadratic import Quadratic, Quadratics
 
@@ -108,7 +108,7 @@ def into_slabs(noise: Array, shares: Array) -> Indices:
     slab.
     """
     edges = np.concatenate([[0], shares.cumsum()])
-    u = ndtr(noise[:, 0])
+    u = normal_cdf(noise[:, 0])
     slab = np.minimum(edges.searchsorted(u, "right") - 1, np.flatnonzero(shares)[-1])
     within = np.clip((u - edges[slab]) / shares[slab], 2.0**-54, 1.0)
     noise[:, 0] = normal_quantile(within, overwrite=True)

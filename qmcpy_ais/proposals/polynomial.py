@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import ndtr
 
 from qmcpy_ais.arrays import Array, Indices, freeze
 from qmcpy_ais.kernels.jit import kernel
+from qmcpy_ais.kernels.normal_cdf import normal_cdf
 from qmcpy_ais.proposals.cube_densities import score_at
 from qmcpy_ais.proposals.density import Density
 
@@ -52,7 +52,7 @@ class Polynomial(Density):
         return [(_Side.of(row), _Side.of(row * mirror)) for row in self.root]
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        distance, density = ndtr(-abs(noise)), np.empty(noise.shape)
+        distance, density = normal_cdf(-abs(noise)), np.empty(noise.shape)
         for j, sides in enumerate(self._sides):
             for side, columns in zip(sides, _by_wall(noise[j]), strict=True):
                 distance[j, columns] = found = side.quantile(distance[j, columns])
@@ -63,7 +63,7 @@ class Polynomial(Density):
         # A mass near 1 would have lost the digits of its complement, so take the lesser mass.
         masses = np.empty((2, *z.shape))
         for j, (lower, upper) in enumerate(self._sides):
-            masses[:, j] = lower.mass(ndtr(z[j])), upper.mass(ndtr(-z[j]))
+            masses[:, j] = lower.mass(normal_cdf(z[j])), upper.mass(normal_cdf(-z[j]))
         return score_at(masses.min(0), np.copysign(z, masses[0] - masses[1]))
 
     def __str__(self) -> str:

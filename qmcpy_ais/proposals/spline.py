@@ -48,10 +48,14 @@ class Spline(Proposal):
         return len(self.knots)
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        self._check_width(noise)
-        log_weight = np.zeros(len(noise))
-        bend(float(self.edge), self.knots, self.slopes, noise, log_weight)
-        return noise, log_weight
+        return noise, self.bend(noise).sum(0)
+
+    def bend(self, points: Array) -> Array:
+        """Move points in place. Return the log of the slope, and that of the ratio of their φ."""
+        self._check_width(points)
+        logs = np.empty((2, len(points)))
+        bend(float(self.edge), self.knots, self.slopes, points, logs)
+        return logs
 
     def pull(self, z: Array) -> tuple[Array, Array]:
         k = self.span

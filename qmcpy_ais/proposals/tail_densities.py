@@ -3,19 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln, erf, erfinv, log_ndtr, ndtr, ndtri_exp, stdtr, stdtrit
+from scipy.special import erf, erfinv, log_ndtr, ndtri_exp
 
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.kernels.normal_cdf import log_normal_cdf, normal_cdf, quantile_of_log
+from qmcpy_ais.kernels.student import (
+    LEAST_TAIL,
+    log_student_density,
+    student_quantile,
+    student_score,
+)
 from qmcpy_ais.proposals.density import Density, span
 
 # The default degrees of freedom of Student's t density.
 DEGREES_OF_FREEDOM = 5.0
 # log √(2π), the constant of the standard normal log-density.
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
-# The least tail probability of Student's law. The weights are long since 0 there, and the limit
-# keeps z² from overflowing.
-_LEAST_TAIL = 1e-100
 # For log x below this, erf(x) and 1 − exp(−x) are linear in x to the last digit.
 _LOG_SMALL = -40.0
 
@@ -39,7 +43,7 @@ class Logistic(_Scaled):
     """This is the logistic density: z = scale·log(u / (1 − u)) for u = Φ(noise)."""
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        log_tail = log_ndtr(-abs(noise))  # the log of the lesser of u and 1 − u
+        log_tail = log_normal_cdf(-abs(noise))  # the log of the lesser of u and 1 − u
         log_rest = np.log1p(-np.exp(log_tail))
         z = np.copysign(self.scale * (log_rest - log_tail), noise)
         return z, self._log_ratio(z, log_tail + log_rest)
@@ -58,20 +62,12 @@ class StudentT(_Scaled):
     df: float = DEGREES_OF_FREEDOM
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        tail = np.maximum(ndtr(-abs(noise)), _LEAST_TAIL)
-        t = stdtrit(self.df, tail)
-        # Older SciPy stops its search at eight digits; a Newton step supplies the rest.
-        t -= (stdtr(self.df, t) - tail) * np.exp(-np.maximum(self._log_density(t), -700))
-        z = np.copysign(self.scale * t, noise)
-        return z, self._log_ratio(z, self._log_density(t))
-
-    def _log_density(self, t: Array) -> Array:
-        log_peak = -betaln(self.df / 2, 0.5) - 0.5 * np.log(self.df)
-        return log_peak - (self.df + 1) / 2 * np.log1p(t * t / self.df)
+        t = student_quantile(self.df, noise)
+        z = self.scale * t
+        return z, self._log_ratio(z, log_student_density(self.df, t))
 
     def invert(self, z: Array) -> Array:
-        tail = np.maximum(stdtr(self.df, -abs(z) / self.scale), _LEAST_TAIL)
-        return np.copysign(ndtri_exp(np.log(tail)), z)
+        return student_score(self.df, z / self.scale)
 
     def __str__(self) -> str:
         return f"t({self.df:g}) {span(self.scale)}"
@@ -101,7 +97,7 @@ class StretchedCauchy(_Scaled):
             raise ValueError("each coordinate needs one median, two edges and two powers")
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        t = np.copysign(1 / np.tan(np.pi * np.maximum(ndtr(-abs(noise)), _LEAST_TAIL)), noise)
+        t = np.copysign(1 / np.tan(np.pi * np.maximum(normal_cdf(-abs(noise)), LEAST_TAIL)), noise)
         y = self.loc + self.scale * t
         edge, power = self._on_side_of(y)
         log_ratio = np.log(np.maximum(abs(y) / edge, 1))
@@ -113,7 +109,7 @@ class StretchedCauchy(_Scaled):
     def invert(self, z: Array) -> Array:
         edge, power = self._on_side_of(z)
         log_ratio = (np.maximum(abs(z) / edge, 1) ** 2 - 1) / (2 * power)
-        y = np.clip(z, -edge, edge) * np.exp(np.minimum(log_ratio, -np.log(_LEAST_TAIL)))
+        y = np.clip(z, -edge, edge) * np.exp(np.minimum(log_ratio, -np.log(LEAST_TAIL)))
         t = (y - self.loc) / self.scale
         return np.copysign(normal_quantile(np.arctan2(1, abs(t)) / np.pi), t)
 
@@ -136,7 +132,7 @@ class Gamma(_Scaled):
     """
 
     def push(self, noise: Array) -> tuple[Array, Array]:
-        log_tail = log_ndtr(-abs(noise))
+        log_tail = log_normal_cdf(-abs(noise))
         upper = noise > 0
         # To keep its digits, the root has three formulas: for tiny u, for u up to 1/2, and above.
         log_root = log_tail + np.log(np.sqrt(np.pi) / 2)
@@ -146,7 +142,7 @@ class Gamma(_Scaled):
         log_x = np.log(self.scale) + 2 * log_root
         x = np.exp(log_x)
         small = log_x < _LOG_SMALL
-        z = ndtri_exp(np.where(small, log_x, -x)) * np.where(small, 1, -1)
+        z = quantile_of_log(np.where(small, log_x, -x)) * np.where(small, 1, -1)
         return z, 0.5 * (np.log(np.pi * self.scale) + log_x) - x * (1 - 1 / self.scale)
 
     def invert(self, z: Array) -> Array:

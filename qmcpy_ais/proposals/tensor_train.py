@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import ndtr
 
 from qmcpy_ais.arrays import Array, frozen
 from qmcpy_ais.kernels.chebyshev import masses_below, quantiles
 from qmcpy_ais.kernels.legendre import basis, times_matrix
+from qmcpy_ais.kernels.normal_cdf import normal_cdf
 from qmcpy_ais.proposals.base import Proposal
 from qmcpy_ais.proposals.cube_densities import score_at
 
@@ -92,23 +92,23 @@ class TensorTrain(Proposal):
         def step(densities: Array, scores: Array) -> tuple[Array, Array]:
             # Distances are measured from the wall on the noise's side, which keeps both tails.
             densities[1::2] *= np.where(scores > 0, -1.0, 1.0)
-            distance = quantiles(densities, ndtr(-abs(scores)))
+            distance = quantiles(densities, normal_cdf(-abs(scores)))
             return score_at(distance, scores), np.where(scores > 0, 1 - distance, distance)
 
         return self._mapped(noise, step)
 
     def pull(self, z: Array) -> tuple[Array, Array]:
         def step(densities: Array, scores: Array) -> tuple[Array, Array]:
-            x = ndtr(scores)
+            x = normal_cdf(scores)
             below = masses_below(densities, x)
             densities[1::2] *= -1
-            above = masses_below(densities, ndtr(-scores))
+            above = masses_below(densities, normal_cdf(-scores))
             return score_at(np.minimum(below, above), np.copysign(scores, below - above)), x
 
         return self._mapped(z.copy(), step)
 
     def log_weight(self, z: Array) -> Array:
-        return self._log_weight_of(train_at(self._cores, ndtr(z)))
+        return self._log_weight_of(train_at(self._cores, normal_cdf(z)))
 
     def _mapped(
         self, points: Array, step: Callable[[Array, Array], tuple[Array, Array]]

@@ -37,9 +37,10 @@ class Coordinates:
         if not self.spline:
             return z, 0.0
         w = z.copy()
-        part = self.spline.draw(z.take(self.dims, axis=1))
+        part = z.take(self.dims, axis=1)
+        log_slope = self.spline.bend(part)[0]
         w[:, self.dims] = part
-        return w, np.log(self.spline.inverse(part)[1]).sum(1)
+        return w, log_slope
 
     def back(self, w: Array) -> tuple[Array, Array | float]:
         """Return z and log |dw/dz| for points `w` of shape `(n, d)`."""

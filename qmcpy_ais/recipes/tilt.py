@@ -5,9 +5,9 @@ best. This tilt is smooth up to the faces, and a net keeps its rate of up to 3/2
 """
 
 import numpy as np
-from scipy.special import ndtr
 
 from qmcpy_ais.fitting.cloud import Cloud
+from qmcpy_ais.kernels.normal_cdf import normal_cdf
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
@@ -35,7 +35,7 @@ def tilt(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> Offer
     if not (budget.pilots.space.is_box(d) and (cloud := incumbent.cloud(budget.target))):
         return None
     # In these units the nominal law has mean 0 and variance 1, as it has in normal space.
-    mean = Cloud((ndtr(cloud.z) - 1 / 2) / _UNIFORM_SCALE, cloud.weights).centre(None)
+    mean = Cloud((normal_cdf(cloud.z) - 1 / 2) / _UNIFORM_SCALE, cloud.weights).centre(None)
     largest = np.argsort(-abs(mean), kind="stable")[:_MOST_AXES]
     dims = np.sort(largest[abs(mean[largest]) > _LEAST_MEAN])
     if not dims.size:

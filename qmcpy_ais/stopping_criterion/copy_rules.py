@@ -11,7 +11,6 @@ from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.estimation.important_points import ValueRange
 from qmcpy_ais.integrand.reweighted import Reweighted
 from qmcpy_ais.kernels.copy_rule import copy_rule_points, copy_rule_vector
-from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.calls import Flagged
 from qmcpy_ais.model.errors import respond_counting
 from qmcpy_ais.model.problem import Problem, weighed
@@ -114,16 +113,12 @@ class CopyRules:
         return means, np.fmin.reduce(both, axis=2), np.fmax.reduce(both, axis=2)
 
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
-        """Return the values at points of the cube, shape `(outputs, n)`, unweighted and weighted.
-
-        The sine transform works in normal space, where points near both faces keep their digits.
-        """
+        """Return the plain and the weighted values at points of the cube, shape `(outputs, n)`."""
         wanted = np.ones(self._outputs, dtype=bool)
         if self._problem is None:
             values = self._f(points, wanted).values.astype(float)
             return values, values
-        z, log_weight = self._sine.push(normal_quantile(points))
-        x, log_factor = self._problem.space.points(z)
+        x, log_weight, log_factor = self._problem.space.through(self._sine, points)
         plain = weighed(respond_counting(self._problem, x, wanted), log_factor)
         weighted = plain * np.exp(log_weight)
         if not np.isfinite(weighted).all():

@@ -12,12 +12,13 @@ from qmcpy_ais.engine.loop import Step
 from qmcpy_ais.engine.state import Job
 from qmcpy_ais.estimation.readout import Readout
 from qmcpy_ais.estimation.results import chunk_rows
-from qmcpy_ais.estimation.weights import effective_size, normalized, systematic
+from qmcpy_ais.estimation.weights import normalized, systematic
 from qmcpy_ais.execution.worker import run_slice
 from qmcpy_ais.model.errors import counted
 from qmcpy_ais.model.problem import Response
 from qmcpy_ais.model.streams import child
-from qmcpy_ais.proposals import Proposal
+from qmcpy_ais.proposals import Chain, Proposal
+from qmcpy_ais.proposals.base import log_sum_exp
 
 # The number of the seed's child that gives weighted points.
 _WEIGHTED_CHILD = 2**31
@@ -51,26 +52,32 @@ def resampled(job: Job, step: Step, n: int, skip_errors: bool) -> Array:
     """
     problem = job.problem
     estimand = job.estimand
-    proposal = step.plan.proposal
+    proposal = Chain(problem.d) if estimand.draws_follow_measure else step.plan.proposal
     rng = np.random.default_rng(child(job.seed, _RESAMPLED_CHILD))
     readout = estimand.readout_for_draws(job.goal_at(step.state), step.state.estimate, step.verdict)
-    points = []
-    log_weight = np.zeros(0)
+    points, log_weights = [], []
     spent = 0
+    log_sums = np.full(2, -np.inf)  # of the weights, and of their squares
     size = 0.0  # the effective sample size so far
-    wanted_size = _EFFECTIVE_POINTS_PER_DRAW * n
+    wanted_size = n  # as long as all weights are 1, each point is a draw
     while size < wanted_size and spent < _MOST_POINTS_PER_DRAW * max(n, _LEAST_BATCH):
         count = int(np.clip(wanted_size - size, _LEAST_BATCH, chunk_rows(problem)))
         u = rng.random((count, problem.d))
         x, logs = _weighted_points(
             job, proposal, u, skip_errors, estimand.log_weights_of_draws, readout
         )
-        has_weight = logs != -np.inf
-        points.append(x[has_weight])
-        log_weight = np.append(log_weight, logs[has_weight])
         spent += count
-        if log_weight.size:
-            size = float(effective_size(_normalized_weights(log_weight, spent)))
+        if logs.any():
+            wanted_size = _EFFECTIVE_POINTS_PER_DRAW * n
+            x, logs = x[logs != -np.inf], logs[logs != -np.inf]
+        points.append(x)
+        log_weights.append(logs)
+        if logs.size:
+            log_sums = np.logaddexp(log_sums, log_sum_exp(np.array([logs, 2 * logs]), axis=1))
+            size = spent if wanted_size == n else float(np.exp(2 * log_sums[0] - log_sums[1]))
+    if wanted_size == n:
+        return np.concatenate(points)[:n]
+    log_weight = np.concatenate(log_weights)
     order = rng.permutation(n)
     rows = systematic(_normalized_weights(log_weight, spent), n, rng.random())[order]
     if size < n:
@@ -93,8 +100,7 @@ def _weighted_points(
 ) -> tuple[Array, Array]:
     """Return points of the measure, and their log-weights as the estimand would `reweigh` them."""
     problem = job.problem
-    z, log_weight = proposal.sample(u)
-    x, log_factor = job.estimand.measure(problem).points(z)
+    x, log_weight, log_factor = job.estimand.measure(problem).through(proposal, u)
 
     def respond() -> Response:
         response = run_slice(problem, x, problem.every_row)[0]

@@ -123,10 +123,10 @@ class ProposalMeasure(AbstractTrueMeasure):
         with np.errstate(divide="ignore"):
             return u, np.log(jacobian)
 
+    @quietly
     def _push(self, u: Array) -> tuple[Array, Array]:
         """Map uniforms of shape `(n, d)` to points, and to their log-weights under the proposal."""
-        z, log_weight = self._proposal.sample(u)
-        return self._nominal.points(z)[0], log_weight
+        return self._nominal.through(self._proposal, u)[:2]
 
     @quietly
     def _transform(self, x: Array) -> Array:

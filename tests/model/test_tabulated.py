@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import ndtr
 from scipy.stats._distr_params import distcont
 
+from qmcpy_ais.kernels.tabulated import Tabulated
 from qmcpy_ais.model.quantiles import LawQuantile
-from qmcpy_ais.model.tabulated import Tabulated
 
 SCORES = np.random.default_rng(7).uniform(-6, 6, 300)
 # These search for each quantile, which takes long and gives few digits.

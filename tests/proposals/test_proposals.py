@@ -268,5 +268,5 @@ def test_points_of_too_few_coordinates_never_reach_a_kernel(proposal):
 def test_a_spline_stays_within_its_knots_whatever_the_numbers(edge, noise):
     spline = Spline(1, edge, [[0, 1, 2]], [[1, 1, 1]])
     checked = numba.njit(boundscheck=True, error_model="numpy")(bend.py_func)
-    checked(edge, spline.knots, spline.slopes, points := np.full((4, 1), noise), np.zeros(4))
+    checked(edge, spline.knots, spline.slopes, points := np.full((4, 1), noise), np.zeros((2, 4)))
     assert np.isnan(points).all()

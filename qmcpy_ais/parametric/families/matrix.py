@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.checks import ParameterError, as_choice
 from qmcpy_ais.estimation.weights import effective_size
+from qmcpy_ais.kernels.maps import translate
 from qmcpy_ais.model.spaces import Space
 from qmcpy_ais.parametric.families.axes import LeadingAxes
 from qmcpy_ais.parametric.families.base import Family, ample
@@ -102,7 +103,8 @@ class Gaussian(_WithMatrix):
 
     def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
         root = np.linalg.cholesky(matrix)
-        y = z @ root - np.linalg.solve(root, vector)
+        y = z @ root
+        translate(-np.linalg.solve(root, vector), y)
         return log_normal_density(y) + np.log(root.diagonal()).sum()
 
     def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
@@ -152,7 +154,9 @@ class Affine(_WithMatrix):
         return AffineMap(-inverse @ b, inverse, self.law)
 
     def _log_density(self, matrix: Array, vector: Array, z: Array) -> Array:
-        return SHAPES[self.law].log_density(z @ matrix + vector) + np.linalg.slogdet(matrix)[1]
+        y = z @ matrix
+        translate(vector.copy(), y)
+        return SHAPES[self.law].log_density(y) + np.linalg.slogdet(matrix)[1]
 
     def total_score(self, theta: Array, points: Array, weights: Array) -> Array:
         matrix, b = self._split(theta)

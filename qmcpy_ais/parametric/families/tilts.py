@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import ndtri_exp
 
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.checks import ParameterError, as_function
+from qmcpy_ais.kernels.normal_cdf import log_normal_cdf
 from qmcpy_ais.proposals import Normal, Proposal, Spline
 from qmcpy_ais.proposals.base import log_sum_exp
 from qmcpy_ais.proposals.cube_densities import Power
@@ -98,7 +99,7 @@ class PowerTilting(Tilting):
     bounds = (-0.98, 1e12)
 
     def statistic(self, z: Array) -> Array:
-        return log_ndtr(z)
+        return log_normal_cdf(z)
 
     def cumulants(self, theta: Array) -> tuple[Array, Array, Array]:
         return -np.log1p(theta), -1 / (1 + theta), (1 + theta) ** -2.0

@@ -1,8 +1,9 @@
-"""A table of a smooth increasing function of a normal score, with a polynomial on each cell.
+"""Tables of an increasing function of a normal score: a smooth one, or one that rises in steps.
 
 SciPy takes up to a microsecond for a gamma or beta quantile, and a millisecond where it searches.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,8 +15,8 @@ from qmcpy_ais.kernels.tables import piecewise_polynomial
 
 # The width of a cell, in standard deviations.
 _CELL_WIDTH = 1 / 4
-# The cells reach this number of standard deviations to either side of 0.
-_TABLE_EDGE = 6.0
+# A table reaches this number of standard deviations to either side of 0.
+TABLE_EDGE = 6.0
 # A polynomial interpolates at these places of its cell, which is scaled to [−1, 1]. They are
 # Chebyshev's extrema, which include both ends, so that no kink hides beside an end.
 _NODES = -np.cos(np.pi * np.arange(11) / 10)
@@ -28,8 +29,39 @@ _ALLOWED_PROBABILITY = 1e-14  # a change of the probability Φ(z)
 _ALLOWED_SCORE = 1e-10  # a change of the normal score z
 
 
+class Lookup(ABC):
+    """A lookup table stands in for a costly function, wherever it has a value."""
+
+    @abstractmethod
+    def __call__(self, z: Array) -> Array:
+        """Return the function at the scores `z`, with NaN wherever the table has no value."""
+
+    def or_else(self, function: Callable[[Array], Array], z: Array) -> Array:
+        """Return the table's values, and those of the function itself where it has none."""
+        x = self(z)
+        if (rest := np.isnan(x)).any():
+            x[rest] = function(z[rest])
+        return x
+
+
 @dataclass(frozen=True, eq=False)
-class Tabulated:
+class Steps(Lookup):
+    """This is a table of a function that is constant between its steps.
+
+    Attributes:
+        scores: The places of the steps, in rising order.
+        values: The value up to and at each step, and then that after the last.
+    """
+
+    scores: Array
+    values: Array
+
+    def __call__(self, z: Array) -> Array:
+        return self.values[self.scores.searchsorted(z)]
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Lookup):
     """A piecewise polynomial that stands in for a costly function.
 
     Attributes:
@@ -45,7 +77,7 @@ class Tabulated:
 
         Each cell is checked at points that its fit has not seen.
         """
-        centres = np.arange(_CELL_WIDTH / 2 - _TABLE_EDGE, _TABLE_EDGE, _CELL_WIDTH)
+        centres = np.arange(_CELL_WIDTH / 2 - TABLE_EDGE, TABLE_EDGE, _CELL_WIDTH)
         inside = (centres - _CELL_WIDTH / 2 >= low) & (centres + _CELL_WIDTH / 2 <= high)
         z = centres[:, None] + _CELL_WIDTH / 2 * np.append(_NODES, _CHECKS)
         x = np.full(z.shape, np.nan)
@@ -69,7 +101,6 @@ class Tabulated:
         return cls(np.ascontiguousarray(np.where(sound[:, None], fits, np.nan)))
 
     def __call__(self, z: Array) -> Array:
-        """Return the function at the scores `z`, with NaN wherever the table has no value."""
         x = np.array(z, dtype=float, order="C")
-        piecewise_polynomial(self.coefficients, -_TABLE_EDGE, _CELL_WIDTH, x.reshape(-1))
+        piecewise_polynomial(self.coefficients, -TABLE_EDGE, _CELL_WIDTH, x.reshape(-1))
         return x
