@@ -50,9 +50,12 @@ def worst_diagnostics(estimate: Estimate) -> Row:
 
     An output that has had only zeros is left out, unless all the outputs have had only zeros.
     """
+    each = diagnostics(estimate)
+    if estimate.hits.size == 1:
+        return {name: values.item() for name, values in each.items()}
     counted = estimate.hits > 0 if estimate.hits.any() else slice(None)
     worst: Row = {}
-    for name, values in diagnostics(estimate).items():
+    for name, values in each.items():
         worse_of = np.fmin if name in ("ess", "hits") else np.fmax
         worst[name] = worse_of.reduce(values[counted]).item()
     return worst

@@ -9,7 +9,7 @@ from qmcpy_ais.engine import missing, readouts
 from qmcpy_ais.engine.measurement import measured
 from qmcpy_ais.engine.pilots import PilotRunner
 from qmcpy_ais.engine.review import reviewed, taken_in
-from qmcpy_ais.engine.stages import block_of, next_stage
+from qmcpy_ais.engine.stages import block_of, is_end_near, next_stage
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.engine.stopping import ending, judge, out_of_room
 from qmcpy_ais.estimation.verdict import Verdict
@@ -48,7 +48,7 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
     step = step_at(job, state)
     while True:
         state, plan, verdict = step.state, step.plan, step.verdict
-        if state.unreviewed is not None:
+        if verdict and state.unreviewed is not None and not is_end_near(job, state, plan, verdict):
             yield step
             step = _review(job, step, execute)
             continue
@@ -56,11 +56,19 @@ def run(job: Job, state: State, execute: Execute) -> Iterator[Step]:
             stage = next_stage(job, state, plan, verdict)
             block = block_of(job, state, stage, plan, verdict)
             status = None if block else out_of_room(job, state)
-        yield Step(state, plan, verdict, status)
+        yield Step(state, plan, verdict, status, step.measured)
         if status or not block:
             return
         state = measured(job, state, stage, plan, block, execute)
         step = Step(state, plan, judge(job, state, plan), measured=True)
+
+
+def after_review(job: Job, state: State, execute: Execute) -> Step:
+    """Return a run after the whole review of its last block, whether or not that was due."""
+    step = step_at(job, state)
+    while step.state.unreviewed is not None:
+        step = _review(job, step, execute)
+    return step
 
 
 def step_at(job: Job, state: State) -> Step:

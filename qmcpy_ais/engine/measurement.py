@@ -99,13 +99,13 @@ def measured(
     constant = plan.baseline + (state.readout.offset if state.readout else 0.0)
     own = job.estimand.estimate(pool, periodic_freedom(copies) if shifted else copies - 1, constant)
 
-    estimate = own
+    error = own.error
     if not job.independent:
         least: Array | float = 0.0
         if not plan.estimator.may_outpace(job.stream.best_rate, periodized):
             least = _least_error(job, stage, tally, block)
-        estimate = replace(own, error=INFLATION * np.maximum(own.error, least))
-    estimate = replace(estimate, error=estimate.error * plan.estimator.widening(own))
+        error = INFLATION * np.maximum(error, least)
+    estimate = replace(own, error=error * plan.estimator.widening(own))
     if stage.before is not None:
         estimate = _against(estimate, stage.before)
     important, unmet = _recorded(job, state, plan, result, pool.tally)
@@ -154,5 +154,5 @@ def _recorded(
     value_range = job.estimand.value_range(tally, plan.proposal, plan.baseline)
     unmet = important.unmet(value_range, log_weight)
     noted = as_important(result.noted, count)
-    log_weight = np.append(log_weight, noted.points.log_weight + np.log(count))
+    log_weight = np.concatenate([log_weight, noted.points.log_weight + np.log(count)])
     return important.adding([noted]).thinned(log_weight, plan.baseline, important.capacity), unmet

@@ -7,12 +7,13 @@ import numpy as np
 
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.estimate import Estimate
-from qmcpy_ais.estimation.forecast import leading_rate
+from qmcpy_ais.estimation.forecast import LARGEST_EXCESS, leading_rate, likely_rate
 from qmcpy_ais.estimation.stage import Stage
 from qmcpy_ais.estimation.sums import Observations, Tally
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.estimators import schedule
 from qmcpy_ais.estimators.base import StageSoFar
+from qmcpy_ais.pilots.budget import FUNDS_SHARE
 from qmcpy_ais.pilots.protocol import Plan
 
 # The most evaluations in a block whose observations take several each. The journal holds them all.
@@ -27,6 +28,8 @@ _FAR_TIGHTER = 3
 _FEW_OUTPUTS = 4
 # The usual chance that an interval misses.
 _USUAL_ALPHA = 0.01
+# A review may wait only while the run has room for this many times the stage that is foreseen.
+_ROOM_FACTOR = 4
 
 
 def next_stage(job: Job, state: State, plan: Plan, verdict: Verdict | None) -> Stage:
@@ -79,9 +82,28 @@ def block_of(
         room=room,
         limit=limit,
         fixed=job.replications is not None,
-        overhead=job.cost.call,
+        overhead=job.cost.step,
     )
     return estimator.next_block(so_far)
+
+
+def is_end_near(job: Job, state: State, plan: Plan, verdict: Verdict) -> bool:
+    """Whether a stage in no doubt will end before any learning could pay.
+
+    Such a stage needs no review until it has met its goal. That one then searches in full.
+    """
+    stage, estimate = state.stage, state.estimate
+    assert stage and stage.tally and estimate
+    if not (plan.is_patient and job.cost.step) or state.piloted or state.readout:
+        return False
+    excess = float(verdict.excess.max())
+    if not 1 < excess < LARGEST_EXCESS or np.count_nonzero([*verdict.doubts.values()]):
+        return False
+    rate = likely_rate(measured_rate(job, stage.tally, estimate, verdict), job.independent)
+    count = plan.estimator.cost * stage.tally.count
+    horizon = count * excess ** (1 / rate)
+    has_room = _ROOM_FACTOR * horizon < min(job.n_limit - state.n_total, job.stream.limit)
+    return has_room and FUNDS_SHARE * (horizon - count) < job.cost.step
 
 
 def _replications(job: Job, stage: Stage) -> int:

@@ -29,7 +29,7 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
     if state.estimate is None or state.stage is None:
         return None
     estimate = state.estimate
-    if np.any(plan.hazards.jump):
+    if np.count_nonzero(plan.hazards.jump):
         estimate = replace(estimate, grain=estimate.grain_with(plan.hazards.jump))
     if plan.unchecked:
         # An unchecked constant is only as sure as if it had a jump of its own size. And nothing
@@ -47,7 +47,7 @@ def judge(job: Job, state: State, plan: Plan) -> Verdict | None:
     goal, endless = job.goal_at(state), plan.hazards.endless
     verdict = goal.judge(estimate, state.found, early, noise, masses, endless)
     may_wait = state.n_total < BUDGET_SHARE * job.n_limit
-    if may_wait and (flat := unconfirmed_constants(job, state, verdict)).any():
+    if may_wait and np.count_nonzero(flat := unconfirmed_constants(job, state, verdict)):
         return goal.judge(estimate, state.found, early, noise | flat, masses, endless)
     return verdict
 
@@ -62,8 +62,8 @@ def unconfirmed_constants(job: Job, state: State, verdict: Verdict) -> Mask:
     assert estimate and stage and stage.tally
     is_flat = stage.tally.low == stage.tally.high
     has_no_wait = job.estimand.has_margins or job.strategy.pools or stage.closed
-    if not is_flat.any() or has_no_wait or job.goal.tolerance.is_zero:
-        return np.zeros_like(is_flat)
+    if not np.count_nonzero(is_flat) or has_no_wait or job.goal.tolerance.is_zero:
+        return is_flat & False
     wanted = evaluations_to_trust(
         estimate.mean, verdict.allowed, job.goal.alpha, estimate.log_scale
     )

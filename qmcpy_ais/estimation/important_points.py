@@ -30,7 +30,7 @@ _LOG_LARGEST_VALUE = 690.0
 # Thinning keeps this share of the points allowed, so that it is not due again after every block.
 _FILL_SHARE = 0.75
 # The record has room for this number of points, or for enough to fit a covariance if that is more.
-_USUAL_CAPACITY = 256
+_USUAL_CAPACITY = 384
 # That takes this number of points for each dimension.
 _POINTS_PER_DIMENSION = 4
 # But the record holds at most this number of floats, which is 8 MB.

@@ -44,6 +44,8 @@ class Subsample:
     def join(cls, parts: Sequence["Subsample"]) -> "Subsample":
         """Concatenate several subsamples."""
         parts = [part for part in parts if len(part)] or parts[-1:]
+        if len(parts) == 1:
+            return parts[0]
         log_copies = np.concatenate([part.log_copies for part in parts])
         return cls(Sample.join([part.points for part in parts]), log_copies)
 

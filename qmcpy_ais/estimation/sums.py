@@ -143,6 +143,14 @@ class Tally:
     curve: TailCurve | None = None
     controls: "Tally | None" = None
 
+    @classmethod
+    def of_hits(cls, values: Array, log_weight: Array) -> "Tally":
+        """Count some points and their hits, and leave the sums at 0. That is all a probe needs."""
+        zeros = np.zeros(len(values))
+        hits = np.add.reduce((values != 0) & (log_weight > -np.inf), axis=1, dtype=float)
+        column, points = zeros[:, None], Moments(len(log_weight), zeros, zeros, zeros, zeros)
+        return cls(0.0, column, points, zeros, zeros, hits, column, zeros, zeros, zeros)
+
     @property
     def count(self) -> int:
         """The number of points in the tally."""
@@ -243,9 +251,11 @@ def tally(
     totals = np.empty((outputs, len(copies)))
     top = np.empty((outputs, _TOP_COUNT if by_heap else 0))
     out = np.empty((5, outputs))
-    summarize(values, log_weight, y, weight, totals, top, out)
+    summarize(values, log_weight, y, totals, top, out)
     absolute, times_log_weight, hits, low, high = out[0], out[1], out[2], out[3], out[4]
-    top = np.sort(top if by_heap else abs(y))[:, -_TOP_COUNT:].copy()
+    top = top if by_heap else abs(y)
+    top.sort()
+    top = top[:, -_TOP_COUNT:].copy()
     if copies.start:
         totals = np.concatenate([np.zeros((outputs, copies.start)), totals], axis=1)
     # exp turns the absolute error of a log-weight into a relative one.

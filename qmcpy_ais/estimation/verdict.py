@@ -129,19 +129,21 @@ class Goal:
         extra = estimate.rounding + np.where(apart, estimate.gap, 0.0)
         allowed = self.allowed(estimate, error + extra)
         few = (estimate.hits > 0) & (estimate.ess < LEAST_ESS)
-        slight = few & _is_slight(estimate, allowed)
-        # A few hits say little of their variance, but their number is Poisson's.
-        error = error - np.where(slight, math.log(self.alpha) * estimate.peak, 0.0)
+        if np.count_nonzero(few):
+            slight = few & _is_slight(estimate, allowed)
+            # A few hits say little of their variance, but their number is Poisson's.
+            error = error - np.where(slight, math.log(self.alpha) * estimate.peak, 0.0)
+            few &= ~slight
         unseen = ROUGHNESS_FACTOR * np.array([estimate.below, estimate.above])
         missed = self._missed(estimate, found)
         # The error bar allows for a part of its own size, as that much is often missed by chance.
-        lacking = unseen.max(0) > np.maximum(2 * (error + extra), allowed / 2)
+        lacking = np.maximum(*unseen) > np.maximum(2 * (error + extra), allowed / 2)
         doubts = {
-            "few hits": few & ~slight,
+            "few hits": few,
             "heavy tail": _tail(estimate) > allowed / 2,
             "stages disagree": apart,
             "unseen region": missed | lacking,
-            "rounding noise": noise | np.zeros_like(missed),
+            "rounding noise": noise | (missed & False),
         }
         rounding = estimate.rounding
         if missing:
@@ -157,7 +159,7 @@ class Goal:
             has_pole = np.isin(np.arange(missed.size), endless)
             doubts["divergence"] = doubts.get("divergence", False) | has_pole
             unseen += self._sided(estimate, np.where(has_pole, np.inf, 0.0))
-        if (doubts["few hits"] | doubts["heavy tail"]).any():
+        if np.count_nonzero(few | doubts["heavy tail"]):
             unseen += self._beyond(estimate, doubts)
         margin = np.where(missed | noise, np.inf, np.hypot(error, unseen) + extra)
         margin = self._capped(estimate, margin)
@@ -168,7 +170,8 @@ class Goal:
             weighty = unmet & (margin.max(0) > _SLIGHT_SHARE * allowed)
             unmet = weighty if weighty.any() else unmet
         needed = reduce(or_, doubts.values(), unmet)
-        needed |= self.is_joint and needed.any()
+        if self.is_joint:
+            needed |= needed.any()
         rounded = self._rounded(estimate, error, rounding, excess, allowed)
         return Verdict(solution, low, high, excess, margin, allowed, doubts, needed, rounded)
 

@@ -17,6 +17,8 @@ _FEWEST_POINTS = 32
 _MOST_NUMBERS = 2**19
 # The share of those points that each new stage or pilot replaces with its own.
 _RENEWED_SHARE = 1 / 16
+# Up to this many calls' points wait to be joined, since a join copies all that are kept.
+_MOST_PARTS = 16
 # Another machine may change a value by this share of its size, from rounding alone.
 _OFFSET_ROUNDING = 1e-13
 
@@ -50,24 +52,34 @@ class ReferencePoints:
         """Return at most `count` of the points: half from the start, and half from the end."""
         if len(self) <= count:
             return self
-        return self.take(np.r_[: count // 2, count // 2 - count : 0])
+        return self.join([self.take(slice(count // 2)), self.take(slice(count // 2 - count, None))])
 
 
 class ReferencePicker:
-    """This collects a run's first points, and a few of each of its latest stages and pilots.
-
-    Attributes:
-        references: The points so far, or `None` before the first call.
-    """
+    """This collects a run's first points, and a few of each of its latest stages and pilots."""
 
     def __init__(self, references: ReferencePoints | None) -> None:
-        self.references = references
+        self._parts = [references] if references else []
+
+    @property
+    def references(self) -> ReferencePoints | None:
+        """The points so far, or `None` before the first call."""
+        self._parts = self._joined()
+        return self._parts[0] if self._parts else None
+
+    def _joined(self) -> list[ReferencePoints]:
+        if len(self._parts) < 2:
+            return self._parts
+        return [ReferencePoints.join(self._parts).sample(self._capacity)]
+
+    @property
+    def _capacity(self) -> int:
+        return head_rows(self._parts[0].x.shape[1], len(self._parts[0].response.values))
 
     @property
     def lacks_first(self) -> bool:
         """Whether there is still room for more of the run's first points."""
-        held = self.references
-        return not held or len(held) < head_rows(held.x.shape[1], len(held.response.values))
+        return not self._parts or sum(map(len, self._parts)) < self._capacity
 
     def wants(self, task: Task) -> bool:
         """Say whether `see` should get the leading rows of this task."""
@@ -78,13 +90,12 @@ class ReferencePicker:
 
     def see(self, x: Array, flags: Mask, response: Response) -> None:
         """Take the leading rows of a call. Outputs that are not in `flags` are kept as NaN."""
-        held = [self.references] if self.references else []
+        held = self._joined() if len(self._parts) > _MOST_PARTS else self._parts
         capacity = head_rows(x.shape[1], len(response.values))
         rows = max(capacity - sum(map(len, held)), int(_RENEWED_SHARE * capacity))
         values = np.where(flags[:, None], response.values[:, :rows], np.nan)
-        leading = _compared(response).each(lambda part: part[..., :rows])._replace(values=values)
-        new = ReferencePoints(x[:rows], leading)
-        self.references = ReferencePoints.join([*held, new]).sample(capacity)
+        others = (part if part is None else part[..., :rows].copy() for part in response[1:-1])
+        self._parts = [*held, ReferencePoints(x[:rows].copy(), Response(values, *others))]
 
 
 def head_rows(d: int, outputs: int) -> int:

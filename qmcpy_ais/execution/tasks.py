@@ -189,13 +189,12 @@ class Chunk:
         held = space.held(y) if head.steps else None
         sums, weighted = self._summed(points, held)
         rows, log_copies = _notable(weighted, sums, salt=y[-1, 0])
-        noted = replace(points.take(rows), missing=None, raw=None, margins=None)
         sample = self._kept_of(points)
         missing = missing_of(points, held)
         return Result(
             tally=replace(sums, **tally_fields) if tally_fields else sums,
             sample=replace(sample, z=z_of(sample.z)) if on_cube or turn else sample,
-            noted=Subsample(replace(noted, z=z_of(noted.z)), log_copies),
+            noted=Subsample(_bare(points, rows, z_of), log_copies),
             missing=missing and replace(missing, z=z_of(missing.z)),
         )
 
@@ -259,14 +258,18 @@ class Probe:
         points, tally_fields = _evaluated(
             self.problem, self.readout, respond, x, log_factor, self.z, np.zeros(len(x))
         )
-        no_jump = np.zeros(self.problem.outputs)
-        sums, _ = tally(points.values, points.log_factor, range(1), no_jump)
-        no_points = replace(points.take(np.arange(0)), raw=None, margins=None)
+        sums = Tally.of_hits(points.values, points.log_factor)
         return Result(
             tally=replace(sums, **tally_fields) if tally_fields else sums,
             sample=points,
-            noted=Subsample.of(no_points),
+            noted=Subsample(_bare(points, np.arange(0)), np.zeros(0)),
         )
+
+
+def _bare(points: Sample, rows: Indices, z_of: Callable[[Array], Array] = np.asarray) -> Sample:
+    """Return some points with only the fields that important points have."""
+    some = points.take(rows)
+    return Sample(z_of(some.z), some.log_weight, some.values, some.log_factor, some.safety_margin)
 
 
 def _notable(weighted: Array, sums: Tally, salt: float) -> tuple[Indices, Array]:
@@ -313,7 +316,7 @@ def _evaluated(
     errors = None if problem.on_error == "raise" else np.isnan(response.values).any(0)
     values, own_factor, safety_margin, margins = counted(response, problem.on_error)
     values = np.asarray(values, dtype=float)
-    log_factor = np.zeros(len(x)) + log_factor
+    log_factor = np.full(len(x), log_factor, dtype=float)
     if own_factor is not None:
         with np.errstate(invalid="ignore"):
             log_factor += own_factor

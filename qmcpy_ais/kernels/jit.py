@@ -11,19 +11,20 @@ from numba.extending import intrinsic as _intrinsic
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
 
 
-def kernel(function: Callable[..., Any], fastmath: str = "contract") -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], *liberties: str) -> Callable[..., Any]:
     """Compile a function on its first call, and keep the result on disk where that is possible.
 
     The compiled function runs without the GIL. Division does not test for zero, and a product may
-    fuse with a sum: both let loops vectorize. By default nothing is reordered, so results do not
-    depend on the length of an array.
+    fuse with a sum: both let loops vectorize. Unless LLVM's fast-math flags are given as further
+    `liberties`, nothing is reordered, so results do not depend on the length of an array.
     """
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return _refuse
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
-        "fastmath": {"contract", fastmath},
+        "fastmath": {"contract", *liberties},
+        "no_cfunc_wrapper": True,
     }
     try:
         return numba.njit(cache=True, **options)(function)
@@ -41,6 +42,11 @@ def _refuse(*arguments: Any) -> None:
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a kernel whose sums along a row may be reordered, which lets them vectorize."""
     return kernel(function, "reassoc")
+
+
+def reducing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a `summing_kernel` whose extremes vectorize too. It must never meet NaN."""
+    return kernel(function, "reassoc", "nnan", "nsz")
 
 
 @intrinsic

@@ -7,7 +7,7 @@ a row for each output.
 import math
 
 from qmcpy_ais.arrays import Array, Indices
-from qmcpy_ais.kernels.jit import kernel, summing_kernel
+from qmcpy_ais.kernels.jit import kernel, reducing_kernel, summing_kernel
 
 # The number of terms in a partial sum. Such sums keep the rounding error near that of pairwise
 # summation.
@@ -41,81 +41,63 @@ def moments(y: Array, size: Array, out: Array) -> None:
     deviations of the last output, and the rest is the length of what remains. Each row of `y` is
     divided by its entry of `size` on the way, so that no square overflows or underflows.
     """
-    last = y.shape[0] - 1
+    last, n = y.shape[0] - 1, y.shape[1]
     last_mean = last_scale = last_norm = 0.0
     for k in range(last, -1, -1):
-        unit = max(size[k], _TINY)
-        mean = total(y[k]) / y.shape[1]
+        unit = size[k] if size[k] > _TINY else _TINY
         scale = 1 / unit
+        mean = total(y[k]) / n
         if k == last:
-            last_mean = mean
-            last_scale = scale
-        squares, products = _products(y[k], mean, scale, y[last], last_mean, last_scale)
+            last_mean, last_scale = mean, scale
+        squares = products = 0.0
+        for i in range(n):
+            own = _centred(y[k, i], mean, scale)
+            squares += own * own
+            products += own * _centred(y[last, i], last_mean, last_scale)
         if k == last:
             last_norm = math.sqrt(squares)
+        link = products / last_norm if last_norm else 0.0
+        left = 0.0 if k == last else squares - link * link
+        if k < last and left < _CANCELLING_SHARE * squares:
+            left, slope = 0.0, link / last_norm
+            for i in range(n):
+                along = slope * _centred(y[last, i], last_mean, last_scale)
+                residual = _centred(y[k, i], mean, scale) - along
+                left += residual * residual
         out[0, k] = mean
         out[1, k] = math.sqrt(squares) * unit
-        out[2, k] = products / last_norm * unit if last_norm else 0.0
-        left = squares - (products / last_norm) ** 2 if last_norm else squares
-        if k == last:
-            left = 0.0
-        elif left < _CANCELLING_SHARE * squares:
-            slope = products / last_norm**2
-            left = _residuals(y[k], mean, scale, y[last], last_mean, last_scale, slope)
+        out[2, k] = link * unit
         out[3, k] = math.sqrt(left) * unit
 
 
 @kernel
-def _products(
-    a: Array, a_mean: float, a_scale: float, b: Array, b_mean: float, b_scale: float
-) -> tuple[float, float]:
-    """Return Σ a² and Σ a·b, after each array has been centred and scaled.
-
-    This is no `summing_kernel`, since after reordering a product of two scales might overflow.
-    """
-    squares = products = 0.0
-    for i in range(a.size):
-        centred = (a[i] - a_mean) * a_scale
-        squares += centred * centred
-        products += centred * ((b[i] - b_mean) * b_scale)
-    return squares, products
-
-
-@kernel
-def _residuals(
-    a: Array, a_mean: float, a_scale: float, b: Array, b_mean: float, b_scale: float, slope: float
-) -> float:
-    """Return the sum of squares that a regression of a on b with this slope leaves.
-
-    Both arrays are first centred and scaled, as in `_products`.
-    """
-    squares = 0.0
-    for i in range(a.size):
-        residual = (a[i] - a_mean) * a_scale - slope * ((b[i] - b_mean) * b_scale)
-        squares += residual * residual
-    return squares
+def _centred(value: float, mean: float, scale: float) -> float:
+    """This is no `summing_kernel`, since after reordering a product of scales might overflow."""
+    return (value - mean) * scale
 
 
 @kernel
 def keep_largest(sizes: Array, heap: Array) -> None:
-    """Fill `heap` with the largest of some sizes, none negative. The least of them comes first."""
+    """Fill `heap` with the largest absolute values of some sizes. The least of them comes first."""
     for k in range(heap.size):
         heap[k] = 0.0
+    least = 0.0
     for i in range(sizes.size):
-        size = sizes[i]
-        k, child = 0, 1
-        if size > heap[0]:
+        size = abs(sizes[i])
+        if size > least:
             # The new size replaces the least, and sinks past the lesser child while that is less.
+            k, child = 0, 1
             while child < heap.size:
-                child += heap[min(child + 1, heap.size - 1)] < heap[child]
+                child += heap[child + (child + 1 < heap.size)] < heap[child]
                 if heap[child] >= size:
                     break
                 heap[k] = heap[child]
                 k, child = child, 2 * child + 1
             heap[k] = size
+            least = heap[0]
 
 
-@kernel
+@reducing_kernel
 def mask_weights(values: Array, log_weight: Array, out: Array) -> tuple[float, float, bool]:
     """Copy the log-weights into `out`, with -inf at the points where every value is 0.
 
@@ -124,25 +106,27 @@ def mask_weights(values: Array, log_weight: Array, out: Array) -> tuple[float, f
     Returns:
         The largest |value|, the largest of those log-weights, and whether any weight is not 1.
     """
-    largest = 0.0
-    heaviest = -math.inf
-    weighted = False
     for i in range(out.size):
         out[i] = 0.0
-        weighted |= log_weight[i] != 0
     for k in range(values.shape[0]):
         for i in range(out.size):
-            out[i] = max(out[i], abs(values[k, i]))
+            size = abs(values[k, i])
+            out[i] = size if size > out[i] else out[i]
+    largest = 0.0
+    heaviest = -math.inf
+    weighted = 0
     for i in range(out.size):
-        largest = max(largest, out[i])
-        out[i] = log_weight[i] if out[i] else -math.inf
-        heaviest = max(heaviest, out[i])
-    return largest, heaviest, weighted
+        largest = out[i] if out[i] > largest else largest
+        weighted += log_weight[i] != 0
+        masked = log_weight[i] if out[i] > 0 else -math.inf
+        heaviest = masked if masked > heaviest else heaviest
+        out[i] = masked
+    return largest, heaviest, weighted > 0
 
 
-@summing_kernel
+@reducing_kernel
 def summarize(
-    values: Array, log_weight: Array, y: Array, sizes: Array, totals: Array, top: Array, out: Array
+    values: Array, log_weight: Array, y: Array, totals: Array, top: Array, out: Array
 ) -> None:
     """Reduce the weighted values `y`, whose columns come copy by copy.
 
@@ -150,28 +134,28 @@ def summarize(
         values: The values before weighing, shape `(outputs, n)`.
         log_weight: The log-weights of the points, shape `(n,)`.
         y: The values times the weights, shape `(outputs, n)`.
-        sizes: Room for one row of `y`.
         totals: Gets the sum of each copy, shape `(outputs, copies)`.
         top: Gets each output's largest |y| as a heap, if it has room for any.
         out: Its rows get Σ|y|, Σ|y·log_weight|, the number of hits, the least y and the greatest.
     """
     n = y.shape[1] // totals.shape[1]
     for k in range(y.shape[0]):
-        row = y[k]
         hits = 0
+        absolute = 0.0
         blurred = 0.0  # Σ|y·log_weight|, which measures the rounding error from the weights
         low, high = math.inf, -math.inf
-        for i in range(row.size):
-            sizes[i] = abs(row[i])
+        for i in range(y.shape[1]):
+            value, log_size = y[k, i], abs(log_weight[i])
             hits += (values[k, i] != 0) & (log_weight[i] > -math.inf)
-            blurred += sizes[i] * min(abs(log_weight[i]), 1e12)
-        for i in range(row.size):
-            low, high = min(low, row[i]), max(high, row[i])
+            absolute += abs(value)
+            blurred += abs(value) * (log_size if log_size < 1e12 else 1e12)
+            low = value if value < low else low
+            high = value if value > high else high
         for copy in range(totals.shape[1]):
-            totals[k, copy] = total(row[copy * n : (copy + 1) * n])
+            totals[k, copy] = total(y[k, copy * n : (copy + 1) * n])
         if top.shape[1]:
-            keep_largest(sizes, top[k])
-        out[0, k] = total(sizes)
+            keep_largest(y[k], top[k])
+        out[0, k] = absolute
         out[1, k] = blurred
         out[2, k] = hits
         out[3, k] = low
@@ -208,7 +192,7 @@ def squared_deviations(y: Array, mean: Array, spread: Array, out: Array) -> None
         if unit > 0:
             for i in range(out.size):
                 size = 1 + abs(y[k, i] - centre) / unit
-                out[i] = max(out[i], size * size)
+                out[i] = size * size if size * size > out[i] else out[i]
 
 
 @kernel

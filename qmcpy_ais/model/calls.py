@@ -16,6 +16,8 @@ ALIGNED = 8
 # The fewest points in a call, since many functions drop an axis of length 1.
 FEWEST = 2
 
+# The size of a double in bytes.
+_DOUBLE_BYTES = 8
 # A function that has a wrong idea of its argument raises one of these.
 _MISREADINGS = (TypeError, ValueError, IndexError)
 _HOW_TO_VECTORIZE = (
@@ -52,9 +54,9 @@ class Flagged:
 
     def __call__(self, x: Array, flags: Mask) -> Response:
         values = call("g", self._offer_flags, self.shape, x, flags).reshape(-1, len(x))
-        # Outputs that were not asked for may hold anything.
-        zero = values.dtype.type(0)
-        return Response(values if flags.all() else np.where(flags[:, None], values, zero))
+        if np.count_nonzero(flags) < flags.size:
+            values[~flags] = 0  # outputs that were not asked for may hold anything
+        return Response(values)
 
     def _offer_flags(self, x: Array, flags: Mask) -> Any:
         """Call the function with `compute_flags` if it takes them, and otherwise without."""
@@ -138,7 +140,7 @@ def as_real(name: str, result: Any) -> Array:
         )
         if values.dtype.kind != "c":
             # Floats of less precision keep their type, which says how far they are rounded.
-            short = values.dtype in (np.float16, np.float32)
+            short = values.dtype.kind == "f" and values.itemsize < _DOUBLE_BYTES
             return np.array(values, dtype=values.dtype if short else float, order="C")
     except (TypeError, ValueError) as error:
         raise ParameterError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -37,10 +38,7 @@ class Response(NamedTuple):
 
     def each(self, change: Callable[[Array], Array]) -> "Response":
         """Apply a function to each of the response's arrays."""
-        values, *others = self
-        return Response(
-            change(values), *(part if part is None else change(part) for part in others)
-        )
+        return self._make([part if part is None else change(part) for part in self])
 
 
 def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:
@@ -88,7 +86,7 @@ class Problem:
     point_by_point: Callable[[Array], tuple[Response, dict[int, Exception]]] | None = None
     question: Mapping[str, Array | str] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def outputs(self) -> int:
         """The number of outputs."""
         return math.prod(self.shape)

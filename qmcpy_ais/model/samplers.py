@@ -97,7 +97,7 @@ def _net(sampler: Any) -> streams.Stream:
     # A further scramble would undo the interlacing of a higher-order net.
     scrambled = sampler.alpha == 1 and sampler.randomize != "DS"
     if scrambled and sampler.gen_mats_source == "joe_kuo.6.21201.txt":
-        sampler = _sobol(tuple(sampler.dvec.tolist()))
+        return _sobol(tuple(sampler.dvec.tolist()))
     return streams.Net(_columns(sampler), scrambled)
 
 
@@ -110,11 +110,17 @@ def _columns(net: Any) -> Bits:
     return np.ascontiguousarray(columns)
 
 
+def sobol(d: int) -> streams.Stream:
+    """Return the stream of QMCPy's default net."""
+    return _sobol(tuple(range(d)))
+
+
 @lru_cache(maxsize=8)
-def _sobol(dims: tuple[int, ...]) -> Any:
-    """Return an unscrambled Sobol' net. Its triangular matrices scramble ten times faster."""
+def _sobol(dims: tuple[int, ...]) -> streams.Stream:
+    """Return a stream of Sobol's own matrices. Being triangular, they scramble ten times faster."""
     in_order = dims == tuple(range(len(dims)))
-    return qp.DigitalNetB2(len(dims) if in_order else np.array(dims), randomize="FALSE")
+    net = qp.DigitalNetB2(len(dims) if in_order else np.array(dims), randomize="FALSE")
+    return streams.Net(_columns(net), scrambled=True)
 
 
 def _in_any_bases(sampler: Any) -> streams.Stream:

@@ -1,6 +1,6 @@
 """What the pilots of a search or a recipe aim at, and what they may spend."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -83,12 +83,16 @@ class PilotBudget:
         It is a share of what the whole step has left, so a part of a part is no smaller.
         """
         whole = self.whole or self.until
-        room = replace(self, until=whole).room
-        return replace(self.at_most(_PART_SHARE * room), whole=whole)
+        room = max(min(whole - self.pilots.spent, self.pilots.remaining), 0)
+        return self._within(_PART_SHARE * room, whole)
 
     def at_most(self, count: float) -> "PilotBudget":
         """Return a budget of no more than `count` evaluations."""
-        return replace(self, until=self.pilots.spent + int(min(self.room, count)))
+        return self._within(count, self.whole)
+
+    def _within(self, count: float, whole: int | None) -> "PilotBudget":
+        until = self.pilots.spent + int(min(self.room, count))
+        return PilotBudget(self.pilots, self.target, until, whole, self.funds, self.axes)
 
     def leaving(self, count: float) -> "PilotBudget":
         """Return a budget that leaves the run at least `count` evaluations."""
@@ -109,8 +113,8 @@ class PilotBudget:
         """Evaluate points of any batch shape, flattened. There must be room for them."""
         flat = z.reshape(-1, z.shape[-1])
         rows = self.affordable()
-        parts = np.split(flat, range(rows, len(flat), rows))
-        return Sample.join(list(map(self.pilots.probe, parts)))
+        starts = range(0, len(flat) or 1, rows)
+        return Sample.join([self.pilots.probe(flat[start : start + rows]) for start in starts])
 
 
 def has_room_for_round(pilots: Pilots, regions: int) -> bool:

@@ -10,8 +10,10 @@ from qmcpy_ais.proposals import Mixture, Proposal
 from qmcpy_ais.proposals.density import Coordinatewise
 from qmcpy_ais.proposals.tensor_train import TensorTrain
 
-# The fixed cost of a block or a pilot, in the time that one coordinate of one point takes.
+# The fixed cost of a pilot, in the time that one coordinate of one point takes.
 _CALL_COORDINATES = 2**16
+# A block with its review, or a trial with its fit, has the fixed cost of this many pilots.
+_CALLS_PER_STEP = 3
 # A point takes as long as its own coordinates and this many more.
 _POINT_COORDINATES = 8
 # A coordinate of a tensor train takes as long as this many plain ones,
@@ -49,11 +51,15 @@ class Cost:
     """A cost turns evaluations, calls and proposals into time.
 
     Attributes:
-        call: The fixed cost of a block, or of a pilot and its fit. It is 0 if evaluations are all
-            that counts.
+        call: The fixed cost of a pilot. It is 0 if evaluations are all that counts.
     """
 
     call: int = 0
+
+    @property
+    def step(self) -> int:
+        """The fixed cost of a block with its review, or of a pilot with its fit."""
+        return _CALLS_PER_STEP * self.call
 
     @classmethod
     def of_cheap_model(cls, d: int) -> "Cost":
@@ -63,7 +69,7 @@ class Cost:
     def of(self, price: Price, d: int, outputs: int, trial: int) -> int:
         """Return the time of a recipe for a problem of this size, and a trial of this size."""
         pilots = price.evaluations + price.gradients * (d + 1) + price.for_each_output * outputs
-        return pilots + price.trials * trial + (price.trials + price.calls) * self.call
+        return pilots + price.trials * trial + (price.trials + price.calls) * self.step
 
     def of_point(self, proposal: Proposal) -> float:
         """Return the time of one point under a proposal."""

@@ -60,6 +60,7 @@ class Plan:
             a short block comes first, so that the strategy can think again.
         filed: If it goes back to an earlier stage, the sums of that stage.
         is_unsearched: Whether the strategy would search, and has had no room to.
+        is_patient: Whether a block may go without a review if the end of its stage is near.
         hazards: What the interval must allow for.
     """
 
@@ -78,6 +79,7 @@ class Plan:
     reviewed_excess: float = np.inf
     filed: StageSums | None = None
     is_unsearched: bool = False
+    is_patient: bool = False
     hazards: Hazards = Hazards()  # noqa: RUF009  (it is immutable)
 
     @classmethod

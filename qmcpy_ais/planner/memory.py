@@ -1,6 +1,7 @@
 """What the planner carries from one step of a run to the next. All of it is immutable."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from qmcpy_ais.searches.examination import Examination
 
 # The version of the scratch in a checkpoint. Raise it whenever a step of a round, a recipe or a
 # search changes what it does. A checkpoint of another version then resumes from its facts alone.
-VERSION = 3
+VERSION = 4
 # The most points of a block that a first fit reads.
 _FIRST_SAMPLE = 2**12
 # A stage is a surprise if it needs this many times the work that was foreseen.
@@ -239,7 +240,7 @@ class Memory:
         noise_level = noise_level_of(pilots, sample, review.tolerance)
         return replace(self, baseline=baseline_of(sample.values), noise_level=noise_level)
 
-    @property
+    @cached_property
     def plan(self) -> Plan:
         """What the engine should sample."""
         findings, proposal = self.findings, self.estimator.proposal
@@ -262,5 +263,6 @@ class Memory:
             reviewed_excess=self.reviewed_excess,
             filed=filed,
             is_unsearched=not self.searched_at,
+            is_patient=not self.round and (findings.checked or not needs_check),
             hazards=self.examination.hazards,
         )

@@ -80,8 +80,7 @@ class Examination:
         )
 
     def _with_climb(self, incumbent: Incumbent, budget: PilotBudget) -> "Examination":
-        is_climbed = np.isin(np.arange(budget.pilots.outputs), self.climbed)
-        if not (climb := poles.search(budget, incumbent, is_climbed)):
+        if not (climb := poles.search(budget, incumbent, self.climbed)):
             return self
         hazards = self.hazards
         if climb.is_endless:

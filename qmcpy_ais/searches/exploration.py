@@ -270,7 +270,7 @@ class Exploration:
         if not (self.findings.rare or self._is_peaked or limit.is_blank):
             # The tail of a known region needs no component, but the interval must hold it.
             tail = extrapolation.extrapolated(swept)
-            if limit.tames(tail, _LOG_CAUTION, budget.pilots.spent):
+            if limit.tames(tail, _LOG_CAUTION, budget.pilots):
                 budget.pilots.record(tail)
                 return []
         known = self.findings.components

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array, Mask
+from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.important_points import LOG_HARMLESS, log_weights
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.weights import normalized, systematic
@@ -99,11 +99,12 @@ class _Heights(Levels):
         return scores.max(keepdims=True) if t == np.inf else super().ahead(scores, t)
 
 
-def search(budget: PilotBudget, incumbent: Incumbent, climbed: Mask) -> Climb | None:
+def search(budget: PilotBudget, incumbent: Incumbent, climbed: tuple[int, ...]) -> Climb | None:
     """Climb the heaviest tail that is no smooth one, among the outputs not yet `climbed`."""
     review = incumbent.review
-    shapes = np.where(climbed, np.nan, review.pareto_k)
-    outputs = np.argsort(-shapes, kind="stable")[:_MOST_OUTPUTS]
+    shapes = review.pareto_k.copy()
+    shapes[list(climbed)] = np.nan
+    outputs = (-shapes).argsort(kind="stable")[:_MOST_OUTPUTS]
     outputs = outputs[shapes[outputs] > _SUSPECT_SHAPE]
     important = budget.pilots.important
     if not outputs.size or budget.room < 2 * _CHAINS * MOVES:

@@ -10,7 +10,7 @@ import numpy as np
 import qmcpy as qp
 
 from qmcpy_ais.arrays import Array, quietly
-from qmcpy_ais.engine.loop import run
+from qmcpy_ais.engine.loop import after_review, run
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimands.mean import estimand_of
 from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
@@ -54,7 +54,7 @@ class Survey:
         mean = estimand_of(problem)
         job = Job(
             problem,
-            samplers.read_sampler(qp.DigitalNetB2(problem.d, seed=0)),
+            samplers.sobol(problem.d),
             samplers.read_seed(integrand.discrete_distrib),
             Planner(mean, replace(Table.of(mean, "auto"), opening=None, rows=())),
             mean.goal(tolerance, reading.read_combination(integrand), ALPHA),
@@ -62,8 +62,7 @@ class Survey:
             room,
         )
         first = next(each for each in run(job, State(), run_serially) if each.measured)
-        steps = run(job, _without_jumps(first.state), run_serially)
-        last = next(each for each in steps if each.state.unreviewed is None)
+        last = after_review(job, _without_jumps(first.state), run_serially)
         state, hazards = last.state, last.plan.hazards
         assert state.important and state.estimate
         estimate = state.estimate
