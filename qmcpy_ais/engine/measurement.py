@@ -1,21 +1,19 @@
 """Sampling a block into the estimate and the important points."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from qmcpy_ais.arrays import Array, Bits
+from qmcpy_ais.arrays import Array
 from qmcpy_ais.engine import missing
+from qmcpy_ais.engine.access import Access
 from qmcpy_ais.engine.missing_masses import after_block
 from qmcpy_ais.engine.pilots import PilotRunner, as_important
 from qmcpy_ais.engine.stages import pooled
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.estimate import INFLATION, Estimate, periodic_freedom
 from qmcpy_ais.estimation.important_points import ImportantPoints, Unmet
-from qmcpy_ais.estimation.limits import OutputLimits
-from qmcpy_ais.estimation.results import Result, gather
-from qmcpy_ais.estimation.sample import Sample
+from qmcpy_ais.estimation.results import Result
 from qmcpy_ais.estimation.stage import Stage
 from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.estimation.verdict import LEAST_ESS
@@ -25,69 +23,15 @@ from qmcpy_ais.model.streams import RankOne, child
 from qmcpy_ais.pilots.protocol import Plan
 
 
-class _Access:
-    """This is the `BlockAccess` of one block. It counts what the estimator spends."""
-
-    def __init__(
-        self, job: Job, state: State, stage: Stage, plan: Plan, block: Block, execute: Execute
-    ) -> None:
-        self.problem = job.problem
-        self.readout = state.readout
-        self.seed = child(job.seed, stage.draw)
-        self.block = block
-        self.source = Source(
-            job.problem, job.stream, plan.proposal, self.seed, plan.baseline, readout=state.readout
-        )
-        self._keep = plan.keep
-        self._execute = execute
-        self._pilots = PilotRunner(job, state, execute)
-        self._errors_before = state.n_errors
-        self._summed = 0
-
-    @property
-    def spent(self) -> int:
-        """The evaluations of the run so far."""
-        return self._pilots.spent + self._summed
-
-    @property
-    def remaining(self) -> int:
-        return self._pilots.remaining - self._summed
-
-    @property
-    def errors(self) -> int:
-        return self._pilots.errors - self._errors_before
-
-    @property
-    def limits(self) -> OutputLimits | None:
-        return self._pilots.limits
-
-    @property
-    def no_points(self) -> Sample:
-        return self._pilots.important.kept.points.take(np.arange(0))
-
-    def sum_points(self, vector: Bits | None = None) -> Result:
-        if vector is not None:
-            self.source = replace(self.source, vector=vector)
-        self._summed += self.block.size
-        chunks = self.source.chunks(self.block.copies, self.block.index, self._keep)
-        return gather(self._execute(chunks), self.source.baseline)
-
-    def parts(self) -> Iterator[Block]:
-        chunks = self.source.chunks(self.block.copies, self.block.index, keep=0)
-        return (Block(chunk.copies, chunk.index) for chunk in chunks)
-
-    def uniforms(self, part: Block) -> Array:
-        return self.source.stream.uniforms(self.seed, part.copies, part.index, frozenset())
-
-    def probe(self, z: Array) -> Sample:
-        return self._pilots.probe(z)
-
-
 def measured(
     job: Job, state: State, stage: Stage, plan: Plan, block: Block, execute: Execute
 ) -> State:
     """Return the state after a block."""
-    access = _Access(job, state, stage, plan, block, execute)
+    seed, pilots = child(job.seed, stage.draw), PilotRunner(job, state, execute)
+    source = Source(
+        job.problem, job.stream, plan.proposal, seed, plan.baseline, readout=state.readout
+    )
+    access = Access(pilots, source, block, plan.keep, execute)
     result = plan.estimator.sample(access)
     tally = result.tally if stage.tally is None else stage.tally + result.tally
     if state.readout:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from qmcpy_ais.arrays import Array, Bits
+from qmcpy_ais.engine.access import Access
 from qmcpy_ais.engine.state import Job, State
 from qmcpy_ais.estimation.forecast import HALF_WIDTH, leading_rate
 from qmcpy_ais.estimation.important_points import ImportantPoints, ValueRange
@@ -19,6 +20,8 @@ from qmcpy_ais.estimation.results import Result, chunk_rows, gather, missing_of
 from qmcpy_ais.estimation.sample import Sample
 from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Observations, Tally
+from qmcpy_ais.estimators.base import Estimator
+from qmcpy_ais.estimators.schedule import Block
 from qmcpy_ais.execution.tasks import Execute, Probe, Source, Task
 from qmcpy_ais.model.problem import Response
 from qmcpy_ais.model.streams import IID, RankOne, child
@@ -226,6 +229,16 @@ class PilotRunner:
             most = 2 * important.capacity
             self._important = important.rebalanced().thinned(log_weight, baseline, most)
         return self._as_trial(result.tally, proposal, baseline)
+
+    def trial_of(self, estimator: Estimator, n: int, replications: int, baseline: Array) -> Trial:
+        n, replications = self._shaped(n, replications)
+        source = self._source(estimator.proposal, baseline)
+        block = Block(range(replications), range(n))
+        result = estimator.sample(Access(self, source, block, 0, self._execute))
+        self._note(result.noted, estimator.proposal, block.size)
+        if result.missing:
+            self._missing.append(result.missing.among(block.size))
+        return self._as_trial(result.tally, estimator.proposal, baseline)
 
     def _as_trial(self, tally: Tally, proposal: Proposal, baseline: Array) -> Trial:
         """Return what the sums of a trial say about its proposal."""

@@ -18,6 +18,7 @@ from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.estimation.verdict import Verdict
 from qmcpy_ais.execution.tasks import Execute
 from qmcpy_ais.pilots.protocol import Plan
+from qmcpy_ais.proposals import Turn
 
 # A review gives a larger excess as this one, since inf there means that the run spends a budget.
 _LARGEST_EXCESS = 1e30
@@ -77,8 +78,8 @@ def _value_range(job: Job, state: State, plan: Plan) -> ValueRange:
 
 
 def _review_of(job: Job, state: State, plan: Plan, verdict: Verdict) -> Review:
-    if plan.unchecked and not plan.proposal.steps:
-        # That a search is still to come is no doubt about the untouched integrand's own points.
+    if plan.unchecked and all(isinstance(step, Turn) for step in plan.proposal.steps):
+        # That a search is still to come is no doubt about the points of the nominal law.
         verdict = judge(job, state, replace(plan, unchecked=False)) or verdict
     estimate, stage, doubts = state.estimate, state.stage, verdict.doubts
     assert estimate and stage and stage.tally and state.unreviewed is not None

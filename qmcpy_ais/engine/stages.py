@@ -82,7 +82,7 @@ def block_of(
         room=room,
         limit=limit,
         fixed=job.replications is not None,
-        overhead=job.cost.step,
+        overhead=job.cost.step // estimator.cost,
     )
     return estimator.next_block(so_far)
 

@@ -1,8 +1,8 @@
 """What the engine and the planner expect of an estimator, and what it may expect of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Protocol
 
 from numpy.random import SeedSequence
@@ -20,6 +20,9 @@ from qmcpy_ais.estimators.schedule import Block
 from qmcpy_ais.model.problem import Problem
 from qmcpy_ais.proposals import Proposal
 
+# A function that evaluates these very points of standard normal space.
+Evaluate = Callable[[Array], Sample]
+
 
 class BlockAccess(Protocol):
     """An estimator reaches the integrand through this, while it samples one block.
@@ -29,12 +32,16 @@ class BlockAccess(Protocol):
         readout: That of the stage, if the estimand has one.
         seed: The seed of the stage's randomizations.
         block: Which observations to make.
+        baseline: The constant to take off each output before it is weighed.
+        keep: The most points that the strategy wants to see.
     """
 
     problem: Problem
     readout: Readout | None
     seed: SeedSequence
     block: Block
+    baseline: Array | float
+    keep: int
 
     @property
     def remaining(self) -> int:
@@ -100,7 +107,7 @@ class Estimator(ABC):
         proposal: The density from which its points come.
         unit: The name of its observations, for a summary.
         averages_values: Whether its observations are means of the integrand's weighted values.
-            Equal observations then suggest a constant, and a trial of its proposal speaks for it.
+            Equal observations then suggest a constant, and `observe` gives one for any noise.
     """
 
     proposal: Proposal
@@ -115,6 +122,11 @@ class Estimator(ABC):
     def cost(self) -> int:
         """The usual number of evaluations in one observation."""
         return 1
+
+    def observe(self, noise: Array, probe: Evaluate, baseline: Array | float) -> Sample:
+        """Return the observations that some standard normal noise gives, as weighted points."""
+        z, log_weight = self.proposal.push(noise)
+        return replace(probe(z), log_weight=log_weight)
 
     def fits(self, problem: Problem, margins: bool) -> bool:
         """Whether it can sample a problem, whose points come with safety `margins` or without."""

@@ -121,7 +121,7 @@ class LineSampling(Estimator):
 
     def next_block(self, stage: StageSoFar) -> Block | None:
         limit = min(stage.limit, _LARGEST_GROWTH * stage.n)
-        return super().next_block(stage._replace(limit=limit, overhead=stage.overhead // self.cost))
+        return super().next_block(stage._replace(limit=limit))
 
     def has_failed(self, review: Review) -> bool:
         # The roots have met noise or jumps, which cost more than a line's value.

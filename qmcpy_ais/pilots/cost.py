@@ -13,7 +13,7 @@ from qmcpy_ais.proposals.tensor_train import TensorTrain
 # The fixed cost of a pilot, in the time that one coordinate of one point takes.
 _CALL_COORDINATES = 2**16
 # A block with its review, or a trial with its fit, has the fixed cost of this many pilots.
-_CALLS_PER_STEP = 3
+_CALLS_PER_STEP = 2
 # A point takes as long as its own coordinates and this many more.
 _POINT_COORDINATES = 8
 # A coordinate of a tensor train takes as long as this many plain ones,

@@ -192,6 +192,9 @@ class Pilots(Protocol):
     ) -> Trial:
         """Measure the error of some point sets of `n` points each, or of a lattice `vector`'s."""
 
+    def trial_of(self, estimator: Estimator, n: int, replications: int, baseline: Array) -> Trial:
+        """Measure the error of an estimator that works by probes, on sets of `n` observations."""
+
 
 class ReadoutPilots(Pilots, Protocol):
     """These are the pilots of an estimand, which may also change the readout."""

@@ -76,15 +76,29 @@ class Candidate:
     @classmethod
     def tried(cls, budget: PilotBudget, proposal: Proposal, n: int) -> "Candidate":
         """Measure a proposal on some point sets of `n` points."""
-        trial = budget.pilots.trial(proposal, n, TRIAL_COPIES, budget.target.baseline)
+        return cls.of(budget, Points(proposal), n)
+
+    @classmethod
+    def of(cls, budget: PilotBudget, estimator: Estimator, n: int) -> "Candidate":
+        """Measure an estimator on some sets of `n` observations."""
+        pilots, baseline = budget.pilots, budget.target.baseline
+        if isinstance(estimator, Points):
+            trial = pilots.trial(estimator.proposal, n, TRIAL_COPIES, baseline)
+        else:
+            trial = pilots.trial_of(estimator, n, TRIAL_COPIES, baseline)
         return cls(
-            Points(proposal),
-            n * TRIAL_COPIES,
-            trial.log_error + np.log(1 if budget.pilots.independent else _TRIAL_PREMIUM),
+            estimator,
+            n * TRIAL_COPIES * estimator.cost,
+            trial.log_error + np.log(1 if pilots.independent else _TRIAL_PREMIUM),
             trial.log_tolerance,
             met=trial.value_range,
             trial=trial,
         )
+
+    def at_own_rate(self, pilots: Pilots) -> "Candidate":
+        """Return the candidate with the rate of its own trial, whatever the others have shown."""
+        assert self.trial
+        return replace(self, rate=likely_rate(self.trial.rate, pilots.independent))
 
     @property
     def proposal(self) -> Proposal:
@@ -255,9 +269,10 @@ class Ranking:
         # The block is lost if the stage proves worse than one that the run has already.
         staged = (self.work(pilots, each) for each in self.candidates if each.stage is not None)
         work = min(self.ahead(pilots), FUNDS_SHARE * min(staged, default=np.inf))
-        wanted = power_below(work / pilots.cost.of_point(self.best.proposal))
-        least = self.best.count
-        most = max(least, _FIRST_BLOCK_TRIALS * self.trial_cost)
+        cost = self.best.estimator.cost
+        wanted = power_below(work / pilots.cost.of_point(self.best.proposal) / cost)
+        least = self.best.count / cost
+        most = max(least, _FIRST_BLOCK_TRIALS * self.trial_cost / cost)
         return self.best.points or int(np.clip(wanted, least, most))
 
     def _sorted(self, pilots: Pilots) -> "Ranking":
@@ -271,7 +286,8 @@ class Ranking:
 
         The stage in hand has a say, since a short trial seldom shows where an error will slow down.
         """
-        tried = [each.trial.rate for each in self.candidates if each.trial] or [TYPICAL_RATE]
+        of_points = (each for each in self.candidates if each.estimator.cost == 1)
+        tried = [each.trial.rate for each in of_points if each.trial] or [TYPICAL_RATE]
         mean = sum(tried) / len(tried)
         own = candidate.trial.rate if candidate.trial else mean
         measured = min(max(mean, own - _RATE_NOISE), own + _RATE_NOISE)

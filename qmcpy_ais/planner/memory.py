@@ -25,6 +25,8 @@ from qmcpy_ais.searches.examination import Examination
 VERSION = 4
 # The most points of a block that a first fit reads.
 _FIRST_SAMPLE = 2**12
+# The most that a later fit reads, if there is one common region.
+_LATER_SAMPLE = 2**9
 # A stage is a surprise if it needs this many times the work that was foreseen.
 _SURPRISE = 4
 # Trials are blamed for at most this factor of such work. The rest is the fault of the stage.
@@ -249,11 +251,13 @@ class Memory:
         needs_check = bool(components or np.count_nonzero(self.baseline))
         fitted = components and proposal.steps
         filed = next((each.sums for each in self.filed if each.sums.number == self.stage), None)
+        has_regions = findings.rare or len(components) > 1
+        keep = _FIRST_SAMPLE if not components else 0 if has_regions else _LATER_SAMPLE
         return Plan(
             self.stage,
             self.estimator,
             self.points,
-            keep=0 if components else _FIRST_SAMPLE,
+            keep=keep,
             baseline=self.baseline if self.stage else 0.0,
             noise_level=self.noise_level,
             unchecked=needs_check and not findings.checked,

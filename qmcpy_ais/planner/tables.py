@@ -31,6 +31,7 @@ from qmcpy_ais.recipes import (
 )
 from qmcpy_ais.recipes.half_spaces import ListCheck, half_spaces
 from qmcpy_ais.recipes.histograms import ProductCheck, histograms
+from qmcpy_ais.recipes.jump_lines import jump_lines
 from qmcpy_ais.recipes.one_region import one_region
 from qmcpy_ais.recipes.play_off import play_off
 from qmcpy_ais.recipes.populations import populations
@@ -83,6 +84,8 @@ _ALL = (*FAMILIES, "periodic")
 
 _TRIAL = Price(trials=1)
 _GRADIENTS = Price(trials=1, gradients=16, calls=1)
+# Each line of a trial takes about a dozen evaluations.
+_LINES = Price(trials=1, evaluations=2048)
 # A further shape wins about one trial in four.
 _SHAPE = Price(trials=4)
 # Splines also take long to fit.
@@ -114,6 +117,7 @@ ROWS = (
     Row("inputs", turns.along_inputs, _TRIAL, _NO_RATIOS),
     Row("gradients", partial(turns.pooled_gradients, wide=False), _GRADIENTS, (Mean,)),
     Row("wide differences", partial(turns.pooled_gradients, wide=True), _GRADIENTS, (Mean,)),
+    Row("lines across a jump", jump_lines, _LINES, (Mean,)),
     Row("tilt", tilt, _TRIAL, _NO_RATIOS),
     Row("tensor train", tensor_train, _PAID, (Mean,)),
     Row("few splines", splines.on_few_axes, _TRIAL, _NO_RATIOS),

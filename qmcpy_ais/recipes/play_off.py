@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmcpy_ais.estimation.forecast import likely_rate
+from qmcpy_ais.estimators.points import Points
 from qmcpy_ais.kernels.powers import power_below
 from qmcpy_ais.pilots.budget import PilotBudget
 from qmcpy_ais.pilots.findings import Findings
@@ -58,9 +58,8 @@ def play_off(incumbent: Incumbent, findings: Findings, budget: PilotBudget) -> O
     final = replace(ranking, n=n, candidates=tuple(stages))
     for each in finalists:
         if each.count < n * TRIAL_COPIES:
-            tried = Candidate.tried(budget, each.proposal, n)
-            assert tried.trial
-            rate = likely_rate(tried.trial.rate, pilots.independent)
-            each = replace(tried, rate=rate, in_hand=each.in_hand, stage=each.stage)
+            estimator = each.estimator if each.estimator.cost > 1 else Points(each.proposal)
+            tried = Candidate.of(budget, estimator, power_below(n / estimator.cost))
+            each = replace(tried.at_own_rate(pilots), in_hand=each.in_hand, stage=each.stage)
         final = final.adding(pilots, each)
     return Offer(findings=replace(findings, ranking=final))

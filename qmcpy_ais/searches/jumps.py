@@ -5,6 +5,8 @@ past the step. So all agree on a value that is wrong by up to one point's share 
 diagonal crosses every such step. In a closer look a fourth difference shrinks, unless it is a jump.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -37,19 +39,22 @@ _MOST_SLOPE = 1.25
 def search(budget: PilotBudget, incumbent: Incumbent) -> Array | None:
     """Return any jumps that would widen a stage's interval, as `Tally.jump` gives them."""
     review, met = incumbent.review, incumbent.review.value_range
+    tally, cost = review.sums.stage.tally, incumbent.estimator.cost
+    assert tally
+    observations = incumbent.evaluations / cost
     # These heights are in the units of the weighted values that the stage has met.
-    unit = np.exp(review.log_scale - met.log_scale) * incumbent.evaluations / _CROSSING_POINTS
-    largest = np.maximum(abs(met.low), abs(met.high))
+    unit = np.exp(review.log_scale - met.log_scale) * observations / _CROSSING_POINTS
+    largest = tally.top[:, -1]
     least = unit * np.maximum(review.error, _TELLING_SHARE * review.tolerance)
     outputs = np.flatnonzero(met.high - met.low > np.maximum(least, 2 * review.jump * largest))
-    count = min(_DIAGONALS, budget.room // (_POINTS * (_ZOOMS + 1)))
+    count = min(_DIAGONALS, budget.room // (cost * _POINTS * (_ZOOMS + 1)))
     if not (outputs.size and count):
         return None
 
     rng, d = budget.pilots.rng(), budget.pilots.d
     slopes = rng.choice([-1.0, 1.0], (count, d)) * rng.uniform(1, _MOST_SLOPE, (count, d))
     # Further out no point of the stage lies, and a step there is a rare term.
-    reach = -ndtri(1 / (incumbent.evaluations + 2))
+    reach = -ndtri(1 / (observations + 2))
     ends = reach * (np.array([-1, 1]) + rng.uniform(-1, 1, (count, 1)) / _POINTS)
     before = np.full((outputs.size, count), np.inf)
     for _ in range(_ZOOMS + 1):
@@ -57,7 +62,7 @@ def search(budget: PilotBudget, incumbent: Incumbent) -> Array | None:
         values = _weighted(budget, incumbent, t[..., None] * slopes[:, None])[outputs]
         heights = abs(np.diff(values.reshape(-1, *t.shape), _ORDER)) / _DIFFERENCE_PER_HEIGHT
         # A jump far out on a diagonal has fewer points beyond it than the interval allows for.
-        beyond = incumbent.evaluations * ndtr(-abs(t[:, _ORDER // 2 : -_ORDER // 2]))
+        beyond = observations * ndtr(-abs(t[:, _ORDER // 2 : -_ORDER // 2]))
         heights = np.where(heights < np.inf, heights, 0) * np.minimum(beyond / _CROSSING_POINTS, 1)
         harms = (heights / np.maximum(least[outputs], 1e-300)[:, None, None]).max(0)
         lines = np.flatnonzero(harms.max(1) > 1)
@@ -76,6 +81,8 @@ def search(budget: PilotBudget, incumbent: Incumbent) -> Array | None:
 
 
 def _weighted(budget: PilotBudget, incumbent: Incumbent, noise: Array) -> Array:
-    """Return the `Incumbent.deviations` at some noise, and NaN where there is no number."""
-    points = budget.probe(incumbent.proposal.draw(noise.reshape(-1, noise.shape[-1])))
-    return np.where(points.kinds > 0, np.nan, incumbent.deviations(points))
+    """Return the stage's observations at some noise, and NaN where there is no number."""
+    met, flat = incumbent.review.value_range, noise.reshape(-1, noise.shape[-1])
+    points = incumbent.estimator.observe(flat, budget.probe, met.baseline)
+    values = replace(points, values=points.less(met.baseline))
+    return np.where(points.kinds > 0, np.nan, values.scaled(met.log_scale - points.log_weight))
