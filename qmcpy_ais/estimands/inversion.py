@@ -115,7 +115,8 @@ class BinnedTail(NamedTuple):
 
 def _last(mask: np.ndarray) -> int:
     """Return the index of the last true entry, or −1 if there is none."""
-    return int(np.flatnonzero(mask).max(initial=-1))
+    rows = mask.nonzero()[0]
+    return int(rows[-1]) if rows.size else -1
 
 
 def _heaviest_about_edges(curve: TailCurve, level: int, rows: Indices) -> Array:
@@ -153,8 +154,7 @@ class TailGoal(Goal):
 
     def quantiles(self, estimate: Estimate, margin: Array) -> Array:
         """Return the quantile of each level with its sign, and its bounds: three rows in all."""
-        levels = range(len(self.tails.levels))
-        return np.transpose([self.tail(k, estimate, margin).quantile() for k in levels])
+        return np.transpose([tail.quantile() for tail in self.binned(estimate, margin)])
 
     def _rounded(
         self, estimate: Estimate, error: Array, rounding: Array, excess: Array, allowed: Array
@@ -163,19 +163,30 @@ class TailGoal(Goal):
         rounded = super()._rounded(estimate, error, rounding, excess, allowed)
         return rounded & (estimate.rounding > allowed)
 
-    def tail(self, level: int, estimate: Estimate, margin: Array) -> BinnedTail:
-        """Return the binned tail of a level, with bounds on its probabilities.
+    def binned(self, estimate: Estimate, margin: Array | None = None) -> list[BinnedTail]:
+        """Return the binned tail of each level, with bounds on its probabilities.
 
         The `margin` of each output has a row for each side. For a quantile, whatever the level's
-        margin holds beyond its sampling error widens the bounds of every bin.
+        margin holds beyond its sampling error widens the bounds of every bin. Without a margin, the
+        bounds allow for no mass left unseen.
         """
-        curve = self.curve
+        curve, count = self.curve, int(estimate.count.max())
         assert curve is not None
-        count = int(estimate.count[level])
-        rows = np.flatnonzero(curve.least[level] <= curve.most[level])  # the bins that hold points
-        mass, error = (np.append(each[rows], 0) for each in curve.means(level, count))
         t, sampling_error = self._errors(estimate)
-        error *= t[level] * (INFLATION if curve.totals.shape[2] > 1 else 1)
+        unseen = np.zeros((2, len(t))) if margin is None else margin - sampling_error
+        masses, errors = curve.means(count)
+        errors *= t[:, None] * (INFLATION if curve.totals.shape[2] > 1 else 1)
+        return [
+            self._tail(curve, level, count, masses[level], errors[level], unseen[:, level])
+            for level in range(len(self.tails.levels))
+        ]
+
+    def _tail(
+        self, curve: TailCurve, level: int, count: int, mass: Array, error: Array, unseen: Array
+    ) -> BinnedTail:
+        """Return one level's tail, given the `mass` from each bin on and its half-width."""
+        rows = np.flatnonzero(curve.least[level] <= curve.most[level])  # the bins that hold points
+        mass, error = np.append(mass[rows], 0), np.append(error[rows], 0)
         # As at any jump, log(1/α) points like those about the edge of a bin may cross that edge.
         heaviest = _heaviest_about_edges(curve, level, rows)
         below = above = np.maximum(error, -math.log(self.alpha) * heaviest / count)
@@ -183,7 +194,7 @@ class TailGoal(Goal):
             # A mass that no point has met can only raise a shortfall, as its output allows for.
             above = error
         else:
-            below, above = below + (margin[:, level] - sampling_error[level])[:, None]
+            below, above = below + unseen[:, None]
         low, high, covered = mass - below, mass + above, curve.thresholds[level]
         if curve.of_lines:
             # A tail function never rises, so the close bounds among the knots also hold beyond.
@@ -201,16 +212,11 @@ class TailGoal(Goal):
             lower_bound=self.tails.lower_bounds[level],
         )
 
-    def sampled_tail(self, level: int, estimate: Estimate) -> BinnedTail:
-        """Return the binned tail of a level, with bounds that allow for no mass left unseen."""
-        error = self._errors(estimate)[1]
-        return self.tail(level, estimate, np.array([error, error]))
-
     def _bounds(self, estimate: Estimate, widths: Widths) -> tuple[Array, Array, Array]:
         margin = widths.margin
         ends = np.empty((3, len(self.tails.levels)))
-        for k, sign in enumerate(self.tails.signs):
-            tail = self.tail(k, estimate, margin)
+        for k, tail in enumerate(self.binned(estimate, margin)):
+            sign = self.tails.signs[k]
             if self.tails.shortfall:
                 excess = estimate.mean[k] + np.array([0, -margin[0, k], margin[1, k]])
                 fall, least_fall, most_fall = tail.fall()
@@ -236,8 +242,7 @@ class TailGoal(Goal):
             allowed = chances * np.fmin(tolerated / tails.slopes, 1 / 2)
         if self.curve is not None:
             # At an atom, the probability may be far off and the quantile right.
-            for k in range(len(allowed)):
-                tail = self.tail(k, estimate, np.array([margin, margin]))
+            for k, tail in enumerate(self.binned(estimate, np.array([margin, margin]))):
                 allowed[k] = max(allowed[k], tail.slack(tail.quantile()[0], tolerated[k]))
         return allowed
 

@@ -203,7 +203,7 @@ def better_thresholds(
     unmet = np.flatnonzero(np.ravel(verdict.excess) > 1)
     if goal.curve and goal.curve.of_lines:
         return _better_knots(goal, estimate, blurs, unmet)
-    binned = [goal.tail(k, estimate, verdict.margin) for k in range(len(blurs))]
+    binned = goal.binned(estimate, verdict.margin)
     if not any(_is_stale(binned[k], blurs[k], tails.shortfall) for k in unmet):
         return None
     for k, tail in enumerate(binned):
@@ -247,7 +247,7 @@ def _better_knots(
     tails = goal.tails
     blurs = np.fmax(blurs, _FINEST_BLUR * (abs(tails.thresholds) + tails.slopes))
     # No new knots would bring a mass into view that the lines have not met.
-    binned = [goal.sampled_tail(k, estimate) for k in range(len(blurs))]
+    binned = goal.binned(estimate)
     doubts = -np.log(goal.alpha) * goal.curve.heaviest / estimate.count[:, None]
     if not any(_has_stale_knots(tails, int(k), binned[k], doubts[k], blurs[k]) for k in unmet):
         return None

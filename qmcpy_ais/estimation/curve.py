@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -119,18 +120,26 @@ class TailCurve:
             self.of_lines,
         )
 
-    def means(self, level: int, count: int) -> tuple[Array, Array]:
-        """Return the tail probability from each bin on, and its standard error.
+    def means(self, count: int) -> tuple[Array, Array]:
+        """Return the tail probability from each bin on, and its standard error, for each level.
 
         `count` is the number of points behind the curve.
         """
-        totals = self.totals[level]
-        mean = totals.sum(1) / count
-        copies = totals.shape[1]
-        if copies > 1:
-            return mean, totals.std(1, ddof=1) * (np.sqrt(copies) / count)
-        variance = np.maximum(self.squares[level] / count - mean**2, 0)
+        sums, spread = self._sums
+        mean = sums / count
+        if self.totals.shape[2] > 1:
+            return mean, spread / count
+        variance = np.maximum(self.squares / count - mean**2, 0)
         return mean, np.sqrt(variance / max(count - 1, 1))
+
+    @cached_property
+    def _sums(self) -> tuple[Array, Array]:
+        """The `totals` of all randomizations together, and the standard error of that sum."""
+        copies = self.totals.shape[2]
+        sums = self.totals.sum(2)
+        deviations = self.totals - sums[..., None] / copies
+        squares = np.einsum("ijk,ijk->ij", deviations, deviations)
+        return sums, np.sqrt(squares * (copies / max(copies - 1, 1)))
 
 
 def added_by_copy(a: Array, b: Array) -> Array:

@@ -114,19 +114,22 @@ def _interpolated(knots: Array, roots: Roots, limits: Array) -> Roots:
     within = np.clip(limits, knots[-1], knots[0])
     unit = knots[0] - knots[-1]
     differences, product = roots.places[order], np.ones(len(limits))
-    terms = [np.outer(product, differences[0])]
+    products, coefficients = [product], [differences[0]]
     for k in range(1, len(knots)):
         gaps = (knots[order[k:]] - knots[order[:-k]]) / unit
         differences = np.diff(differences, axis=0) / gaps[:, None]
         product = product * (within - knots[order[k - 1]]) / unit
-        terms.append(np.outer(product, differences[0]))
+        products.append(product)
+        coefficients.append(differences[0])
+    factors, terms = np.array(products).T, np.array(coefficients)
     # A root lies between those of the two knots about it.
     above = np.clip(np.searchsorted(-knots, -within), 1, len(knots) - 1)
     first, second = roots.places[above - 1], roots.places[above]
-    places = np.clip(sum(terms), np.minimum(first, second), np.maximum(first, second))
-    gaps, rises = (knots[above] - knots[above - 1])[:, None], second - first
-    chords = first + (within - knots[above - 1])[:, None] / gaps * rises
+    places = np.maximum(factors @ terms, np.minimum(first, second))
+    np.minimum(places, np.maximum(first, second), out=places)
+    gaps, rises = knots[above] - knots[above - 1], second - first
+    chords = first + ((within - knots[above - 1]) / gaps)[:, None] * rises
     # A kink may lie anywhere, and no one of these differences is sure to show it.
-    errors = np.minimum(abs(places - chords) + abs(terms[-2]) + abs(terms[-1]), abs(rises))
-    beyond = (limits - within)[:, None] / gaps * np.maximum(rises, 0)
+    errors = np.minimum(abs(places - chords) + abs(factors[:, -2:]) @ abs(terms[-2:]), abs(rises))
+    beyond = ((limits - within) / gaps)[:, None] * np.maximum(rises, 0)
     return Roots(places + beyond, errors + roots.errors.max(0))

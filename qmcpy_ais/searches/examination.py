@@ -61,7 +61,8 @@ class Examination:
         is_settled = may_end or review.sums.number or review.ess.min() >= LEAST_ESS
         if is_settled or budget.pilots.cost.call:
             after = after._with_climb(incumbent, budget.part())
-        is_sound = may_end or not incumbent.is_doubted
+        # That search looks about a fit, so it waits for one as long as it can.
+        is_sound = may_end or (known and not incumbent.is_doubted)
         if (
             is_sound
             and not self.has_widened

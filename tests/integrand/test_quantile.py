@@ -286,5 +286,5 @@ def test_curves_add_up_and_keep_their_threshold_as_an_edge(losses, threshold):
         tails.curve(points.take(slice(k, None, 2)), np.full(n, k)[k::2], k + 1) for k in (0, 1)
     ]
     curve = parts[0] + parts[1]
-    assert curve.means(0, n)[0][BINS_BELOW] == pytest.approx(np.mean(np.array(losses) >= threshold))
+    assert curve.means(n)[0][0, BINS_BELOW] == pytest.approx(np.mean(np.array(losses) >= threshold))
     assert (curve.least.min(), curve.most.max()) == (min(losses), max(losses))
