@@ -1,6 +1,7 @@
 """This module says how the package compiles a function, and adds a few primitives to Numba."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numba
@@ -69,15 +70,23 @@ def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> 
 def polynomial(_context: Any, x: Any, coefficients: Any) -> Any:
     """Evaluate a polynomial by Horner's rule, from a tuple with the highest power first.
 
-    The loop is unrolled, so that the calling kernel vectorizes.
+    The loop is unrolled, so that the calling kernel vectorizes. The even and the odd powers are
+    summed apart, so that neither waits for the other.
     """
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        total = builder.extract_value(arguments[1], 0)
-        for power in range(1, len(coefficients)):
-            product = builder.fmul(total, arguments[0], flags=("contract",))
-            term = builder.extract_value(arguments[1], power)
-            total = builder.fadd(product, term, flags=("contract",))
-        return total
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
+
+        x, series = arguments
+        square = builder.fmul(x, x)
+        terms = [builder.extract_value(series, k) for k in range(len(coefficients))]
+        # The constant comes last, so that a small x adds its part with a single rounding.
+        *higher, constant = terms
+        odd, even = (
+            reduce(lambda total, term: fused(total, square, term), higher[start::2])
+            for start in ((len(higher) - 1) % 2, len(higher) % 2)
+        )
+        return fused(fused(even, x, odd), x, constant)
 
     return types.float64(types.float64, coefficients), emit

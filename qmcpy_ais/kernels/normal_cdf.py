@@ -6,8 +6,7 @@ For long arrays these functions are several times as fast as SciPy's.
 """
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy.special import erfcx, log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp
 
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.kernels.jit import kernel, polynomial
@@ -16,28 +15,22 @@ from qmcpy_ais.kernels.normal import normal_quantile
 
 # K, in standard deviations.
 _PIVOT = 5.0
-# The degree of the polynomial.
-_DEGREE = 23
+# The polynomial, highest power first. It interpolates at Chebyshev's points.
+# fmt: off
+_SERIES = (
+    5.392100173719371e-10, 4.947336669721597e-09, -5.2025032250268085e-09,
+    -5.711796434984854e-08, 3.6240290289174393e-08, 4.196236622315215e-07,
+    -3.3160315902947177e-07, -2.757305876450245e-06, 3.978326243548211e-06,
+    1.6674640405053948e-05, -4.976197383820404e-05, -5.9373446030001774e-05,
+    0.0005448988931801902, -0.0007978698884942293, -0.0029933767497392827,
+    0.02079506686107183, -0.06911863870764244, 0.16502036616646917,
+    -0.3135331566712685, 0.4953056159700742, -0.665382502890057,
+    0.7691930497500625)
+# fmt: on
 # Beyond this many standard deviations a tail is about to underflow.
 _FARTHEST_SCORE = 37.0
 # The log of that tail, rounded up.
 _LOG_LEAST_TAIL = -(_FARTHEST_SCORE**2) / 2
-
-
-def _series() -> tuple[float, ...]:
-    """Return the polynomial, with its highest power first."""
-    t = chebyshev.chebpts1(8 * _DEGREE)
-    x = _PIVOT * (1 + t) / (1 - t)
-    wanted = (x + _PIVOT) * erfcx(x / np.sqrt(2)) / 2
-    powers = np.zeros(_DEGREE + 1)
-    # A second fit takes up the rounding errors of the first.
-    for _ in range(2):
-        left = wanted - np.polyval(powers, t)
-        powers += chebyshev.cheb2poly(chebyshev.chebfit(t, left, _DEGREE))[::-1]
-    return tuple(powers.tolist())
-
-
-_SERIES = _series()
 
 
 def normal_cdf(z: Array) -> Array:
