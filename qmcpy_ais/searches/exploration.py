@@ -56,6 +56,8 @@ _LOG_CAUTION = 2.5
 _HITS_PER_DIMENSION = 3
 # The most points that may be drawn to get those hits.
 _MOST_FURTHER_POINTS = 2**14
+# The most if they may be a mere tail. It then takes less to weigh them first.
+_MOST_POINTS_FOR_TAIL = 2**10
 # The most components that outliers start at once.
 _MOST_NEW_COMPONENTS = 8
 # In up to this many dimensions, a few outliers can spread over their region by tempering.
@@ -267,7 +269,8 @@ class Exploration:
         effort: Effort,
     ) -> list[Component]:
         """Find leads from the outliers of a sweep, or else weigh those for the important points."""
-        if not (self.findings.rare or self._is_peaked or limit.is_blank):
+        may_be_tail = not (self.findings.rare or self._is_peaked or limit.is_blank)
+        if may_be_tail:
             # The tail of a known region needs no component, but the interval must hold it.
             tail = extrapolation.extrapolated(swept)
             if limit.tames(tail, _LOG_CAUTION, budget.pilots):
@@ -276,7 +279,8 @@ class Exploration:
         known = self.findings.components
         if effort < Effort.LAST and (found := at_edges(budget, swept.points, limit, known)):
             return found
-        if effort == Effort.CHEAP and (found := self._at_clusters(swept, lenient)):
+        most = _MOST_POINTS_FOR_TAIL if may_be_tail else _MOST_FURTHER_POINTS
+        if effort == Effort.CHEAP and (found := self._at_clusters(swept, lenient, most)):
             return found
         # A few hits of a thin region cannot move. They wait among the important points for more.
         if not limit.is_blank or len(swept.points) >= LEAST_HITS:
@@ -302,12 +306,14 @@ class Exploration:
         known = self.findings.components
         return float(np.linalg.norm(known[0].normal.mean)) if known else np.inf
 
-    def _at_clusters(self, swept: smc.Population, limit: DetectionLimit) -> list[Component]:
-        """Return a component for each cluster of widened outliers, if enough of them can be had."""
+    def _at_clusters(
+        self, swept: smc.Population, limit: DetectionLimit, most: int
+    ) -> list[Component]:
+        """Return a component for each cluster of widened outliers, if `most` points give enough."""
         budget, z = self.budget, swept.points.z
         rate = np.exp(swept.log_mass)
         wanted = 2 * LEAST_HITS + _HITS_PER_DIMENSION * z.shape[1]
-        more = int(np.clip((wanted - len(z)) / rate, 0, min(budget.room / 2, _MOST_FURTHER_POINTS)))
+        more = int(np.clip((wanted - len(z)) / rate, 0, min(budget.room / 2, most)))
         if len(z) + more * rate < wanted / 4:
             return []
         z = np.vstack([z, outlier_sweeps.further(budget, limit, swept.width, more).points.z])
