@@ -14,6 +14,8 @@ from qmcpy_ais.proposals.tensor_train import TensorTrain
 _CALL_COORDINATES = 2**16
 # A block with its review, or a trial with its fit, has the fixed cost of this many pilots.
 _CALLS_PER_STEP = 2
+# Beside a cheap integrand, fits and calls take this many times as long as their pilots' points.
+_FITTING_FACTOR = 3
 # A point takes as long as its own coordinates and this many more.
 _POINT_COORDINATES = 8
 # A coordinate of a tensor train takes as long as this many plain ones,
@@ -70,6 +72,10 @@ class Cost:
         """Return the time of a recipe for a problem of this size, and a trial of this size."""
         pilots = price.evaluations + price.gradients * (d + 1) + price.for_each_output * outputs
         return pilots + price.trials * trial + (price.trials + price.calls) * self.step
+
+    def of_fitting(self, evaluations: int) -> int:
+        """Return the time of the fits and the calls that go with many short pilots."""
+        return _FITTING_FACTOR * evaluations if self.call else 0
 
     def of_point(self, proposal: Proposal) -> float:
         """Return the time of one point under a proposal."""

@@ -12,7 +12,7 @@ import numpy as np
 from qmcpy_ais.fitting.components import is_more
 from qmcpy_ais.fitting.shapes import Shapes
 from qmcpy_ais.kernels.powers import power_below
-from qmcpy_ais.pilots.budget import PilotBudget
+from qmcpy_ais.pilots.budget import FUNDS_SHARE, PilotBudget
 from qmcpy_ais.pilots.detection import Effort
 from qmcpy_ais.pilots.findings import Covering, Findings
 from qmcpy_ais.pilots.incumbent import Incumbent
@@ -100,7 +100,11 @@ def components(
     if is_idle:
         # The leads came to nothing that the components lacked, so the next search must look harder.
         covering = covering._replace(effort=Effort(covering.effort + 1))
-    if (findings.components and budget.room < _LEAST_ROOM) or covering.searches == _MOST_SEARCHES:
+    is_cramped = findings.components and budget.room < _LEAST_ROOM
+    # Once populations weigh what is left out, the work of the best allows for that.
+    invested = pilots.cost.of_fitting(pilots.spent - covering.began)
+    is_dear = covering.effort == Effort.FULL and invested > FUNDS_SHARE * ranking.work(pilots)
+    if is_cramped or is_dear or covering.searches == _MOST_SEARCHES:
         covering = covering._replace(effort=Effort.LAST)
     findings = replace(findings, covering=covering._replace(searches=covering.searches + 1))
     return Offer(findings=findings, check=Check(covering.limit, covering.effort))
