@@ -21,8 +21,6 @@ from qmcpy_ais.pilots.target import Target
 LOG_APART = np.log(4)
 # Outliers are left to sampling if that takes less than this multiple of the evaluations so far.
 _TAMING_FACTOR = 3
-# Further components, and the search after them, take about this many steps of a run.
-_ADDITION_STEPS = 32
 # The most outliers that a fit reads.
 _MOST_OUTLIERS = 1024
 # This log is finite, and beyond that of any float. It makes every hit of a blank output matter.
@@ -50,14 +48,12 @@ class DetectionLimit:
         log_usual: The log of each output's large but usual weighted values. It is -inf for a blank
             output: one that has had no hit.
         log_tolerance: The log of the error that each output is allowed.
-        ahead: The evaluations that the proposal is foreseen to need even without any outlier.
     """
 
     target: Target
     value_range: ValueRange
     log_usual: Array
     log_tolerance: Array
-    ahead: float = 0.0
 
     @cached_property
     def is_blank(self) -> bool:
@@ -118,22 +114,20 @@ class DetectionLimit:
                 continue
             points = pilots.important.weighed(rows)
             log_masses = log_sizes[rows] + points.log_weight
-            if not part._are_tame(log_masses, (log_sizes + log_weight)[rows], pilots):
+            if not part._are_tame(log_masses, (log_sizes + log_weight)[rows], pilots.spent):
                 order = np.argsort(-log_masses, kind="stable")[:_MOST_OUTLIERS]
                 return Outliers(part, points, log_masses).take(order)
         return None
 
-    def tames(self, points: Sample, log_caution: float, pilots: Pilots) -> bool:
+    def tames(self, points: Sample, log_caution: float, spent: int) -> bool:
         """Whether sampling would tame some weighted points, even with more mass than they show."""
         log_sizes, log_weight = self._judged(points)
         log_masses = log_sizes + points.log_weight + log_caution
-        return self._are_tame(log_masses, log_sizes + log_weight, pilots)
+        return self._are_tame(log_masses, log_sizes + log_weight, spent)
 
-    def _are_tame(self, log_masses: Array, log_values: Array, pilots: Pilots) -> bool:
+    def _are_tame(self, log_masses: Array, log_values: Array, spent: int) -> bool:
         log_variance = log_harm(log_masses[None], log_values[None])[0]
-        # Points that the run needs anyway may tame them sooner than further components would.
-        anyway = min(self.ahead, _ADDITION_STEPS * pilots.cost.step)
-        log_affordable = np.log(max(_TAMING_FACTOR * pilots.spent, anyway) / HALF_WIDTH**2)
+        log_affordable = np.log(_TAMING_FACTOR * spent / HALF_WIDTH**2)
         # Outliers are no trouble either if the usual values give more variance than they do.
         log_usual = self.log_usual - np.maximum(self.log_tolerance, -_LOG_HUGE)
         log_usual_variance = 2 * log_usual[self.target.counted].max() + np.log(USUAL_RATE)

@@ -261,8 +261,7 @@ class Ranking:
         value_range = replace(trial.value_range, proposal=reach or trial.value_range.proposal)
         own = replace(self, log_tolerance=_or_else(tolerances_of(candidate), self.log_tolerance))
         log_goal = own._log_goal(budget.pilots)
-        ahead = own.work(budget.pilots, replace(candidate, log_lacking=-np.inf))
-        return DetectionLimit(budget.target, value_range, trial.log_usual, log_goal, ahead)
+        return DetectionLimit(budget.target, value_range, trial.log_usual, log_goal)
 
     def first_block(self, pilots: Pilots) -> int:
         """Return the observations with which a stage of the best should begin."""

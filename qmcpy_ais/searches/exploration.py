@@ -273,7 +273,7 @@ class Exploration:
         if may_be_tail:
             # The tail of a known region needs no component, but the interval must hold it.
             tail = extrapolation.extrapolated(swept)
-            if limit.tames(tail, _LOG_CAUTION, budget.pilots):
+            if limit.tames(tail, _LOG_CAUTION, budget.pilots.spent):
                 budget.pilots.record(tail)
                 return []
         known = self.findings.components
@@ -307,7 +307,7 @@ class Exploration:
         return float(np.linalg.norm(known[0].normal.mean)) if known else np.inf
 
     def _at_clusters(
-        self, swept: smc.Population, limit: DetectionLimit, most: int
+        self, swept: smc.Population, limit: DetectionLimit, most: int = _MOST_FURTHER_POINTS
     ) -> list[Component]:
         """Return a component for each cluster of widened outliers, if `most` points give enough."""
         budget, z = self.budget, swept.points.z
