@@ -180,7 +180,9 @@ def from_masses(
             below = start + np.floor(x - start)
             return (1 - part) * log_mass(below) + part * log_mass(below + 1)
 
-        axis = _Axis(atoms[-1] + 0.5, float(atoms.size), wall)
+        # A very wide law falls over a far longer distance than these atoms span.
+        scale = max(float(atoms.size), float(np.exp(log_tail - logs[0])))
+        axis = _Axis(atoms[-1] + 0.5, scale, wall)
         t, log_tails = _integrated(log_density, axis, min(logs[-1], log_tail))
         rest = _table(axis, t, log_tails)
         log_rest = log_tails[0]

@@ -81,3 +81,29 @@ def test_a_kink_or_a_jump_is_never_smoothed_over(at, jump):
 def test_it_has_no_value_outside_its_range():
     x = Tabulated.of(np.sinh, -2, 9)(np.array([-2.1, -1.9, 5.9, 6.1, np.nan, np.inf]))
     np.testing.assert_allclose(x, [np.nan, np.sinh(-1.9), np.sinh(5.9), *[np.nan] * 3], rtol=1e-13)
+
+
+DISCRETE = {
+    "Poisson": stats.poisson(3),
+    "a wide Poisson": stats.poisson(1e4),
+    "too wide for a table": stats.geom(1e-6),
+    "a seldom hit": stats.bernoulli(1e-4),
+    "shifted": stats.binom(12, 0.3, loc=-5),
+    "shifted by a fraction": stats.binom(12, 0.3, loc=0.1),
+    "both signs": stats.dlaplace(0.8),
+    "atoms of one's own": stats.rv_discrete(values=([0.5, 1.25, 7], [0.2, 0.5, 0.3]))(),
+}
+
+
+@pytest.mark.parametrize("law", DISCRETE.values(), ids=DISCRETE)
+def test_a_discrete_law_gives_scipys_atoms(law):
+    z = np.r_[SCORES, -6.5, 6.5]
+    # Only atoms beyond a million may be off by one.
+    np.testing.assert_allclose(LawQuantile.of(law)(z), law.ppf(ndtr(z)), rtol=1e-6)
+
+
+@given(st.integers(1, 300), st.floats(1e-3, 0.999))
+def test_a_binomial_law_needs_scipy_for_no_usual_value(n, p):
+    z = np.random.default_rng(7).uniform(-4, 4, 500)
+    law = stats.binom(n, p)
+    assert np.array_equal(LawQuantile.of(law)._tabulated(z), law.ppf(ndtr(z)))
