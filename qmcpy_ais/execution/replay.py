@@ -92,7 +92,7 @@ def matches(entry: JournalEntry, tasks: list[Task]) -> bool:
 def trail_after(task: Task, before: int) -> int:
     """Return `JournalEntry.trail` after one more task, given the checksum `before` that task."""
     if isinstance(task, Probe):
-        return zlib.crc32(np.ascontiguousarray(task.z), before)
+        return zlib.crc32(np.ascontiguousarray(task.z).data, before)
     assert isinstance(task, Chunk)
     ends = (task.copies.start, task.copies.stop, task.index.start, task.index.stop, task.keep)
     return zlib.crc32(b"%d %d %d %d %d;" % ends, before)

@@ -209,7 +209,7 @@ class _Scenarios:
             products -= squared_norms(shifts)[:, None] / 2
             logs[[*self._shifts]] = products
         others = [k for k in np.flatnonzero(flags).tolist() if k not in self._shifts]
-        log_own = own(x) if others else None
+        log_own = own(x) if others else 0.0
         for k in others:
             law = self.laws[k]
             logs[k] = 0.0 if law is None else law(x) - log_own

@@ -38,7 +38,8 @@ class Response(NamedTuple):
 
     def each(self, change: Callable[[Array], Array]) -> "Response":
         """Apply a function to each of the response's arrays."""
-        return self._make([part if part is None else change(part) for part in self])
+        values, *others = self
+        return Response(change(values), *[x if x is None else change(x) for x in others])
 
 
 def weighed(response: Response, log_weight: Array | float = 0.0) -> Array:

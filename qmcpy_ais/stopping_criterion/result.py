@@ -293,8 +293,8 @@ class AdaptiveData(Data):
         otherwise the measure. For a quantile or a shortfall, they follow the law given a loss in
         the tail of its farthest level. Of several thresholds, the lowest defines failure.
 
-        The points are resampled from new points of the proposal. For a `RareEvent` or a posterior,
-        that takes from 2 to 64 evaluations a draw.
+        Draws of the measure take no evaluations. The others are resampled from new points of the
+        proposal, which takes from 2 to 64 evaluations a draw.
         """
         n = as_count("n", n, most=_MOST_DRAWN_NUMBERS // self._job.problem.d)
         return draws.resampled(self._job_of_draws, self._outcome.step, n, bool(self.n_errors))

@@ -72,3 +72,29 @@ def test_a_sum_over_its_coordinates_keeps_them(judge):
 
     value = build(0)(2**19).mean()
     judge(build, value, 2**20, expect=lambda data: "turn" not in str(data.proposal), rel_tol=1.5e-3)
+
+
+@pytest.mark.cost
+@usually
+def test_a_short_run_of_several_blocks_searches_only_once(seed):
+    g = Counted(lambda z: np.exp(z.sum(1) / 4))
+    data = converge(integrand(g, seed=seed), np.exp(1 / 8), rel_tol=8e-4)
+    one_block = converge(integrand(g, seed=seed), np.exp(1 / 8), rel_tol=0.1)
+    assert len(data.history) > len(one_block.history) == 1
+    assert data.n_total - data.n <= 2 * (one_block.n_total - one_block.n)
+
+
+def test_a_short_run_of_several_blocks_still_finds_a_rare_term(judge):
+    def g(z):
+        return np.exp(z.sum(1) / 4) + 1e5 * (z[:, 0] > 5)
+
+    exact = np.exp(1 / 8) + 1e5 * stats.norm.sf(5)
+    judge(lambda seed: integrand(g, seed=seed), exact, 2**21, rel_tol=8e-4)
+
+
+def test_draws_of_the_measure_are_all_different_and_take_no_evaluations():
+    g = Counted(call)
+    data = converge(integrand(g), CALL, rel_tol=1e-5)
+    before, x = g.rows, data.draws(5000)
+    assert g.rows == before and len(np.unique(x[:, 0])) == 5000
+    assert stats.kstest(x.sum(1) / 2, stats.norm.cdf).statistic < 0.035

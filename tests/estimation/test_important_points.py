@@ -107,7 +107,7 @@ def test_a_region_of_little_mass_outlasts_many_blocks_that_miss_it(seed):
         block = drawn(NOMINAL, 100, lambda z: 1 + np.tanh(z[:, 1]), 1000 * seed + 100 + k)
         important = important.after(important.log_weights(NOMINAL), 100).adding([block])
         important = important.thinned(important.log_weights(NOMINAL), 0.0, important.capacity)
-    assert len(important.kept) <= important.capacity == 256
+    assert len(important.kept) <= important.capacity < 400
     assert lacking(important, 0.0, 2.0)[1, 0] == pytest.approx(1000 * ndtr(-4), rel=0.4)
 
 

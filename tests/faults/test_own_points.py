@@ -114,8 +114,9 @@ def test_a_wrong_control_mean_is_refused_or_does_no_harm(sampler, mean):
 
 
 @pytest.mark.parametrize("sampler", [iid, net])
-def test_a_control_mean_may_be_rounded_within_the_tolerance(sampler):
-    call, options, price = controlled_call(sampler, 100.001)
+@usually
+def test_a_control_mean_may_be_rounded_within_the_tolerance(sampler, seed):
+    call, options, price = controlled_call(sampler, 100.001, seed)
     data = assert_right(call, price, rel_tol=1e-3, **options)
     assert data.beta.shape == (1,)
     # A run on a net often does without the control.

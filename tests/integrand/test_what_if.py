@@ -73,3 +73,15 @@ def test_a_far_wider_scenario_is_a_warning():
 def test_bad_input_is_refused(measure, g, measures, words):
     with pytest.raises(ParameterError, match=words):
         qa.WhatIf(measure, g, measures=measures)
+
+
+def test_shifts_of_a_gaussian_have_the_ratios_of_their_densities():
+    """One product gives these. A law of another width, and the measure itself, stand among them."""
+    covariance = np.array([[2, 0.5], [0.5, 1]])
+    terms = [([0, 1], covariance), ([0.4, 0.7], covariance), ([0, 1], 0.8 * covariance)]
+    laws = [qp.Gaussian(POINTS, *each) for each in terms]
+    u = POINTS(64)
+    x = laws[0]._transform(u)
+    densities = np.array([stats.multivariate_normal(*each).pdf(x) for each in terms])
+    values = qa.WhatIf(laws[0], total, measures=laws).f(u)
+    np.testing.assert_allclose(values, total(x) * densities / densities[0], rtol=1e-9)
