@@ -5,6 +5,7 @@ few runs in turns, after one to warm up. `workouts/field/features.py` holds the 
 The last table times a whole script with no compiled kernels on disk.
 """
 
+import compileall
 import os
 import tempfile
 import time
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
+import qmcpy_ais as qa
 from workouts import harness
 from workouts.field import features
 
@@ -55,6 +57,8 @@ def main(argv=None):
     parser.add_argument("--only", nargs="+", default=[""], help="the beginnings of some names")
     parser.add_argument("--repeats", type=int, default=3, help="for each best time (default: 3)")
     with harness.start(parser, argv) as run:
+        # As pip has done for QMCPy. An editable install may have no bytecode.
+        compileall.compile_dir(qa.__path__[0], quiet=1)
         quick, only = run.args.quick, tuple(run.args.only)
         pairs = [
             (group, name, pair)

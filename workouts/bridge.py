@@ -93,7 +93,7 @@ def main(argv=None):
         run.table("runs", runs, show=False)
         runs["charged"] = runs.seconds.where(runs.right, 2 * runs.seconds)
         table = runs.pivot_table(["charged", "n"], "case", "method", "median", sort=False)
-        table["ratio"] = table.charged.bridge / table.charged.ours
+        table["ratio", ""] = table.charged.bridge / table.charged.ours
         run.table("cases", table)
         summary = {"mean": stats.gmean(table.ratio), "least": table.ratio.min()}
         run.table("summary", pd.DataFrame([summary]))

@@ -14,7 +14,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.estimation.curve import TailCurve, added_by_copy
-from qmcpy_ais.kernels.maps import exponentiate
+from qmcpy_ais.kernels.elementary import exponentiate
 from qmcpy_ais.kernels.sums import mask_weights, moments, summarize
 
 # The number of largest values that are kept to judge the tail.

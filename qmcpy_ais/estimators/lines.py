@@ -9,6 +9,7 @@ import numpy as np
 from qmcpy_ais.arrays import Array
 from qmcpy_ais.estimation.curve import LOG_HEAVIEST
 from qmcpy_ais.estimators.roots import Roots
+from qmcpy_ais.kernels.elementary import exp
 from qmcpy_ais.kernels.normal_cdf import log_normal_cdf, normal_cdf
 
 # The number of limits times lines that are observed at a time. The cache can hold them.
@@ -104,7 +105,7 @@ class Lines:
 
 
 def _capped_exp(logs: Array) -> Array:
-    return np.exp(np.minimum(logs, LOG_HEAVIEST))
+    return exp(np.minimum(logs, LOG_HEAVIEST), overwrite=True)
 
 
 def _interpolated(knots: Array, roots: Roots, limits: Array) -> Roots:

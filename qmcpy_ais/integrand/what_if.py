@@ -12,6 +12,7 @@ from qmcpy import AbstractTrueMeasure
 from qmcpy_ais.arrays import Array, Mask, quietly
 from qmcpy_ais.checks import ParameterError, as_function
 from qmcpy_ais.integrand.base import ProblemIntegrand
+from qmcpy_ais.kernels.elementary import exp
 from qmcpy_ais.model.calls import call
 from qmcpy_ais.model.measures import read_measure, warn_if_narrow
 from qmcpy_ais.model.problem import Problem, Response
@@ -193,7 +194,7 @@ class _Scenarios:
             top[top == -np.inf] = 0.0
             is_outside = ratios == -np.inf
             ratios -= top
-            np.exp(ratios, out=ratios)
+            ratios = exp(ratios, overwrite=True)
             ratios *= values
         ratios[is_outside] = 0.0
         return Response(ratios, top)

@@ -2,21 +2,8 @@
 
 import math
 
-import numpy as np
-
 from qmcpy_ais.arrays import Array, Indices
-from qmcpy_ais.kernels.jit import from_bits, kernel, polynomial, summing_kernel, to_bits
-
-# The Taylor coefficients of exp about 0, highest power first.
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-# log₂ e, which turns a natural exponent into a binary one.
-_LOG2_E = 1 / math.log(2)
-# The leading digits of log 2. They are so few that the whole multiples needed here are exact.
-_LOG_2_HEAD = 6.93147180369123816490e-01
-# The remainder of log 2.
-_LOG_2_REST = 1.90821492927058770002e-10
-# Adding this rounds to a whole number k, and leaves k + 1023 in the lowest bits.
-_ROUNDER = 1.5 * 2.0**52 + 1023
+from qmcpy_ais.kernels.jit import kernel, summing_kernel
 
 
 @summing_kernel
@@ -162,25 +149,3 @@ def bend(edge: float, knots: Array, slopes: Array, points: Array, logs: Array) -
             points[i, j] = new
         logs[0, i] = total + math.log(stretched)
         logs[1, i] = 0.5 * squares
-
-
-@kernel
-def exponentiate(values: Array) -> None:
-    """Replace each entry of a flat array by its exponential.
-
-    This is several times faster than NumPy on processors without AVX-512. It writes exp(x) as
-    2^k·exp(x − k log 2) for a whole k, and takes the second factor from its series.
-    """
-    for i in range(values.size):
-        x = values[i]
-        # Beyond these bounds the result is 0 or infinite anyway.
-        x = -750.0 if x < -750.0 else x
-        x = 710.0 if x > 710.0 else x
-        # 2^k comes as two factors, so that overflow and underflow come out right.
-        whole = x * _LOG2_E + _ROUNDER
-        k = whole - _ROUNDER
-        half = 0.5 * k + _ROUNDER
-        rest = (whole - half) + _ROUNDER
-        small = polynomial(x - k * _LOG_2_HEAD - k * _LOG_2_REST, _EXP_SERIES)
-        small *= from_bits(to_bits(half) << np.uint64(52))
-        values[i] = small * from_bits(to_bits(rest) << np.uint64(52))

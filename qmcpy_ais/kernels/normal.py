@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from qmcpy_ais.arrays import Array
-from qmcpy_ais.kernels.jit import from_bits, kernel, polynomial, to_bits
+from qmcpy_ais.kernels.elementary import log_of_ordinary
+from qmcpy_ais.kernels.jit import kernel, polynomial
 
 # The numerators and denominators of the three rational approximations, highest power first. They
 # serve the centre, the tails, and the far tails.
@@ -35,19 +36,6 @@ _FAR_BOTTOM = (
     7.86869131145613259100e-4, 1.48753612908506148525e-2, 1.36929880922735805310e-1,
     5.99832206555887937690e-1, 1.0)
 # fmt: on
-# The series of 2·artanh(s)/s in s², highest power first. For s = (m − 1)/(m + 1), log m is
-# 2·artanh(s).
-_LOG_SERIES = tuple(2 / power for power in range(19, 0, -2))
-# log 2, which turns a binary exponent into a natural one.
-_LOG_2 = math.log(2)
-# The bits of √½. A number is split into m·2^e with m from √½ to √2.
-_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
-# The bits of 1.
-_ONE_BITS = np.float64(1).view(np.uint64)
-# The bits of 2⁵². With a whole number k in its lowest bits, this double is 2⁵² + k.
-_TWO_52_BITS = np.float64(2**52).view(np.uint64)
-# The 52 bits of a double's mantissa.
-_MANTISSA_MASK = np.uint64(2**52 - 1)
 # A tail with less probability than this takes the approximation for the far tails.
 _FAR_PROBABILITY = math.exp(-25)
 # The number of values that pass through the stages of the kernel together.
@@ -91,13 +79,7 @@ def _quantiles(values: Array, tail: Array, depth: Array, place: Array) -> None:
             r = 0.180625 - q * q
             block[i] = q * polynomial(r, _CENTRE_TOP) / polynomial(r, _CENTRE_BOTTOM)
         for i in range(np.int64(count)):
-            # The logarithm by hand, as libm's does not vectorize: p = m 2^e with m near 1.
-            p = tail[i] if tail[i] < 0.5 else 1.0 - tail[i]
-            bits = to_bits(p) + (_ONE_BITS - _ROOT_HALF_BITS)
-            e = from_bits((bits >> np.uint64(52)) | _TWO_52_BITS) - (2.0**52 + 1023.0)
-            m = from_bits((bits & _MANTISSA_MASK) + _ROOT_HALF_BITS)
-            s = (m - 1.0) / (m + 1.0)
-            r = math.sqrt(-(e * _LOG_2 + s * polynomial(s * s, _LOG_SERIES))) - 1.6
+            r = math.sqrt(-log_of_ordinary(tail[i] if tail[i] < 0.5 else 1.0 - tail[i])) - 1.6
             z = polynomial(r, _TAIL_TOP) / polynomial(r, _TAIL_BOTTOM)
             depth[i] = -z if tail[i] < 0.5 else z
         # Put the tails back. The far ones are rare, so they can afford a branch and libm.

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from qmcpy_ais.arrays import Array
+from qmcpy_ais.kernels.elementary import exp, exponentiate, log_of_ordinary
 from qmcpy_ais.kernels.jit import kernel, polynomial
-from qmcpy_ais.kernels.maps import exponentiate
 from qmcpy_ais.kernels.normal import normal_quantile
 
 # K, in standard deviations.
@@ -48,8 +48,9 @@ def normal_cdf(z: Array) -> Array:
 
 def log_normal_cdf(z: Array) -> Array:
     """Return log Φ(z) for an array, with all its digits in both tails."""
-    tail = normal_cdf(-np.minimum(abs(z), _FARTHEST_SCORE))
-    logs = np.where(z < 0, np.log(tail), np.log1p(-tail))
+    z = np.ascontiguousarray(z, dtype=float)
+    logs = normal_cdf(-abs(z))
+    _take_logs(z.reshape(-1), logs.reshape(-1))
     if (is_far := abs(z) > _FARTHEST_SCORE).any():
         logs[is_far] = log_ndtr(z[is_far])
     return logs
@@ -57,7 +58,7 @@ def log_normal_cdf(z: Array) -> Array:
 
 def quantile_of_log(log_p: Array) -> Array:
     """Return the z at which log Φ(z) is `log_p`, for an array."""
-    below, above = np.exp(log_p), -np.expm1(log_p)
+    below, above = exp(log_p), -np.expm1(log_p)
     z = np.copysign(normal_quantile(np.minimum(below, above), overwrite=True), below - above)
     if (is_far := ~((log_p > _LOG_LEAST_TAIL) & (above > np.exp(_LOG_LEAST_TAIL)))).any():
         z[is_far] = ndtri_exp(log_p[is_far])
@@ -74,3 +75,13 @@ def _cdf(z: Array, out: Array) -> None:
         inverse = 1 / (abs(z[i]) + _PIVOT)
         tail = out[i] * inverse * polynomial(1 - 2 * _PIVOT * inverse, _SERIES)
         out[i] = tail if z[i] < 0 else 1 - tail if z[i] else 0.5
+
+
+@kernel
+def _take_logs(z: Array, tails: Array) -> None:
+    """Replace the lesser tail at each z by log Φ(z), unless that tail has underflowed."""
+    for i in range(z.size):
+        tail, rest = tails[i], 1 - tails[i]
+        # This gives back what rounding has taken from `rest`, and passes NaN on.
+        lost = 0.0 if z[i] < 0 else (1 - rest - tail) / rest
+        tails[i] = log_of_ordinary(tail if z[i] < 0 else rest) + lost

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from qmcpy_ais.arrays import Array, Indices
 from qmcpy_ais.kernels.jit import kernel
 
@@ -27,37 +29,40 @@ def piecewise_polynomial(coefficients: Array, start: float, width: float, values
 
 
 @kernel
-def carry_tails(z: Array, dims: Indices, source: Array, target: Array, out: Array) -> None:
-    """Carry the signed tail masses of some columns from one table of edges to another.
+def carry_tails(z: Array, source: Array, target: Array, edges: Indices, masses: Array) -> None:
+    """Carry the signed tail masses of some normal scores from one table of edges to another.
 
     Args:
-        z: Normal scores, shape `(n, d)`.
-        dims: The columns.
-        source: For each column, the increasing tail masses at the edges of its bins. The upper
+        z: The scores, with a row for each coordinate.
+        source: For each coordinate, the increasing tail masses at the edges of its bins. The upper
             tails are negative.
         target: The tail masses that those become. Between the edges the map is linear.
-        out: Gets the carried tail masses, shape `(n, len(dims))`.
+        edges: Room for an index for each score of a row.
+        masses: On entry the lesser tail mass of each score, and then the carried one.
     """
     last = source.shape[1] - 1
-    for i in range(z.shape[0]):
-        for k in range(dims.size):
-            score = z[i, dims[k]]
-            near = 0.5 * math.erfc(abs(score) * math.sqrt(0.5))
-            lower, upper = (near, 1 - near) if score < 0 else (1 - near, near)
-            is_upper = lower > source[k, last] if score < 0 else upper < -source[k, 0]
-            tail = -upper if is_upper else lower
-            # Find the bin by bisection, without a branch.
-            edge = 0
-            step = last >> 1
-            while step:
-                edge += step * (source[k, edge + step] <= tail)
-                step >>= 1
-            gap = source[k, edge + 1] - source[k, edge]
-            rise = target[k, edge + 1] - target[k, edge]
+    for k in range(z.shape[0]):
+        old, new, tails = source[k], target[k], masses[k]
+        most_lower, most_upper = old[last], -old[0]
+        for i in range(tails.size):
+            lower = tails[i] if z[k, i] < 0 else 1 - tails[i]
+            upper = 1 - tails[i] if z[k, i] < 0 else tails[i]
+            is_upper = lower > most_lower if z[k, i] < 0 else upper < most_upper
+            tails[i] = -upper if is_upper else lower
+            edges[i] = 0
+        # All scores take each step of the bisection together, so that none waits for its last.
+        step = last >> 1
+        while step:
+            for i in range(tails.size):
+                edges[i] += step * (old[np.uint64(edges[i] + step)] <= tails[i])
+            step >>= 1
+        for i in range(tails.size):
+            edge, tail = edges[i], tails[i]
+            gap, rise = old[edge + 1] - old[edge], new[edge + 1] - new[edge]
             # Interpolate from the edge that is nearer to 0, which keeps the digits of a far tail.
-            edge += is_upper
-            moved = target[k, edge] + ((tail - source[k, edge]) / gap * rise if gap else 0.0)
-            out[i, k] = math.copysign(moved, tail)
+            edge += math.copysign(1.0, tail) < 0
+            moved = new[edge] + ((tail - old[edge]) / gap * rise if gap else 0.0)
+            tails[i] = math.copysign(moved, tail)
 
 
 @kernel

@@ -13,7 +13,8 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, Indices, Mask, freeze
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.kernels.maps import affine, confine, exponentiate, translate
+from qmcpy_ais.kernels.elementary import exponentiate
+from qmcpy_ais.kernels.maps import affine, confine, translate
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.kernels.normal_cdf import normal_cdf
 from qmcpy_ais.model import laws

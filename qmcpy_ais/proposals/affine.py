@@ -9,6 +9,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.checks import ParameterError, as_choice
+from qmcpy_ais.kernels.elementary import exp, log
 from qmcpy_ais.kernels.normal_cdf import log_normal_cdf
 from qmcpy_ais.proposals.base import Proposal, log_normal_density
 
@@ -49,7 +50,7 @@ SHAPES = {
     ),
     "logistic": Shape(
         quantile=lambda noise: log_normal_cdf(noise) - log_normal_cdf(-noise),
-        log_density=lambda y: -(abs(y) + 2 * np.log1p(np.exp(-abs(y)))).sum(1),
+        log_density=lambda y: -(abs(y) + 2 * log(1 + exp(-abs(y)))) @ np.ones(y.shape[1]),
         slope=lambda y: np.tanh(y / 2),
         information=1 / 3,
         spread=np.log(4),

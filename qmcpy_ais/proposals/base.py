@@ -9,6 +9,7 @@ import numpy as np
 
 from qmcpy_ais.arrays import Array, quietly
 from qmcpy_ais.checks import ParameterError
+from qmcpy_ais.kernels.elementary import exp, log
 from qmcpy_ais.kernels.normal import normal_quantile
 
 
@@ -183,6 +184,4 @@ def log_sum_exp(terms: Array, axis: int = 0) -> Array:
     """
     top = terms.max(axis, keepdims=True)
     top[~np.isfinite(top)] = 0
-    shifted = terms - top
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(shifted, out=shifted).sum(axis)) + top.squeeze(axis)
+    return log(exp(terms - top, overwrite=True).sum(axis), overwrite=True) + top.squeeze(axis)

@@ -15,6 +15,7 @@ from numpy.polynomial.polynomial import polypow
 from scipy.special import betaln, log_ndtr, ndtri_exp
 
 from qmcpy_ais.arrays import Array, freeze
+from qmcpy_ais.kernels.elementary import exp, log
 from qmcpy_ais.kernels.jit import kernel
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.kernels.normal_cdf import log_normal_cdf, normal_cdf, quantile_of_log
@@ -57,8 +58,8 @@ class Power(Density):
         return quantile_of_log(np.minimum(log_x, -_TINY)), log_weight
 
     def on_interval(self, u: Array) -> tuple[Array, Array]:
-        log_x, log_weight = self._of_log(np.log(np.maximum(u, _TINY)))
-        return np.exp(log_x, out=log_x), log_weight
+        log_x, log_weight = self._of_log(log(np.maximum(u, _TINY), overwrite=True))
+        return exp(log_x, overwrite=True), log_weight
 
     def _of_log(self, log_u: Array) -> tuple[Array, Array]:
         """Return log ψ(u) and log ψ′(u), given log u."""
@@ -133,7 +134,7 @@ class _Flattened(Density):
         lower = -abs(noise)
         u = np.maximum(normal_cdf(lower), _WALL_DISTANCE)
         z = normal_quantile(self._psi(u))
-        log_bump = np.log(self._bump(u))
+        log_bump = log(self._bump(u))
         at_wall = u == _WALL_DISTANCE
         if at_wall.any():
             log_bump[at_wall] = log_ndtr(lower[at_wall])
@@ -142,7 +143,7 @@ class _Flattened(Density):
 
     def on_interval(self, u: Array) -> tuple[Array, Array]:
         distance = np.maximum(np.minimum(u, 1 - u), _WALL_DISTANCE)
-        log_weight = self._log_constant + self.order * np.log(self._bump(distance))
+        log_weight = self._log_constant + self.order * log(self._bump(distance))
         return abs((u > 0.5) - self._psi(distance)), log_weight
 
     def invert(self, z: Array) -> Array:

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from qmcpy_ais.arrays import Array, Indices, freeze
 from qmcpy_ais.checks import ParameterError
 from qmcpy_ais.kernels.normal import normal_quantile
+from qmcpy_ais.kernels.normal_cdf import normal_cdf
 from qmcpy_ais.kernels.tables import binned_sums, carry_tails
 from qmcpy_ais.proposals.base import Proposal
 from qmcpy_ais.proposals.density import as_dims
@@ -99,13 +100,12 @@ class Histogram(Proposal):
         place among the bins of `target`. `z` may be overwritten.
         """
         self._check_width(z)
-        tails = np.empty((len(z), len(self.dims)))
-        carry_tails(z, self._columns, source, target, tails)
+        rows = np.ascontiguousarray(z.T[self._columns])
+        tails = normal_cdf(-abs(rows))
+        carry_tails(rows, source, target, np.empty(len(z), np.intp), tails)
         scores = normal_quantile(np.clip(abs(tails), _TINY, 1 - 1e-16), overwrite=True)
         scores *= np.copysign(1.0, tails)
-        if self.dims == tuple(range(z.shape[1])):
-            return scores
-        z[:, self._columns] = scores
+        z.T[self._columns] = scores
         return z
 
     def __str__(self) -> str:

@@ -11,7 +11,7 @@ from scipy.special import betaincinv, gammaincc, gammaln
 
 from qmcpy_ais.arrays import Array, freeze
 from qmcpy_ais.checks import ParameterError
-from qmcpy_ais.kernels.maps import exponentiate
+from qmcpy_ais.kernels.elementary import exponentiate
 from qmcpy_ais.proposals.base import log_normal_density, log_sum_exp, squared_norms
 from qmcpy_ais.proposals.mixture import Stratified, into_slabs
 from qmcpy_ais.proposals.spline import Spline

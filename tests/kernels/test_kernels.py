@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 import qmcpy_ais
 from qmcpy_ais.kernels import points
-from qmcpy_ais.kernels.maps import exponentiate
+from qmcpy_ais.kernels.elementary import exponentiate
 from qmcpy_ais.kernels.normal import normal_quantile
 from qmcpy_ais.model.samplers import read_sampler
 
