@@ -1,8 +1,9 @@
 """Time and peak memory against evaluations, dimension, outputs, components and workers.
 
 Peak memory is that of a whole process, imports included, so each size runs in a new one. Times
-leave out a first, short run, which loads the kernels. Each run spends a budget, learning included.
-For components the time is that of drawing and weighing points of a given mixture.
+leave out a first, short run, which loads the kernels. Each run spends a budget, learning included,
+but for those of the table `to_tolerance`. For components the time is that of drawing and weighing
+points of a given mixture.
 """
 
 import argparse
@@ -24,9 +25,19 @@ import qmcpy_ais as qa
 from qmcpy_ais.problems import EXAMPLES
 from qmcpy_ais.proposals import Chain, Mixture, Normal, Turn
 from workouts import harness
+from workouts.field.score import SUITES
 
 _SPAWN = multiprocessing.get_context("spawn")
 _SLEEP_SECONDS = 0.002
+# Some of the field's cases, each with the factors by which its tolerance is made tighter.
+_TIGHTENED = {
+    "keister6": (1, 500),
+    "asian16": (1, 5000),
+    "cliquet_24": (1, 5),
+    "up_and_out_52": (1, 4),
+    "heston_call_64": (1, 3),
+    "stop_loss_25": (1, 3),
+}
 
 
 def _sleepy(x: np.ndarray) -> np.ndarray:
@@ -145,6 +156,24 @@ def by_workers(run: harness.Run, processes: Executor | None) -> pd.DataFrame:
     )
 
 
+def to_tolerance(run: harness.Run) -> pd.DataFrame:
+    """Short and long runs to a tolerance, on one thread and on several. Each time is the best."""
+    args, cases, rows = run.args, {c.name: c for suite in SUITES.values() for c in suite}, []
+    runs = [(name, factor) for name, factors in _TIGHTENED.items() for factor in factors]
+    for name, factor in run.progress(runs[:1] if args.quick else runs):
+        case = cases[name]
+        integrand = case.build(lambda d: qp.DigitalNetB2(d, seed=args.seed))
+        goal = {"abs_tol": case.abs_tol / factor, "rel_tol": case.rel_tol / factor}
+        criterion = partial(qa.CubQMCAdaptiveIS, integrand, n_limit=2**25, progress=False, **goal)
+        times = [
+            [criterion(workers=count).integrate()[1].time_integrate for count in (1, args.workers)]
+            for _ in range(args.trials)
+        ]
+        rows.append((name, factor, *np.min(times, axis=0)))
+    table = pd.DataFrame(rows, columns=["case", "tighter", "serial", "threads"])
+    return table.assign(speed_up=table.serial / table.threads)
+
+
 def summary(
     sizes: pd.DataFrame, tens: pd.DataFrame, workers: pd.DataFrame, count: int
 ) -> pd.DataFrame:
@@ -191,6 +220,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         run.table("tens", tens := by_tens(run))
         with ProcessPoolExecutor(run.args.workers, _SPAWN) as processes:
             run.table("workers", workers := by_workers(run, None if run.args.quick else processes))
+        run.table("to_tolerance", to_tolerance(run))
         run.table("summary", summary(sizes, tens, workers, run.args.workers))
         _plot(run, sizes, tens[tens.of == "dimension"].rename(columns={"size": "d"}))
 
