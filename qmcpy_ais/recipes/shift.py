@@ -67,9 +67,9 @@ def _may_be_halved(regions: Regions) -> bool:
     """Whether half a shift is worth a trial.
 
     Half of a short shift leaves more variance, but in terms of few coordinates each. Half of any
-    shift is a compromise with the outputs that need none.
+    shift is a compromise with the outputs that need none. But no shift suits a thin slab.
     """
-    if len(regions.shapes) != 1:
+    if len(regions.shapes) != 1 or len(regions.shapes[0].normal.thin):
         return False
     shapes = regions.shapes[0]
     short = 0 < np.linalg.norm(shapes.mean) < _SHORT_SHIFT and not shapes.normal.is_shaped
