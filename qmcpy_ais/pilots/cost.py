@@ -15,7 +15,7 @@ _CALL_COORDINATES = 2**16
 # A block with its review, or a trial with its fit, has the fixed cost of this many pilots.
 _CALLS_PER_STEP = 2
 # Beside a cheap integrand, fits and calls take this many times as long as their pilots' points.
-_FITTING_FACTOR = 3
+_FITTING_FACTOR = 5
 # A point takes as long as its own coordinates and this many more.
 _POINT_COORDINATES = 8
 # A coordinate of a tensor train takes as long as this many plain ones,

@@ -40,7 +40,7 @@ _FLAT_REACH = 0.4
 # Each lies this many standard deviations from it.
 _FLAT_GAP = 0.05
 # The edge is flat if it parts more than this share of the pairs.
-_FLAT_SHARE = 0.2
+_FLAT_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
