@@ -39,8 +39,9 @@ _FLAT_PAIRS = 32
 _FLAT_REACH = 0.4
 # Each lies this many standard deviations from it.
 _FLAT_GAP = 0.05
-# The edge is flat if it parts more than this share of the pairs.
-_FLAT_SHARE = 0.5
+# The edge is flat if it parts more than this share of the pairs. A paraboloid in many dimensions
+# parts fewer than half, and FORM is often the only search that finds its region.
+_FLAT_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)

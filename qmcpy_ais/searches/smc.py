@@ -8,7 +8,6 @@ the bridge's `start` to its `end`. At t the density is exp(`log_target`) times t
 the width `widest ** t`, and `log_target` reads a point only through its `score`.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import cycle, islice, repeat
@@ -48,8 +47,6 @@ _STAGE_SHARE = 1 / 64
 _PLANNED_STAGES = 16
 # Tempering lowers t by at most this in a stage, so that a few particles have time to spread.
 _LONGEST_STRIDE = 3 / 16
-# The log of the width can fall by this over √d in a stage, and still keep enough particles.
-_NARROWING_SPREAD = 0.83
 # The strides that it may take, as shares of the longest. There are eight to each doubling.
 _STRIDES = 2.0 ** np.linspace(-48, 0, 385)
 # A score is cut here before it is multiplied, since 0 times -inf is no number.
@@ -79,10 +76,6 @@ class Levels:
     def ahead(self, scores: Array, t: float) -> Array:
         """Return the values of t that the next stage may take, the nearest first."""
         return np.unique(np.maximum(scores[scores < t], self.end))[::-1]
-
-    def share_of_moves(self, d: int) -> float:
-        """Return the share of the usual moves that a stage needs in `d` dimensions."""
-        return 1.0
 
 
 @dataclass(frozen=True)
@@ -115,14 +108,6 @@ class Tempering:
     def ahead(self, scores: Array, t: float) -> Array:
         """Return the values of t that the next stage may take, the nearest first."""
         return t - min(t, _LONGEST_STRIDE) * _STRIDES
-
-    def share_of_moves(self, d: int) -> float:
-        """Return the share of the usual moves that a stage needs in `d` dimensions.
-
-        In many dimensions the radii alone keep each stride short, and little else changes in one.
-        """
-        log_narrowing = _LONGEST_STRIDE * np.log(self.widest)
-        return float(1 / max(log_narrowing * np.sqrt(d) / _NARROWING_SPREAD, 1))
 
 
 class Size(NamedTuple):
@@ -225,8 +210,7 @@ class Population:
         now, rng = self, budget.pilots.rng()
         names = (mover or self.bridge).moves
         steps = dict(zip(names, self.steps or repeat(_FIRST_STEP), strict=False))
-        moves, share = cycle(names), self.bridge.share_of_moves(budget.pilots.d)
-        count = max(math.ceil(share * size.moves), min(size.moves, _INDEPENDENT_MOVES))
+        moves = cycle(names)
         for _ in range(size.stages):
             if now.t == self.bridge.end or not len(now.points):
                 return
@@ -235,7 +219,7 @@ class Population:
                 return
             now = now._resampled(ahead, size.chains, now.mover or mover, rng)
             states = []
-            for move in islice(moves, count):
+            for move in islice(moves, size.moves):
                 now, has_moved = now._moved(budget, move, steps[move], rng)
                 steps[move] = _adapted(steps[move], has_moved.mean())
                 states.append(now)
