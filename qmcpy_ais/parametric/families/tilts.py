@@ -20,7 +20,7 @@ from qmcpy_ais.proposals.density import Coordinatewise
 # The trapezoid rule on this grid of z gives a tilt's normalizer and moments.
 _GRID = np.linspace(-36, 36, 2305)
 # The log of the standard normal law's mass at each point of the grid.
-_NOMINAL_LOG_MASSES = -0.5 * _GRID**2 - log_sum_exp(-0.5 * _GRID**2)
+_NOMINAL_LOG_MASSES = -0.5 * _GRID**2 - np.log(np.exp(-0.5 * _GRID**2).sum())
 # The points of the grid at which a statistic must be finite. Beyond them it may round to no number.
 _IS_CENTRAL = abs(_GRID) < 6
 # The noise at the knots of the spline that samples a tilt.
