@@ -18,7 +18,7 @@ from qmcpy_ais.estimation.subsample import Subsample
 from qmcpy_ais.estimation.sums import Tally
 from qmcpy_ais.kernels.sums import are_within
 from qmcpy_ais.proposals import Normal, Proposal
-from qmcpy_ais.proposals.base import log_sum_exp
+from qmcpy_ais.proposals.base import are_equal, log_sum_exp
 
 # A range of values is widened on each side by this share of its length. A smooth integrand passes
 # its largest value so far by a little all the time, and that is no news.
@@ -158,8 +158,9 @@ class ImportantPoints:
 
     def listing(self, proposal: Proposal, count: float, most: int) -> "ImportantPoints":
         """List a draw of `count` points from a proposal, and keep the `most` largest draws."""
-        count += sum(n for each, n in self.draws if each is proposal)
-        draws = [(proposal, count), *(draw for draw in self.draws if draw[0] is not proposal)]
+        others = [draw for draw in self.draws if not are_equal(draw[0], proposal)]
+        count += sum(n for _, n in self.draws) - sum(n for _, n in others)
+        draws = [(proposal, count), *others]
         largest = tuple(sorted(draws, key=lambda draw: -draw[1])[:most])
         scale = float(proposal.scale.min()) if isinstance(proposal, Normal) else 1.0
         return replace(self, draws=largest, widest=max(self.widest, scale))

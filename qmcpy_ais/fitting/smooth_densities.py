@@ -23,6 +23,8 @@ from qmcpy_ais.proposals.polynomial import MOST_DEGREE, Polynomial
 MOST_DIMENSIONS = 16
 # A fit must leave less than this share of the variance.
 _MOST_VARIANCE_SHARE = 0.7
+# Rounding alone can move the variance of a fit by this much, in units of the integral's square.
+_ROUNDING_VARIANCE = 1e-13
 # A normal law makes the walls of a box singular, and must leave this many times less variance.
 _WALLS_WORTH = 30
 # The degree of the series for the log of the integrand along one axis of the cube.
@@ -85,7 +87,7 @@ def best_fit(z: Array, log_weight: Array, log_heights: Array, is_box: bool) -> F
         default=None,
     )
     most = _MOST_VARIANCE_SHARE * judged(Chain(z.shape[1])).variance
-    return best if best and best.variance < most else None
+    return best if best and best.variance + _ROUNDING_VARIANCE < most else None
 
 
 def _on_cube(cloud: Cloud, log_heights: Array) -> Proposal | None:

@@ -2,7 +2,7 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from itertools import accumulate
 
 import numpy as np
@@ -164,6 +164,22 @@ class Chain(Proposal):
 
     def __str__(self) -> str:
         return " -> ".join(name for name in map(str, self.links) if name != "nominal") or "nominal"
+
+
+def are_equal(one: object, other: object) -> bool:
+    """Tell whether two proposals, or two of their parts, have the same kind and the same numbers.
+
+    A stored run must go on as if it had been held, so no choice may rest on which object is which.
+    """
+    if one is other:
+        return True
+    if is_dataclass(one) and type(one) is type(other):
+        return all(are_equal(getattr(one, f.name), getattr(other, f.name)) for f in fields(one))
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) == len(other) and all(map(are_equal, one, other))
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        return one.shape == other.shape and one.tobytes() == other.tobytes()
+    return np.isscalar(one) and np.isscalar(other) and one == other
 
 
 def squared_norms(z: Array) -> Array:

@@ -135,3 +135,11 @@ def test_what_a_ratio_lacks_is_free_of_a_constant_in_its_numerator(offset):
 def test_far_points_of_little_mass_are_harmless():
     masses, values = np.log([[0.01, 0.1, 2.0]]), np.log([[1e30, 1e20, 50.0]])
     assert np.exp(log_harm(masses, values)) == pytest.approx(100)
+
+
+def test_equal_proposals_are_listed_as_one_draw():
+    """After a checkpoint, a component builds its proposal anew."""
+    important = ImportantPoints.empty(2, 1)
+    for loc, count in [(1.0, 100), (2.0, 30), (1.0, 20)]:
+        important = important.listing(Chain.of(Normal(2, loc=loc)), count, most=8)
+    assert [count for _, count in important.draws] == [120, 30]

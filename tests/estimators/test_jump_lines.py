@@ -92,14 +92,13 @@ def test_a_second_step_that_the_lines_do_not_look_for_is_counted(judge):
     judge(lambda seed: integrand(steps, 2, seed), exact, 2**22, abs_tol=1e-4)
 
 
-def test_other_outputs_share_the_lines(judge):
+@usually
+def test_other_outputs_share_the_lines(seed):
     def both(u):
-        return np.array([u.sum(-1) > 1.7, u[:, 0] ** 2])
+        return np.array([10.0 * (u.sum(-1) > 1.7), u[:, 0] ** 2])
 
-    def build(seed):
-        return qp.CustomFun(qp.Uniform(qp.DigitalNetB2(2, seed=seed)), both, 2)
-
-    judge(build, [0.045, 1 / 3], 2**20, abs_tol=2e-5)
+    f = qp.CustomFun(qp.Uniform(qp.DigitalNetB2(2, seed=seed)), both, 2)
+    assert has_lines(converge(f, [0.45, 1 / 3], abs_tol=2e-4))
 
 
 @pytest.mark.cost
