@@ -12,7 +12,7 @@ from qmcpy_ais.proposals.tensor_train import TensorTrain
 
 # The fixed cost of a pilot, in the time that one coordinate of one point takes.
 _CALL_COORDINATES = 2**16
-# A block with its review, or a trial with its fit, has the fixed cost of this many pilots.
+# A block with its review has the fixed cost of this many pilots.
 _CALLS_PER_STEP = 2
 # Beside a cheap integrand, fits and calls take this many times as long as their pilots' points.
 _FITTING_FACTOR = 5
@@ -60,7 +60,7 @@ class Cost:
 
     @property
     def step(self) -> int:
-        """The fixed cost of a block with its review, or of a pilot with its fit."""
+        """The fixed cost of a block with its review."""
         return _CALLS_PER_STEP * self.call
 
     @classmethod
@@ -71,7 +71,7 @@ class Cost:
     def of(self, price: Price, d: int, outputs: int, trial: int) -> int:
         """Return the time of a recipe for a problem of this size, and a trial of this size."""
         pilots = price.evaluations + price.gradients * (d + 1) + price.for_each_output * outputs
-        return pilots + price.trials * trial + (price.trials + price.calls) * self.step
+        return pilots + price.trials * trial + (price.trials + price.calls) * self.call
 
     def of_fitting(self, evaluations: int) -> int:
         """Return the time of the fits and the calls that go with many short pilots."""

@@ -242,7 +242,7 @@ def _is_round_due(memory: Memory, incumbent: Incumbent, in_doubt: bool, pilots: 
     funds = FUNDS_SHARE * incumbent.ahead(pilots) if review.needed.any() else 0
     if memory.is_surprised_by(incumbent) and memory.round_cost < funds:
         return True
-    one_trial = TRIAL_COPIES * incumbent.trial_length(pilots) + pilots.cost.step
+    one_trial = TRIAL_COPIES * incumbent.trial_length(pilots) + pilots.cost.call
     return one_trial <= funds and pilots.spent >= _GROWTH * memory.learned_at
 
 
