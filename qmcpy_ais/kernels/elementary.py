@@ -1,6 +1,6 @@
 """Compute exponentials and logarithms, arranged to vectorize.
 
-These are several times as fast as NumPy's on processors without AVX-512, and are right to within
+These are about twice as fast as NumPy's on processors without AVX-512, and are right to within
 a few units in the last place. They raise no floating-point warning.
 """
 
